@@ -1,0 +1,5 @@
+//! The typed methods of [`Client`](crate::Client), one file for each family of commands.
+
+mod keys;
+mod split;
+mod strings;

@@ -1,0 +1,128 @@
+use bytes::Bytes;
+
+use super::split::Split;
+use crate::args::Args;
+use crate::{Client, Expiry, Result, SetOptions, Ttl, Value};
+
+/// Strings and counters.
+impl Client {
+    /// The key's value, or `None` if it does not exist.
+    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        self.call(Args::read("GET").key(key)).await?.into_data()
+    }
+
+    /// The key's value and the time it has left, read in one step.
+    pub async fn get_with_ttl(&self, key: impl AsRef<[u8]>) -> Result<Option<(Bytes, Ttl)>> {
+        let [value, ttl] = self.call(Args::read("GETPTTL").key(key)).await?.into_pair()?;
+        Ok(value.into_data()?.zip(ttl.into_ttl()?))
+    }
+
+    /// Gets the key's value and gives it a new expiry.
+    pub async fn get_ex(&self, key: impl AsRef<[u8]>, expiry: impl Into<Expiry>) -> Result<Option<Bytes>> {
+        let args = Args::write("GETEX").key(key);
+        let args = match expiry.into().spelled("PX", "PXAT") {
+            Some((word, ms)) => args.word(word).number(ms),
+            None => args.word("PERSIST"),
+        };
+        self.call(args).await?.into_data()
+    }
+
+    /// Gets the key's value and deletes the key.
+    pub async fn get_del(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        self.call(Args::write("GETDEL").key(key)).await?.into_data()
+    }
+
+    /// Stores a value that does not expire.
+    pub async fn set(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        self.set_with(key, value, SetOptions::new()).await.map(drop)
+    }
+
+    /// Stores a value with an expiry.
+    pub async fn set_ex(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        expiry: impl Into<Expiry>,
+    ) -> Result<()> {
+        self.set_with(key, value, SetOptions::new().expiry(expiry)).await.map(drop)
+    }
+
+    /// Stores a value if the key does not exist, and returns whether it did so.
+    pub async fn set_nx(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<bool> {
+        self.set_with(key, value, SetOptions::new().if_absent()).await
+    }
+
+    /// Stores a value as the options say, and returns whether their condition held.
+    pub async fn set_with(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>, options: SetOptions) -> Result<bool> {
+        Ok(self.call(options.append_to(Args::write("SET").key(key).data(value))).await? != Value::Null)
+    }
+
+    /// As [`set_with`](Self::set_with), but returns the value that the key had, whether or not the condition held.
+    pub async fn get_set(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        options: SetOptions,
+    ) -> Result<Option<Bytes>> {
+        self.call(options.append_to(Args::write("SET").key(key).data(value)).word("GET")).await?.into_data()
+    }
+
+    /// Replaces the key's value if it is `expected`, and returns whether it was. The key keeps its expiry.
+    pub async fn compare_and_swap(
+        &self,
+        key: impl AsRef<[u8]>,
+        expected: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+    ) -> Result<bool> {
+        self.set_with(key, value, SetOptions::new().if_equal(expected).keep_ttl()).await
+    }
+
+    /// Deletes the key if its value is `expected`, and returns whether it was.
+    pub async fn compare_and_delete(&self, key: impl AsRef<[u8]>, expected: impl AsRef<[u8]>) -> Result<bool> {
+        self.call(Args::write("DELIFEQ").key(key).data(expected)).await?.into_flag()
+    }
+
+    /// The values of many keys, in their order. Nodes are asked in parallel.
+    pub async fn mget(&self, keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<Vec<Option<Bytes>>> {
+        let mut split = Split::of_keys(|| Args::read("MGET"), keys);
+        let replies = split.run(self).await?.into_iter();
+        let mut parts: Vec<std::vec::IntoIter<Value>> =
+            replies.map(|reply| Ok(reply.into_array()?.into_iter())).collect::<Result<_>>()?;
+        let too_few = || Value::Null.unexpected("a value for each key");
+        split.order.iter().map(|&part| parts[part].next().ok_or_else(too_few)?.into_data()).collect()
+    }
+
+    /// Stores many values, on all their nodes in parallel. Keys of one slot are written together or not at all.
+    pub async fn mset(&self, pairs: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>) -> Result<()> {
+        let mut split = Split::new(|| Args::write("MSET"));
+        pairs.into_iter().for_each(|(key, value)| split.push(key.as_ref(), Some(value.as_ref())));
+        split.run(self).await.map(drop)
+    }
+
+    /// Adds one to a counter, which starts at zero, and returns the result.
+    pub async fn incr(&self, key: impl AsRef<[u8]>) -> Result<i64> {
+        self.call(Args::write("INCR").key(key)).await?.into_integer()
+    }
+
+    /// Adds to a counter, and returns the result.
+    pub async fn incr_by(&self, key: impl AsRef<[u8]>, amount: i64) -> Result<i64> {
+        self.call(Args::write("INCRBY").key(key).number(amount)).await?.into_integer()
+    }
+
+    /// Adds to a decimal number, and returns the result.
+    pub async fn incr_by_float(&self, key: impl AsRef<[u8]>, amount: f64) -> Result<f64> {
+        let text = self.call(Args::write("INCRBYFLOAT").key(key).number(amount)).await?.into_present_data()?;
+        let number: Option<f64> = str::from_utf8(&text).ok().and_then(|text| text.parse().ok());
+        number.ok_or_else(|| Value::Data(text).unexpected("a number"))
+    }
+
+    /// Takes one from a counter, and returns the result.
+    pub async fn decr(&self, key: impl AsRef<[u8]>) -> Result<i64> {
+        self.call(Args::write("DECR").key(key)).await?.into_integer()
+    }
+
+    /// Takes from a counter, and returns the result.
+    pub async fn decr_by(&self, key: impl AsRef<[u8]>, amount: i64) -> Result<i64> {
+        self.call(Args::write("DECRBY").key(key).number(amount)).await?.into_integer()
+    }
+}

@@ -1,0 +1,48 @@
+use ringcache_proto::v1::{self, ErrorCode};
+
+/// The result of a call to the cache.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a call failed. [`may_have_run`](Self::may_have_run) tells whether a write could still have taken effect.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A seed is not of the form `HOST:PORT`, or there were no seeds.
+    #[error("{0}")]
+    InvalidAddress(String),
+    /// The command refused its arguments or the key's value. Holds the node's message.
+    #[error("{0}")]
+    Rejected(String),
+    /// The write does not fit in the node's memory.
+    #[error("{0}")]
+    OutOfMemory(String),
+    /// No node could run the command before the deadline. Holds the last obstacle.
+    #[error("the cache is unavailable: {0}")]
+    Unavailable(String),
+    /// The command was sent, and the deadline passed without a reply.
+    #[error("no reply before the deadline")]
+    Timeout,
+    /// The write was sent, but its node or connection failed, or only some of its keys were written.
+    #[error("the write may or may not have taken effect: {0}")]
+    OutcomeUnknown(String),
+    /// The reply was not of the type that the command returns.
+    #[error("unexpected reply: {0}")]
+    UnexpectedReply(String),
+}
+
+impl Error {
+    /// False if the command certainly changed nothing, so that even an increment can be sent again.
+    pub fn may_have_run(&self) -> bool {
+        matches!(self, Self::Timeout | Self::OutcomeUnknown(_) | Self::UnexpectedReply(_))
+    }
+
+    pub(crate) fn from_wire(error: v1::Error) -> Self {
+        match ErrorCode::try_from(error.code) {
+            Ok(ErrorCode::Rejected) => Self::Rejected(error.message),
+            Ok(ErrorCode::OutOfMemory) => Self::OutOfMemory(error.message),
+            Ok(ErrorCode::Moved | ErrorCode::Unavailable) => Self::Unavailable(error.message),
+            // A code from a later release promises nothing.
+            _ => Self::OutcomeUnknown(error.message),
+        }
+    }
+}

@@ -1,0 +1,134 @@
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+
+use crate::args::Args;
+
+/// When a request is answered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Ack {
+    /// As soon as the primary has run it. A failover can lose the last writes.
+    Async,
+    /// Once every in-sync follower has what it wrote or read.
+    Sync,
+}
+
+/// When a key expires. A [`Duration`] or a [`SystemTime`] converts into it. Times are rounded up to a millisecond.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Expiry {
+    /// Never.
+    #[default]
+    Never,
+    /// This long after the node runs the command.
+    In(Duration),
+    /// At this time, by the node's clock.
+    At(SystemTime),
+}
+
+impl From<Duration> for Expiry {
+    fn from(ttl: Duration) -> Self {
+        Self::In(ttl)
+    }
+}
+
+impl From<SystemTime> for Expiry {
+    fn from(time: SystemTime) -> Self {
+        Self::At(time)
+    }
+}
+
+impl Expiry {
+    /// The word for this kind of expiry and its milliseconds, unless it is `Never`.
+    pub(crate) fn spelled(self, relative: &'static str, absolute: &'static str) -> Option<(&'static str, u128)> {
+        let (word, span) = match self {
+            Self::Never => return None,
+            Self::In(ttl) => (relative, ttl),
+            Self::At(time) => (absolute, time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()),
+        };
+        Some((word, span.as_nanos().div_ceil(1_000_000)))
+    }
+}
+
+/// A condition on a key's present expiry, for [`Client::expire_if`](crate::Client::expire_if).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ExpireIf {
+    /// The key has no expiry.
+    Persistent,
+    /// The key has an expiry.
+    Expiring,
+    /// The new expiry is later.
+    Later,
+    /// The new expiry is sooner.
+    Sooner,
+}
+
+/// The expiry and condition of a write. By default it is unconditional and the key does not expire.
+///
+/// ```
+/// # use std::time::Duration;
+/// # use ringcache_client::SetOptions;
+/// let options = SetOptions::new().expiry(Duration::from_secs(30)).if_absent();
+/// ```
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct SetOptions {
+    expiry: Expiry,
+    keep_ttl: bool,
+    condition: Option<Condition>,
+}
+
+#[derive(Clone, Debug)]
+enum Condition {
+    Absent,
+    Present,
+    Equal(Bytes),
+}
+
+impl SetOptions {
+    /// The default options.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Gives the key this expiry.
+    pub fn expiry(self, expiry: impl Into<Expiry>) -> Self {
+        Self { expiry: expiry.into(), keep_ttl: false, ..self }
+    }
+
+    /// Leaves the key's expiry as it is.
+    pub fn keep_ttl(self) -> Self {
+        Self { expiry: Expiry::Never, keep_ttl: true, ..self }
+    }
+
+    /// Writes only if the key does not exist. Replaces any other condition.
+    pub fn if_absent(self) -> Self {
+        Self { condition: Some(Condition::Absent), ..self }
+    }
+
+    /// Writes only if the key exists. Replaces any other condition.
+    pub fn if_present(self) -> Self {
+        Self { condition: Some(Condition::Present), ..self }
+    }
+
+    /// Writes only if the key holds `expected`. Replaces any other condition.
+    pub fn if_equal(self, expected: impl AsRef<[u8]>) -> Self {
+        Self { condition: Some(Condition::Equal(Bytes::copy_from_slice(expected.as_ref()))), ..self }
+    }
+
+    pub(crate) fn append_to(self, args: Args) -> Args {
+        let args = match self.expiry.spelled("PX", "PXAT") {
+            Some((word, ms)) => args.word(word).number(ms),
+            None if self.keep_ttl => args.word("KEEPTTL"),
+            None => args,
+        };
+        match self.condition {
+            None => args,
+            Some(Condition::Absent) => args.word("NX"),
+            Some(Condition::Present) => args.word("XX"),
+            Some(Condition::Equal(expected)) => args.word("IFEQ").data(expected),
+        }
+    }
+}

@@ -1,0 +1,40 @@
+/// How many slots the keyspace has.
+pub const SLOT_COUNT: u16 = 16384;
+
+/// The slot of a key, as in Redis Cluster: CRC16 of its `{tag}` if it has a non-empty one, else of the whole key.
+///
+/// ```
+/// use ringcache_proto::slot_of;
+/// assert_eq!(slot_of(b"{user:42}:cart"), slot_of(b"user:42"));
+/// ```
+#[inline]
+pub fn slot_of(key: &[u8]) -> u16 {
+    crc16::State::<crc16::XMODEM>::calculate(hash_tag(key).unwrap_or(key)) % SLOT_COUNT
+}
+
+#[inline]
+fn hash_tag(key: &[u8]) -> Option<&[u8]> {
+    let rest = &key[key.iter().position(|&byte| byte == b'{')? + 1..];
+    let tag = &rest[..rest.iter().position(|&byte| byte == b'}')?];
+    (!tag.is_empty()).then_some(tag)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn slots_match_redis_cluster() {
+        assert_eq!(slot_of(b"123456789"), 0x31C3);
+        assert_eq!(slot_of(b"foo"), 12182);
+        assert_eq!(slot_of(b""), 0);
+    }
+
+    #[test]
+    fn only_the_first_tag_counts_and_only_if_it_is_not_empty() {
+        assert_eq!(hash_tag(b"a{b}{c}"), Some(&b"b"[..]));
+        assert_eq!(hash_tag(b"a{{b}}"), Some(&b"{b"[..]));
+        assert_eq!(hash_tag(b"a{}{c}"), None);
+        assert_eq!(hash_tag(b"a}b{c"), None);
+    }
+}
