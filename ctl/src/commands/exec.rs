@@ -1,0 +1,111 @@
+use std::ffi::OsString;
+use std::io::{self, Write};
+
+use ringcache_client::Value;
+use serde::{Serialize, Serializer};
+
+use crate::context::Context;
+use crate::error::{Result, check};
+use crate::output::{Data, Report, escape};
+
+/// Run any command, as in redis-cli
+#[derive(Debug, clap::Args)]
+pub(crate) struct Exec {
+    /// The command and its arguments. Global options at the end are not sent, unless the command follows --
+    #[arg(required = true, value_name = "ARGS", trailing_var_arg = true)]
+    pub(crate) words: Vec<OsString>,
+}
+
+#[derive(Serialize)]
+struct Reply<'a> {
+    result: Json<'a>,
+}
+
+impl Exec {
+    pub(super) async fn run(self, context: &Context) -> Result<()> {
+        let value = context.client().await?.execute(self.words.iter().map(|word| word.as_encoded_bytes())).await?;
+        context.print(&Reply { result: Json(&value) })?;
+        check(value != Value::Null, || "the reply is null".into())
+    }
+}
+
+impl Report for Reply<'_> {
+    fn write_text(&self, out: &mut dyn Write) -> io::Result<()> {
+        match self.result.0 {
+            Value::Null => Ok(()),
+            value => lines(value).iter().try_for_each(|line| writeln!(out, "{line}")),
+        }
+    }
+
+    fn write_piped(&self, out: &mut dyn Write) -> io::Result<()> {
+        match self.result.0 {
+            Value::Data(data) => out.write_all(data),
+            Value::Array(items) => items.iter().flat_map(lines).try_for_each(|line| writeln!(out, "{line}")),
+            _ => self.write_text(out),
+        }
+    }
+}
+
+/// A value as one or more escaped lines.
+fn lines(value: &Value) -> Vec<String> {
+    let lines: Vec<String> = match value {
+        Value::Null => vec!["(null)".into()],
+        Value::Data(data) => vec![escape(data)],
+        Value::Integer(integer) => vec![integer.to_string()],
+        Value::Status(text) | Value::Text(text) => text.lines().map(escape).collect(),
+        Value::Array(items) => {
+            let width = items.len().to_string().len();
+            (1..).zip(items).flat_map(|(number, item)| labelled(format!("{number:>width$}) "), item)).collect()
+        }
+        Value::Map(pairs) => {
+            pairs.iter().flat_map(|(key, value)| labelled(lines(key).join(" ") + ": ", value)).collect()
+        }
+        other => vec![escape(format!("{other:?}"))],
+    };
+    if lines.is_empty() { vec!["(empty)".into()] } else { lines }
+}
+
+fn labelled(label: String, value: &Value) -> impl Iterator<Item = String> {
+    let indent = " ".repeat(label.chars().count());
+    [label].into_iter().chain(std::iter::repeat(indent)).zip(lines(value)).map(|(margin, line)| margin + &line)
+}
+
+struct Json<'a>(&'a Value);
+
+impl Serialize for Json<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self.0 {
+            Value::Null => serializer.serialize_none(),
+            Value::Data(data) => Data(data).serialize(serializer),
+            Value::Integer(integer) => serializer.serialize_i64(*integer),
+            Value::Status(text) | Value::Text(text) => serializer.serialize_str(text),
+            Value::Array(items) => serializer.collect_seq(items.iter().map(Json)),
+            // Pairs, since the keys of a JSON object must be text.
+            Value::Map(pairs) => serializer.collect_seq(pairs.iter().map(|(key, value)| [Json(key), Json(value)])),
+            other => serializer.collect_str(&format_args!("{other:?}")),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn nested() -> Value {
+        let keys = Value::Array(vec![Value::Data("a\nb".into()), Value::Null]);
+        let map = Value::Map(vec![(Value::Data(b"\xff"[..].into()), Value::Array(vec![]))]);
+        Value::Array(vec![Value::Integer(-1), keys, map])
+    }
+
+    #[test]
+    fn nested_values_are_indented_under_their_labels() {
+        assert_eq!(lines(&nested()), ["1) -1", r"2) 1) a\nb", "   2) (null)", r"3) \xff: (empty)"]);
+    }
+
+    #[test]
+    fn json_loses_no_byte() {
+        assert_eq!(json!(Json(&nested())), json!([-1, ["a\nb", null], [[{"base64": "/w=="}, []]]]));
+    }
+}

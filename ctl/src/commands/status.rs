@@ -1,0 +1,170 @@
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+
+use ringcache_proto::size;
+use ringcache_proto::v1::cluster_client::ClusterClient;
+use ringcache_proto::v1::{NodeStats, NodeStatus, StatusRequest, StatusResponse};
+use serde::Serialize;
+
+use crate::context::Context;
+use crate::error::Result;
+use crate::output::{Report, Table, count, escape, percent, ratio};
+
+/// Show the cluster's nodes, and whether its slots are where they belong
+#[derive(Debug, clap::Args)]
+pub(crate) struct Status {}
+
+#[derive(Serialize)]
+struct Cluster {
+    /// In hexadecimal, since many JSON readers round a 64-bit number. `None` until the node has joined.
+    cluster_id: Option<String>,
+    version: u64,
+    answered_by: String,
+    leader: Option<String>,
+    settled: bool,
+    unsettled_slots: u32,
+    unavailable_slots: u32,
+    settings: BTreeMap<String, String>,
+    nodes: Vec<Node>,
+}
+
+#[derive(Serialize)]
+struct Node {
+    name: String,
+    address: String,
+    redis_address: String,
+    redis_cluster_address: String,
+    http_address: String,
+    zone: String,
+    weight: f64,
+    state: String,
+    voter: bool,
+    primary_slots: u32,
+    follower_slots: u32,
+    stats: Option<Stats>,
+}
+
+#[derive(Serialize)]
+struct Stats {
+    keys: u64,
+    follower_keys: u64,
+    used_memory_bytes: u64,
+    max_memory_bytes: u64,
+    resident_bytes: u64,
+    commands: u64,
+    hits: u64,
+    misses: u64,
+    expired_keys: u64,
+    evicted_keys: u64,
+    connections: u64,
+    uptime_ms: u64,
+}
+
+impl Status {
+    pub(super) async fn run(self, context: &Context) -> Result<()> {
+        let status = context.ask(async |channel| ClusterClient::new(channel).status(StatusRequest::default()).await);
+        context.print(&Cluster::from(status.await?))
+    }
+}
+
+impl Report for Cluster {
+    fn write_text(&self, out: &mut dyn Write) -> io::Result<()> {
+        let Some(cluster_id) = &self.cluster_id else {
+            let name = escape(&self.answered_by);
+            return writeln!(out, "{name} has not joined a cluster yet. Check that all of its --seeds are running.");
+        };
+        let settings: Vec<String> = self.settings.iter().map(|(name, value)| format!("{name}={value}")).collect();
+        let summary = Table::of_fields([
+            ("Cluster", format!("{cluster_id}, as {} sees it", self.answered_by)),
+            ("Slots", self.slots()),
+            ("Settings", settings.join(" ")),
+        ]);
+        let mut nodes = Table::new(
+            &["NAME", "ADDRESS", "ZONE", "STATE", "RAFT"],
+            &["PRIMARY", "FOLLOWER", "KEYS", "MEMORY", "HITS"],
+        );
+        self.nodes.iter().for_each(|node| nodes.push(self.row(node)));
+        writeln!(out, "{summary}\n\n{nodes}")
+    }
+}
+
+impl Cluster {
+    fn slots(&self) -> String {
+        let mut facts = vec![if self.settled { "settled" } else { "not settled" }.to_owned()];
+        for (slots, fact) in [(self.unsettled_slots, "to move or copy"), (self.unavailable_slots, "unavailable")] {
+            facts.extend((slots > 0).then(|| format!("{} {fact}", count(slots.into()))));
+        }
+        facts.extend(self.leader.is_none().then(|| "no Raft leader".into()));
+        facts.join(", ")
+    }
+
+    fn row(&self, node: &Node) -> impl Iterator<Item = String> {
+        let raft = match &self.leader {
+            Some(leader) if *leader == node.name => "leader",
+            _ if node.voter => "voter",
+            _ => "learner",
+        };
+        let zone = if node.zone.is_empty() { "-" } else { &node.zone };
+        let texts = [&node.name, &node.address, zone, &node.state, raft].map(str::to_owned);
+        let slots = [node.primary_slots, node.follower_slots].map(|slots| count(slots.into()));
+        let stats = node.stats.as_ref().map_or(["-"; 3].map(str::to_owned), |stats| {
+            let memory = [stats.used_memory_bytes, stats.max_memory_bytes].map(size::format).join(" / ");
+            [count(stats.keys), memory, percent(ratio(stats.hits, stats.misses))]
+        });
+        texts.into_iter().chain(slots).chain(stats)
+    }
+}
+
+impl From<StatusResponse> for Cluster {
+    fn from(status: StatusResponse) -> Self {
+        Self {
+            cluster_id: (status.cluster_id != 0).then(|| format!("{:016x}", status.cluster_id)),
+            version: status.version,
+            answered_by: status.answered_by,
+            leader: Some(status.leader).filter(|name| !name.is_empty()),
+            settled: status.settled,
+            unsettled_slots: status.unsettled_slots,
+            unavailable_slots: status.unavailable_slots,
+            settings: status.settings,
+            nodes: status.nodes.into_iter().map(Node::from).collect(),
+        }
+    }
+}
+
+impl From<NodeStatus> for Node {
+    fn from(node: NodeStatus) -> Self {
+        Self {
+            name: node.name,
+            address: node.address,
+            redis_address: node.redis_address,
+            redis_cluster_address: node.redis_cluster_address,
+            http_address: node.http_address,
+            zone: node.zone,
+            weight: node.weight,
+            state: node.state,
+            voter: node.voter,
+            primary_slots: node.primary_slots,
+            follower_slots: node.follower_slots,
+            stats: node.stats.map(Stats::from),
+        }
+    }
+}
+
+impl From<NodeStats> for Stats {
+    fn from(stats: NodeStats) -> Self {
+        Self {
+            keys: stats.databases.iter().map(|database| database.keys).sum(),
+            follower_keys: stats.follower_keys,
+            used_memory_bytes: stats.used_memory_bytes,
+            max_memory_bytes: stats.max_memory_bytes,
+            resident_bytes: stats.resident_bytes,
+            commands: stats.commands,
+            hits: stats.hits,
+            misses: stats.misses,
+            expired_keys: stats.expired_keys,
+            evicted_keys: stats.evicted_keys,
+            connections: stats.connections,
+            uptime_ms: stats.uptime_ms,
+        }
+    }
+}

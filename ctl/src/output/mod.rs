@@ -1,0 +1,47 @@
+//! What commands print. Users' bytes reach a terminal only through [`escape`], and JSON only through [`Data`].
+
+mod data;
+mod escape;
+mod progress;
+mod table;
+
+use std::io::{self, BufWriter, ErrorKind, IsTerminal, Write};
+
+pub(crate) use data::Data;
+pub(crate) use escape::escape;
+pub(crate) use progress::progress_bar;
+pub(crate) use table::{Table, count, percent, ratio};
+
+use crate::error::{Error, Result};
+
+/// The result of a command. Its serialized form is what `--json` prints.
+pub(crate) trait Report: serde::Serialize {
+    fn write_text(&self, out: &mut dyn Write) -> io::Result<()>;
+
+    /// The text for a pipe or a file.
+    fn write_piped(&self, out: &mut dyn Write) -> io::Result<()> {
+        self.write_text(out)
+    }
+}
+
+pub(crate) fn print(report: &impl Report, json: bool) -> Result<()> {
+    let mut out = BufWriter::new(io::stdout().lock());
+    let written = if json {
+        write_json(report, &mut out)
+    } else if out.get_ref().is_terminal() {
+        report.write_text(&mut out)
+    } else {
+        report.write_piped(&mut out)
+    };
+    match written.and_then(|()| out.flush()) {
+        // A reader that leaves early, such as `head`, has all that it wants.
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
+            Err(Error::Failed(format!("cannot write to standard output: {error}")))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn write_json(report: &impl Report, out: &mut dyn Write) -> io::Result<()> {
+    writeln!(out, "{}", escape::escape_json(&serde_json::to_string_pretty(report)?))
+}
