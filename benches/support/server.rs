@@ -1,0 +1,66 @@
+//! A ringcache node or a Redis server on free loopback ports.
+
+use std::io::{self, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::process::Command;
+use std::time::Duration;
+
+use super::Result;
+use super::process::Process;
+use super::tools::redis_cli;
+
+pub(crate) const RINGCACHE: &str = env!("CARGO_BIN_EXE_ringcache");
+pub(crate) const HOST: &str = "127.0.0.1";
+
+pub(crate) struct Server {
+    pub(crate) process: Process,
+    /// The port that speaks as one standalone Redis.
+    pub(crate) redis_port: u16,
+    /// What the server's own tools connect to, as `HOST:PORT`.
+    pub(crate) address: String,
+}
+
+impl Server {
+    /// Adds ports and a data directory to a command that runs [`RINGCACHE`], and waits until the node is ready.
+    pub(crate) fn ringcache(command: &mut Command) -> Result<Self> {
+        let [grpc, peer, http, redis_port, cluster] = free_ports()?;
+        let address = format!("{HOST}:{grpc}");
+        command.args(["--listen", &address, "--data-dir", "data"]);
+        for (name, port) in [("peer", peer), ("http", http), ("redis", redis_port), ("redis-cluster", cluster)] {
+            command.arg(format!("--{name}-port={port}"));
+        }
+        let mut process = Process::spawn(command)?;
+        process.wait_until("ringcache is ready", || is_ready(http).unwrap_or(false))?;
+        Ok(Self { process, redis_port, address })
+    }
+
+    /// Adds a port to a command that runs `redis-server`, turns persistence off, and waits until it answers.
+    pub(crate) fn redis(command: &mut Command) -> Result<Self> {
+        let [redis_port] = free_ports()?;
+        command.args(["--bind", HOST, "--port", &redis_port.to_string(), "--save", "", "--appendonly", "no"]);
+        let mut process = Process::spawn(command)?;
+        process.wait_until("Redis answers", || redis_cli(redis_port, &["PING"]).is_ok_and(|reply| reply == "PONG"))?;
+        Ok(Self { process, redis_port, address: format!("{HOST}:{redis_port}") })
+    }
+}
+
+/// All are held at once, so that they differ.
+fn free_ports<const N: usize>() -> io::Result<[u16; N]> {
+    let mut ports = [0; N];
+    let mut held = Vec::new();
+    for port in &mut ports {
+        let listener = TcpListener::bind((HOST, 0))?;
+        *port = listener.local_addr()?.port();
+        held.push(listener);
+    }
+    Ok(ports)
+}
+
+fn is_ready(http_port: u16) -> io::Result<bool> {
+    let mut stream = TcpStream::connect((HOST, http_port))?;
+    stream.set_read_timeout(Some(Duration::from_secs(1)))?;
+    stream.write_all(b"GET /readyz HTTP/1.0\r\n\r\n")?;
+    let mut head = [0; "HTTP/1.0 200".len()];
+    stream.read_exact(&mut head)?;
+    Ok(head.ends_with(b" 200"))
+}

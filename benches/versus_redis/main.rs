@@ -1,0 +1,77 @@
+//! Measures one ringcache node beside Redis in the same run. `benches/run` installs Redis and starts this.
+
+mod contenders;
+mod cpu;
+mod memory;
+mod sdk;
+#[path = "../support/mod.rs"]
+mod support;
+
+use std::path::PathBuf;
+use std::process::{Command, ExitCode};
+
+use clap::{Parser, ValueEnum};
+
+use contenders::Contenders;
+use support::results::{self, Figure};
+use support::{Result, tools};
+
+/// Measure ringcache beside Redis. Exits with 1 if a target is missed, and with 2 if it cannot measure
+#[derive(Debug, Parser)]
+#[command(bin_name = "benches/run")]
+struct Options {
+    /// The sections to run [default: all]
+    #[arg(value_enum)]
+    sections: Vec<Section>,
+    /// How often to repeat each timed measurement
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=100))]
+    rounds: u32,
+    /// The Redis to compare with
+    #[arg(long, env = "REDIS_SERVER", value_name = "PATH")]
+    redis_server: PathBuf,
+    /// Passed by `cargo bench`
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Section {
+    /// Requests for each second of server CPU, with and without a pipeline
+    Cpu,
+    /// Resident bytes for each key, beyond key and value
+    Memory,
+    /// The SDK's throughput with many callers, and a lone caller's latency
+    Sdk,
+}
+
+fn main() -> ExitCode {
+    // `cargo test --all-targets` runs this too, on a build whose figures would mean nothing.
+    if !std::env::args().any(|arg| arg == "--bench") {
+        eprintln!("This is a benchmark. Run it with benches/run.");
+        return ExitCode::SUCCESS;
+    }
+    match measure(&Options::parse()) {
+        Ok(figures) => {
+            println!("\n{}\n\nMedians, ± half of the range over the rounds.", results::table(&figures));
+            ExitCode::from(u8::from(!figures.iter().all(Figure::is_met)))
+        }
+        Err(error) => {
+            eprintln!("versus_redis: {error}");
+            ExitCode::from(2)
+        }
+    }
+}
+
+fn measure(options: &Options) -> Result<Vec<Figure>> {
+    let contenders = Contenders { redis_server: std::path::absolute(&options.redis_server)? };
+    println!("{}", tools::run(Command::new(&contenders.redis_server).arg("--version"))?);
+    let mut figures = Vec::new();
+    for section in if options.sections.is_empty() { Section::value_variants() } else { &options.sections } {
+        figures.extend(match section {
+            Section::Cpu => cpu::measure(&contenders, options.rounds)?,
+            Section::Memory => memory::measure(&contenders)?,
+            Section::Sdk => sdk::measure(options.rounds)?,
+        });
+    }
+    Ok(figures)
+}
