@@ -13,7 +13,6 @@ mod parse;
 mod playback;
 mod trace;
 
-use std::io::{self, Write};
 use std::process::ExitCode;
 
 use tokio::runtime::{Builder, Runtime};
@@ -25,8 +24,7 @@ pub fn main() -> ExitCode {
     match run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            // With standard error gone, the exit code is all that can be said.
-            let _ = writeln!(io::stderr(), "cachectl: {}", output::escape(error.to_string()));
+            output::complain(&error);
             error.exit_code()
         }
     }

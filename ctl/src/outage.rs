@@ -43,7 +43,9 @@ impl Outage {
             return Ok(());
         }
         let patience = humantime::format_duration(self.patience);
-        Err(Error::Unreachable(format!("gave up after {patience} of failures ({reason}); see `cachectl status`")))
+        Err(Error::Unreachable(format!(
+            "gave up after {patience} of failures: {reason}; check that the servers are up"
+        )))
     }
 }
 

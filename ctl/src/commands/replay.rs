@@ -13,7 +13,7 @@ use tokio::time::timeout;
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::outage::{Outage, Patience};
-use crate::output::{Report, Table, count, escape, percent, progress_bar, ratio};
+use crate::output::{self, Report, Table, count, escape, percent, progress_bar, ratio};
 use crate::parse;
 use crate::playback::{Player, Score};
 use crate::trace::{Request, Trace, TraceError};
@@ -71,7 +71,10 @@ impl Replay {
 
         let summary = Summary::new(player.score(), start);
         if played.is_ok() {
-            reader.await.expect("the trace's reader panicked").map_err(|error| self.bad_trace(error))?;
+            let read = reader.await.expect("the trace's reader panicked");
+            if let Some(warning) = read.map_err(|error| self.bad_trace(error))? {
+                output::complain(format_args!("warning: {warning}"));
+            }
             if summary.score.requests == 0 {
                 return Err(self.bad_trace("it has no requests; write key or key,size on each line"));
             }
@@ -99,13 +102,15 @@ impl Replay {
     }
 }
 
-fn read(input: impl Read, requests: &mpsc::Sender<Request>) -> Result<(), TraceError> {
-    for request in Trace::new(input)? {
+/// Returns the trace's warning, if it has one.
+fn read(input: impl Read, requests: &mpsc::Sender<Request>) -> Result<Option<String>, TraceError> {
+    let mut trace = Trace::new(input)?;
+    for request in &mut trace {
         if requests.blocking_send(request?).is_err() {
             break;
         }
     }
-    Ok(())
+    Ok(trace.warning())
 }
 
 impl Summary {

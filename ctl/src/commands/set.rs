@@ -24,7 +24,7 @@ pub(crate) struct Set {
     #[arg(allow_negative_numbers = true)]
     value: OsString,
     /// Expire after this long, such as 500ms, 30s or 2h
-    #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
+    #[arg(long, value_name = "DURATION", value_parser = parse::duration, allow_negative_numbers = true)]
     ttl: Option<Duration>,
     /// Only if the key does not exist
     #[arg(long, group = "condition")]

@@ -5,6 +5,7 @@ mod escape;
 mod progress;
 mod table;
 
+use std::fmt::Display;
 use std::io::{self, BufWriter, ErrorKind, IsTerminal, Write};
 
 pub(crate) use data::Data;
@@ -40,6 +41,12 @@ pub(crate) fn print(report: &impl Report, json: bool) -> Result<()> {
         }
         _ => Ok(()),
     }
+}
+
+/// One line on standard error.
+pub(crate) fn complain(message: impl Display) {
+    // With standard error gone, the exit code is all that can be said.
+    let _ = writeln!(io::stderr(), "cachectl: {}", escape(message.to_string()));
 }
 
 fn write_json(report: &impl Report, out: &mut dyn Write) -> io::Result<()> {

@@ -30,13 +30,22 @@ pub(crate) struct TraceError {
 /// The requests of a trace, in order. Stop at the first error.
 pub(crate) struct Trace<'a> {
     lines: Lines<BufReader<Box<dyn Read + 'a>>>,
+    /// The first line with a size, and the first without.
+    first_sized: Option<u64>,
+    first_bare: Option<u64>,
 }
 
 impl<'a> Trace<'a> {
     /// Reads the first bytes, to learn the format.
     pub(crate) fn new(input: impl Read + 'a) -> Result<Self, TraceError> {
         let text = decode::text(input).map_err(|error| TraceError { line: 1, problem: explain(error) })?;
-        Ok(Self { lines: Lines::new(BufReader::new(text)) })
+        Ok(Self { lines: Lines::new(BufReader::new(text)), first_sized: None, first_bare: None })
+    }
+
+    /// Lines may differ in form, but that is also how a title or a total would show.
+    pub(crate) fn warning(&self) -> Option<String> {
+        let (sized, bare) = self.first_sized.zip(self.first_bare)?;
+        Some(format!("line {sized} has a size and line {bare} has none; check that both are requests"))
     }
 }
 
@@ -45,9 +54,16 @@ impl Iterator for Trace<'_> {
 
     fn next(&mut self) -> Option<Self::Item> {
         loop {
-            let request = self.lines.next().transpose()?.map_err(explain).and_then(record::parse);
-            if let Some(request) = request.transpose() {
-                return Some(request.map_err(|problem| TraceError { line: self.lines.number(), problem }));
+            let parsed = self.lines.next().transpose()?.map_err(explain).and_then(record::parse);
+            let line = self.lines.number();
+            match parsed {
+                Ok(None) => {}
+                Ok(Some(request)) => {
+                    let first = if request.size.is_some() { &mut self.first_sized } else { &mut self.first_bare };
+                    first.get_or_insert(line);
+                    return Some(Ok(request));
+                }
+                Err(problem) => return Some(Err(TraceError { line, problem })),
             }
         }
     }

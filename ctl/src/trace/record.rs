@@ -68,13 +68,15 @@ fn quoted_field(mut text: &[u8]) -> Option<(Vec<u8>, &[u8])> {
 
 /// Whether this could be two columns with another separator, which would silently pass for one key.
 fn ends_like_a_size(field: &[u8]) -> bool {
-    let separator = field.iter().rposition(|byte| b"\t;|".contains(byte));
+    let separator = field.iter().rposition(|byte| b"\t;".contains(byte));
     let last = separator.map(|separator| field[separator + 1..].trim_ascii());
     last.is_some_and(|last| !last.is_empty() && last.iter().all(u8::is_ascii_digit))
 }
 
 fn bytes(field: &[u8]) -> Result<usize, String> {
-    match str::from_utf8(field).ok().and_then(|digits| digits.parse::<u64>().ok()) {
+    // Data frames write a column with gaps as decimals.
+    let whole = field.strip_suffix(b".0").unwrap_or(field);
+    match str::from_utf8(whole).ok().and_then(|digits| digits.parse::<u64>().ok()) {
         Some(bytes) if bytes <= MAX_VALUE_BYTES as u64 => Ok(bytes as usize),
         Some(bytes) => Err(format!("a size of {bytes} is over the limit of {}", size::format(MAX_VALUE_BYTES as u64))),
         None => Err(format!(

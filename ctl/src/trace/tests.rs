@@ -96,6 +96,15 @@ fn keys_in_a_legacy_code_page_keep_their_bytes() {
 }
 
 #[test]
+fn lines_of_both_forms_are_read_with_a_warning() {
+    let mut trace = Trace::new(&b"\na,1.0\nb,2\nTotal"[..]).unwrap();
+    assert_eq!(trace.next().unwrap().unwrap(), request("a", Some(1)));
+    assert_eq!((trace.next().unwrap().unwrap(), trace.warning()), (request("b", Some(2)), None));
+    assert_eq!(trace.next().unwrap().unwrap(), request("Total", None));
+    assert!(trace.warning().unwrap().starts_with("line 2 has a size and line 4 has none"));
+}
+
+#[test]
 fn what_is_ambiguous_is_refused_with_its_cause() {
     let whole = gzip(b"a\nb\n");
     for (file, cause) in [
