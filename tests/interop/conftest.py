@@ -1,0 +1,57 @@
+"""Stock clients against real nodes. To run these alone:
+
+.ci/install redis-tools && cargo build && target/venv/bin/pytest tests/interop
+"""
+
+import functools
+from pathlib import Path
+
+import pytest
+
+from servers import redis_server, settled_cluster
+
+ROOT = Path(__file__).parents[2]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--bin-dir", type=Path, default=ROOT / "target/debug", help="holds ringcache and cachectl")
+    parser.addoption("--traces", type=Path, help="holds orm-busy.txt.gz, to be replayed beside the generated trace")
+    parser.addoption("--seeds", type=int, default=4, help="how many sequences the differential test tries per case")
+
+
+@pytest.fixture(scope="session")
+def bin_dir(pytestconfig):
+    directory = pytestconfig.getoption("bin_dir").resolve()
+    for program in ["ringcache", "cachectl"]:
+        assert (directory / program).is_file(), f"{directory} has no {program}: run `cargo build`, or give --bin-dir"
+    return directory
+
+
+@pytest.fixture(scope="session")
+def shared_cluster(bin_dir, tmp_path_factory):
+    with settled_cluster(bin_dir, tmp_path_factory.mktemp("cluster"), 3, "--max-memory=256mb") as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def cluster(shared_cluster):
+    """Three nodes with no keys."""
+    assert shared_cluster.report("exec", "FLUSHALL") == {"result": "OK"}
+    return shared_cluster
+
+
+@pytest.fixture
+def own_cluster(bin_dir, tmp_path):
+    """Starts a cluster that the test may harm, given its size and flags."""
+    return functools.partial(settled_cluster, bin_dir, tmp_path)
+
+
+@pytest.fixture(scope="session")
+def redis_port(tmp_path_factory):
+    with redis_server(tmp_path_factory.mktemp("redis")) as port:
+        yield port
+
+
+@pytest.fixture(params=[2, 3], ids=["resp2", "resp3"])
+def protocol(request):
+    return request.param

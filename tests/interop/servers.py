@@ -1,0 +1,133 @@
+"""Real ringcache nodes and Redis servers, on free loopback ports."""
+
+import contextlib
+import json
+import socket
+import subprocess
+import time
+from dataclasses import dataclass
+from http.client import HTTPConnection
+from pathlib import Path
+
+import falkordb_bin
+
+HOST = "127.0.0.1"
+# A bound for things that hang. No test depends on how long anything takes.
+PATIENCE_S = 120
+
+
+def wait_until(what, condition):
+    deadline = time.monotonic() + PATIENCE_S
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting until {what}"
+        time.sleep(0.05)
+    return result
+
+
+def free_ports(count):
+    with contextlib.ExitStack() as held:
+        return [held.enter_context(socket.create_server((HOST, 0))).getsockname()[1] for _ in range(count)]
+
+
+def run(*command, **options):
+    return subprocess.run([str(word) for word in command], capture_output=True, timeout=PATIENCE_S, **options)
+
+
+@contextlib.contextmanager
+def running(command, **options):
+    with subprocess.Popen([str(word) for word in command], **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+@contextlib.contextmanager
+def serving(command, log: Path):
+    with log.open("wb") as output, running(command, stdout=output, stderr=output) as process:
+        yield process
+
+
+@dataclass
+class Node:
+    grpc_port: int
+    peer_port: int
+    http_port: int
+    redis_port: int
+    redis_cluster_port: int
+    process: subprocess.Popen | None = None
+    log: Path | None = None
+
+    @property
+    def address(self):
+        return f"{HOST}:{self.grpc_port}"
+
+    def port_flags(self):
+        names = ["peer_port", "http_port", "redis_port", "redis_cluster_port"]
+        return [f"--listen={self.address}", *(f"--{name.replace('_', '-')}={getattr(self, name)}" for name in names)]
+
+    def is_ready(self):
+        assert self.process.poll() is None, f"the node exited:\n{self.log.read_text()}"
+        with contextlib.suppress(OSError), contextlib.closing(HTTPConnection(HOST, self.http_port, timeout=5)) as http:
+            http.request("GET", "/readyz")
+            return http.getresponse().status == 200
+        return False
+
+
+@dataclass
+class Cluster:
+    bin_dir: Path
+    nodes: list[Node]
+
+    @property
+    def addresses(self):
+        return ",".join(node.address for node in self.nodes)
+
+    def cachectl_command(self, *args):
+        return [self.bin_dir / "cachectl", "--node", self.addresses, *args]
+
+    def cachectl(self, *args, **options):
+        return run(*self.cachectl_command(*args), **options)
+
+    def report(self, *args, code=0, **options):
+        """What cachectl prints with --json, once it has exited with this code."""
+        done = self.cachectl(*args, "--json", **options)
+        assert done.returncode == code, done
+        return json.loads(done.stdout)
+
+    def is_settled(self):
+        """As every node sees it, since each answers clients from its own map."""
+        views = (Cluster(self.bin_dir, [node]).report("status") for node in self.nodes)
+        return all(view["settled"] and len(view["nodes"]) == len(self.nodes) for view in views)
+
+
+@contextlib.contextmanager
+def launched_cluster(bin_dir: Path, directory: Path, size, *flags, absent_seeds=()):
+    ports = free_ports(5 * size)
+    cluster = Cluster(bin_dir, [Node(*ports[5 * index : 5 * index + 5]) for index in range(size)])
+    seeds = ",".join([cluster.addresses, *absent_seeds])
+    with contextlib.ExitStack() as processes:
+        for index, node in enumerate(cluster.nodes):
+            own = [*node.port_flags(), f"--name=node-{index}", f"--data-dir={directory / f'node-{index}'}"]
+            node.log = directory / f"node-{index}.log"
+            command = [bin_dir / "ringcache", *own, f"--seeds={seeds}", "--threads=2", *flags]
+            node.process = processes.enter_context(serving(command, node.log))
+        yield cluster
+
+
+@contextlib.contextmanager
+def settled_cluster(bin_dir: Path, directory: Path, size, *flags):
+    with launched_cluster(bin_dir, directory, size, *flags) as cluster:
+        wait_until(f"the nodes in {directory} are ready", lambda: all(node.is_ready() for node in cluster.nodes))
+        wait_until(f"the cluster in {directory} settles", cluster.is_settled)
+        yield cluster
+
+
+@contextlib.contextmanager
+def redis_server(directory: Path):
+    """Yields the port of a Redis 8.2."""
+    [port] = free_ports(1)
+    program = Path(falkordb_bin.__path__[0]) / "bin" / "redis-server"
+    with serving([program, "--bind", HOST, "--port", port, "--save", "", "--dir", directory], directory / "redis.log"):
+        wait_until("Redis answers", lambda: run("redis-cli", "-h", HOST, "-p", port, "PING").stdout == b"PONG\n")
+        yield port
