@@ -1,0 +1,139 @@
+//! The layout of an entry in its cell.
+//!
+//! ```text
+//!  byte  0          6       7        11       15           15 or 23
+//!        ┌──────────┬───────┬────────┬────────┬────────────┬─────┬───────┐
+//!        │  header  │ state │ link 0 │ link 1 │ [deadline] │ key │ value │
+//!        └──────────┴───────┴────────┴────────┴────────────┴─────┴───────┘
+//!                   └─ the eviction policy's ─┘
+//!
+//!  header bit  0      4    8         9         10           12     26        36          48
+//!              ┌──────┬────┬─────────┬─────────┬────────────┬──────┬─────────┬───────────┐
+//!              │ kind │ db │ expires │ spilled │ generation │ slot │ key len │ value len │
+//!              └──────┴────┴─────────┴─────────┴────────────┴──────┴─────────┴───────────┘
+//! ```
+//!
+//! An entry too large for a cell is *spilled*: its key and value are one heap allocation, and the cell holds that
+//! allocation's index in their place. `kind` is never zero, which tells an entry from a hole.
+
+use super::size_class::MAX_CELL_BYTES;
+use crate::DATABASES;
+
+pub(super) const STATE_AT: usize = 6;
+pub(super) const LINKS_AT: usize = 7;
+pub(super) const DEADLINE_AT: usize = 15;
+const DEADLINE_BYTES: usize = 8;
+const SPILL_INDEX_BYTES: usize = 4;
+
+#[derive(Clone, Copy)]
+struct Field {
+    shift: u32,
+    bits: u32,
+}
+
+impl Field {
+    const fn then(self, bits: u32) -> Self {
+        Self { shift: self.shift + self.bits, bits }
+    }
+
+    const fn max(self) -> usize {
+        (1 << self.bits) - 1
+    }
+}
+
+const KIND: Field = Field { shift: 0, bits: 4 };
+const DB: Field = KIND.then(4);
+const EXPIRES: Field = DB.then(1);
+const SPILLED: Field = EXPIRES.then(1);
+const GENERATION: Field = SPILLED.then(2);
+const SLOT: Field = GENERATION.then(14);
+const KEY_LEN: Field = SLOT.then(10);
+const VALUE_LEN: Field = KEY_LEN.then(12);
+
+const KIND_STRING: usize = 1;
+
+const _: () = assert!(VALUE_LEN.then(0).shift as usize == STATE_AT * 8);
+const _: () = assert!(DB.max() + 1 == DATABASES as usize);
+const _: () = assert!(VALUE_LEN.max() >= MAX_CELL_BYTES - DEADLINE_AT);
+
+#[derive(Clone, Copy)]
+pub(super) struct Header(u64);
+
+impl Header {
+    #[inline]
+    pub(super) fn of_string(slot: u16, db: u8, key_len: usize, value_len: usize, expires: bool) -> Self {
+        let header = Self(0).with(KIND, KIND_STRING).with(DB, db.into()).with(SLOT, slot.into());
+        let header = header.with(EXPIRES, expires.into());
+        if key_len <= KEY_LEN.max() && header.body_at() + key_len + value_len <= MAX_CELL_BYTES {
+            header.with(KEY_LEN, key_len).with(VALUE_LEN, value_len)
+        } else {
+            header.with(SPILLED, 1).with(VALUE_LEN, SPILL_INDEX_BYTES)
+        }
+    }
+
+    #[inline]
+    pub(super) fn read(cell: &[u8]) -> Self {
+        Self(u64::from_le_bytes(array(cell, 0)))
+    }
+
+    #[inline]
+    pub(super) fn write(self, cell: &mut [u8]) {
+        cell[..STATE_AT].copy_from_slice(&self.0.to_le_bytes()[..STATE_AT]);
+    }
+
+    pub(super) fn db(self) -> u8 {
+        self.get(DB) as u8
+    }
+
+    pub(super) fn slot(self) -> u16 {
+        self.get(SLOT) as u16
+    }
+
+    pub(super) fn expires(self) -> bool {
+        self.get(EXPIRES) != 0
+    }
+
+    pub(super) fn with_expires(self, expires: bool) -> Self {
+        self.with(EXPIRES, expires.into())
+    }
+
+    pub(super) fn is_spilled(self) -> bool {
+        self.get(SPILLED) != 0
+    }
+
+    pub(super) fn generation(self) -> u8 {
+        self.get(GENERATION) as u8
+    }
+
+    pub(super) fn with_generation(self, generation: u8) -> Self {
+        self.with(GENERATION, generation.into())
+    }
+
+    pub(super) fn key_len(self) -> usize {
+        self.get(KEY_LEN)
+    }
+
+    /// Where the key starts.
+    pub(super) fn body_at(self) -> usize {
+        DEADLINE_AT + self.get(EXPIRES) * DEADLINE_BYTES
+    }
+
+    /// Where the value ends.
+    pub(super) fn end(self) -> usize {
+        self.body_at() + self.get(KEY_LEN) + self.get(VALUE_LEN)
+    }
+
+    fn get(self, field: Field) -> usize {
+        (self.0 >> field.shift) as usize & field.max()
+    }
+
+    fn with(self, field: Field, value: usize) -> Self {
+        debug_assert!(value <= field.max());
+        Self(self.0 & !((field.max() as u64) << field.shift) | (value as u64) << field.shift)
+    }
+}
+
+#[inline]
+pub(super) fn array<const N: usize>(cell: &[u8], at: usize) -> [u8; N] {
+    cell[at..at + N].try_into().expect("the slice has N bytes")
+}

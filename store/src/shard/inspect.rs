@@ -1,0 +1,98 @@
+//! Looking at a shard without changing it.
+
+use std::ops::ControlFlow;
+
+use super::{Shard, Stats};
+use crate::memory::Handle;
+use crate::policy::Residents;
+use crate::{ChangeSink, Entry};
+
+/// Includes keys that have expired and are not yet reclaimed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct KeyCount {
+    pub keys: u64,
+    pub expiring: u64,
+}
+
+impl<S: ChangeSink> Shard<S> {
+    pub fn stats(&self) -> Stats {
+        self.stats
+    }
+
+    /// The memory of the entries, their tables and the policy.
+    #[inline]
+    pub fn used_bytes(&self) -> usize {
+        self.entries.used_bytes() + self.index.bytes() + self.tracker.heap_bytes()
+    }
+
+    /// The part of [`used_bytes`](Self::used_bytes) that is entries, led or followed.
+    pub fn entry_bytes(&self) -> usize {
+        self.entries.used_bytes()
+    }
+
+    /// The part of [`entry_bytes`](Self::entry_bytes) that the policy chooses from.
+    pub fn led_bytes(&self) -> usize {
+        self.tracker.tracked_bytes()
+    }
+
+    /// Memory held beyond [`used_bytes`](Self::used_bytes): holes and free pages, which compaction bounds.
+    pub fn slack_bytes(&self) -> usize {
+        self.entries.slack_bytes()
+    }
+
+    pub fn count(&self, slot: u16, db: u8) -> KeyCount {
+        let table = self.index.table(slot, db);
+        table.map(|table| KeyCount { keys: table.len() as u64, expiring: table.expiring.into() }).unwrap_or_default()
+    }
+
+    /// Visits the slot's entries from a position (zero at first), expired ones included, until `visit` breaks.
+    /// Returns the position to resume from, or `None` at the end.
+    ///
+    /// Whatever changes between calls, a key that exists throughout is visited exactly once.
+    pub fn scan(
+        &self,
+        slot: u16,
+        db: u8,
+        mut from: u32,
+        mut visit: impl FnMut(Entry<'_>) -> ControlFlow<()>,
+    ) -> Option<u32> {
+        let table = self.index.table(slot, db)?;
+        let mut found: Vec<(u32, Handle)> = Vec::new();
+        loop {
+            found.clear();
+            let next = table.scan(from, |handle| self.entries.hash(handle.0), &mut found);
+            // Keys that share a position cannot be told apart by a cursor, so they go together.
+            for keys in found.chunk_by(|a, b| a.0 == b.0) {
+                if keys.iter().fold(false, |stop, &(_, handle)| visit(self.entries.get(handle)).is_break() | stop) {
+                    return keys[0].0.checked_add(1);
+                }
+            }
+            from = next?;
+        }
+    }
+
+    /// Checks the shard's invariants, slowly. For tests.
+    ///
+    /// # Panics
+    /// If one is broken.
+    pub fn validate(&self, now_ms: u64) {
+        let (mut entry_bytes, mut tracked_bytes) = (0, 0);
+        for (table, live) in self.index.tables() {
+            assert_eq!(table.handles().count(), table.len());
+            let mut expiring = 0;
+            for handle in table.handles() {
+                let (key, tracked) = (self.entries.key(handle), self.tracker.tracks(&self.entries, handle));
+                assert_eq!(table.find(key.hash, |found| self.entries.get(found).key == key.bytes), Some(handle));
+                assert!(!live || self.unswept.contains_key(&key.slot) || tracked == self.leads(key.slot));
+                if let Some(deadline_ms) = self.entries.get(handle).deadline_ms {
+                    assert!(self.entries.due_ms(handle) <= deadline_ms.max(now_ms) + 1000);
+                    expiring += 1;
+                }
+                entry_bytes += self.entries.bytes(handle.0);
+                tracked_bytes += usize::from(tracked) * self.entries.bytes(handle.0);
+            }
+            assert!(!live || table.expiring == expiring);
+        }
+        assert_eq!((entry_bytes, tracked_bytes), (self.entry_bytes(), self.led_bytes()));
+    }
+}

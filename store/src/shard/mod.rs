@@ -1,0 +1,247 @@
+//! A shard: the entries of some slots, with their tables and eviction policy.
+
+mod inspect;
+mod tracker;
+mod upkeep;
+
+use std::collections::BTreeMap;
+
+pub use self::inspect::KeyCount;
+use self::tracker::Tracker;
+use crate::memory::{Entries, Handle};
+use crate::policy::{Residents, Was};
+use crate::table::Index;
+use crate::{Cause, Change, ChangeSink, DATABASES, Entry, Eviction, Key, KeyHasher, OutOfMemory};
+
+/// A cleared table of at most this many keys is freed at once. Larger ones are left to [`Shard::upkeep`].
+const FREE_AT_ONCE_KEYS: usize = 256;
+
+#[derive(Clone, Copy, Debug)]
+pub struct ShardConfig {
+    pub slot_count: u16,
+    /// A power of two. A shard is given only slots that are equal modulo this.
+    pub shard_count: usize,
+    /// Whether to take memory from the system 2 MiB at a time, in huge pages, rather than 128 KiB at a time.
+    pub large_regions: bool,
+}
+
+/// What a lookup counts as.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// A hit or a miss, and a use of the key.
+    Read,
+    /// A hit or a miss, as for `TTL`, but no reason to keep the key.
+    Inspect,
+    /// Nothing: the first half of a write.
+    Update,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stats {
+    pub hits: u64,
+    pub misses: u64,
+    pub expired: u64,
+    pub evicted: u64,
+}
+
+/// The data of some slots.
+///
+/// A slot is *led* or not. The shard expires and evicts only in led slots. In the others, nothing goes until a
+/// [`Change`] says so, which keeps a follower's copy equal to its primary's.
+pub struct Shard<S> {
+    entries: Entries,
+    index: Index,
+    tracker: Tracker,
+    wanted_eviction: Eviction,
+    led: Box<[bool]>,
+    /// Slots whose entries may be tracked wrongly, with the database and position that the sweep has reached.
+    unswept: BTreeMap<u16, (u8, u32)>,
+    stats: Stats,
+    pub sink: S,
+}
+
+impl<S: ChangeSink> Shard<S> {
+    pub fn new(config: ShardConfig, sink: S) -> Self {
+        Self {
+            entries: Entries::new(KeyHasher::default(), config.large_regions),
+            index: Index::new(config.slot_count, config.shard_count),
+            tracker: Tracker::new(Eviction::default()),
+            wanted_eviction: Eviction::default(),
+            led: vec![false; config.slot_count.into()].into(),
+            unswept: BTreeMap::new(),
+            stats: Stats::default(),
+            sink,
+        }
+    }
+
+    pub fn hasher(&self) -> KeyHasher {
+        self.entries.hasher
+    }
+
+    /// # Panics
+    /// If this changes the hasher of a shard that has entries.
+    pub fn set_hasher(&mut self, hasher: KeyHasher) {
+        assert!(hasher == self.entries.hasher || self.entries.used_bytes() == 0, "the tables depend on the hasher");
+        self.entries.hasher = hasher;
+    }
+
+    /// The first of three steps that load what a lookup will need. Run each over a whole batch before the next.
+    #[inline]
+    pub fn prefetch_table(&self, key: &Key<'_>) {
+        self.index.prefetch_table(key.slot, key.db);
+    }
+
+    #[inline]
+    pub fn prefetch_bucket(&self, key: &Key<'_>) {
+        if let Some(table) = self.index.table(key.slot, key.db) {
+            table.prefetch(key.hash);
+        }
+    }
+
+    #[inline]
+    pub fn prefetch_entry(&self, key: &Key<'_>) {
+        if let Some(handle) = self.index.table(key.slot, key.db).and_then(|table| table.find(key.hash, |_| true)) {
+            self.entries.prefetch(handle);
+        }
+    }
+
+    /// The key's entry, unless it is missing or has expired.
+    #[inline]
+    pub fn get(&mut self, key: &Key<'_>, now_ms: u64, access: Access) -> Option<Entry<'_>> {
+        let handle = self.find_live(key, now_ms);
+        if access != Access::Update {
+            *if handle.is_some() { &mut self.stats.hits } else { &mut self.stats.misses } += 1;
+        }
+        if access == Access::Read {
+            self.tracker.touch(&mut self.entries, handle?);
+        }
+        Some(self.entries.get(handle?))
+    }
+
+    /// Makes the key hold a string.
+    #[inline]
+    pub fn put(&mut self, key: &Key<'_>, value: &[u8], deadline_ms: Option<u64>) -> Result<(), OutOfMemory> {
+        match self.find(key) {
+            Some(old) => self.rewrite(key, old, |entries| entries.write(Some(old), key, value, deadline_ms))?,
+            None => {
+                let handle = self.entries.write(None, key, value, deadline_ms)?;
+                let table = self.index.insert(key, handle, |handle| self.entries.hash(handle.0));
+                table.expiring += u32::from(deadline_ms.is_some());
+                if self.leads(key.slot) {
+                    self.tracker.track(&mut self.entries, handle);
+                }
+            }
+        }
+        self.sink.emit(key.slot, Change::Put { db: key.db, key: key.bytes, value, deadline_ms });
+        Ok(())
+    }
+
+    /// Changes the deadline of the key, if the shard has it.
+    pub fn set_deadline(&mut self, key: &Key<'_>, deadline_ms: Option<u64>) -> Result<(), OutOfMemory> {
+        if let Some(old) = self.find(key) {
+            self.rewrite(key, old, |entries| entries.set_deadline(old, deadline_ms))?;
+            self.sink.emit(key.slot, Change::Deadline { db: key.db, key: key.bytes, deadline_ms });
+        }
+        Ok(())
+    }
+
+    /// Deletes the key, and returns whether it existed.
+    pub fn remove(&mut self, key: &Key<'_>, now_ms: u64) -> bool {
+        let Some(handle) = self.find_live(key, now_ms) else { return false };
+        self.drop_entry(handle, Cause::Deleted);
+        self.compact();
+        true
+    }
+
+    /// Deletes the slot's keys in one database, in constant time.
+    pub fn clear(&mut self, slot: u16, db: u8) {
+        let keys = self.index.discard(slot, db);
+        if keys > 0 {
+            self.sink.emit(slot, Change::Clear { db });
+            if keys <= FREE_AT_ONCE_KEYS {
+                self.free_discarded();
+            }
+        }
+    }
+
+    /// Deletes the slot's keys in every database.
+    pub fn clear_slot(&mut self, slot: u16) {
+        (0..DATABASES).for_each(|db| self.clear(slot, db));
+    }
+
+    /// Repeats a change that another shard emitted.
+    pub fn apply(&mut self, slot: u16, change: Change<'_>) -> Result<(), OutOfMemory> {
+        let hasher = self.hasher();
+        match change {
+            Change::Put { db, key, value, deadline_ms } => self.put(&hasher.key(slot, db, key), value, deadline_ms)?,
+            Change::Deadline { db, key, deadline_ms } => self.set_deadline(&hasher.key(slot, db, key), deadline_ms)?,
+            Change::Remove { db, key, cause } => {
+                if let Some(handle) = self.find(&hasher.key(slot, db, key)) {
+                    self.drop_entry(handle, cause);
+                    self.compact();
+                }
+            }
+            Change::Clear { db } => self.clear(slot, db),
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub fn leads(&self, slot: u16) -> bool {
+        self.led[usize::from(slot)]
+    }
+
+    #[inline]
+    fn find(&self, key: &Key<'_>) -> Option<Handle> {
+        self.index.table(key.slot, key.db)?.find(key.hash, |handle| self.entries.get(handle).key == key.bytes)
+    }
+
+    #[inline]
+    fn find_live(&mut self, key: &Key<'_>, now_ms: u64) -> Option<Handle> {
+        let handle = self.find(key)?;
+        if !self.entries.get(handle).is_expired(now_ms) {
+            return Some(handle);
+        }
+        if self.leads(key.slot) {
+            self.drop_entry(handle, Cause::Expired);
+        }
+        None
+    }
+
+    /// Changes an existing entry, and keeps its table and the policy in step.
+    #[inline]
+    fn rewrite(
+        &mut self,
+        key: &Key<'_>,
+        old: Handle,
+        change: impl FnOnce(&mut Entries) -> Result<Handle, OutOfMemory>,
+    ) -> Result<(), OutOfMemory> {
+        let expires = |entries: &Entries, handle| u32::from(entries.get(handle).deadline_ms.is_some());
+        let (was, expired) = (Was { id: old.0, bytes: self.entries.bytes(old.0) }, expires(&self.entries, old));
+        let handle = change(&mut self.entries)?;
+        self.tracker.moved(&mut self.entries, was, handle);
+        self.tracker.touch(&mut self.entries, handle);
+        let table = self.index.table_mut(key.slot, key.db).expect("the key was found");
+        table.expiring = table.expiring - expired + expires(&self.entries, handle);
+        if handle != old {
+            table.replace(key.hash, old, handle);
+            self.compact();
+        }
+        Ok(())
+    }
+
+    /// Removes an entry from everything, and tells the sink. Other handles stay valid.
+    fn drop_entry(&mut self, handle: Handle, cause: Cause) {
+        self.tracker.untrack(&mut self.entries, handle);
+        let key = self.entries.key(handle);
+        let expires = self.entries.get(handle).deadline_ms.is_some();
+        if self.index.remove(&key, handle, expires, |handle| self.entries.hash(handle.0)) {
+            if self.led[usize::from(key.slot)] {
+                self.stats.expired += u64::from(cause == Cause::Expired);
+                self.stats.evicted += u64::from(cause == Cause::Evicted);
+            }
+            self.sink.emit(key.slot, Change::Remove { db: key.db, key: key.bytes, cause });
+        }
+        self.entries.free(handle);
+    }
+}

@@ -1,0 +1,125 @@
+//! Giving memory back: eviction, expiry, freeing cleared tables and compaction, each in bounded steps.
+
+use super::Shard;
+use crate::memory::Handle;
+use crate::policy::Residents;
+use crate::{Cause, ChangeSink, DATABASES, Eviction};
+
+/// How long an expired entry of a followed slot is left to its primary before its page is looked at again.
+const FOLLOWER_RECHECK_MS: u64 = 1000;
+
+impl<S: ChangeSink> Shard<S> {
+    /// Says whether this node leads the slot.
+    pub fn set_leading(&mut self, slot: u16, leading: bool) {
+        if std::mem::replace(&mut self.led[usize::from(slot)], leading) != leading {
+            self.sweep_later(slot);
+        }
+    }
+
+    /// Changes the policy without losing data. [`upkeep`](Self::upkeep) carries the change out.
+    pub fn set_eviction(&mut self, eviction: Eviction) {
+        self.wanted_eviction = eviction;
+        self.switch_policy();
+    }
+
+    /// Frees some memory, at the cost of a live key if need be. Returns false if there is nothing it may free.
+    pub fn evict(&mut self) -> bool {
+        if self.free_discarded() {
+            return true;
+        }
+        loop {
+            match self.tracker.victim(&mut self.entries) {
+                Some(handle) if self.leads(self.entries.slot(handle)) => {
+                    self.drop_entry(handle, Cause::Evicted);
+                    self.compact();
+                    return true;
+                }
+                Some(_) => {}
+                None if self.tracker.eviction() != Eviction::NoEviction && self.sweep() => {}
+                None => return false,
+            }
+        }
+    }
+
+    /// Does one bounded step of each kind of background work. Returns false if there was none.
+    pub fn upkeep(&mut self, now_ms: u64) -> bool {
+        self.expire_page(now_ms) | self.free_discarded() | self.compact() | self.sweep() | self.switch_policy()
+    }
+
+    fn expire_page(&mut self, now_ms: u64) -> bool {
+        let Some(expiring) = self.entries.take_due_page(now_ms) else { return false };
+        for (handle, deadline_ms) in expiring {
+            if deadline_ms > now_ms {
+                self.entries.defer(handle, deadline_ms);
+            } else if self.leads(self.entries.slot(handle)) {
+                self.drop_entry(handle, Cause::Expired);
+            } else {
+                self.entries.defer(handle, now_ms + FOLLOWER_RECHECK_MS);
+            }
+        }
+        true
+    }
+
+    pub(super) fn free_discarded(&mut self) -> bool {
+        if !self.index.has_discarded() {
+            return false;
+        }
+        let handles = self.index.drain_discarded();
+        handles.iter().for_each(|&handle| self.entries.prefetch(handle));
+        for handle in handles {
+            self.tracker.untrack(&mut self.entries, handle);
+            self.entries.free(handle);
+        }
+        while self.compact() {}
+        true
+    }
+
+    /// Vacates one page if there are too many holes. Invalidates handles.
+    #[inline]
+    pub(super) fn compact(&mut self) -> bool {
+        let Some(page) = self.entries.page_to_vacate() else { return false };
+        self.entries.vacate(page, |entries, was, handle| {
+            self.index.replace(&entries.key(handle), Handle(was.id), handle);
+            self.tracker.moved(entries, was, handle);
+        });
+        true
+    }
+
+    fn switch_policy(&mut self) -> bool {
+        let settled = self.unswept.is_empty() && !self.index.has_discarded();
+        let switch = settled && self.wanted_eviction != self.tracker.eviction();
+        if switch {
+            self.tracker.switch_to(self.wanted_eviction);
+            for slot in 0..self.led.len() as u16 {
+                if self.leads(slot) {
+                    self.sweep_later(slot);
+                }
+            }
+        }
+        switch
+    }
+
+    fn sweep_later(&mut self, slot: u16) {
+        if (0..DATABASES).any(|db| self.count(slot, db).keys > 0) {
+            self.unswept.insert(slot, (0, 0));
+        }
+    }
+
+    /// Brings the tracking of a few entries in line with whether their slot is led.
+    fn sweep(&mut self) -> bool {
+        let Some((slot, (first_db, from))) = self.unswept.pop_first() else { return false };
+        let Some(db) = (first_db..DATABASES).find(|&db| self.count(slot, db).keys > 0) else { return true };
+        let table = self.index.table(slot, db).expect("it has keys");
+        let mut found: Vec<(u32, Handle)> = Vec::new();
+        let next = table.scan(if db == first_db { from } else { 0 }, |handle| self.entries.hash(handle.0), &mut found);
+        for (_, handle) in found {
+            if self.leads(slot) {
+                self.tracker.track(&mut self.entries, handle);
+            } else {
+                self.tracker.untrack(&mut self.entries, handle);
+            }
+        }
+        self.unswept.insert(slot, next.map_or((db + 1, 0), |position| (db, position)));
+        true
+    }
+}
