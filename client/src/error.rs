@@ -16,7 +16,7 @@ pub enum Error {
     /// The write does not fit in the node's memory.
     #[error("{0}")]
     OutOfMemory(String),
-    /// No node could run the command before the deadline. Holds the last obstacle.
+    /// No node could run the command before the deadline, or its slot has too few copies. Holds the last obstacle.
     #[error("the cache is unavailable: {0}")]
     Unavailable(String),
     /// The command was sent, and the deadline passed without a reply.
@@ -40,7 +40,7 @@ impl Error {
         match ErrorCode::try_from(error.code) {
             Ok(ErrorCode::Rejected) => Self::Rejected(error.message),
             Ok(ErrorCode::OutOfMemory) => Self::OutOfMemory(error.message),
-            Ok(ErrorCode::Moved | ErrorCode::Unavailable) => Self::Unavailable(error.message),
+            Ok(ErrorCode::Moved | ErrorCode::Unavailable | ErrorCode::TooFewCopies) => Self::Unavailable(error.message),
             // A code from a later release promises nothing.
             _ => Self::OutcomeUnknown(error.message),
         }

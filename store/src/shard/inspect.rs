@@ -40,6 +40,11 @@ impl<S: ChangeSink> Shard<S> {
         self.entries.slack_bytes()
     }
 
+    /// False if no slot has keys in the database. It may be true even so.
+    pub fn has_database(&self, db: u8) -> bool {
+        self.index.has_database(db)
+    }
+
     pub fn count(&self, slot: u16, db: u8) -> KeyCount {
         let table = self.index.table(slot, db);
         table.map(|table| KeyCount { keys: table.len() as u64, expiring: table.expiring.into() }).unwrap_or_default()

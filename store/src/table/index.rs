@@ -34,6 +34,11 @@ impl Index {
         self.bytes
     }
 
+    pub(crate) fn has_database(&self, db: u8) -> bool {
+        let blocks = self.number(0, db) / BLOCK_TABLES..self.number(0, db + 1).div_ceil(BLOCK_TABLES);
+        self.blocks[blocks].iter().any(Option::is_some)
+    }
+
     #[inline]
     pub(crate) fn table(&self, slot: u16, db: u8) -> Option<&Table> {
         let number = self.number(slot, db);

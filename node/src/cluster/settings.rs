@@ -1,0 +1,171 @@
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use ringcache_proto::size;
+use ringcache_store::Eviction;
+use serde::{Deserialize, Serialize};
+
+use crate::clock::Millis;
+
+const MAX_REPLICAS: u8 = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Ack {
+    Async,
+    Sync,
+}
+
+/// The cluster-wide settings. They are stored as the text of their flags, so a release can add one freely.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(from = "BTreeMap<String, String>", into = "BTreeMap<String, String>")]
+pub(crate) struct Settings {
+    /// Followers for each slot.
+    pub(crate) replicas: u8,
+    pub(crate) ack: Ack,
+    /// Writes are refused with fewer in-sync copies than this, the primary's included.
+    pub(crate) min_copies: u8,
+    pub(crate) eviction: Eviction,
+    pub(crate) failure_timeout_ms: Millis,
+    /// How long a node that is down keeps its place on the ring.
+    pub(crate) heal_delay_ms: Millis,
+    /// How long a slot with no copy up waits before it restarts empty. `None` is for ever.
+    pub(crate) loss_grace_ms: Option<Millis>,
+    /// Bytes a second that one node sends to build new copies.
+    pub(crate) copy_rate: u64,
+    /// Settings of a later release, carried along unchanged.
+    unknown: BTreeMap<String, String>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            replicas: 1,
+            ack: Ack::Async,
+            min_copies: 1,
+            eviction: Eviction::default(),
+            failure_timeout_ms: 1000,
+            heal_delay_ms: 5000,
+            loss_grace_ms: Some(15_000),
+            copy_rate: 256 << 20,
+            unknown: BTreeMap::new(),
+        }
+    }
+}
+
+impl Settings {
+    /// Each setting's name and value, as [`set`](Self::set) reads them.
+    pub(crate) fn entries(&self) -> [(&'static str, String); 8] {
+        let span = |ms: Millis| humantime::format_duration(Duration::from_millis(ms)).to_string().replace(' ', "");
+        let shift = (self.copy_rate.trailing_zeros() / 10).min(3);
+        [
+            ("replicas", self.replicas.to_string()),
+            ("ack", if self.ack == Ack::Sync { "sync" } else { "async" }.into()),
+            ("min-copies", self.min_copies.to_string()),
+            ("eviction", self.eviction.to_string()),
+            ("failure-timeout", span(self.failure_timeout_ms)),
+            ("heal-delay", span(self.heal_delay_ms)),
+            ("loss-grace", self.loss_grace_ms.map_or("never".into(), span)),
+            ("copy-rate", format!("{}{}", self.copy_rate >> (10 * shift), ["", "KiB", "MiB", "GiB"][shift as usize])),
+        ]
+    }
+
+    /// The error says what the value should have been.
+    pub(crate) fn set(&mut self, name: &str, value: &str) -> Result<(), String> {
+        let value = value.trim();
+        match name {
+            "replicas" => self.replicas = number(value, 0, MAX_REPLICAS)?,
+            "ack" if value.eq_ignore_ascii_case("async") => self.ack = Ack::Async,
+            "ack" if value.eq_ignore_ascii_case("sync") => self.ack = Ack::Sync,
+            "ack" => return Err("expected async or sync".into()),
+            "min-copies" => self.min_copies = number(value, 1, MAX_REPLICAS + 1)?,
+            "eviction" => self.eviction = value.parse()?,
+            "failure-timeout" => self.failure_timeout_ms = span(value, "200ms", "1m")?,
+            "heal-delay" => self.heal_delay_ms = span(value, "0s", "1day")?,
+            "loss-grace" if value.eq_ignore_ascii_case("never") => self.loss_grace_ms = None,
+            "loss-grace" => self.loss_grace_ms = Some(span(value, "1s", "1day").map_err(|why| why + ", or never")?),
+            "copy-rate" => match size::parse(value.trim_end_matches("/s"))? {
+                ..65536 => return Err("expected at least 64KiB".into()),
+                rate => self.copy_rate = rate,
+            },
+            _ => return Err(format!("the settings are {}", self.entries().map(|(name, _)| name).join(", "))),
+        }
+        Ok(())
+    }
+
+    /// Checks the settings against each other.
+    pub(crate) fn check(&self) -> Result<(), String> {
+        if self.min_copies > self.replicas + 1 {
+            let (min, replicas) = (self.min_copies, self.replicas);
+            return Err(format!("min-copies {min} would refuse every write with replicas {replicas}"));
+        }
+        Ok(())
+    }
+
+    /// How often nodes show signs of life, to the voters and on replication links.
+    pub(crate) fn heartbeat_ms(&self) -> Millis {
+        self.failure_timeout_ms / 8
+    }
+
+    /// Shorter than the failure timeout, so that a dead primary's lease has run out by the time it is replaced.
+    pub(crate) fn lease_ms(&self) -> Millis {
+        self.failure_timeout_ms * 8 / 10
+    }
+
+    /// `loss-grace`, but long enough for an election to pass well within it.
+    pub(crate) fn effective_loss_grace_ms(&self) -> Option<Millis> {
+        self.loss_grace_ms.map(|grace| grace.max(5 * self.failure_timeout_ms))
+    }
+
+    /// How long word from the Raft leader lets a node serve. The rest of the grace period covers clock drift, and a
+    /// leader that has been deposed and does not know yet.
+    pub(crate) fn quorum_lease_ms(&self) -> Option<Millis> {
+        self.effective_loss_grace_ms().map(|grace| grace * 9 / 10 - self.failure_timeout_ms)
+    }
+
+    /// How long a request waits for its slot to be served.
+    pub(crate) fn hold_ms(&self) -> Millis {
+        4 * self.failure_timeout_ms.max(1000)
+    }
+}
+
+fn number(text: &str, min: u8, max: u8) -> Result<u8, String> {
+    text.parse()
+        .ok()
+        .filter(|number| (min..=max).contains(number))
+        .ok_or(format!("expected a number from {min} to {max}"))
+}
+
+fn span(text: &str, min: &str, max: &str) -> Result<Millis, String> {
+    let ms = |text: &str| humantime::parse_duration(text).ok().map(|span| span.as_millis());
+    let span = ms(text).filter(|&span| (ms(min)..=ms(max)).contains(&Some(span)));
+    span.map(|span| span as Millis).ok_or(format!("expected a duration from {min} to {max}, such as 1500ms"))
+}
+
+impl From<BTreeMap<String, String>> for Settings {
+    fn from(mut entries: BTreeMap<String, String>) -> Self {
+        let mut settings = Self::default();
+        entries.retain(|name, value| settings.set(name, value).is_err());
+        Self { unknown: entries, ..settings }
+    }
+}
+
+impl From<Settings> for BTreeMap<String, String> {
+    fn from(settings: Settings) -> Self {
+        let known = settings.entries().map(|(name, value)| (name.to_owned(), value));
+        settings.unknown.into_iter().chain(known).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn settings_survive_storage_and_keep_what_a_later_release_added() {
+        let stored = [("failure-timeout", "1s500ms"), ("loss-grace", "never"), ("copy-rate", "100001"), ("novel", "1")];
+        let settings = Settings::from(BTreeMap::from(stored.map(|(name, value)| (name.to_owned(), value.to_owned()))));
+        assert_eq!((settings.failure_timeout_ms, settings.loss_grace_ms, settings.copy_rate), (1500, None, 100_001));
+        let again: BTreeMap<String, String> = settings.into();
+        assert!(stored.iter().all(|(name, value)| again[*name] == *value));
+    }
+}

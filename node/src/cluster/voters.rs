@@ -1,0 +1,97 @@
+//! Who votes in Raft.
+
+use std::collections::BTreeSet;
+
+use super::{ClusterMap, Incarnation, Member, NodeId};
+
+/// The voters that the cluster should have next. `is_caught_up` says whether a member follows the Raft log.
+///
+/// There are one, three or five, since an even number survives no more failures than one fewer. A voter that is down
+/// keeps its vote as long as its place on the ring, and after that until another node can take it.
+pub(crate) fn choose(
+    map: &ClusterMap,
+    voters: &BTreeSet<NodeId>,
+    is_caught_up: impl Fn(Incarnation) -> bool,
+) -> BTreeSet<NodeId> {
+    #[derive(PartialEq, Eq, PartialOrd, Ord)]
+    enum Claim {
+        Sitting,
+        Able,
+        SittingUnwillingly,
+        SittingAbsent,
+    }
+    let claim = |incarnation: Incarnation, member: &Member| {
+        let willing = !member.stopping && !member.draining;
+        match voters.contains(&member.profile.id) {
+            true if willing && member.placed && member.may_return() => Some(Claim::Sitting),
+            true if member.is_up() => Some(Claim::SittingUnwillingly),
+            true => Some(Claim::SittingAbsent),
+            false => (willing && member.is_up() && is_caught_up(incarnation)).then_some(Claim::Able),
+        }
+    };
+    let mut claims: Vec<(Claim, usize, NodeId)> = Vec::new();
+    let sitting_in = |zone: &str| {
+        map.nodes().filter(|(_, member)| member.profile.zone == zone && voters.contains(&member.profile.id)).count()
+    };
+    for (incarnation, member) in map.nodes() {
+        claims.extend(
+            claim(incarnation, member).map(|claim| (claim, sitting_in(&member.profile.zone), member.profile.id)),
+        );
+    }
+    claims.sort_unstable();
+    let seats = match (claims.iter().filter(|(claim, ..)| *claim <= Claim::Able).count(), claims.len()) {
+        (5.., _) => 5,
+        (_, 3..) => 3,
+        // A voter that came back wiped is about to be replaced by its new self. Shrinking meanwhile would be a risk.
+        _ if voters.len() >= 3 && map.nodes().count() >= 3 => return voters.clone(),
+        (_, 0) => return voters.clone(),
+        _ => 1,
+    };
+    claims.iter().take(seats).map(|&(.., id)| id).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cluster::{Edit, Health, Profile, Settings};
+
+    fn cluster(nodes: u64) -> ClusterMap {
+        let profile = |id: u64| Profile { id, nonce: id, name: id.to_string(), weight: 1.0, ..Profile::default() };
+        (2..=nodes).fold(ClusterMap::founded(profile(1), Settings::default(), 0, 16), |map, id| {
+            let mut map = map.draft();
+            Edit::Join(profile(id)).apply(&mut map).unwrap();
+            map
+        })
+    }
+
+    fn next(map: &ClusterMap, voters: &[NodeId]) -> Vec<NodeId> {
+        choose(map, &voters.iter().copied().collect(), |_| true).into_iter().collect()
+    }
+
+    fn member(map: &mut ClusterMap, id: u64) -> &mut Member {
+        map.members.get_mut(&Incarnation(id)).unwrap()
+    }
+
+    #[test]
+    fn voters_grow_in_odd_numbers_up_to_five() {
+        assert_eq!([1, 2, 3, 4, 5, 9].map(|nodes| next(&cluster(nodes), &[1]).len()), [1, 1, 3, 3, 5, 5]);
+    }
+
+    #[test]
+    fn a_voter_that_is_down_is_replaced_only_after_the_heal_delay_and_only_if_another_can_vote() {
+        for (nodes, after) in [(4, [1, 3, 4]), (3, [1, 2, 3])] {
+            let mut map = cluster(nodes);
+            member(&mut map, 2).health = Health::Down;
+            assert_eq!(next(&map, &[1, 2, 3]), [1, 2, 3]);
+            member(&mut map, 2).placed = false;
+            assert_eq!(next(&map, &[1, 2, 3]), after);
+        }
+    }
+
+    #[test]
+    fn stopping_voters_hand_their_votes_to_those_that_stay() {
+        let mut map = cluster(6);
+        (1..=3).for_each(|id| member(&mut map, id).stopping = true);
+        assert_eq!(next(&map, &[1, 2, 3, 4, 5]), [4, 5, 6]);
+    }
+}

@@ -1,0 +1,162 @@
+//! What clients send to set up and check a connection.
+
+use ringcache_store::DATABASES;
+
+use super::args::{Args, Keyword, integer};
+use super::error::excerpt;
+use super::{Context, Error, Front, Protocol, REDIS_VERSION, Reply, Result};
+
+const MAX_LABEL_BYTES: usize = 1024;
+
+pub(super) fn ping(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    match context.args {
+        [_] => reply.status("PONG"),
+        [_, message] => reply.data(message),
+        _ => return Err(Error::arity("ping")),
+    }
+    Ok(())
+}
+
+pub(super) fn echo(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    reply.data(context.args[1]);
+    Ok(())
+}
+
+pub(super) fn hello(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    let not_a_version = Error::fixed("ERR Protocol version is not an integer or out of range");
+    let protocol = match context.args.get(1).map(|version| integer(version)).transpose().map_err(|_| not_a_version)? {
+        None => context.session.protocol,
+        Some(2) => Protocol::Resp2,
+        Some(3) => Protocol::Resp3,
+        Some(_) => return Err(Error::fixed("NOPROTO unsupported protocol version")),
+    };
+    let (mut args, mut name) = (Args::new(context.args.get(2..).unwrap_or_default()), None);
+    while let Ok(option) = args.value() {
+        let bad = |_| Error::rejected(format!("ERR Syntax error in HELLO option '{}'", excerpt(option, 128)));
+        match Keyword::new(option).as_bytes() {
+            b"AUTH" => check_user(args.value().and_then(|user| args.value().map(|_| user)).map_err(bad)?)?,
+            b"SETNAME" => name = Some(label(args.value().map_err(bad)?, "Client names")?),
+            _ => return Err(bad(Error::SYNTAX)),
+        }
+    }
+    let session = &mut *context.session;
+    session.protocol = protocol;
+    session.name = name.unwrap_or_else(|| std::mem::take(&mut session.name));
+    reply.switch_protocol(protocol);
+    reply.map(7);
+    ["server", "redis", "version", REDIS_VERSION, "proto"].iter().for_each(|word| reply.string(word));
+    reply.integer(protocol_number(protocol));
+    reply.string("id");
+    reply.integer(session.id as i64);
+    let mode = if session.front == Front::Cluster { "cluster" } else { "standalone" };
+    ["mode", mode, "role", "master", "modules"].iter().for_each(|word| reply.string(word));
+    reply.array(0);
+    Ok(())
+}
+
+/// Answers as a Redis without a password does.
+pub(super) fn auth(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    match context.args {
+        [_, _] => Err(Error::fixed(
+            "ERR AUTH <password> called without any password configured for the default user. \
+             Are you sure your configuration is correct?",
+        )),
+        [_, user, _] => check_user(user).map(|()| reply.ok()),
+        _ => Err(Error::SYNTAX),
+    }
+}
+
+pub(super) fn select(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    let db = u8::try_from(integer(context.args[1])?).ok().filter(|&db| db < DATABASES);
+    context.session.db = db.ok_or(Error::NO_SUCH_DATABASE)?;
+    reply.ok();
+    Ok(())
+}
+
+pub(super) fn reset(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    let session = &mut *context.session;
+    (session.db, session.protocol, session.name) = (0, Protocol::Resp2, String::new());
+    reply.switch_protocol(Protocol::Resp2);
+    reply.status("RESET");
+    Ok(())
+}
+
+pub(super) fn quit(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    context.session.quitting = true;
+    accept(context, reply)
+}
+
+/// For modes that make no difference here: Redis clients see only primaries, and a move has no `ASK`.
+pub(super) fn accept(_: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    reply.ok();
+    Ok(())
+}
+
+/// No connection is ever evicted, so both settings hold.
+pub(super) fn client_no_evict(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    if matches!(Keyword::new(context.args[2]).as_bytes(), b"ON" | b"OFF") {
+        accept(context, reply)
+    } else {
+        Err(Error::SYNTAX)
+    }
+}
+
+pub(super) fn client_id(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    reply.integer(context.session.id as i64);
+    Ok(())
+}
+
+pub(super) fn client_info(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    let session = &*context.session;
+    reply.text(&format!(
+        "id={} addr={} name={} flags=N db={} sub=0 psub=0 multi=-1 user=default resp={} lib-name={} lib-ver={}\n",
+        session.id,
+        session.peer_address,
+        session.name,
+        session.db,
+        protocol_number(session.protocol),
+        session.library_name,
+        session.library_version,
+    ));
+    Ok(())
+}
+
+pub(super) fn client_get_name(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    reply.data_or_null(Some(context.session.name.as_bytes()).filter(|name| !name.is_empty()));
+    Ok(())
+}
+
+pub(super) fn client_set_name(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    context.session.name = label(context.args[2], "Client names")?;
+    accept(context, reply)
+}
+
+pub(super) fn client_set_info(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    let attribute = excerpt(context.args[2], 128);
+    let field = match Keyword::new(context.args[2]).as_bytes() {
+        b"LIB-NAME" => &mut context.session.library_name,
+        b"LIB-VER" => &mut context.session.library_version,
+        _ => return Err(Error::rejected(format!("ERR Unrecognized option '{attribute}'"))),
+    };
+    *field = label(context.args[3], &attribute)?;
+    accept(context, reply)
+}
+
+fn protocol_number(protocol: Protocol) -> i64 {
+    if protocol == Protocol::Resp3 { 3 } else { 2 }
+}
+
+fn check_user(user: &[u8]) -> Result {
+    let unknown = Error::fixed("WRONGPASS invalid username-password pair or user is disabled.");
+    if user == b"default" { Ok(()) } else { Err(unknown) }
+}
+
+fn label(text: &[u8], what: &str) -> Result<String> {
+    if text.len() > MAX_LABEL_BYTES {
+        return Err(Error::rejected(format!("ERR {what} cannot be longer than {MAX_LABEL_BYTES} bytes.")));
+    }
+    if !text.iter().all(u8::is_ascii_graphic) {
+        return Err(Error::rejected(format!("ERR {what} cannot contain spaces, newlines or special characters.")));
+    }
+    Ok(String::from_utf8_lossy(text).into())
+}

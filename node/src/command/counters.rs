@@ -1,0 +1,103 @@
+use ringcache_store::Access;
+
+use super::args::integer;
+use super::{Call, Error, Reply, Result};
+
+/// `INCRBYFLOAT` keeps this many decimal places, as Redis does.
+const PLACES: u32 = 17;
+const NOT_A_FLOAT: Error = Error::fixed("ERR value is not a valid float");
+
+pub(super) fn incr(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    add(call, 1, reply)
+}
+
+pub(super) fn decr(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    add(call, -1, reply)
+}
+
+pub(super) fn incr_by(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    add(call, integer(call.args[2])?, reply)
+}
+
+pub(super) fn decr_by(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    add(call, integer(call.args[2])?.checked_neg().ok_or(Error::fixed("ERR decrement would overflow"))?, reply)
+}
+
+fn add(call: &mut Call<'_, '_>, amount: i64, reply: &mut dyn Reply) -> Result {
+    let now_ms = call.now_ms;
+    let (shard, key) = call.key();
+    let old = shard.get(&key, now_ms, Access::Update);
+    let sum = old.map_or(Ok(0), |old| integer(old.value))?.checked_add(amount);
+    let sum = sum.ok_or(Error::fixed("ERR increment or decrement would overflow"))?;
+    let deadline_ms = old.and_then(|old| old.deadline_ms);
+    shard.put(&key, itoa::Buffer::new().format(sum).as_bytes(), deadline_ms)?;
+    reply.integer(sum);
+    Ok(())
+}
+
+pub(super) fn incr_by_float(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    let (amount, now_ms) = (call.args[2], call.now_ms);
+    let (shard, key) = call.key();
+    let old = shard.get(&key, now_ms, Access::Update);
+    let sum = add_decimals(old.map_or(b"0", |old| old.value), amount)?;
+    let deadline_ms = old.and_then(|old| old.deadline_ms);
+    shard.put(&key, sum.as_bytes(), deadline_ms)?;
+    reply.string(&sum);
+    Ok(())
+}
+
+/// Redis adds in 80-bit floats, so that 0.1 + 0.2 prints as 0.3. Exact decimals agree with it wherever its own rounding
+/// does not show. Numbers too large for them fall back to 64-bit floats.
+fn add_decimals(left: &[u8], right: &[u8]) -> Result<String> {
+    let ((left, left_float), (right, right_float)) = (float(left)?, float(right)?);
+    if let Some(sum) = scaled(left).zip(scaled(right)).and_then(|(left, right)| left.checked_add(right)) {
+        let (sign, size, one) = (if sum < 0 { "-" } else { "" }, sum.unsigned_abs(), 10u128.pow(PLACES));
+        let text = format!("{sign}{}.{:0places$}", size / one, size % one, places = PLACES as usize);
+        return Ok(text.trim_end_matches('0').trim_end_matches('.').into());
+    }
+    let sum = Some(left_float + right_float).filter(|sum| sum.is_finite());
+    sum.map(|sum| sum.to_string()).ok_or(Error::fixed("ERR increment would produce NaN or Infinity"))
+}
+
+fn float(text: &[u8]) -> Result<(&str, f64)> {
+    let text = str::from_utf8(text).ok().filter(|text| text.len() < 5 << 10).ok_or(NOT_A_FLOAT)?;
+    text.parse::<f64>().ok().filter(|number| !number.is_nan()).map(|number| (text, number)).ok_or(NOT_A_FLOAT)
+}
+
+/// A valid float's text as a count of 10^-`PLACES`, rounded, if that fits.
+fn scaled(text: &str) -> Option<i128> {
+    let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
+    let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
+    let digits: i128 = format!("{whole}{fraction}").parse().ok()?;
+    let shift = i32::from(exponent.parse::<i16>().ok()?) + PLACES as i32 - fraction.len() as i32;
+    match (shift >= 0, 10i128.checked_pow(shift.unsigned_abs())) {
+        (true, factor) => digits.checked_mul(factor?),
+        (false, Some(divisor)) => Some(digits.checked_add(digits.signum() * (divisor / 2))? / divisor),
+        (false, None) => Some(0),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn decimals_add_as_people_expect() {
+        let cases = [
+            ("0.1", "0.2", "0.3"),
+            ("10.50", "-0.5", "10"),
+            ("5.0e3", "2.0e2", "5200"),
+            ("-.25", "+0", "-0.25"),
+            ("1", "-1", "0"),
+            ("9223372036854775807", "1", "9223372036854775808"),
+            ("0", "1e-300", "0"),
+            ("1e22", "1e22", "20000000000000000000000"),
+        ];
+        for (left, right, sum) in cases {
+            assert_eq!(add_decimals(left.as_bytes(), right.as_bytes()).as_deref(), Ok(sum));
+        }
+        for bad in ["", " 1", "nan", "1,5", "inf"] {
+            assert!(add_decimals(b"1", bad.as_bytes()).is_err(), "{bad:?}");
+        }
+    }
+}

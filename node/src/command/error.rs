@@ -1,0 +1,64 @@
+use std::borrow::Cow;
+
+use ringcache_proto::v1::{self, ErrorCode, Value};
+use ringcache_store::OutOfMemory;
+
+pub(crate) type Result<T = (), E = Error> = std::result::Result<T, E>;
+
+/// A command's failure. Where Redis has the same failure, the message is Redis's, since clients match on it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Error {
+    pub(crate) code: ErrorCode,
+    pub(crate) message: Cow<'static, str>,
+}
+
+impl Error {
+    pub(crate) const SYNTAX: Self = Self::fixed("ERR syntax error");
+    pub(crate) const NOT_AN_INTEGER: Self = Self::fixed("ERR value is not an integer or out of range");
+    pub(crate) const NO_SUCH_DATABASE: Self = Self::fixed("ERR DB index is out of range");
+    pub(crate) const REPLY_TOO_LARGE: Self = Self::fixed("ERR the reply would be over the limit of 512 MiB");
+    pub(crate) const CROSS_SLOT: Self = Self::fixed(
+        "CROSSSLOT Keys in request don't hash to the same slot (keys that share a {tag} do, as in {user:1}:name)",
+    );
+    pub(crate) const FULL: Self = Self {
+        code: ErrorCode::OutOfMemory,
+        message: Cow::Borrowed("OOM command not allowed when used memory > 'maxmemory'."),
+    };
+    pub(crate) const UNCONFIRMED: Self = Self {
+        code: ErrorCode::OutcomeUnknown,
+        message: Cow::Borrowed("UNKNOWN the command ran, but its followers did not confirm it"),
+    };
+
+    pub(crate) const fn fixed(message: &'static str) -> Self {
+        Self { code: ErrorCode::Rejected, message: Cow::Borrowed(message) }
+    }
+
+    pub(crate) fn new(code: ErrorCode, message: String) -> Self {
+        Self { code, message: message.into() }
+    }
+
+    pub(crate) fn rejected(message: String) -> Self {
+        Self::new(ErrorCode::Rejected, message)
+    }
+
+    pub(super) fn arity(name: &str) -> Self {
+        Self::rejected(format!("ERR wrong number of arguments for '{name}' command"))
+    }
+}
+
+impl From<OutOfMemory> for Error {
+    fn from(_: OutOfMemory) -> Self {
+        Self::new(ErrorCode::OutOfMemory, "OOM the system has no more memory".into())
+    }
+}
+
+impl From<Error> for Value {
+    fn from(error: Error) -> Self {
+        v1::Error { code: error.code.into(), message: error.message.into_owned(), ..Default::default() }.into()
+    }
+}
+
+/// The start of an argument, for quoting in a message. Control characters become spaces.
+pub(super) fn excerpt(arg: &[u8], max_bytes: usize) -> String {
+    String::from_utf8_lossy(&arg[..arg.len().min(max_bytes)]).replace(char::is_control, " ")
+}

@@ -1,0 +1,147 @@
+use ringcache_store::{Access, Entry, Key};
+
+use super::args::{Keyword, integer};
+use super::error::excerpt;
+use super::{Call, Error, Reply, Result};
+use crate::keyspace::Shard;
+
+/// The four ways to give a time.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum TimeUnit {
+    Seconds,
+    Millis,
+    UnixSeconds,
+    UnixMillis,
+}
+
+impl TimeUnit {
+    /// `None` on overflow.
+    #[inline]
+    pub(super) fn deadline_ms(self, amount: i64, now_ms: u64) -> Option<i64> {
+        let ms = if matches!(self, Self::Seconds | Self::UnixSeconds) { amount.checked_mul(1000)? } else { amount };
+        if matches!(self, Self::Seconds | Self::Millis) { ms.checked_add_unsigned(now_ms) } else { Some(ms) }
+    }
+
+    pub(super) fn invalid(command: &str) -> Error {
+        Error::rejected(format!("ERR invalid expire time in '{command}' command"))
+    }
+}
+
+pub(super) fn expire(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    set_expiry(call, TimeUnit::Seconds, "expire", reply)
+}
+
+pub(super) fn pexpire(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    set_expiry(call, TimeUnit::Millis, "pexpire", reply)
+}
+
+pub(super) fn expire_at(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    set_expiry(call, TimeUnit::UnixSeconds, "expireat", reply)
+}
+
+pub(super) fn pexpire_at(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    set_expiry(call, TimeUnit::UnixMillis, "pexpireat", reply)
+}
+
+pub(super) fn persist(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    let now_ms = call.now_ms;
+    let (shard, key) = call.key();
+    let expires = shard.get(&key, now_ms, Access::Update).is_some_and(|entry| entry.deadline_ms.is_some());
+    if expires {
+        shard.set_deadline(&key, None)?;
+    }
+    reply.integer(expires.into());
+    Ok(())
+}
+
+pub(super) fn ttl(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    get_expiry(call, call.now_ms, 1000, reply)
+}
+
+pub(super) fn pttl(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    get_expiry(call, call.now_ms, 1, reply)
+}
+
+pub(super) fn expire_time(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    get_expiry(call, 0, 1000, reply)
+}
+
+pub(super) fn pexpire_time(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    get_expiry(call, 0, 1, reply)
+}
+
+/// The time from `from_ms` to the entry's deadline: -1 if it has none, and -2 if there is no entry.
+pub(super) fn remaining_ms(entry: Option<Entry<'_>>, from_ms: u64) -> i64 {
+    entry.map_or(-2, |entry| entry.deadline_ms.map_or(-1, |deadline_ms| (deadline_ms - from_ms) as i64))
+}
+
+/// Gives an existing key a deadline. One that has passed deletes it.
+pub(super) fn expire_or_delete(shard: &mut Shard, key: &Key<'_>, deadline_ms: Option<u64>, now_ms: u64) -> Result {
+    if deadline_ms.is_some_and(|deadline_ms| deadline_ms <= now_ms) {
+        shard.remove(key, now_ms);
+    } else {
+        shard.set_deadline(key, deadline_ms)?;
+    }
+    Ok(())
+}
+
+fn get_expiry(call: &mut Call<'_, '_>, from_ms: u64, unit_ms: u64, reply: &mut dyn Reply) -> Result {
+    let now_ms = call.now_ms;
+    let (shard, key) = call.key();
+    let ms = remaining_ms(shard.get(&key, now_ms, Access::Inspect), from_ms);
+    reply.integer(if ms < 0 { ms } else { ((ms as u64 + unit_ms / 2) / unit_ms) as i64 });
+    Ok(())
+}
+
+fn set_expiry(call: &mut Call<'_, '_>, unit: TimeUnit, name: &str, reply: &mut dyn Reply) -> Result {
+    let (conditions, now_ms) = (Conditions::parse(&call.args[3..])?, call.now_ms);
+    let deadline_ms = unit.deadline_ms(integer(call.args[2])?, now_ms).ok_or_else(|| TimeUnit::invalid(name))?;
+    let deadline_ms = deadline_ms.max(0) as u64;
+    let (shard, key) = call.key();
+    let applies =
+        shard.get(&key, now_ms, Access::Update).is_some_and(|old| conditions.hold(old.deadline_ms, deadline_ms));
+    if applies {
+        expire_or_delete(shard, &key, Some(deadline_ms), now_ms)?;
+    }
+    reply.integer(applies.into());
+    Ok(())
+}
+
+/// `NX`, `XX`, `GT` and `LT`.
+#[derive(Default)]
+struct Conditions {
+    persistent: bool,
+    expiring: bool,
+    later: bool,
+    sooner: bool,
+}
+
+impl Conditions {
+    fn parse(args: &[&[u8]]) -> Result<Self> {
+        let mut conditions = Self::default();
+        for arg in args {
+            *match Keyword::new(arg).as_bytes() {
+                b"NX" => &mut conditions.persistent,
+                b"XX" => &mut conditions.expiring,
+                b"GT" => &mut conditions.later,
+                b"LT" => &mut conditions.sooner,
+                _ => return Err(Error::rejected(format!("ERR Unsupported option {}", excerpt(arg, 128)))),
+            } = true;
+        }
+        if conditions.persistent && (conditions.expiring || conditions.later || conditions.sooner) {
+            return Err(Error::fixed("ERR NX and XX, GT or LT options at the same time are not compatible"));
+        }
+        if conditions.later && conditions.sooner {
+            return Err(Error::fixed("ERR GT and LT options at the same time are not compatible"));
+        }
+        Ok(conditions)
+    }
+
+    /// No deadline counts as later than any.
+    fn hold(&self, old: Option<u64>, new: u64) -> bool {
+        match old {
+            None => !self.expiring && !self.later,
+            Some(old) => !self.persistent && (!self.later || new > old) && (!self.sooner || new < old),
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! The node's figures and settings, under Redis's names.
+
+use std::fmt::{Display, Write};
+use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use bytes::Bytes;
+use ringcache_proto::v1::Routing;
+use ringcache_proto::v1::value::Kind;
+use ringcache_store::{DATABASES, Eviction};
+
+use super::scan::checked_pattern;
+use super::spec::Awaited;
+use super::{Context, Error, Front, MAX_ARG_BYTES, REDIS_VERSION, Reply, Result, Session, glob};
+use crate::node::Node;
+use crate::stats::Stats;
+
+const MAX_PATTERNS: usize = 256;
+
+/// Where commands are forwarded, the figures are sums over the nodes that answer. Otherwise they are this node's.
+pub(super) fn info<'a>(node: &'a Arc<Node>, session: &'a mut Session, args: &'a [Bytes]) -> Awaited<'a> {
+    Box::pin(async move {
+        let is_named = |name: &str| args[1..].iter().any(|arg| arg.eq_ignore_ascii_case(name.as_bytes()));
+        let wants_all = args.len() == 1 || ["all", "default", "everything"].into_iter().any(is_named);
+        let mut stats = Stats::of(node);
+        // Health checks ask for these, and should not wait for other nodes.
+        let is_local =
+            ["server", "cluster", "replication", "persistence"].map(is_named).iter().filter(|&&named| named).count();
+        if session.routing == Routing::Forward && (wants_all || is_local < args.len() - 1) {
+            Stats::of_peers(node).await.values().for_each(|peer| stats.add(peer));
+        }
+        let sections =
+            sections(node, session.front, &stats).into_iter().filter(|(name, _)| wants_all || is_named(name));
+        let sections: Vec<String> = sections.map(|(name, fields)| format!("# {name}\r\n{fields}")).collect();
+        Ok(Kind::Text(sections.join("\r\n")).into())
+    })
+}
+
+fn sections(node: &Node, front: Front, stats: &Stats) -> [(&'static str, String); 9] {
+    let (is_cluster, ports) = (front == Front::Cluster, &node.addresses);
+    let seconds = |us: u64| format!("{}.{:06}", us / 1_000_000, us % 1_000_000);
+    let keyspace = (0..).zip(stats.databases).filter(|(_, db): &(u8, _)| db.keys > 0);
+    let keyspace =
+        keyspace.map(|(index, db)| format!("db{index}:keys={},expires={},avg_ttl=0\r\n", db.keys, db.expiring));
+    let server = fields(&[
+        ("redis_version", &REDIS_VERSION),
+        ("ringcache_version", &env!("CARGO_PKG_VERSION")),
+        ("server_name", &"ringcache"),
+        ("redis_mode", &if is_cluster { "cluster" } else { "standalone" }),
+        ("os", &std::env::consts::OS),
+        ("arch_bits", &usize::BITS),
+        ("process_id", &std::process::id()),
+        ("run_id", &format!("{:040x}", node.run_id)),
+        ("tcp_port", &if is_cluster { ports.redis_cluster_port } else { ports.redis_port }),
+        ("uptime_in_seconds", &(stats.uptime_ms / 1000)),
+        ("uptime_in_days", &(stats.uptime_ms / 86_400_000)),
+    ]);
+    let memory = fields(&[
+        ("used_memory", &stats.used_memory_bytes),
+        ("used_memory_human", &human(stats.used_memory_bytes)),
+        ("used_memory_rss", &stats.resident_bytes),
+        ("used_memory_rss_human", &human(stats.resident_bytes)),
+        ("maxmemory", &stats.max_memory_bytes),
+        ("maxmemory_human", &human(stats.max_memory_bytes)),
+        ("maxmemory_policy", &policy(node)),
+        (
+            "mem_fragmentation_ratio",
+            &format!("{:.2}", stats.resident_bytes as f64 / stats.used_memory_bytes.max(1) as f64),
+        ),
+    ]);
+    let work = fields(&[
+        ("total_connections_received", &stats.accepted_connections),
+        ("total_commands_processed", &stats.commands),
+        ("expired_keys", &stats.expired_keys),
+        ("evicted_keys", &stats.evicted_keys),
+        ("keyspace_hits", &stats.hits),
+        ("keyspace_misses", &stats.misses),
+    ]);
+    [
+        ("Server", server),
+        ("Clients", fields(&[("connected_clients", &stats.connections), ("blocked_clients", &0)])),
+        ("Memory", memory),
+        ("Persistence", fields(&[("loading", &0), ("aof_enabled", &0)])),
+        ("Stats", work),
+        ("Replication", fields(&[("role", &"master"), ("connected_slaves", &0)])),
+        (
+            "CPU",
+            fields(&[("used_cpu_sys", &seconds(stats.system_cpu_us)), ("used_cpu_user", &seconds(stats.user_cpu_us))]),
+        ),
+        ("Cluster", fields(&[("cluster_enabled", &u8::from(is_cluster))])),
+        ("Keyspace", keyspace.collect()),
+    ]
+}
+
+fn fields(fields: &[(&str, &dyn Display)]) -> String {
+    fields.iter().fold(String::new(), |mut text, (name, value)| {
+        let _ = write!(text, "{name}:{value}\r\n");
+        text
+    })
+}
+
+/// A size as Redis writes it, such as `1.50M`.
+fn human(bytes: u64) -> String {
+    match (bytes.max(1).ilog2() / 10).min(4) {
+        0 => format!("{bytes}B"),
+        power => {
+            format!("{:.2}{}", bytes as f64 / (1u64 << (10 * power)) as f64, ["K", "M", "G", "T"][power as usize - 1])
+        }
+    }
+}
+
+fn policy(node: &Node) -> Eviction {
+    node.view().map_or(node.config.settings.eviction, |view| view.map.settings.eviction)
+}
+
+pub(super) fn time(_: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    reply.array(2);
+    reply.string(&now.as_secs().to_string());
+    reply.string(&now.subsec_micros().to_string());
+    Ok(())
+}
+
+pub(super) fn role(_: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    reply.array(3);
+    reply.string("master");
+    reply.integer(0);
+    reply.array(0);
+    Ok(())
+}
+
+pub(super) fn config_get(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    if context.args.len() > MAX_PATTERNS + 2 {
+        return Err(Error::rejected(format!("ERR CONFIG GET takes at most {MAX_PATTERNS} patterns")));
+    }
+    let patterns = context.args[2..].iter().map(|pattern| checked_pattern(pattern).map(<[u8]>::to_ascii_lowercase));
+    let patterns: Vec<Vec<u8>> = patterns.collect::<Result<_>>()?;
+    let mut settings: Vec<(&str, String)> = vec![
+        ("maxmemory", context.node.config.max_memory.to_string()),
+        ("maxmemory-policy", policy(context.node).to_string()),
+        ("databases", DATABASES.to_string()),
+        ("proto-max-bulk-len", MAX_ARG_BYTES.to_string()),
+        ("cluster-enabled", if context.session.front == Front::Cluster { "yes" } else { "no" }.into()),
+        ("cluster-require-full-coverage", "no".into()),
+        ("appendonly", "no".into()),
+        ("save", String::new()),
+        ("notify-keyspace-events", String::new()),
+        ("timeout", "0".into()),
+    ];
+    settings.retain(|(name, _)| patterns.iter().any(|pattern| glob::matches(pattern, name.as_bytes())));
+    reply.map(settings.len());
+    settings.iter().flat_map(|(name, value)| [name, value.as_str()]).for_each(|word| reply.string(word));
+    Ok(())
+}
+
+pub(super) fn config_set(_: &mut Context<'_>, _: &mut dyn Reply) -> Result {
+    Err(Error::fixed("ERR CONFIG SET is not supported: use the node's flags, or cachectl config set"))
+}

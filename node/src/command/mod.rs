@@ -1,0 +1,42 @@
+//! The commands: one table, and a handler for each row.
+//!
+//! A handler reads borrowed arguments and writes to a [`Reply`]. It knows nothing of protocols, routing or replication.
+
+mod args;
+mod call;
+mod cluster;
+mod connection;
+mod counters;
+mod error;
+mod expiry;
+mod glob;
+mod info;
+mod introspection;
+mod keys;
+mod merge;
+mod reply;
+mod scan;
+mod session;
+mod spec;
+mod strings;
+mod table;
+mod wait;
+
+pub(crate) use call::{Call, Context, Sweep, Visitor};
+pub(crate) use error::{Error, Result};
+pub(crate) use merge::Merge;
+pub(crate) use reply::{Protocol, Reply, ValueReply, write_value};
+pub(crate) use session::{Front, Session};
+pub(crate) use spec::{Flags, Handler, Spec};
+pub(crate) use table::resolve;
+
+/// The largest key or value.
+pub(crate) const MAX_ARG_BYTES: usize = 64 << 20;
+/// The largest command, and the most arguments that it may have.
+pub(crate) const MAX_REQUEST_BYTES: usize = 128 << 20;
+pub(crate) const MAX_ARGS: usize = 1 << 21;
+/// The largest reply to one command.
+pub(crate) const MAX_REPLY_BYTES: usize = 512 << 20;
+
+/// The version of Redis whose behaviour the commands follow. Some clients choose features by it.
+const REDIS_VERSION: &str = "7.2.0";

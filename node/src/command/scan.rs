@@ -1,0 +1,142 @@
+//! `KEYS` and `SCAN`.
+//!
+//! A cursor is a slot and a position within it, which mean the same on every node. So a scan carries on through moves
+//! and failovers, and its cursor fits the 53 bits that a JavaScript client can hold.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use ringcache_proto::SLOT_COUNT;
+use ringcache_proto::v1::Values;
+use ringcache_proto::v1::value::Kind;
+
+use super::args::Args;
+use super::merge::items;
+use super::spec::Awaited;
+use super::{Error, Reply, Result, Session, Sweep, glob};
+use crate::node::Node;
+use crate::route;
+
+/// Scans one range of slots. Takes `SCAN`'s arguments, and answers with the next cursor, the number of keys that it
+/// examined, and those that matched.
+pub(super) const STEP: &str = "ringcache.scan";
+
+const POSITION_BITS: u32 = 32;
+const END: u64 = (SLOT_COUNT as u64) << POSITION_BITS;
+/// A larger `COUNT` is taken as this, to bound the work and the reply.
+const MAX_COUNT: i64 = 100_000;
+const FIRST_WINDOW_SLOTS: u16 = 16;
+
+struct Query<'a> {
+    cursor: u64,
+    count: i64,
+    pattern: &'a [u8],
+    wants_strings: bool,
+}
+
+impl<'a> Query<'a> {
+    fn parse(args: &'a [&'a [u8]]) -> Result<Self> {
+        let cursor: Option<u64> = str::from_utf8(args[1]).ok().and_then(|text| text.parse().ok());
+        let cursor = cursor.ok_or(Error::fixed("ERR invalid cursor"))?.min(END);
+        let (mut args, mut query) =
+            (Args::new(&args[2..]), Self { cursor, count: 10, pattern: b"*", wants_strings: true });
+        while let Some(keyword) = args.keyword() {
+            match keyword.as_bytes() {
+                b"COUNT" => {
+                    query.count = Some(args.integer()?.min(MAX_COUNT)).filter(|&n| n > 0).ok_or(Error::SYNTAX)?
+                }
+                b"MATCH" => query.pattern = checked_pattern(args.value()?)?,
+                b"TYPE" => query.wants_strings = args.value()?.eq_ignore_ascii_case(b"string"),
+                _ => return Err(Error::SYNTAX),
+            }
+        }
+        Ok(query)
+    }
+}
+
+pub(super) fn checked_pattern(pattern: &[u8]) -> Result<&[u8]> {
+    let too_long = Error::fixed("ERR the pattern is over the limit of 4 KiB");
+    if pattern.len() <= glob::MAX_PATTERN_BYTES { Ok(pattern) } else { Err(too_long) }
+}
+
+pub(super) fn keys(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
+    let query = Query { cursor: 0, count: i64::MAX, pattern: checked_pattern(sweep.args[1])?, wants_strings: true };
+    write_keys(&walk(sweep, &query).keys, reply);
+    Ok(())
+}
+
+pub(super) fn step(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
+    let page = walk(sweep, &Query::parse(sweep.args)?);
+    reply.array(3);
+    reply.integer(page.cursor as i64);
+    reply.integer(page.examined);
+    write_keys(&page.keys, reply);
+    Ok(())
+}
+
+/// Steps through ever wider windows of slots, each on all its nodes at once, so that empty slots pass quickly.
+pub(super) fn scan<'a>(node: &'a Arc<Node>, session: &'a mut Session, args: &'a [Bytes]) -> Awaited<'a> {
+    Box::pin(async move {
+        let Query { mut cursor, count, .. } = Query::parse(&route::borrow(args))?;
+        let step = session.command([STEP.into()].into_iter().chain(args[1..].iter().cloned()).collect());
+        let (mut keys, mut examined, mut width) = (Vec::new(), 0, FIRST_WINDOW_SLOTS);
+        while cursor < END && examined < count {
+            let first = (cursor >> POSITION_BITS) as u16;
+            let window = first..(first + width).min(SLOT_COUNT);
+            let pages = route::sweep(node, step.clone(), vec![window.clone()]).await;
+            if pages.as_error().is_some() {
+                return Ok(pages);
+            }
+            cursor = u64::from(window.end) << POSITION_BITS;
+            for page in items(pages) {
+                let mut page = items(page).into_iter();
+                let mut integer =
+                    || if let Some(Kind::Integer(n)) = page.next().and_then(|item| item.kind) { n } else { 0 };
+                let next = integer() as u64;
+                examined += integer();
+                keys.extend(page.flat_map(items));
+                if examined >= count {
+                    cursor = next;
+                    break;
+                }
+            }
+            width = (width * 4).min(SLOT_COUNT);
+        }
+        let items =
+            vec![Kind::Data((cursor % END).to_string().into()).into(), Kind::Array(Values { items: keys }).into()];
+        Ok(Kind::Array(Values { items }).into())
+    })
+}
+
+struct Page {
+    cursor: u64,
+    examined: i64,
+    keys: Vec<Box<[u8]>>,
+}
+
+fn walk(sweep: &mut Sweep<'_>, query: &Query<'_>) -> Page {
+    let (db, now_ms) = (sweep.db, sweep.now_ms);
+    let mut page = Page { cursor: query.cursor, examined: 0, keys: Vec::new() };
+    let go_on =
+        |page: &Page| if page.examined < query.count { ControlFlow::Continue(()) } else { ControlFlow::Break(()) };
+    sweep.try_each(|shard, slot| {
+        let start = u64::from(slot) << POSITION_BITS;
+        let Ok(from) = u32::try_from(query.cursor.saturating_sub(start)) else { return ControlFlow::Continue(()) };
+        let next = shard.scan(slot, db, from, |entry| {
+            page.examined += 1;
+            if query.wants_strings && !entry.is_expired(now_ms) && glob::matches(query.pattern, entry.key) {
+                page.keys.push(entry.key.into());
+            }
+            go_on(&page)
+        });
+        page.cursor = start + next.map_or(1 << POSITION_BITS, u64::from);
+        go_on(&page)
+    });
+    page
+}
+
+fn write_keys(keys: &[Box<[u8]>], reply: &mut dyn Reply) {
+    reply.array(keys.len());
+    keys.iter().for_each(|key| reply.data(key));
+}

@@ -1,0 +1,77 @@
+//! `WAIT`: how many followers have this connection's writes, on the slot that has fewest.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ringcache_proto::SLOT_COUNT;
+use ringcache_proto::v1::value::Kind;
+use ringcache_proto::v1::{Ack, Command};
+
+use super::args::integer;
+use super::spec::Awaited;
+use super::{Error, Reply, Result, Session, Sweep};
+use crate::cluster::Slots;
+use crate::node::Node;
+use crate::route;
+
+/// Answers with the fewest in-sync followers of any slot in a range.
+pub(super) const STEP: &str = "ringcache.followers";
+
+const RETRY_GAP: Duration = Duration::from_millis(100);
+/// A timeout of zero means for ever in Redis. Here it means this, so that an abandoned connection is let go.
+const LONGEST: Duration = Duration::from_secs(3600);
+
+pub(super) fn step(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
+    sweep.each(|_, _| {});
+    let followers = sweep.map.slots.within(sweep.slots.clone()).map(|(_, slot)| slot.in_sync_followers().count());
+    reply.integer(followers.min().unwrap_or(0) as i64);
+    Ok(())
+}
+
+pub(super) fn wait<'a>(node: &'a Arc<Node>, session: &'a mut Session, args: &'a [Bytes]) -> Awaited<'a> {
+    Box::pin(async move {
+        let wanted = integer(&args[1])?;
+        let timeout =
+            match integer(&args[2]).map_err(|_| Error::fixed("ERR timeout is not an integer or out of range"))? {
+                ..0 => return Err(Error::fixed("ERR timeout is negative")),
+                0 => LONGEST,
+                ms => Duration::from_millis(ms as u64).min(LONGEST),
+            };
+        let (slots, since_version) = match &session.written {
+            Some(written) => (written.slots(), written.since_version),
+            None => (std::iter::once(0..SLOT_COUNT).collect(), u64::MAX),
+        };
+        let mut followers = 0;
+        let poll = async {
+            while let Some(count) = count_followers(node, &slots, since_version).await {
+                followers = count;
+                if followers >= wanted {
+                    return true;
+                }
+                tokio::time::sleep(RETRY_GAP).await;
+            }
+            followers = 0;
+            true
+        };
+        if tokio::time::timeout(timeout, poll).await.is_ok() {
+            session.written = None;
+        }
+        Ok(Kind::Integer(followers).into())
+    })
+}
+
+/// `None` if a failover may have lost the writes, so that no wait can help.
+async fn count_followers(node: &Arc<Node>, slots: &[Slots], since_version: u64) -> Option<i64> {
+    let step = |ack: Ack| {
+        let command = Command { args: vec![STEP.into()], ack: ack.into(), ..Default::default() };
+        route::sweep(node, command, slots.to_vec())
+    };
+    // The first step waits for the followers. The second counts those that were not dropped meanwhile.
+    let confirmed = step(Ack::Sync).await.as_error().is_none();
+    let count = step(Ack::Async).await.kind.filter(|_| confirmed);
+    let view = node.view()?;
+    let mut assignments = slots.iter().flat_map(|slots| view.map.slots.within(slots.clone()));
+    let intact = assignments.all(|(_, slot)| slot.intact_since <= since_version);
+    intact.then_some(if let Some(Kind::Integer(count)) = count { count } else { 0 })
+}

@@ -1,0 +1,142 @@
+//! The node's configuration: from flags, then `RINGCACHE_*` variables, then a TOML file, then defaults.
+
+mod file;
+mod flags;
+mod machine;
+
+use std::ffi::OsString;
+use std::net::{IpAddr, ToSocketAddrs};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::error::ErrorKind;
+use clap::{CommandFactory, FromArgMatches};
+
+use self::flags::{Flags, Mode};
+use crate::cluster::{Settings, join_host_port};
+
+pub(crate) enum Invocation {
+    Node(Box<Config>),
+    /// With the flags to pass on to each node.
+    Dev(Vec<OsString>),
+}
+
+#[derive(Debug)]
+pub(crate) struct Config {
+    pub(crate) bind_ip: IpAddr,
+    /// Zero lets the system choose.
+    pub(crate) grpc_port: u16,
+    pub(crate) peer_port: u16,
+    pub(crate) http_port: u16,
+    pub(crate) redis_port: u16,
+    pub(crate) redis_cluster_port: u16,
+    pub(crate) advertise: String,
+    /// Empty until the gRPC port is bound, if none was given.
+    pub(crate) name: String,
+    pub(crate) zone: String,
+    pub(crate) weight: f64,
+    pub(crate) seeds: Vec<String>,
+    pub(crate) data_dir: PathBuf,
+    pub(crate) threads: usize,
+    pub(crate) max_memory: u64,
+    pub(crate) stop_timeout: Duration,
+    pub(crate) log_level: tracing::Level,
+    pub(crate) stop_with_stdin: bool,
+    /// What the cluster starts with if this node founds it.
+    pub(crate) settings: Settings,
+}
+
+/// The error is one line. Asked for help or its version, this prints it and exits.
+pub(crate) fn parse(args: Vec<OsString>) -> Result<Invocation, String> {
+    let mut flags = read_flags(Flags::command(), &args)?;
+    if let Some(Mode::Dev { flags }) = flags.mode {
+        return crate::dev::check_flags(&flags).map(|()| Invocation::Dev(flags));
+    }
+    if let Some(path) = flags.config {
+        flags = read_flags(file::apply(Flags::command(), &path)?, &args)?;
+    }
+    resolve(flags).map(|config| Invocation::Node(Box::new(config)))
+}
+
+fn read_flags(mut command: clap::Command, args: &[OsString]) -> Result<Flags, String> {
+    let matches = command.try_get_matches_from_mut(args);
+    matches.and_then(|matches| Flags::from_arg_matches(&matches)).map_err(|error| match error.kind() {
+        ErrorKind::DisplayHelp | ErrorKind::DisplayVersion => error.exit(),
+        _ => {
+            let text = error.to_string();
+            let lines = text
+                .lines()
+                .map(str::trim)
+                .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
+            lines
+                .filter(|line| !line.is_empty())
+                .collect::<Vec<&str>>()
+                .join("; ")
+                .trim_start_matches("error: ")
+                .to_owned()
+        }
+    })
+}
+
+fn resolve(flags: Flags) -> Result<Config, String> {
+    let (host, grpc_port) = flags.listen;
+    let unresolved = |error: std::io::Error| format!("cannot resolve {host:?} of --listen: {error}");
+    let addresses: Vec<IpAddr> =
+        (&*host, 0).to_socket_addrs().map_err(unresolved)?.map(|address| address.ip()).collect();
+    let bind_ip = addresses
+        .iter()
+        .min_by_key(|ip| ip.is_ipv6())
+        .copied()
+        .ok_or(format!("{host:?} of --listen has no address"))?;
+    let next_to_grpc = |given: Option<u16>, offset: u16, flag: &str| match (given, grpc_port) {
+        (Some(port), _) | (None, port @ 0) => Ok(port),
+        (None, port) => port.checked_add(offset).ok_or(format!("--listen leaves no port for {flag}; give one")),
+    };
+    let mut settings = Settings::default();
+    for (name, value) in flags.settings.given() {
+        settings.set(name, value).map_err(|expected| format!("invalid value '{value}' for '--{name}': {expected}"))?;
+    }
+    settings.check()?;
+    let config = Config {
+        bind_ip,
+        grpc_port,
+        peer_port: next_to_grpc(flags.peer_port, 1, "--peer-port")?,
+        http_port: next_to_grpc(flags.http_port, 2, "--http-port")?,
+        redis_port: flags.redis_port,
+        redis_cluster_port: flags.redis_cluster_port,
+        advertise: flags
+            .advertise
+            .unwrap_or_else(|| if bind_ip.is_unspecified() { machine::host_name() } else { host }),
+        name: flags.name.unwrap_or_default(),
+        zone: flags.zone.unwrap_or_default(),
+        weight: flags.weight,
+        seeds: flags.seeds.iter().flatten().map(|(host, port)| join_host_port(host, *port)).collect(),
+        data_dir: flags.data_dir,
+        threads: flags.threads.map_or_else(machine::threads, usize::from),
+        max_memory: flags.max_memory.unwrap_or_else(machine::default_max_memory),
+        stop_timeout: flags.stop_timeout,
+        log_level: flags.log_level,
+        stop_with_stdin: flags.stop_with_stdin,
+        settings,
+    };
+    let ports = config.ports();
+    for (index, (flag, port)) in ports.iter().enumerate() {
+        if let Some((other, _)) = ports[..index].iter().find(|(_, other)| other == port && *port != 0) {
+            return Err(format!("{other} and {flag} both have port {port}; each needs its own"));
+        }
+    }
+    Ok(config)
+}
+
+impl Config {
+    /// Each port, with the flag that sets it.
+    pub(crate) fn ports(&self) -> [(&'static str, u16); 5] {
+        [
+            ("--listen", self.grpc_port),
+            ("--peer-port", self.peer_port),
+            ("--http-port", self.http_port),
+            ("--redis-port", self.redis_port),
+            ("--redis-cluster-port", self.redis_cluster_port),
+        ]
+    }
+}

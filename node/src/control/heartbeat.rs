@@ -1,0 +1,73 @@
+//! Reports to the voters, and listening to others' reports.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use tokio::time::{sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{Control, Request};
+use crate::clock;
+use crate::cluster::{NodeId, Report, Standing};
+use crate::node::Node;
+
+/// Keeps one reporting task for each voter, so that a voter that hangs delays no other.
+pub(super) async fn report(node: &Arc<Node>) -> Infallible {
+    let mut tasks: BTreeMap<NodeId, AbortOnDropHandle<()>> = BTreeMap::new();
+    loop {
+        let consensus = node.control.consensus();
+        let mut listeners = consensus.voters();
+        listeners.extend(consensus.leader());
+        tasks.retain(|id, _| listeners.contains(id));
+        for id in listeners {
+            tasks.entry(id).or_insert_with(|| AbortOnDropHandle::new(tokio::spawn(report_to(node.clone(), id))));
+        }
+        sleep(node.control.failure_timeout() / 20).await;
+    }
+}
+
+async fn report_to(node: Arc<Node>, voter: NodeId) {
+    let control = &node.control;
+    let mut reports = control.reports.subscribe();
+    loop {
+        let (report, sent_at) = (reports.borrow_and_update().clone(), clock::monotonic());
+        let standing: Option<Standing> = match report {
+            None => None,
+            Some(report) if voter == control.profile.id => control.hear(report),
+            Some(report) => {
+                control.peers.call(voter, &Request::Report(report), control.failure_timeout() / 2).await.ok().flatten()
+            }
+        };
+        if let Some(standing) = standing {
+            *control.last_leader.lock() = Some((voter, sent_at));
+            node.replicator.on_standing(standing, sent_at);
+        }
+        let _ = timeout(control.failure_timeout() / 8, reports.changed()).await;
+    }
+}
+
+pub(super) async fn watch_peers(control: &Control) -> Infallible {
+    loop {
+        control.look();
+        sleep(control.failure_timeout() / 10).await;
+    }
+}
+
+impl Control {
+    /// Only a leader with a quorum answers.
+    pub(super) fn hear(&self, report: Report) -> Option<Standing> {
+        // Leadership is checked first: the map of a leader is at least as new as anything committed before.
+        let is_leading = self.consensus().is_leading();
+        let (map, member) = (self.map(), report.member);
+        if self.detector.lock().hear(report, &map, clock::monotonic()) {
+            self.replan.notify_one();
+        }
+        Standing::of(member, &map).filter(|_| is_leading)
+    }
+
+    pub(super) fn look(&self) {
+        let (map, voters) = (self.map(), self.consensus().voters());
+        self.detector.lock().look(&map, self.profile.id, &voters, clock::monotonic());
+    }
+}

@@ -1,0 +1,140 @@
+//! Finding the cluster, or founding it, and getting this process into its map.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::time::{Duration, Instant};
+
+use futures_util::future::join_all;
+use ringcache_client::internal::dial;
+use ringcache_proto::SLOT_COUNT;
+use ringcache_proto::v1::cluster_client::ClusterClient;
+use ringcache_proto::v1::{IdentifyRequest, IdentifyResponse};
+use tokio::time::{sleep, timeout};
+
+use super::Control;
+use super::leader::EditError;
+use crate::clock;
+use crate::cluster::{ClusterMap, Edit, Update};
+use crate::node::Node;
+
+const RETRY: Duration = Duration::from_millis(50);
+const PROBE_TIMEOUT: Duration = Duration::from_millis(700);
+
+/// Says why the node is still waiting, but not at once and not often.
+struct Grumble(Instant);
+
+impl Grumble {
+    fn new() -> Self {
+        Self(Instant::now() + Duration::from_secs(3))
+    }
+
+    fn about(&mut self, reason: std::fmt::Arguments<'_>) {
+        if Instant::now() > self.0 {
+            tracing::warn!("{}", reason.to_string().replace(char::is_control, " "));
+            self.0 = Instant::now() + Duration::from_secs(15);
+        }
+    }
+}
+
+/// Whenever no leader is in touch, asks the seeds and the members' last addresses who they are.
+pub(super) async fn discover(node: &Node) -> io::Error {
+    let (control, seeds, mut grumble) = (&node.control, &node.config.seeds, Grumble::new());
+    let mut pause = RETRY;
+    loop {
+        if control.leader().is_some() {
+            (pause, grumble) = (RETRY, Grumble::new());
+            sleep(control.failure_timeout() / 4).await;
+            continue;
+        }
+        let members: BTreeSet<String> =
+            control.map().nodes().map(|(_, member)| member.profile.addresses.grpc()).collect();
+        let addresses = seeds.iter().chain(members.iter().filter(|&address| !seeds.contains(address)));
+        let answers: Vec<Result<IdentifyResponse, String>> = join_all(addresses.map(|address| identify(address))).await;
+        if control.peers.cluster_id() == 0
+            && let Err(error) = choose_cluster(control, &answers, &mut grumble).await
+        {
+            return error;
+        }
+        let cluster_id = control.peers.cluster_id();
+        for answer in answers.iter().flatten().filter(|answer| answer.cluster_id != 0) {
+            if answer.cluster_id == cluster_id {
+                control.peers.learn(answer.node_id, None, &answer.peer_address);
+            } else {
+                grumble.about(format_args!("{} is in another cluster than this node's data directory", answer.name));
+            }
+        }
+        sleep(pause).await;
+        pause = (pause * 5 / 4).min(Duration::from_millis(500));
+    }
+}
+
+/// Joins any seed that is in a cluster. Founds one only as the first seed, and only if every seed says it is in none:
+/// one that is silent may be in the cluster that this node belonged to before it lost its disk.
+async fn choose_cluster(
+    control: &Control,
+    seeds: &[Result<IdentifyResponse, String>],
+    grumble: &mut Grumble,
+) -> io::Result<()> {
+    let found = seeds.iter().flatten().map(|seed| seed.cluster_id).find(|&id| id != 0);
+    let (cluster_id, is_founder) = match (found, seeds.iter().find_map(|seed| seed.as_ref().err()), seeds.first()) {
+        (Some(cluster_id), ..) => (cluster_id, false),
+        (None, Some(silence), _) => {
+            grumble.about(format_args!("waiting for every seed before founding a cluster: {silence}"));
+            return Ok(());
+        }
+        (None, None, Some(Ok(first))) if first.node_id != control.profile.id => {
+            grumble.about(format_args!("waiting for the first seed, {}, to found the cluster", first.name));
+            return Ok(());
+        }
+        (None, None, _) => (rand::random_range(1..=u64::MAX), true),
+    };
+    control
+        .disk
+        .change_identity(|identity| (identity.cluster_id, identity.is_founder) = (cluster_id, is_founder))
+        .await?;
+    control.peers.set_cluster_id(cluster_id);
+    Ok(())
+}
+
+async fn identify(address: &str) -> Result<IdentifyResponse, String> {
+    let ask = async {
+        let response = ClusterClient::new(dial(address).await?).identify(IdentifyRequest::default()).await;
+        response.map(tonic::Response::into_inner).map_err(|_| format!("{address} is not a node's gRPC port"))
+    };
+    timeout(PROBE_TIMEOUT, ask).await.unwrap_or_else(|_| Err(format!("{address} did not answer")))
+}
+
+/// Asks to join whenever no leader vouches for this process: at the start, and if it was dropped while cut off.
+pub(super) async fn stay_joined(node: &Node) -> io::Error {
+    let (control, mut grumble) = (&node.control, Grumble::new());
+    loop {
+        if control.leader().is_some() || node.stopping.is_cancelled() {
+            grumble = Grumble::new();
+        } else if control.peers.cluster_id() != 0 {
+            if let Err(error) = found_if_due(control).await {
+                return error;
+            }
+            match control.ask_leader(Edit::Join(control.profile.clone())).await {
+                Ok(_) => {}
+                Err(EditError::Refused(reason)) => grumble.about(format_args!("cannot join: {reason}")),
+                Err(EditError::NotLeader(_)) => grumble.about(format_args!(
+                    "no Raft leader is in reach; a majority of the voters must be running and able to reach each other"
+                )),
+            }
+        }
+        sleep(RETRY).await;
+    }
+}
+
+/// Each step can be repeated, so a founder that crashes midway carries on.
+async fn found_if_due(control: &Control) -> io::Result<()> {
+    let (map, consensus) = (control.map(), control.consensus());
+    if map.version == 0 && control.disk.identity()?.is_founder {
+        consensus.found().await;
+        let founded =
+            ClusterMap::founded(control.profile.clone(), control.own_settings.clone(), rand::random(), SLOT_COUNT);
+        let update = Update::between(&map, &founded, clock::unix_ms()).expect("a founded map is not empty");
+        consensus.propose(update, control.failure_timeout()).await;
+    }
+    Ok(())
+}

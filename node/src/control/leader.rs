@@ -1,0 +1,106 @@
+//! What the Raft leader does: commit edits, plan, and keep Raft's own membership in line with the map.
+
+use std::collections::BTreeSet;
+use std::convert::Infallible;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use serde::{Deserialize, Serialize};
+use tokio::time::{sleep, timeout};
+
+use super::{Control, Request};
+use crate::clock;
+use crate::cluster::{self, ClusterMap, Edit, NodeId, Placement, Update, voters};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum EditError {
+    /// With the id and peer address of the leader, if this node knows them. The edit may still take effect.
+    NotLeader(Option<(NodeId, String)>),
+    Refused(String),
+}
+
+impl Control {
+    /// Has the leader make an edit, wherever it is. Returns a version of the map that shows it.
+    pub(crate) async fn ask_leader(&self, edit: Edit) -> Result<u64, EditError> {
+        let ask = |id: NodeId| self.ask(id, edit.clone());
+        // Edits can be repeated and only the leader acts, so with no leader in touch, everyone is asked at once.
+        let candidates =
+            self.leader().map_or_else(|| [self.peers.known(), vec![self.profile.id]].concat(), |id| vec![id]);
+        let mut asked: BTreeSet<NodeId> = candidates.iter().copied().collect();
+        let mut answers: FuturesUnordered<_> = candidates.into_iter().map(ask).collect();
+        while let Some(answer) = answers.next().await {
+            match answer {
+                Err(EditError::NotLeader(Some((leader, address)))) if asked.insert(leader) => {
+                    self.peers.learn(leader, None, &address);
+                    answers.push(ask(leader));
+                }
+                Err(EditError::NotLeader(_)) => {}
+                decided => return decided,
+            }
+        }
+        Err(EditError::NotLeader(None))
+    }
+
+    async fn ask(&self, id: NodeId, edit: Edit) -> Result<u64, EditError> {
+        if id == self.profile.id {
+            return self.edit(edit).await;
+        }
+        self.peers
+            .call(id, &Request::Edit(edit), self.failure_timeout())
+            .await
+            .unwrap_or(Err(EditError::NotLeader(None)))
+    }
+
+    pub(super) async fn edit(&self, edit: Edit) -> Result<u64, EditError> {
+        let version = self.commit(|map, _| edit.apply(map)).await?;
+        self.replan.notify_one();
+        Ok(version)
+    }
+
+    async fn commit(
+        &self,
+        change: impl FnOnce(&mut ClusterMap, &mut Placement) -> Result<(), String>,
+    ) -> Result<u64, EditError> {
+        let consensus = self.consensus();
+        let not_leader = || EditError::NotLeader(consensus.leader().and_then(|id| Some((id, self.peers.address(id)?))));
+        let mut placement = self.editing.lock().await;
+        let is_leading = consensus.is_leading();
+        let map = Some(self.map()).filter(|map| is_leading && map.version > 0).ok_or_else(not_leader)?;
+        let mut draft = map.draft();
+        change(&mut draft, &mut placement).map_err(EditError::Refused)?;
+        let Some(update) = Update::between(&map, &draft, clock::unix_ms()) else { return Ok(map.version) };
+        if consensus.propose(update, self.failure_timeout()).await { Ok(draft.version) } else { Err(not_leader()) }
+    }
+}
+
+pub(super) async fn plan(control: &Control) -> Infallible {
+    loop {
+        let _ = timeout(control.failure_timeout() / 25, control.replan.notified()).await;
+        let planned = control.commit(|map, placement| {
+            control.look();
+            cluster::plan(map, &control.detector.lock(), placement);
+            Ok(())
+        });
+        // Only the leader can plan, and one that fails to commit plans afresh from whatever came of it.
+        let _ = planned.await;
+    }
+}
+
+/// Makes every running node a learner, and the right ones voters.
+pub(super) async fn keep_voters(control: &Control) -> Infallible {
+    let mut maps = control.maps.subscribe();
+    loop {
+        let (consensus, patience) = (control.consensus(), control.failure_timeout());
+        if consensus.is_leading() {
+            let map = maps.borrow_and_update().clone();
+            let running = map.nodes().filter(|(_, member)| member.may_return()).map(|(_, member)| member.profile.id);
+            let is_caught_up =
+                |member| control.detector.lock().heard_within(member, map.settings.failure_timeout_ms / 2);
+            let voters = voters::choose(&map, &consensus.voters(), is_caught_up);
+            if timeout(2 * patience, consensus.reshape(voters, running.collect())).await.is_err() {
+                sleep(patience).await;
+            }
+        }
+        let _ = timeout(patience / 10, maps.changed()).await;
+    }
+}

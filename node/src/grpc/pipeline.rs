@@ -1,0 +1,114 @@
+//! The `Pipeline` stream. It runs inside the response stream's own task, so a batch costs no channel hop, and a client
+//! that does not read stops being read.
+
+use std::sync::Arc;
+
+use prost::Message;
+use ringcache_proto::v1::{PipelineRequest, PipelineResponse, Reply};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio_util::sync::CancellationToken;
+use tonic::codegen::BoxStream;
+use tonic::{Status, Streaming};
+
+use super::dispatch::{Dispatch, RESPONSE_BYTES};
+use crate::node::Node;
+use crate::stats::OpenConnection;
+
+/// The stream is not read while commands of this many bytes are waiting, each counted with an overhead.
+const WAITING_BYTES: usize = 32 << 20;
+const COMMAND_OVERHEAD_BYTES: usize = 512;
+
+/// A late reply. It holds its share of the room until it has been passed on.
+type Late = (Reply, Arc<OwnedSemaphorePermit>);
+
+struct Pipeline {
+    node: Arc<Node>,
+    /// `None` once no more will be read.
+    requests: Option<Streaming<PipelineRequest>>,
+    dispatch: Dispatch,
+    room: Arc<Semaphore>,
+    late_sender: mpsc::UnboundedSender<Late>,
+    late: mpsc::UnboundedReceiver<Late>,
+    /// Replies that tasks still owe.
+    owed: usize,
+    closing: CancellationToken,
+    is_closed: bool,
+    _open: OpenConnection,
+}
+
+pub(super) fn serve(node: Arc<Node>, requests: Streaming<PipelineRequest>) -> BoxStream<PipelineResponse> {
+    let (late_sender, late) = mpsc::unbounded_channel();
+    let pipeline = Box::new(Pipeline {
+        requests: Some(requests),
+        dispatch: Dispatch::default(),
+        room: Arc::new(Semaphore::new(WAITING_BYTES)),
+        late_sender,
+        late,
+        owed: 0,
+        closing: node.closing.child_token(),
+        is_closed: false,
+        _open: node.counters.open_connection(),
+        node,
+    });
+    Box::pin(futures_util::stream::try_unfold(pipeline, |mut pipeline| async move {
+        Ok(pipeline.next().await?.map(|response| (response, pipeline)))
+    }))
+}
+
+impl Pipeline {
+    async fn next(&mut self) -> Result<Option<PipelineResponse>, Status> {
+        let respond = |replies: Vec<Reply>| Ok(Some(PipelineResponse { replies, closing: false }));
+        loop {
+            if !self.dispatch.is_finished() {
+                tokio::task::consume_budget().await;
+                let replies = self.dispatch.run(&self.node);
+                if !replies.is_empty() {
+                    return respond(replies);
+                }
+                continue;
+            }
+            let wanted = match self.dispatch.later.len() {
+                0 => 0,
+                len => (self.dispatch.later.bytes() + len * COMMAND_OVERHEAD_BYTES).min(WAITING_BYTES),
+            };
+            if wanted == 0 && self.requests.is_none() && self.owed == 0 {
+                let says_closing = self.closing.is_cancelled() && !std::mem::replace(&mut self.is_closed, true);
+                return Ok(says_closing.then_some(PipelineResponse { replies: Vec::new(), closing: true }));
+            }
+            let is_reading = wanted == 0 && self.requests.is_some();
+            tokio::select! {
+                biased;
+                Ok(room) = self.room.clone().acquire_many_owned(wanted as u32), if wanted > 0 => self.finish_later(room),
+                Some((first, _)) = self.late.recv(), if self.owed > 0 => return respond(self.late_replies(first)),
+                () = self.closing.cancelled(), if is_reading => self.requests = None,
+                request = async { self.requests.as_mut().expect("it is reading").message().await }, if is_reading => {
+                    match request? {
+                        Some(request) => self.dispatch = Dispatch::new(request.commands),
+                        None => self.requests = None,
+                    }
+                }
+            }
+        }
+    }
+
+    fn finish_later(&mut self, room: OwnedSemaphorePermit) {
+        let later = std::mem::take(&mut self.dispatch.later);
+        self.owed += later.len();
+        let (node, sender, room) = (self.node.clone(), self.late_sender.clone(), Arc::new(room));
+        self.node
+            .requests
+            .spawn(async move { later.finish(&node, |reply| drop(sender.send((reply, room.clone())))).await });
+    }
+
+    fn late_replies(&mut self, first: Reply) -> Vec<Reply> {
+        let (mut bytes, mut replies) = (first.encoded_len(), vec![first]);
+        while bytes < RESPONSE_BYTES
+            && let Ok((reply, _)) = self.late.try_recv()
+        {
+            bytes += reply.encoded_len();
+            replies.push(reply);
+        }
+        self.owed -= replies.len();
+        replies
+    }
+}

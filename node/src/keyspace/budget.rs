@@ -1,0 +1,149 @@
+//! The node-wide memory limit, and who evicts to keep it.
+//!
+//! Only a primary evicts. A node that is short frees some share of what it leads, and *sheds* the same share of what it
+//! follows, by asking those primaries to evict. Otherwise followed copies would crowd out led ones.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+use super::{Cell, Keyspace};
+
+/// Shares are counted in parts of this.
+const WHOLE: u64 = 1 << 40;
+/// At most this much is evicted from one shard before another is considered.
+const STEP_BYTES: usize = 64 << 10;
+
+pub(crate) struct Budget {
+    max_memory: u64,
+    limit: usize,
+    /// The shards' published sizes and the replication buffers.
+    used: AtomicUsize,
+    /// The sum of the shares that this node has asked its primaries to evict. It wraps.
+    shed: AtomicU64,
+    /// The excess that `shed` already covers, while this node has nothing of its own to evict.
+    excess_shed: AtomicUsize,
+    rival: AtomicUsize,
+}
+
+/// Why there is no room.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Shortage {
+    /// Evicting everything would not help, so nothing was evicted.
+    TooLarge,
+    /// This node has nothing more that it may evict.
+    Full,
+}
+
+impl Budget {
+    pub(super) fn new(max_memory: u64, slack_bytes: u64) -> Self {
+        let (limit, zero) = (max_memory.saturating_sub(slack_bytes) as usize, || AtomicUsize::new(0));
+        Self { max_memory, limit, used: zero(), shed: AtomicU64::new(0), excess_shed: zero(), rival: zero() }
+    }
+
+    pub(crate) fn max_memory(&self) -> u64 {
+        self.max_memory
+    }
+
+    pub(crate) fn used(&self) -> usize {
+        self.used.load(Relaxed)
+    }
+
+    /// Replaces an earlier charge with a new one.
+    pub(crate) fn adjust(&self, before: usize, after: usize) {
+        self.used.fetch_add(after.wrapping_sub(before), Relaxed);
+    }
+
+    /// How far over the limit the node would be with this much more.
+    #[inline]
+    pub(crate) fn excess(&self, bytes: usize) -> usize {
+        (self.used() + bytes).saturating_sub(self.limit)
+    }
+
+    /// The most that one write may add.
+    pub(crate) fn max_write_bytes(&self) -> usize {
+        self.limit / 2
+    }
+
+    pub(crate) fn shed(&self) -> u64 {
+        self.shed.load(Relaxed)
+    }
+
+    fn ask_to_shed(&self, bytes: usize, out_of: usize) {
+        let share = u128::from(WHOLE) * bytes as u128 / out_of.max(bytes).max(1) as u128;
+        self.shed.fetch_add(share as u64, Relaxed);
+    }
+
+    /// Lets an excess that has lasted be asked for again.
+    pub(super) fn forget_shed_excess(&self) {
+        self.excess_shed.store(0, Relaxed);
+    }
+}
+
+impl Keyspace {
+    /// Evicts until `bytes` more would fit, starting at the shard `near`. The caller holds no shard.
+    pub(crate) fn make_room(&self, bytes: usize, near: usize) -> Result<(), Shortage> {
+        if bytes > self.budget.max_write_bytes() {
+            return Err(Shortage::TooLarge);
+        }
+        while let excess @ 1.. = self.budget.excess(bytes) {
+            let first = self.fuller_shard(near);
+            let shards = (first..self.shards.len()).chain(0..first);
+            let freed = shards.filter_map(|index| self.evict_from(index, excess.min(STEP_BYTES))).next();
+            let (led, followed) = self.led_and_followed_bytes();
+            match freed {
+                Some(_) if followed == 0 => {}
+                Some(led_bytes) => self.budget.ask_to_shed(led_bytes, led.max(followed / 64) + led_bytes),
+                None => {
+                    let covered = self.budget.excess_shed.fetch_max(excess, Relaxed);
+                    self.budget.ask_to_shed(excess.saturating_sub(covered), followed);
+                    return Err(Shortage::Full);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Evicts a share of what this node leads, for a follower that is short. Returns the share that is left over
+    /// because it is too small to act on, or too large for one call.
+    pub(crate) fn shed(&self, share: u64) -> u64 {
+        let (share, led) = (share.min(WHOLE), self.led_and_followed_bytes().0);
+        let wanted = (u128::from(share) * led as u128 / u128::from(WHOLE)) as usize;
+        if wanted < 4096 {
+            return share;
+        }
+        let mut freed = 0;
+        while freed < wanted.min(16 * STEP_BYTES) {
+            let index = self.fuller_shard(self.budget.rival.load(Relaxed) % self.shards.len());
+            let Some(bytes) = self.evict_from(index, (wanted - freed).min(STEP_BYTES)) else { return 0 };
+            freed += bytes.max(1);
+        }
+        share.saturating_sub((u128::from(WHOLE) * freed as u128 / led as u128) as u64)
+    }
+
+    pub(crate) fn led_and_followed_bytes(&self) -> (usize, usize) {
+        let sum = |bytes: fn(&Cell) -> &AtomicUsize| self.shards.iter().map(|cell| bytes(cell).load(Relaxed)).sum();
+        let (led, all): (usize, usize) = (sum(|cell| &cell.led_bytes), sum(|cell| &cell.entry_bytes));
+        (led, all.saturating_sub(led))
+    }
+
+    /// Of `near` and one other shard, taken in turn, the one that leads more. That keeps shards about equal under
+    /// pressure, so each one's policy sees a fair sample.
+    fn fuller_shard(&self, near: usize) -> usize {
+        if self.shards.len() == 1 {
+            return 0;
+        }
+        let rival = self.budget.rival.fetch_add(1, Relaxed) % self.shards.len();
+        let led = |index: usize| self.shards[index].led_bytes.load(Relaxed);
+        if led(rival) > led(near) + led(near) / 32 { rival } else { near }
+    }
+
+    /// Frees about this many bytes. Returns how many were live keys', or `None` if nothing could be freed.
+    fn evict_from(&self, index: usize, bytes: usize) -> Option<usize> {
+        let mut shard = self.lock(index);
+        let (before, evicted) = (shard.entry_bytes(), shard.stats().evicted);
+        while before - shard.entry_bytes() < bytes && shard.evict() {}
+        shard.publish_exactly();
+        let freed = before - shard.entry_bytes();
+        (freed > 0).then_some(if shard.stats().evicted > evicted { freed } else { 0 })
+    }
+}

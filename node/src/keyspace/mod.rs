@@ -1,0 +1,151 @@
+//! A node's shards, their locks, and the memory budget that they share.
+
+mod budget;
+mod upkeep;
+
+use std::ops::{Deref, DerefMut};
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use parking_lot::{Mutex, MutexGuard};
+use ringcache_store::{MAX_SHARD_BYTES, ShardConfig};
+
+pub(crate) use self::budget::{Budget, Shortage};
+pub(crate) use self::upkeep::run_upkeep;
+use crate::replication::Copies;
+
+pub(crate) type Shard = ringcache_store::Shard<Copies>;
+
+const SHARDS_PER_THREAD: usize = 4;
+/// Each shard holds some partly filled pages, so small nodes have few shards.
+const MIN_SHARD_BYTES: u64 = 64 << 20;
+const LARGE_REGIONS_FROM_BYTES: u64 = 128 << 20;
+/// A shard tells the budget of its size once that has changed by this much, which keeps the shared counter cold.
+const PUBLISH_BYTES: usize = 8 << 10;
+
+pub(crate) struct Keyspace {
+    shards: Box<[Cell]>,
+    pub(crate) budget: Budget,
+}
+
+/// Aligned so that two shards never share a cache line.
+#[repr(align(128))]
+struct Cell {
+    locked: Mutex<Locked>,
+    /// Copies of the shard's figures, for choosing where to evict without taking locks.
+    led_bytes: AtomicUsize,
+    entry_bytes: AtomicUsize,
+}
+
+struct Locked {
+    shard: Shard,
+    published_bytes: usize,
+    commands: u64,
+}
+
+impl Keyspace {
+    pub(crate) fn new(max_memory: u64, threads: usize, slot_count: u16) -> Self {
+        let for_threads = if threads == 1 { 1 } else { threads * SHARDS_PER_THREAD };
+        let affordable = (max_memory / MIN_SHARD_BYTES).max(1) as usize;
+        let needed = max_memory.div_ceil(MAX_SHARD_BYTES / 2) as usize;
+        let shard_count = (1 << for_threads.min(affordable).ilog2()).max(needed.next_power_of_two()).min(1024);
+        let large_regions = max_memory / shard_count as u64 >= LARGE_REGIONS_FROM_BYTES;
+        let cell = |index: usize| {
+            let copies = Copies::new(index, shard_count, slot_count);
+            let shard = Shard::new(ShardConfig { slot_count, shard_count, large_regions }, copies);
+            let locked = Mutex::new(Locked { shard, published_bytes: 0, commands: 0 });
+            Cell { locked, led_bytes: AtomicUsize::new(0), entry_bytes: AtomicUsize::new(0) }
+        };
+        // The first shard's unused cells are part of the node's fixed overhead. Those of the others are paid for here.
+        let slack_bytes = (shard_count as u64 - 1) * if large_regions { 4 << 20 } else { 2 << 20 };
+        Self { shards: (0..shard_count).map(cell).collect(), budget: Budget::new(max_memory, slack_bytes) }
+    }
+
+    pub(crate) fn shard_count(&self) -> usize {
+        self.shards.len()
+    }
+
+    #[inline]
+    pub(crate) fn shard_of(&self, slot: u16) -> usize {
+        usize::from(slot) & (self.shards.len() - 1)
+    }
+
+    /// Whoever holds several shards takes them in order of index.
+    #[inline]
+    pub(crate) fn lock(&self, index: usize) -> ShardGuard<'_> {
+        ShardGuard { locked: self.shards[index].locked.lock(), keyspace: self, index }
+    }
+
+    pub(crate) fn lock_slot(&self, slot: u16) -> ShardGuard<'_> {
+        self.lock(self.shard_of(slot))
+    }
+
+    /// Locks each shard in turn.
+    pub(crate) fn shards(&self) -> impl Iterator<Item = ShardGuard<'_>> {
+        (0..self.shards.len()).map(|index| self.lock(index))
+    }
+}
+
+pub(crate) struct ShardGuard<'a> {
+    locked: MutexGuard<'a, Locked>,
+    keyspace: &'a Keyspace,
+    index: usize,
+}
+
+impl ShardGuard<'_> {
+    pub(crate) fn index(&self) -> usize {
+        self.index
+    }
+
+    /// Counted here rather than node-wide, because the lock is held anyway.
+    pub(crate) fn count_command(&mut self) {
+        self.locked.commands += 1;
+    }
+
+    pub(crate) fn commands(&self) -> u64 {
+        self.locked.commands
+    }
+
+    /// Lets the budget see what has been written so far. Dropping the guard does this too.
+    #[inline]
+    pub(crate) fn publish(&mut self) {
+        if self.used_bytes().abs_diff(self.locked.published_bytes) >= PUBLISH_BYTES {
+            self.publish_exactly();
+        }
+    }
+
+    pub(crate) fn publish_exactly(&mut self) {
+        let (used, cell) = (self.used_bytes(), &self.keyspace.shards[self.index]);
+        self.keyspace.budget.adjust(std::mem::replace(&mut self.locked.published_bytes, used), used);
+        cell.led_bytes.store(self.led_bytes(), Ordering::Relaxed);
+        cell.entry_bytes.store(self.entry_bytes(), Ordering::Relaxed);
+    }
+
+    /// Unlocks, and lets a waiting thread in before this one can lock again.
+    pub(crate) fn take_turns(&mut self) {
+        self.publish();
+        MutexGuard::bump(&mut self.locked);
+    }
+}
+
+impl Drop for ShardGuard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.publish();
+    }
+}
+
+impl Deref for ShardGuard<'_> {
+    type Target = Shard;
+
+    #[inline]
+    fn deref(&self) -> &Shard {
+        &self.locked.shard
+    }
+}
+
+impl DerefMut for ShardGuard<'_> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Shard {
+        &mut self.locked.shard
+    }
+}

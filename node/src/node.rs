@@ -1,0 +1,107 @@
+//! What all parts of a running node share.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use arc_swap::ArcSwapOption;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::clock;
+use crate::cluster::{Addresses, Placement};
+use crate::config::Config;
+use crate::control::Control;
+use crate::keyspace::Keyspace;
+use crate::replication::{Admission, Replicator};
+use crate::route::Forwarder;
+use crate::stats::Counters;
+use crate::view::View;
+
+pub(crate) struct Node {
+    pub(crate) config: Config,
+    pub(crate) addresses: Addresses,
+    pub(crate) run_id: u128,
+    pub(crate) control: Control,
+    pub(crate) replicator: Replicator,
+    /// `None` until this process is in the map.
+    pub(crate) view: ArcSwapOption<View>,
+    pub(crate) forwarder: Forwarder,
+    pub(crate) counters: Counters,
+    /// Requests that wait for something. Shutdown lets them finish.
+    pub(crate) requests: TaskTracker,
+    /// Cancelled when the node is told to stop, and begins to hand its slots over.
+    pub(crate) stopping: CancellationToken,
+    /// Cancelled when that is done, and connections are to close.
+    pub(crate) closing: CancellationToken,
+    /// The last answer of [`readiness`](Self::readiness).
+    pub(crate) ready: watch::Sender<bool>,
+    has_caught_up: AtomicBool,
+}
+
+impl Node {
+    pub(crate) fn new(config: Config, addresses: Addresses, control: Control) -> Self {
+        Self {
+            replicator: Replicator::new(Keyspace::new(config.max_memory, config.threads, ringcache_proto::SLOT_COUNT)),
+            config,
+            addresses,
+            run_id: rand::random(),
+            control,
+            view: ArcSwapOption::empty(),
+            forwarder: Forwarder::default(),
+            counters: Counters::new(),
+            requests: TaskTracker::new(),
+            stopping: CancellationToken::new(),
+            closing: CancellationToken::new(),
+            ready: watch::Sender::new(false),
+            has_caught_up: AtomicBool::new(false),
+        }
+    }
+
+    pub(crate) fn view(&self) -> Option<Arc<View>> {
+        self.view.load_full()
+    }
+
+    /// Whether the node should be sent requests, or else why not.
+    pub(crate) fn readiness(&self) -> Result<(), &'static str> {
+        let readiness = self.check_readiness();
+        if self.ready.send_if_modified(|ready| std::mem::replace(ready, readiness.is_ok()) != *ready) {
+            match readiness {
+                Ok(()) => tracing::info!("ready"),
+                Err(reason) => tracing::info!("not ready: {reason}"),
+            }
+        }
+        readiness
+    }
+
+    fn check_readiness(&self) -> Result<(), &'static str> {
+        if self.stopping.is_cancelled() {
+            return Err("stopping");
+        }
+        let view = self.view().ok_or("not in a cluster yet")?;
+        let now = clock::monotonic();
+        if !view.map.is_up(view.me) || !self.replicator.has_quorum_lease(now) {
+            return Err("out of touch with the cluster");
+        }
+        // Slots pause briefly whenever they move. That counts only at first, or if the node has lost the leader too.
+        let has_caught_up = self.has_caught_up.load(Ordering::Relaxed);
+        if (!has_caught_up || self.control.leader().is_none()) && !self.serves_its_slots(&view, now) {
+            return Err("not serving all the slots that it leads");
+        }
+        if !has_caught_up {
+            let mut placement = Placement::default();
+            placement.refresh(&view.map);
+            if !placement.has_caught_up(&view.map, view.me) {
+                return Err("catching up");
+            }
+            self.has_caught_up.store(true, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
+    fn serves_its_slots(&self, view: &View, now: clock::Millis) -> bool {
+        let led = view.map.slots.iter().filter(|(_, assignment)| assignment.primary == view.me);
+        let admission = |slot: u16| self.replicator.keyspace.lock_slot(slot).sink.admit(slot, false, now);
+        led.flat_map(|(slots, _)| slots).all(|slot| matches!(admission(slot), Admission::Run { .. }))
+    }
+}

@@ -1,0 +1,71 @@
+//! Accepts other nodes' connections, on the control runtime.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::io::BufReader;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::runtime::Handle;
+use tokio::time::timeout;
+
+use super::streams;
+use super::wire::{self, Hello, MAX_CONTROL_BYTES, MAX_HELLO_BYTES, PROTOCOLS, Welcome};
+use crate::node::Node;
+use crate::replication::Link;
+use crate::{control, net};
+
+const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
+/// A connection whose other end vanished is dropped after this.
+pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(600);
+
+/// Replication streams are passed to the `data` runtime.
+pub(crate) async fn serve(node: Arc<Node>, listener: TcpListener, data: Handle) {
+    loop {
+        let (stream, address) = net::accept(&listener).await;
+        let (node, data) = (node.clone(), data.clone());
+        tokio::spawn(async move {
+            if let Err(error) = converse(node, stream, data).await {
+                tracing::debug!(%address, %error, "a peer's connection ended");
+            }
+        });
+    }
+}
+
+async fn converse(node: Arc<Node>, mut stream: TcpStream, data: Handle) -> io::Result<()> {
+    let hello: Hello = timeout(HELLO_TIMEOUT, wire::receive(&mut stream, MAX_HELLO_BYTES)).await??;
+    let verdict = vet(&node, &hello);
+    wire::send(&mut stream, &verdict.as_ref().map(|(welcome, _)| welcome)).await?;
+    if let (_, Some(link)) = verdict.map_err(io::Error::other)? {
+        data.spawn(streams::receive(node, link, stream.into_std()?));
+        return Ok(());
+    }
+    let mut stream = BufReader::with_capacity(1024, stream);
+    loop {
+        // A request of a later release fails alone, and leaves the connection in order.
+        let request: serde_json::Value = timeout(IDLE_TIMEOUT, wire::receive(&mut stream, MAX_CONTROL_BYTES)).await??;
+        let response = match serde_json::from_value(request) {
+            Ok(request) => control::answer(&node, request).await,
+            Err(error) => Err(format!("this release does not understand the request: {error}")),
+        };
+        wire::send(&mut stream, &response).await?;
+    }
+}
+
+fn vet(node: &Node, hello: &Hello) -> Result<(Welcome, Option<Arc<Link>>), String> {
+    let peers = &node.control.peers;
+    let protocol = PROTOCOLS.agree(hello.protocols)?;
+    if hello.cluster_id != peers.cluster_id() || hello.cluster_id == 0 {
+        return Err("it is not in this cluster".into());
+    }
+    // Even a call that was meant for this address's last owner tells where the caller is.
+    peers.learn(hello.from, Some(hello.from_start), &hello.from_address);
+    if hello.to != peers.me.id {
+        return Err("another node has this address now".into());
+    }
+    let link = hello.stream.map(|(from, to)| {
+        let link = node.replicator.link_to(from).filter(|link| link.me == to && !link.is_closed());
+        link.ok_or("its map does not have this link")
+    });
+    Ok((Welcome { protocol, start: peers.me.start }, link.transpose()?))
+}

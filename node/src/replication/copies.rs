@@ -1,0 +1,181 @@
+//! What this node holds of each slot. It lives in the slot's shard, so a request checks its right to run, changes the
+//! data and feeds the followers under one lock.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use prefetch_index::prefetch_index;
+use ringcache_store::{Change, ChangeSink};
+use smallvec::SmallVec;
+
+use super::link::Link;
+use super::record::{Position, Record};
+use crate::clock::Millis;
+use crate::cluster::Incarnation;
+
+pub(crate) struct Copies {
+    slots: Box<[Copy]>,
+    shard: usize,
+    /// The shard has every `1 << shift`th slot.
+    shift: u32,
+}
+
+#[derive(Default)]
+pub(super) struct Copy {
+    pub(super) role: Role,
+    pub(super) position: Position,
+    /// The epoch in which this node leads, or that of the primary that it last followed.
+    pub(super) epoch: u64,
+    /// The version of the map that put this node in its role. Older maps and messages say nothing about it.
+    pub(super) token: u64,
+    /// Counts the times that a follower refused this node's records.
+    pub(super) refusals: u32,
+}
+
+#[derive(Default)]
+pub(super) enum Role {
+    #[default]
+    Absent,
+    /// Applies the changes of `source`. With none, it waits to hear from a primary.
+    Following { source: Option<Incarnation> },
+    /// Made primary for the epoch `token`, and still following until the last primary has certainly stopped.
+    Taking { source: Option<Incarnation>, not_before: Millis },
+    /// Serves once it is `open`: when every in-sync follower is known to have the same data.
+    Leading { open: bool, feeds: SmallVec<[Feed; 1]> },
+}
+
+/// A follower, as its primary sees it.
+pub(super) struct Feed {
+    pub(super) link: Arc<Link>,
+    pub(super) token: u64,
+    /// The mark of the last record sent to it for this slot.
+    pub(super) mark: u64,
+    pub(super) phase: Phase,
+    /// The primary needs its lease and waits for it. Set before Raft can have it in sync, and never cleared.
+    pub(super) required: bool,
+    /// The map has it in sync.
+    pub(super) admitted: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Phase {
+    /// Waits for its turn to be copied to.
+    Wanted,
+    Copying,
+    /// Has been sent the end of the copy, or an offer, and has not answered.
+    Unconfirmed,
+    Live,
+    /// Refused a record. Only the map can get rid of it.
+    Diverged,
+}
+
+/// Whether a request may run on this node's copy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Admission {
+    /// Yes. `copies` is the size of the in-sync set, and `followers_full` says that one of them has no room.
+    Run {
+        copies: u8,
+        followers_full: bool,
+    },
+    /// Not at the moment.
+    Hold,
+    /// This node follows the slot, in this epoch.
+    Following {
+        epoch: u64,
+    },
+    Absent,
+}
+
+impl Copies {
+    pub(crate) fn new(shard: usize, shard_count: usize, slot_count: u16) -> Self {
+        let slots = (shard..slot_count.into()).step_by(shard_count).map(|_| Copy::default()).collect();
+        Self { slots, shard, shift: shard_count.ilog2() }
+    }
+
+    #[inline]
+    pub(crate) fn prefetch(&self, slot: u16) {
+        prefetch_index(&*self.slots, usize::from(slot >> self.shift));
+    }
+
+    #[inline]
+    pub(crate) fn admit(&self, slot: u16, writes: bool, now: Millis) -> Admission {
+        let copy = self.get(slot);
+        let feeds = match &copy.role {
+            Role::Leading { open: true, feeds } => feeds,
+            Role::Leading { open: false, .. } | Role::Taking { .. } => return Admission::Hold,
+            Role::Following { .. } => return Admission::Following { epoch: copy.epoch },
+            Role::Absent => return Admission::Absent,
+        };
+        let (mut copies, mut followers_full) = (1, false);
+        for feed in feeds {
+            let leased = feed.phase != Phase::Diverged && now < feed.link.lease_until.load(Relaxed);
+            if feed.required && !leased || writes && feed.is_fed() && feed.link.is_congested(self.shard) {
+                return Admission::Hold;
+            }
+            copies += u8::from(feed.admitted);
+            followers_full |= writes && feed.link.peer_full.load(Relaxed);
+        }
+        Admission::Run { copies, followers_full }
+    }
+
+    pub(super) fn shard(&self) -> usize {
+        self.shard
+    }
+
+    /// The shard's slots, in order.
+    pub(crate) fn slots(&self) -> impl Iterator<Item = u16> + use<> {
+        let (shard, shift) = (self.shard, self.shift);
+        (0..self.slots.len()).map(move |index| (index << shift | shard) as u16)
+    }
+
+    #[inline]
+    pub(super) fn get(&self, slot: u16) -> &Copy {
+        &self.slots[usize::from(slot >> self.shift)]
+    }
+
+    #[inline]
+    pub(super) fn get_mut(&mut self, slot: u16) -> &mut Copy {
+        &mut self.slots[usize::from(slot >> self.shift)]
+    }
+}
+
+impl ChangeSink for Copies {
+    #[inline]
+    fn emit(&mut self, slot: u16, change: Change<'_>) {
+        let shard = self.shard;
+        let copy = self.get_mut(slot);
+        copy.position = Position { epoch: copy.epoch, sequence: copy.position.sequence.wrapping_add(1) };
+        for feed in copy.feeds_mut().iter_mut().filter(|feed| feed.is_fed()) {
+            feed.mark = feed.link.push(shard, slot, Record::Change(change), None);
+        }
+    }
+}
+
+impl Copy {
+    #[inline]
+    pub(super) fn feeds(&self) -> &[Feed] {
+        if let Role::Leading { feeds, .. } = &self.role { feeds } else { &[] }
+    }
+
+    #[inline]
+    pub(super) fn feeds_mut(&mut self) -> &mut [Feed] {
+        if let Role::Leading { feeds, .. } = &mut self.role { feeds } else { &mut [] }
+    }
+
+    pub(super) fn feed_to(&mut self, link: &Link) -> Option<&mut Feed> {
+        self.feeds_mut().iter_mut().find(|feed| feed.link.peer == link.peer)
+    }
+
+    /// Whose changes this copy applies.
+    #[inline]
+    pub(super) fn source(&self) -> Option<Incarnation> {
+        if let Role::Following { source } | Role::Taking { source, .. } = self.role { source } else { None }
+    }
+}
+
+impl Feed {
+    #[inline]
+    pub(super) fn is_fed(&self) -> bool {
+        !matches!(self.phase, Phase::Wanted | Phase::Diverged)
+    }
+}

@@ -1,0 +1,105 @@
+//! How one slot moves between roles, as the map changes and as peers answer.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::copies::{Copy, Feed, Phase, Role};
+use super::link::Link;
+use super::record::{Position, Record};
+use crate::clock::Millis;
+use crate::cluster::{Assignment, ClusterMap, Follower, Incarnation};
+use crate::keyspace::Shard;
+
+pub(super) type Links = BTreeMap<Incarnation, Arc<Link>>;
+
+/// What a node knows while it goes through its slots.
+pub(super) struct Roles<'a> {
+    pub(super) map: &'a ClusterMap,
+    pub(super) me: Option<Incarnation>,
+    pub(super) links: &'a Links,
+    pub(super) now: Millis,
+}
+
+impl Roles<'_> {
+    /// Brings the slot's role in line with the map. Stopping takes effect at once; starting to lead only begins here.
+    pub(super) fn assume(&self, shard: &mut Shard, slot: u16, assignment: &Assignment) {
+        let copy = shard.sink.get_mut(slot);
+        if copy.token > self.map.version {
+            return;
+        }
+        let follower = self.me.and_then(|me| assignment.follower(me));
+        match (&mut copy.role, follower) {
+            (Role::Leading { feeds, .. }, _)
+                if self.me == Some(assignment.primary) && copy.epoch == assignment.epoch =>
+            {
+                feeds.retain(|feed| assignment.follower(feed.link.peer).is_some_and(|kept| kept.token == feed.token));
+                for follower in &assignment.followers {
+                    match feeds.iter_mut().find(|feed| feed.link.peer == follower.member) {
+                        Some(feed) => feed.admitted = follower.in_sync,
+                        None => feeds.push(self.feed(follower)),
+                    }
+                }
+            }
+            (Role::Taking { .. }, _) if self.me == Some(assignment.primary) && copy.token == assignment.epoch => {}
+            _ if self.me == Some(assignment.primary) => self.start_taking(shard, slot, assignment),
+            (_, Some(follower)) if follower.token == copy.token => {}
+            (_, Some(follower)) if follower.in_sync => {
+                (copy.role, copy.token) = (Role::Following { source: copy.source() }, follower.token);
+                shard.set_leading(slot, false);
+            }
+            (Role::Absent, _) => {}
+            _ => drop_copy(shard, slot),
+        }
+    }
+
+    fn start_taking(&self, shard: &mut Shard, slot: u16, assignment: &Assignment) {
+        let mut not_before = 0;
+        if assignment.empty {
+            drop_copy(shard, slot);
+            // The copies that were lost may have granted a lease just before, and cannot say so.
+            not_before = self.now + self.map.settings.lease_ms() * u64::from(self.map.members.len() > 1);
+        }
+        shard.set_leading(slot, false);
+        let copy = shard.sink.get_mut(slot);
+        (copy.role, copy.token) = (Role::Taking { source: copy.source(), not_before }, assignment.epoch);
+    }
+
+    /// Begins the new epoch, and asks each in-sync follower whether its copy is the same.
+    pub(super) fn lead(&self, shard: &mut Shard, slot: u16) {
+        let (lane, assignment) = (shard.sink.shard(), self.map.slots.get(slot));
+        let copy = shard.sink.get_mut(slot);
+        let feeds = assignment.followers.iter().map(|follower| {
+            let mut feed = self.feed(follower);
+            if follower.in_sync {
+                let offer = Record::Offer { epoch: assignment.epoch, token: follower.token, position: copy.position };
+                feed.mark = feed.link.push(lane, slot, offer, Some(follower.token));
+                feed.phase = Phase::Unconfirmed;
+            }
+            feed
+        });
+        (copy.role, copy.epoch) = (Role::Leading { open: false, feeds: feeds.collect() }, assignment.epoch);
+    }
+
+    fn feed(&self, follower: &Follower) -> Feed {
+        let (link, token, in_sync) = (self.links[&follower.member].clone(), follower.token, follower.in_sync);
+        Feed { link, token, mark: 0, phase: Phase::Wanted, required: in_sync, admitted: in_sync }
+    }
+}
+
+/// Starts serving if every in-sync follower has confirmed. Returns whether the slot is open.
+pub(super) fn open_if_confirmed(shard: &mut Shard, slot: u16) -> bool {
+    let Role::Leading { open, feeds } = &mut shard.sink.get_mut(slot).role else { return false };
+    if !*open && feeds.iter().all(|feed| !feed.admitted || feed.phase == Phase::Live) {
+        *open = true;
+        shard.set_leading(slot, true);
+    }
+    shard.leads(slot)
+}
+
+pub(super) fn drop_copy(shard: &mut Shard, slot: u16) {
+    shard.sink.get_mut(slot).role = Role::Absent;
+    shard.clear_slot(slot);
+    shard.set_leading(slot, false);
+    let Copy { position, .. } = shard.sink.get_mut(slot);
+    *position = Position::default();
+}

@@ -1,0 +1,275 @@
+//! One Redis connection: parse everything that has arrived, prefetch, run it, write once.
+
+use std::io;
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ringcache_proto::slot_of;
+use ringcache_proto::v1::{Command, ErrorCode, Routing, Value};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
+use tokio::net::TcpStream;
+
+use super::parser::{MAX_BATCH, Parser};
+use super::writer::Writer;
+use crate::command::{self, Context, Error, Flags, Front, Handler, Reply, Session, Spec, write_value};
+use crate::node::Node;
+use crate::replication::Ticket;
+use crate::route::{self, Batch, Options, Outcome, Prepared, Words};
+
+const READ_BYTES: usize = 16 << 10;
+/// Replies are sent once there are this many, even if more commands have arrived.
+const FLUSH_BYTES: usize = 128 << 10;
+/// Some clients send a whole pipeline before they read. This much of it is taken in while their replies wait.
+const MAX_UNREAD_BYTES: usize = 512 << 20;
+/// How long a connection that is being closed may go on sending, so that it gets to read why.
+const LINGER: Duration = Duration::from_secs(2);
+
+struct Connection {
+    node: Arc<Node>,
+    stream: TcpStream,
+    session: Session,
+    input: Vec<u8>,
+    parser: Parser,
+    /// One for each command of the parser's batch.
+    steps: Vec<Step>,
+    output: Writer,
+    /// Replies in `output` that wait for followers.
+    tickets: Vec<(Range<usize>, Ticket)>,
+}
+
+#[derive(Clone, Copy)]
+enum Step {
+    Keyed(Prepared),
+    /// Keyless, or keyed on a node that has no map yet.
+    Other(&'static Spec),
+    Invalid,
+}
+
+pub(super) async fn serve(node: Arc<Node>, stream: TcpStream, address: SocketAddr, front: Front) {
+    let open = node.counters.open_connection();
+    let mut session = Session::new(front, if front == Front::Plain { Routing::Forward } else { Routing::Direct });
+    (session.id, session.peer_address) = (open.id, address.to_string());
+    let mut connection = Connection {
+        node: node.clone(),
+        stream,
+        session,
+        input: Vec::new(),
+        parser: Parser::default(),
+        steps: Vec::new(),
+        output: Writer::default(),
+        tickets: Vec::new(),
+    };
+    if let Err(error) = connection.run().await {
+        tracing::debug!(%address, %error, "a Redis connection failed");
+    }
+}
+
+impl Connection {
+    async fn run(&mut self) -> io::Result<()> {
+        loop {
+            let parsed = self.parser.parse(&mut self.input);
+            self.steps.clear();
+            let mut next = 0;
+            while next < self.parser.len() && !self.session.quitting {
+                next = self.run_here(next);
+                if self.output.bytes.len() >= FLUSH_BYTES {
+                    self.flush().await?;
+                } else if next < self.parser.len() && !self.session.quitting {
+                    next = Box::pin(self.run_routed(next)).await;
+                }
+            }
+            if let (Err(error), false) = (parsed, self.session.quitting) {
+                self.output.error(ErrorCode::Rejected, &format!("ERR Protocol error: {error}"));
+            }
+            if parsed.is_err() || self.session.quitting {
+                return Box::pin(self.close()).await;
+            }
+            if self.parser.len() == MAX_BATCH {
+                tokio::task::consume_budget().await;
+                continue;
+            }
+            let received = self.input.len();
+            self.flush().await?;
+            if self.input.len() == received && self.read().await? == 0 {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Runs commands from `first` on, until one cannot be answered at once or the output is large. Returns the next.
+    fn run_here(&mut self, first: usize) -> usize {
+        let Self { node, session, input, parser, steps, output, tickets, .. } = self;
+        let view = node.view.load();
+        let mut batch = view.as_deref().map(|view| Batch::new(&node.replicator, view));
+        let mut args = Words::new();
+        if steps.is_empty() {
+            for index in 0..parser.len() {
+                args.clear();
+                args.extend(parser.command(index, input));
+                steps.push(match (command::resolve(&args), &batch) {
+                    (Ok(spec @ Spec { handler: Handler::Keyed(..), .. }), Some(batch)) => {
+                        Step::Keyed(batch.prepare(spec, args[spec.keys.first], session.db))
+                    }
+                    (Ok(spec), _) => Step::Other(spec),
+                    (Err(_), _) => Step::Invalid,
+                });
+            }
+            if let Some(batch) = batch.as_mut().filter(|_| steps.len() > 1) {
+                batch.prefetch(
+                    steps.iter().filter_map(|step| if let Step::Keyed(command) = step { Some(*command) } else { None }),
+                );
+            }
+        }
+        let version = view.as_ref().map_or(0, |view| view.map.version);
+        for (index, &step) in steps.iter().enumerate().skip(first) {
+            let start = output.bytes.len();
+            if start >= FLUSH_BYTES || session.quitting {
+                return index;
+            }
+            args.clear();
+            args.extend(parser.command(index, input));
+            let result = match (step, &mut batch) {
+                (Step::Keyed(command), Some(batch)) => {
+                    let options = Options { db: session.db, routing: session.routing, ack: None };
+                    if batch.run(command, &args, options, output) != Outcome::Done {
+                        return index;
+                    }
+                    if !batch.tickets.is_empty() {
+                        tickets.extend(batch.tickets.drain(..).map(|ticket| (start..output.bytes.len(), ticket)));
+                    }
+                    note_writes(session, command.spec, command.slot, &args, version);
+                    continue;
+                }
+                (Step::Other(Spec { handler: Handler::Local(handler), .. }), _) => {
+                    batch.iter_mut().for_each(Batch::release);
+                    node.counters.count_command();
+                    handler(&mut Context { args: &args, node, session }, output)
+                }
+                (Step::Invalid, _) => command::resolve(&args).map(drop),
+                _ => return index,
+            };
+            result.unwrap_or_else(|error| output.error(error.code, &error.message));
+        }
+        steps.len()
+    }
+
+    /// Runs the command `first` the slow way, with the keyed commands that follow it if it has keys. Returns the next.
+    async fn run_routed(&mut self, first: usize) -> usize {
+        let node = self.node.clone();
+        let _busy = node.requests.token();
+        let version = node.view().map_or(0, |view| view.map.version);
+        if let Step::Other(spec) = self.steps[first]
+            && !matches!(spec.handler, Handler::Keyed(..))
+        {
+            let command = self.command(first);
+            let value = route::run_keyless(&node, &mut self.session, spec, command).await;
+            if spec.flags.has(Flags::WRITE) {
+                (0..ringcache_proto::SLOT_COUNT).for_each(|slot| self.session.note_write(slot, version));
+            }
+            write_value(&value, &mut self.output);
+            return first + 1;
+        }
+        let mut commands: Vec<Command> = Vec::new();
+        for index in first..self.steps.len() {
+            let (Step::Keyed(Prepared { spec, .. }) | Step::Other(spec @ Spec { handler: Handler::Keyed(..), .. })) =
+                self.steps[index]
+            else {
+                break;
+            };
+            let command = self.command(index);
+            note_writes(&mut self.session, spec, slot_of(&command.args[spec.keys.first]), &command.args, version);
+            commands.push(command);
+        }
+        let mut values: Vec<Value> = vec![Value::default(); commands.len()];
+        route::run_all(&node, commands, |index, value| values[index] = value).await;
+        let next = first + values.len();
+        values.into_iter().for_each(|value| write_value(&value, &mut self.output));
+        next
+    }
+
+    fn command(&self, index: usize) -> Command {
+        self.session.command(self.parser.command(index, &self.input).map(Bytes::copy_from_slice).collect())
+    }
+
+    async fn read(&mut self) -> io::Result<usize> {
+        self.parser.compact(&mut self.input);
+        if self.input.is_empty() {
+            self.input.shrink_to(4 * READ_BYTES);
+        }
+        self.input.reserve(READ_BYTES);
+        self.stream.read_buf(&mut self.input).await
+    }
+
+    async fn flush(&mut self) -> io::Result<()> {
+        if !self.tickets.is_empty() {
+            Box::pin(self.confirm()).await;
+        }
+        let (mut written, mut is_sending) = (0, true);
+        while written < self.output.bytes.len() {
+            match self.stream.try_write(&self.output.bytes[written..]) {
+                Ok(bytes) => written += bytes,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    Box::pin(self.await_room(&mut is_sending)).await?
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        self.output.bytes.clear();
+        self.output.bytes.shrink_to(2 * FLUSH_BYTES);
+        Ok(())
+    }
+
+    /// Waits until the socket may take more, and meanwhile takes in what the client is still sending.
+    async fn await_room(&mut self, is_sending: &mut bool) -> io::Result<()> {
+        let listens = *is_sending && self.input.len() < MAX_UNREAD_BYTES;
+        let interest = if listens { Interest::WRITABLE | Interest::READABLE } else { Interest::WRITABLE };
+        if self.stream.ready(interest).await?.is_readable() && listens {
+            self.input.reserve(READ_BYTES);
+            match self.stream.try_read_buf(&mut self.input) {
+                Ok(bytes) => *is_sending = bytes > 0,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    /// Waits for the followers, and replaces each reply that they did not confirm with an error.
+    async fn confirm(&mut self) {
+        let _busy = self.node.requests.token();
+        let mut unknown = route::confirm(&self.node, std::mem::take(&mut self.tickets)).await;
+        unknown.sort_unstable_by_key(|reply| std::cmp::Reverse(reply.start));
+        unknown.dedup();
+        let mut error = Writer::default();
+        error.error(ErrorCode::OutcomeUnknown, &Error::UNCONFIRMED.message);
+        for reply in unknown {
+            self.output.bytes.splice(reply, error.bytes.iter().copied());
+        }
+    }
+
+    /// Closing with input unread would reset the connection, and the client could lose the last replies.
+    async fn close(&mut self) -> io::Result<()> {
+        self.flush().await?;
+        self.stream.shutdown().await?;
+        self.input = Vec::new();
+        let _ = tokio::time::timeout(LINGER, tokio::io::copy(&mut self.stream, &mut tokio::io::sink())).await;
+        Ok(())
+    }
+}
+
+/// Remembers the slots that a command writes, for `WAIT`.
+#[inline]
+fn note_writes(session: &mut Session, spec: &Spec, first_slot: u16, args: &[impl AsRef<[u8]>], version: u64) {
+    if spec.flags.has(Flags::WRITE) {
+        session.note_write(first_slot, version);
+        if let Handler::Keyed(_, Some(_)) = spec.handler {
+            spec.keys
+                .indexes(args.len())
+                .skip(1)
+                .for_each(|key| session.note_write(slot_of(args[key].as_ref()), version));
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! From a parsed command to its reply: run it here, hold it, redirect it or forward it.
+//!
+//! A [`Batch`] is the fast path. It runs what this node can serve at once, with no allocation and no waiting. Whatever
+//! it leaves goes to [`run_all`].
+
+mod batch;
+mod forward;
+mod scatter;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ringcache_proto::SLOT_COUNT;
+use ringcache_proto::v1::{Command, Value};
+use smallvec::SmallVec;
+
+pub(crate) use self::batch::{Batch, Options, Outcome, Prepared};
+pub(crate) use self::forward::Forwarder;
+use self::scatter::Scatter;
+use crate::clock;
+use crate::cluster::Slots;
+use crate::command::{
+    self, Context, Error, Flags, Front, Handler, MAX_ARG_BYTES, MAX_ARGS, Result, Session, Spec, ValueReply,
+};
+use crate::node::Node;
+use crate::replication::{Progress, Ticket};
+
+/// A waiter looks again after this long even if nothing signalled, since leases also change with time alone.
+const RECHECK: Duration = Duration::from_millis(20);
+
+pub(crate) type Words<'a> = SmallVec<[&'a [u8]; 8]>;
+
+#[inline]
+pub(crate) fn borrow(args: &[Bytes]) -> Words<'_> {
+    args.iter().map(|arg| &**arg).collect()
+}
+
+/// Checks a command that came as a message. The RESP parser enforces the same limits as it reads.
+#[inline]
+pub(crate) fn check(command: &Command) -> Result<(&'static Spec, Options)> {
+    if command.args.len() > MAX_ARGS {
+        return Err(Error::rejected(format!("ERR the command is over the limit of {MAX_ARGS} arguments")));
+    }
+    if command.args.iter().any(|arg| arg.len() > MAX_ARG_BYTES) {
+        return Err(Error::fixed("ERR a key or value is over the limit of 64 MiB"));
+    }
+    Ok((command::resolve(&command.args)?, Options::of(command)?))
+}
+
+/// Runs commands wherever they belong, and reports each result with its command's index as soon as it is known.
+///
+/// Commands for one slot run in order. A command without keys runs after all before it, and before all after it.
+pub(crate) async fn run_all(node: &Arc<Node>, commands: Vec<Command>, mut done: impl FnMut(usize, Value) + Send) {
+    let mut scatter = Scatter::new(node);
+    for (index, command) in commands.into_iter().enumerate() {
+        match check(&command) {
+            Err(error) => done(index, error.into()),
+            Ok((spec, options)) => match (&spec.handler, command.slots) {
+                (Handler::Keyed(..), _) => scatter.add_keyed(index, spec, options, command, &mut done),
+                (Handler::Sweep(..), Some(range)) if range.first <= range.last && range.last < SLOT_COUNT.into() => {
+                    let slots = range.first as u16..range.last as u16 + 1;
+                    scatter.add_sweep(index, spec, options, command, [slots], true);
+                }
+                (Handler::Sweep(..), Some(_)) => done(index, Error::fixed("ERR invalid range of slots").into()),
+                _ => {
+                    scatter.run(&mut done).await;
+                    let mut session = Session::new(Front::Grpc, options.routing);
+                    session.db = options.db;
+                    done(index, run_keyless(node, &mut session, spec, command).await);
+                }
+            },
+        }
+    }
+    scatter.run(&mut done).await;
+}
+
+/// Runs a command that has no keys.
+pub(crate) async fn run_keyless(
+    node: &Arc<Node>,
+    session: &mut Session,
+    spec: &'static Spec,
+    command: Command,
+) -> Value {
+    if session.front == Front::Grpc && spec.flags.has(Flags::SESSION) {
+        let name = spec.name.replace('|', " ").to_uppercase();
+        return Error::rejected(format!("ERR {name} needs a Redis connection; over gRPC, use the command's fields"))
+            .into();
+    }
+    node.counters.count_command();
+    let result = match spec.handler {
+        Handler::Waiting(handler) => handler(node, session, &command.args).await,
+        Handler::Local(handler) => {
+            let mut reply = ValueReply::default();
+            handler(&mut Context { args: &borrow(&command.args), node, session }, &mut reply).map(|()| reply.take())
+        }
+        _ => Ok(sweep(node, command, std::iter::once(0..SLOT_COUNT).collect()).await),
+    };
+    result.unwrap_or_else(Value::from)
+}
+
+/// Runs a sweeping command over these slots: all of them if it forwards, else those that this node leads.
+pub(crate) async fn sweep(node: &Arc<Node>, command: Command, slots: Vec<Slots>) -> Value {
+    let (spec, options) = match check(&command) {
+        Ok(checked) => checked,
+        Err(error) => return error.into(),
+    };
+    let (mut scatter, mut result) = (Scatter::new(node), Value::default());
+    scatter.add_sweep(0, spec, options, command, slots, false);
+    scatter.run(&mut |_, value| result = value).await;
+    result
+}
+
+/// Waits until each ticket is settled one way or the other. Returns the labels of those whose outcome is unknown.
+pub(crate) async fn confirm<L>(node: &Node, mut tickets: Vec<(L, Ticket)>) -> Vec<L> {
+    let Some(settings) = node.view().map(|view| (view.map.settings.hold_ms(), view.map.settings.min_copies)) else {
+        return tickets.into_iter().map(|(label, _)| label).collect();
+    };
+    let (deadline, min_copies) = (clock::monotonic() + settings.0, settings.1);
+    let mut unknown: Vec<L> = Vec::new();
+    while !tickets.is_empty() {
+        let changed = node.replicator.changed.notified();
+        let is_late = clock::monotonic() > deadline;
+        for (label, ticket) in std::mem::take(&mut tickets) {
+            match ticket.progress(&node.replicator.keyspace, min_copies) {
+                Progress::Replicated => {}
+                Progress::Waiting if !is_late => tickets.push((label, ticket)),
+                Progress::Waiting | Progress::Unknown => unknown.push(label),
+            }
+        }
+        if !tickets.is_empty() {
+            let _ = tokio::time::timeout(RECHECK, changed).await;
+        }
+    }
+    unknown
+}

@@ -1,0 +1,331 @@
+//! The slow path: commands that have to wait, go to other nodes, or be cut up by slot.
+//!
+//! Work goes in rounds. Each round runs what it can here, sends the rest to their primaries, one message for each, and
+//! waits for the answers. Once a part is held, redirected or sent, later parts for its slot share its fate, which keeps
+//! them in order.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use hashbrown::HashMap;
+use prost::Message;
+use ringcache_client::internal::{Link, Pending};
+use ringcache_proto::slot_of;
+use ringcache_proto::v1::{self, Command, ErrorCode, Routing, SlotRange, Value};
+
+use super::{Batch, Options, Outcome, RECHECK, borrow, confirm};
+use crate::clock;
+use crate::cluster::{Incarnation, Slots};
+use crate::command::{Error, Flags, Handler, MAX_REPLY_BYTES, Merge, Spec, ValueReply};
+use crate::node::Node;
+use crate::replication::Ticket;
+use crate::view::View;
+
+/// A sweep goes at most this many slots at a time, so that other requests get in between.
+const PIECE_SLOTS: u16 = 64;
+const TURN: Duration = Duration::from_millis(1);
+
+type Done<'a> = dyn FnMut(usize, Value) + Send + 'a;
+
+pub(super) struct Scatter<'a> {
+    node: &'a Arc<Node>,
+    jobs: Vec<Job>,
+    pending: VecDeque<Part>,
+}
+
+/// One command.
+struct Job {
+    index: usize,
+    spec: &'static Spec,
+    options: Options,
+    ack: i32,
+    /// `None` if it has one part, whose result is the command's.
+    merge: Option<Merge>,
+    /// Whether slots that another node leads are left out, rather than forwarded or redirected.
+    skips_others: bool,
+    key_slots: Vec<u16>,
+    parts_left: usize,
+    results: Vec<(u16, Value)>,
+    result_bytes: usize,
+}
+
+struct Part {
+    job: usize,
+    args: Vec<Bytes>,
+    slots: Slots,
+}
+
+/// One message on its way to a primary.
+struct Sent {
+    primary: Incarnation,
+    link: Arc<Link>,
+    parts: Vec<Part>,
+    replies: Vec<Pending>,
+}
+
+/// What one round leaves to wait for.
+#[derive(Default)]
+struct Round {
+    fates: HashMap<u16, Outcome>,
+    held: Vec<Part>,
+    outbound: BTreeMap<Incarnation, Vec<Part>>,
+    unconfirmed: Vec<(Part, Value)>,
+    /// Labelled with indexes into `unconfirmed`.
+    tickets: Vec<(usize, Ticket)>,
+}
+
+impl<'a> Scatter<'a> {
+    pub(super) fn new(node: &'a Arc<Node>) -> Self {
+        Self { node, jobs: Vec::new(), pending: VecDeque::new() }
+    }
+
+    pub(super) fn add_keyed(
+        &mut self,
+        index: usize,
+        spec: &'static Spec,
+        options: Options,
+        command: Command,
+        done: &mut Done<'_>,
+    ) {
+        let (job, args) = (self.jobs.len(), command.args);
+        let first = slot_of(&args[spec.keys.first]);
+        let merge = if let Handler::Keyed(_, merge) = spec.handler { merge } else { None };
+        let key_slots: Vec<u16> =
+            merge.iter().flat_map(|_| spec.keys.indexes(args.len())).map(|key| slot_of(&args[key])).collect();
+        if key_slots.iter().all(|&slot| slot == first) {
+            self.pending.push_back(Part { job, args, slots: first..first + 1 });
+            self.jobs.push(Job::new(index, spec, options, command.ack, 1));
+            return;
+        }
+        if options.routing != Routing::Forward {
+            return done(index, Error::CROSS_SLOT.into());
+        }
+        let mut by_slot: BTreeMap<u16, Vec<Bytes>> = BTreeMap::new();
+        for (words, &slot) in args[spec.keys.first..].chunks(spec.keys.step).zip(&key_slots) {
+            by_slot.entry(slot).or_insert_with(|| args[..spec.keys.first].to_vec()).extend_from_slice(words);
+        }
+        self.jobs.push(Job { merge, key_slots, ..Job::new(index, spec, options, command.ack, by_slot.len()) });
+        self.pending.extend(by_slot.into_iter().map(|(slot, args)| Part { job, args, slots: slot..slot + 1 }));
+    }
+
+    /// `is_exact` means that the command named its slots, so none of them may be left out.
+    pub(super) fn add_sweep(
+        &mut self,
+        index: usize,
+        spec: &'static Spec,
+        options: Options,
+        command: Command,
+        slots: impl IntoIterator<Item = Slots>,
+        is_exact: bool,
+    ) {
+        let (job, before) = (self.jobs.len(), self.pending.len());
+        for slots in slots {
+            let pieces =
+                slots.clone().step_by(PIECE_SLOTS.into()).map(|start| start..slots.end.min(start + PIECE_SLOTS));
+            self.pending.extend(pieces.map(|slots| Part { job, args: command.args.clone(), slots }));
+        }
+        let parts = self.pending.len() - before;
+        let is_piece = is_exact && parts == 1 && options.routing != Routing::Forward;
+        let merge = if let (Handler::Sweep(_, merge), false) = (&spec.handler, is_piece) { Some(*merge) } else { None };
+        let skips_others = !is_exact && options.routing != Routing::Forward;
+        self.jobs.push(Job { merge, skips_others, ..Job::new(index, spec, options, command.ack, parts) });
+    }
+
+    /// Runs everything that has been added.
+    pub(super) async fn run(&mut self, done: &mut Done<'_>) {
+        let (node, start) = (self.node, clock::monotonic());
+        let mut is_first_round = true;
+        while !self.pending.is_empty() {
+            let changed = node.replicator.changed.notified();
+            let mut round = Round::default();
+            let view = node.view();
+            if let Some(view) = &view {
+                while !self.take_turn(view, &mut round, done) {
+                    tokio::task::yield_now().await;
+                }
+                self.finish_round(view, round, done).await;
+            }
+            let hold_ms = view.as_ref().map_or(&node.config.settings, |view| &view.map.settings).hold_ms();
+            if clock::monotonic() > start + hold_ms && !is_first_round {
+                for part in std::mem::take(&mut self.pending) {
+                    let message = match view {
+                        Some(_) => format!("CLUSTERDOWN Hash slot {} is not served at the moment", part.slots.start),
+                        None => "CLUSTERDOWN This node has not joined a cluster yet".into(),
+                    };
+                    self.complete(&part, Some(Error::new(ErrorCode::Unavailable, message).into()), done);
+                }
+            } else if !self.pending.is_empty() {
+                let _ = tokio::time::timeout(RECHECK, changed).await;
+            }
+            is_first_round = false;
+        }
+        self.jobs.clear();
+    }
+
+    /// Runs or sorts pending parts for a short while. Returns whether it got through them all.
+    fn take_turn(&mut self, view: &View, round: &mut Round, done: &mut Done<'_>) -> bool {
+        let (mut batch, start) = (Batch::new(&self.node.replicator, view), Instant::now());
+        while let Some(mut part) = self.pending.pop_front() {
+            let is_sweep = matches!(self.jobs[part.job].spec.handler, Handler::Sweep(..));
+            let result = if is_sweep {
+                self.try_sweep(&mut batch, view, &mut part)
+            } else {
+                self.try_keyed(&mut batch, round, &part)
+            };
+            let job = &self.jobs[part.job];
+            match result {
+                Ok(value) if batch.tickets.is_empty() => self.complete(&part, Some(value), done),
+                Ok(value) => {
+                    round.tickets.extend(batch.tickets.drain(..).map(|ticket| (round.unconfirmed.len(), ticket)));
+                    round.unconfirmed.push((part, value));
+                }
+                Err(Outcome::Elsewhere(_)) if job.skips_others => self.complete(&part, None, done),
+                Err(Outcome::Elsewhere(primary)) if job.options.routing == Routing::Forward => {
+                    round.outbound.entry(primary).or_default().push(part);
+                }
+                Err(Outcome::Elsewhere(primary)) => {
+                    self.complete(&part, Some(view.moved(part.slots.start, primary).into()), done)
+                }
+                Err(_) => round.held.push(part),
+            }
+            batch.tickets.clear();
+            if (is_sweep || self.pending.len() % 256 == 255) && start.elapsed() > TURN {
+                return false;
+            }
+        }
+        true
+    }
+
+    fn try_keyed(&self, batch: &mut Batch<'_>, round: &mut Round, part: &Part) -> Result<Value, Outcome> {
+        if let Some(&fate) = round.fates.get(&part.slots.start) {
+            return Err(fate);
+        }
+        let Job { spec, options, .. } = self.jobs[part.job];
+        let (args, mut reply) = (borrow(&part.args), ValueReply::default());
+        match batch.run(batch.prepare(spec, args[spec.keys.first], options.db), &args, options, &mut reply) {
+            Outcome::Done => Ok(reply.take()),
+            outcome => Err(*round.fates.entry(part.slots.start).or_insert(outcome)),
+        }
+    }
+
+    /// First cuts the part down to slots that share a primary, where the job can merge the pieces.
+    fn try_sweep(&mut self, batch: &mut Batch<'_>, view: &View, part: &mut Part) -> Result<Value, Outcome> {
+        let job = &mut self.jobs[part.job];
+        let primary = view.map.slots.get(part.slots.start).primary;
+        let other = view.map.slots.within(part.slots.clone()).find(|(_, slot)| slot.primary != primary);
+        if let Some((other, _)) = other.filter(|_| job.merge.is_some()) {
+            self.pending.push_front(Part {
+                job: part.job,
+                args: part.args.clone(),
+                slots: other.start..part.slots.end,
+            });
+            job.parts_left += 1;
+            part.slots.end = other.start;
+        }
+        if job.skips_others && primary != view.me {
+            return Err(Outcome::Elsewhere(primary));
+        }
+        batch.sweep(job.spec, part.slots.clone(), &borrow(&part.args), job.options)
+    }
+
+    async fn finish_round(&mut self, view: &View, mut round: Round, done: &mut Done<'_>) {
+        let mut sent: Vec<Sent> = Vec::new();
+        for (primary, parts) in round.outbound {
+            let link = self.node.forwarder.link_to(primary, &view.map);
+            let replies =
+                link.send_together(parts.iter().map(|part| self.jobs[part.job].command(part)).collect()).await;
+            sent.push(Sent { primary, link, parts, replies });
+        }
+        if !round.tickets.is_empty() {
+            for index in confirm(self.node, round.tickets).await {
+                round.unconfirmed[index].1 = Error::UNCONFIRMED.into();
+            }
+            round.unconfirmed.into_iter().for_each(|(part, value)| self.complete(&part, Some(value), done));
+        }
+        for Sent { primary, link, parts, replies } in sent {
+            for (part, reply) in parts.into_iter().zip(replies) {
+                let mut value = self.await_reply(primary, &link, reply).await;
+                match value.as_error().map(|error| (error.code(), &error.message)) {
+                    Some((ErrorCode::Moved | ErrorCode::Unavailable, _)) => self.pending.push_back(part),
+                    Some((ErrorCode::OutcomeUnknown, _)) if !self.jobs[part.job].writes() => {
+                        self.pending.push_back(part)
+                    }
+                    error => {
+                        if let Some((code @ ErrorCode::OutcomeUnknown, why)) = error {
+                            let why = why.trim_start_matches("UNKNOWN ");
+                            value =
+                                Error::new(code, format!("UNKNOWN the write may or may not have taken effect: {why}"))
+                                    .into();
+                        }
+                        self.complete(&part, Some(value), done);
+                    }
+                }
+            }
+        }
+        self.pending.extend(round.held);
+    }
+
+    /// A paused node never answers, so the wait ends when the cluster declares it down.
+    async fn await_reply(&self, primary: Incarnation, link: &Link, mut reply: Pending) -> Value {
+        loop {
+            match tokio::time::timeout(RECHECK, &mut reply).await {
+                Ok(value) => return value,
+                Err(_) if self.node.view().is_some_and(|view| view.map.is_up(primary)) => {}
+                Err(_) => link.reset(&format!("{} is down", link.address())),
+            }
+        }
+    }
+
+    /// Records a part's result, or with `None` that it was left out.
+    fn complete(&mut self, part: &Part, value: Option<Value>, done: &mut Done<'_>) {
+        let job = &mut self.jobs[part.job];
+        let Some(merge) = job.merge else { return done(job.index, value.unwrap_or_default()) };
+        job.result_bytes += value.as_ref().map_or(0, Value::encoded_len);
+        if job.result_bytes > MAX_REPLY_BYTES {
+            job.results = vec![(0, Error::REPLY_TOO_LARGE.into())];
+        } else {
+            job.results.extend(value.map(|value| (part.slots.start, value)));
+        }
+        job.parts_left -= 1;
+        if job.parts_left == 0 {
+            done(job.index, merge.apply(std::mem::take(&mut job.results), &job.key_slots, job.writes()));
+        }
+    }
+}
+
+impl Job {
+    fn new(index: usize, spec: &'static Spec, options: Options, ack: i32, parts_left: usize) -> Self {
+        let (key_slots, results) = (Vec::new(), Vec::new());
+        Self {
+            index,
+            spec,
+            options,
+            ack,
+            merge: None,
+            skips_others: false,
+            key_slots,
+            parts_left,
+            results,
+            result_bytes: 0,
+        }
+    }
+
+    fn writes(&self) -> bool {
+        self.spec.flags.has(Flags::WRITE)
+    }
+
+    /// The part as its primary is to run it.
+    fn command(&self, part: &Part) -> Command {
+        let range = SlotRange { first: part.slots.start.into(), last: u32::from(part.slots.end) - 1 };
+        Command {
+            args: part.args.clone(),
+            database: self.options.db.into(),
+            routing: v1::Routing::Direct.into(),
+            ack: self.ack,
+            slots: matches!(self.spec.handler, Handler::Sweep(..)).then_some(range),
+            ..Default::default()
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! Starting a node, and stopping it.
+
+use std::io::IsTerminal;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ringcache_proto::size;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::net::TcpListener;
+use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::time::timeout;
+use tracing::Level;
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::prelude::*;
+
+use crate::cluster::Addresses;
+use crate::command::Front;
+use crate::config::Config;
+use crate::control::{self, Control, Disk};
+use crate::node::Node;
+use crate::{grpc, http, keyspace, net, peer, resp};
+
+/// How long requests in progress and open gRPC connections get, once the slots have been handed over.
+const DRAIN: Duration = Duration::from_secs(1);
+const READINESS_INTERVAL: Duration = Duration::from_millis(200);
+
+struct Listeners {
+    grpc: TcpListener,
+    peer: TcpListener,
+    http: TcpListener,
+    plain: TcpListener,
+    cluster: TcpListener,
+}
+
+/// SIGTERM and SIGINT.
+pub(crate) struct StopSignals([Signal; 2]);
+
+impl StopSignals {
+    pub(crate) fn new() -> Result<Self, String> {
+        let listen = |kind| signal(kind).map_err(|error| format!("cannot handle signals: {error}"));
+        Ok(Self([listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?]))
+    }
+
+    pub(crate) async fn next(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}
+
+/// Runs a node until it is told to stop. The error is one line for a person.
+pub(crate) fn run(config: Config) -> Result<(), String> {
+    init_logging(config.log_level);
+    let files = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+    let failed = |error: std::io::Error| format!("cannot start threads: {error}");
+    let control =
+        Builder::new_multi_thread().worker_threads(1).thread_name("control").enable_all().build().map_err(failed)?;
+    let data = match config.threads {
+        1 => Builder::new_current_thread().enable_all().build(),
+        threads => Builder::new_multi_thread().worker_threads(threads).thread_name("data").enable_all().build(),
+    };
+    let data: Runtime = data.map_err(failed)?;
+    let result = data.block_on(serve(config, control.handle()));
+    // The process is about to exit, which frees a large keyspace faster than dropping it would.
+    std::mem::forget((data, control));
+    result
+}
+
+async fn serve(mut config: Config, control: &Handle) -> Result<(), String> {
+    let mut signals = StopSignals::new()?;
+    let (listeners, addresses) = bind(&config, control)?;
+    if config.name.is_empty() {
+        config.name = addresses.grpc();
+    }
+    let disk = Disk::open(&config.data_dir)?;
+    let start = control.spawn(async move {
+        let control = Control::start(&config, addresses.clone(), disk).await?;
+        Ok::<Node, String>(Node::new(config, addresses, control))
+    });
+    let node = Arc::new(start.await.map_err(|error| error.to_string())??);
+    announce(&node);
+
+    control.spawn(peer::serve(node.clone(), listeners.peer, Handle::current()));
+    tokio::spawn(http::serve(node.clone(), listeners.http));
+    tokio::spawn(resp::serve(node.clone(), listeners.plain, Front::Plain));
+    tokio::spawn(resp::serve(node.clone(), listeners.cluster, Front::Cluster));
+    let grpc = tokio::spawn(grpc::serve(node.clone(), listeners.grpc));
+    if node.config.stop_with_stdin {
+        stop_with_stdin(node.clone());
+    }
+    // If one of these ends, the node is better dead than half alive: its followers then take over.
+    let (controlling, replicating) =
+        (control.spawn(control::run(node.clone())), tokio::spawn(peer::replicate(node.clone())));
+    let tending = tokio::spawn(tend(node.clone()));
+    tokio::select! {
+        reason = controlling => return Err(reason.unwrap_or_else(|error| error.to_string())),
+        Err(error) = replicating => return Err(error.to_string()),
+        Err(error) = tending => return Err(error.to_string()),
+        () = signals.next() => {}
+        () = node.stopping.cancelled() => {}
+    }
+
+    tracing::info!("stopping");
+    node.stopping.cancel();
+    let leaving = node.clone();
+    tokio::select! {
+        _ = control.spawn(async move { control::leave(&leaving).await }) => {}
+        () = signals.next() => tracing::warn!("stopping at once, after a second signal"),
+    }
+    node.closing.cancel();
+    node.requests.close();
+    let _ = timeout(DRAIN, async { tokio::join!(grpc, node.requests.wait()) }).await;
+    let _ = timeout(DRAIN, node.control.consensus().shut_down()).await;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+fn bind(config: &Config, control: &Handle) -> Result<(Listeners, Addresses), String> {
+    let [grpc, peer, http, plain, cluster] = config.ports();
+    let bind = |(flag, port): (&str, u16)| net::bind(SocketAddr::new(config.bind_ip, port), flag);
+    let bind_for_control = |port| {
+        let _inside = control.enter();
+        bind(port)
+    };
+    let listeners = Listeners {
+        grpc: bind(grpc)?,
+        peer: bind_for_control(peer)?,
+        http: bind(http)?,
+        plain: bind(plain)?,
+        cluster: bind(cluster)?,
+    };
+    let port =
+        |listener: &TcpListener| listener.local_addr().map(|address| address.port()).map_err(|error| error.to_string());
+    let addresses = Addresses {
+        host: config.advertise.clone(),
+        grpc_port: port(&listeners.grpc)?,
+        peer_port: port(&listeners.peer)?,
+        http_port: port(&listeners.http)?,
+        redis_port: port(&listeners.plain)?,
+        redis_cluster_port: port(&listeners.cluster)?,
+    };
+    Ok((listeners, addresses))
+}
+
+/// Background work on the data runtime.
+async fn tend(node: Arc<Node>) {
+    let watch_readiness = async {
+        loop {
+            let _ = node.readiness();
+            tokio::time::sleep(READINESS_INTERVAL).await;
+        }
+    };
+    tokio::join!(keyspace::run_upkeep(&node.replicator.keyspace), watch_readiness);
+}
+
+fn stop_with_stdin(node: Arc<Node>) {
+    std::thread::spawn(move || {
+        let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
+        node.stopping.cancel();
+    });
+}
+
+fn announce(node: &Node) {
+    let (config, addresses) = (&node.config, &node.addresses);
+    tracing::info!(
+        name = config.name,
+        grpc = addresses.grpc(),
+        redis_port = addresses.redis_port,
+        redis_cluster_port = addresses.redis_cluster_port,
+        http_port = addresses.http_port,
+        max_memory = size::format(config.max_memory),
+        threads = config.threads,
+        "ringcache {} is starting",
+        env!("CARGO_PKG_VERSION"),
+    );
+    if !config.bind_ip.is_loopback() {
+        tracing::warn!("there is no authentication: whoever can reach these ports can read and change everything");
+    }
+}
+
+fn init_logging(level: Level) {
+    // openraft logs an error for each failed call to a node that is down, which the cluster's own events say once.
+    let libraries = if level == Level::TRACE { LevelFilter::INFO } else { LevelFilter::OFF };
+    let filter = Targets::new().with_target("ringcache", level).with_default(libraries);
+    let format = tracing_subscriber::fmt::layer().with_target(false).log_internal_errors(false);
+    let format = format.with_ansi(std::io::stderr().is_terminal()).with_writer(std::io::stderr);
+    tracing_subscriber::registry().with(format.with_filter(filter)).init();
+}

@@ -1,0 +1,75 @@
+//! The map as one node sees it, with what requests need of it worked out once.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
+
+use ringcache_proto::v1::{self, ErrorCode};
+use ringcache_store::KeyHasher;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
+
+use crate::cluster::{Addresses, ClusterMap, Incarnation, Slots};
+
+pub(crate) struct View {
+    pub(crate) map: Arc<ClusterMap>,
+    pub(crate) me: Incarnation,
+    pub(crate) hasher: KeyHasher,
+    primaries: OnceLock<Vec<Primary>>,
+}
+
+/// A node as Redis Cluster clients see it.
+pub(crate) struct Primary {
+    pub(crate) incarnation: Incarnation,
+    pub(crate) id: String,
+    pub(crate) addresses: Addresses,
+    pub(crate) slots: Vec<Slots>,
+}
+
+impl View {
+    pub(crate) fn new(map: Arc<ClusterMap>, me: Incarnation) -> Self {
+        Self { hasher: KeyHasher { seed: map.hash_seed }, map, me, primaries: OnceLock::new() }
+    }
+
+    /// The members that lead slots, and this node even if it leads none.
+    pub(crate) fn primaries(&self) -> &[Primary] {
+        self.primaries.get_or_init(|| {
+            let mut led: BTreeMap<Incarnation, Vec<Slots>> = BTreeMap::from([(self.me, Vec::new())]);
+            for (slots, assignment) in self.map.slots.iter() {
+                let ranges = led.entry(assignment.primary).or_default();
+                match ranges.last_mut() {
+                    Some(last) if last.end == slots.start => last.end = slots.end,
+                    _ => ranges.push(slots),
+                }
+            }
+            let primary = |(incarnation, slots): (Incarnation, Vec<Slots>)| {
+                let member = self.map.member(incarnation);
+                // A retired member may share its name with its successor, and ids must differ.
+                let id = Primary::id_of(&format!(
+                    "{}{}",
+                    member.profile.name,
+                    if member.retired { " (retired)" } else { "" }
+                ));
+                Primary { incarnation, id, addresses: member.profile.addresses.clone(), slots }
+            };
+            led.into_iter().map(primary).collect()
+        })
+    }
+
+    /// How many slots have a primary that is not up.
+    pub(crate) fn unavailable_slots(&self) -> usize {
+        self.map.slots.iter().filter(|(_, slot)| !self.map.is_up(slot.primary)).map(|(slots, _)| slots.len()).sum()
+    }
+
+    /// The redirect to a slot's primary: its cluster port in the message, and its gRPC address beside it.
+    pub(crate) fn moved(&self, slot: u16, primary: Incarnation) -> v1::Error {
+        let addresses = &self.map.member(primary).profile.addresses;
+        let message = format!("MOVED {slot} {}:{}", addresses.host, addresses.redis_cluster_port);
+        v1::Error { code: ErrorCode::Moved.into(), message, moved_to: addresses.grpc() }
+    }
+}
+
+impl Primary {
+    /// Forty hex digits, which stay the same when the node restarts.
+    pub(crate) fn id_of(name: &str) -> String {
+        format!("{:032x}{:08x}", xxh3_128(name.as_bytes()), xxh3_64(name.as_bytes()) as u32)
+    }
+}
