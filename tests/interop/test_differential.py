@@ -7,7 +7,7 @@ from contextlib import closing
 
 import pytest
 
-from random_commands import FAR_S, Commands
+from random_commands import FAR_S, KEYS, Commands
 from wire import Reply, Wire
 
 COMMANDS_PER_SEED = 2500
@@ -49,8 +49,13 @@ def batches(seed):
     commands = Commands(seed)
     batch = [[b"FLUSHALL"]]
     for _ in range(COMMANDS_PER_SEED):
-        batch.append(commands.next())
-        if batch[-1][0].upper() == b"SCAN" or commands.random.random() < 0.2:
+        command = commands.next()
+        name = command[0].upper()
+        if name == b"DBSIZE":
+            # Redis counts a key that was set with a past deadline until something looks at it.
+            batch.append([b"EXISTS", *KEYS])
+        batch.append(command)
+        if name == b"SCAN" or commands.random.random() < 0.2:
             yield batch
             batch = []
 
