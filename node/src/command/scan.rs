@@ -101,7 +101,7 @@ pub(super) fn scan<'a>(node: &'a Arc<Node>, session: &'a mut Session, args: &'a 
                     break;
                 }
             }
-            width = (width * 4).min(SLOT_COUNT);
+            width = width.saturating_mul(4).min(SLOT_COUNT);
         }
         let items =
             vec![Kind::Data((cursor % END).to_string().into()).into(), Kind::Array(Values { items: keys }).into()];

@@ -192,7 +192,7 @@ mod tests {
 
     #[test]
     fn the_format_is_as_documented() {
-        let put = b"\x19\0\0\0\xff\x3f\x01\x0f\x09\0\0\0\0\0\0\0\x03\0\0\0keyvalue";
+        let put = b"\x18\0\0\0\xff\x3f\x01\x0f\x09\0\0\0\0\0\0\0\x03\0\0\0keyvalue";
         assert_eq!(encoded(RECORDS[0]), put);
     }
 

@@ -1,0 +1,12 @@
+//! What users of a healthy node or cluster see, on real processes.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod dev;
+mod forming;
+mod memory;
+mod redis_ports;
+mod sdk;
+mod sdk_retries;
+mod startup;
