@@ -20,6 +20,7 @@ mod peer;
 mod replication;
 mod resp;
 mod route;
+mod sabotage;
 mod server;
 mod stats;
 mod view;

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{ClusterMap, Health, Incarnation, Member, Profile};
+use super::{ClusterMap, Health, Incarnation, Member, Order, Profile};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Edit {
@@ -11,6 +11,7 @@ pub(crate) enum Edit {
     Stop(Incarnation),
     /// The member serves nothing any more.
     Leave(Incarnation),
+    Order(Order),
 }
 
 impl Edit {
@@ -18,6 +19,7 @@ impl Edit {
     pub(crate) fn apply(self, map: &mut ClusterMap) -> Result<(), String> {
         match self {
             Self::Join(profile) => return join(map, profile),
+            Self::Order(order) => return order.apply(map),
             Self::Stop(incarnation) => map.change_member(incarnation, "stopping", "is stopping", |member| {
                 member.stopping = true;
             }),
@@ -46,7 +48,7 @@ fn join(map: &mut ClusterMap, profile: Profile) -> Result<(), String> {
             let (name, address) = (&old.profile.name, old.profile.addresses.grpc());
             return Err(format!("the node {name} is already running at {address}; give this one another --name"));
         }
-        if same_name && !old.retired {
+        if same_name && !old.retired && !old.removing {
             predecessor = Some(old.clone());
         }
         if ended {
@@ -75,6 +77,7 @@ impl ClusterMap {
             placed: true,
             stopping: false,
             draining: false,
+            removing: false,
             demoted: false,
             retired: false,
             loss_grace_ms: self.settings.effective_loss_grace_ms(),

@@ -95,6 +95,23 @@ impl ClusterMap {
         Self { version: self.version + 1, ..self.clone() }
     }
 
+    /// The map with which a recovered cluster starts, this many versions on.
+    pub(crate) fn recovered(&self, by: &str, leap: u64, unix_ms: u64) -> Self {
+        let mut map = Self { version: self.version + leap, ..self.clone() };
+        let message = format!("the cluster was recovered from the state of {by}");
+        map.push_event(Event { version: map.version, unix_ms, kind: "recovered".into(), message });
+        map
+    }
+
+    /// How many slots the member leads, and how many it follows in sync.
+    pub(crate) fn holdings(&self, member: Incarnation) -> (u32, u32) {
+        let (mut led, mut followed) = (0, 0);
+        for (slots, assignment) in self.slots.iter().filter(|(_, assignment)| assignment.is_in_sync(member)) {
+            *if assignment.primary == member { &mut led } else { &mut followed } += slots.len() as u32;
+        }
+        (led, followed)
+    }
+
     /// Every incarnation that a slot refers to is a member.
     pub(crate) fn member(&self, incarnation: Incarnation) -> &Member {
         &self.members[&incarnation]

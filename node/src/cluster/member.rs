@@ -53,6 +53,10 @@ pub(crate) fn join_host_port(host: &str, port: u16) -> String {
     if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
 }
 
+pub(crate) fn checked_weight(weight: f64) -> Result<f64, String> {
+    Some(weight).filter(|weight| (0.01..=100.0).contains(weight)).ok_or("expected a weight from 0.01 to 100".into())
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Health {
     Up,
@@ -76,6 +80,8 @@ pub(crate) struct Member {
     pub(crate) stopping: bool,
     /// An operator wants it to hold nothing.
     pub(crate) draining: bool,
+    /// And then to stop, and be taken off the list.
+    pub(crate) removing: bool,
     /// An operator wants it to follow its slots rather than lead them.
     pub(crate) demoted: bool,
     /// No longer a node of the cluster. It stays listed only while slots refer to it.

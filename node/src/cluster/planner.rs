@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::placement::Target;
 use super::{Assignment, ClusterMap, Detector, Follower, Health, Incarnation, Member, Placement, Runs, Verdict};
 use crate::clock::Millis;
+use crate::sabotage::Sabotage;
 
 /// A node that has been down this long is dropped from the list. If it does come back, it joins as new.
 const FORGET_AFTER_MS: Millis = 3_600_000;
@@ -49,6 +50,7 @@ fn judge_members(map: &mut ClusterMap, detector: &Detector) {
                 map.members.entry(node).and_modify(|member| member.loss_grace_ms = settings.effective_loss_grace_ms());
             }
             Health::Up => {}
+            _ if map.member(node).removing => map.change_member(node, "removed", "was removed", Member::retire),
             Health::Down if detector.heard_within(node, settings.failure_timeout_ms / 2) => {
                 map.change_member(node, "up", "is up again", |member| {
                     (member.health, member.placed) = (Health::Up, true)
@@ -134,7 +136,8 @@ impl Planner<'_> {
 
     /// `None` means waiting, with the in-sync set untouched, for one of its members to come back.
     fn replace_primary(&self, slot: &Assignment, target: &Target) -> Option<(Upset, Assignment)> {
-        if let Some(follower) = self.best(slot.in_sync_followers(), target) {
+        let eligible = slot.followers.iter().filter(|follower| follower.in_sync || Sabotage::InSync.is_active());
+        if let Some(follower) = self.best(eligible.map(|follower| follower.member), target) {
             return Some((
                 Upset::Failover,
                 Assignment { intact_since: self.map.version, ..self.promote(slot, follower) },

@@ -46,7 +46,7 @@ pub(super) struct Flags {
     #[arg(long, env = "RINGCACHE_ZONE", value_parser = label)]
     pub(super) zone: Option<String>,
     /// The node's share of the slots, relative to the others
-    #[arg(long, env = "RINGCACHE_WEIGHT", default_value = "1", value_parser = parse_weight)]
+    #[arg(long, env = "RINGCACHE_WEIGHT", default_value = "1", value_parser = weight)]
     pub(super) weight: f64,
     /// Where the node keeps its identity and the cluster's map
     #[arg(long, env = "RINGCACHE_DATA_DIR", value_name = "DIR", default_value = "ringcache-data")]
@@ -151,12 +151,8 @@ fn label(text: &str) -> Result<String, String> {
         .ok_or(format!("expected at most {MAX_LABEL_BYTES} bytes, without control characters"))
 }
 
-fn parse_weight(text: &str) -> Result<f64, String> {
-    weight(text.trim().parse().unwrap_or(f64::NAN))
-}
-
-pub(crate) fn weight(weight: f64) -> Result<f64, String> {
-    Some(weight).filter(|weight| (0.01..=100.0).contains(weight)).ok_or("expected a weight from 0.01 to 100".into())
+fn weight(text: &str) -> Result<f64, String> {
+    crate::cluster::checked_weight(text.trim().parse().unwrap_or(f64::NAN))
 }
 
 fn memory(text: &str) -> Result<u64, String> {

@@ -6,7 +6,7 @@ use std::convert::Infallible;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use serde::{Deserialize, Serialize};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{Control, Request};
 use crate::clock;
@@ -39,6 +39,24 @@ impl Control {
             }
         }
         Err(EditError::NotLeader(None))
+    }
+
+    /// As [`ask_leader`](Self::ask_leader), but outlasts an election, and lets this node's own map catch up.
+    pub(crate) async fn insist(&self, edit: Edit) -> Result<u64, EditError> {
+        let (timeout, start) = (self.failure_timeout(), Instant::now());
+        loop {
+            match self.ask_leader(edit.clone()).await {
+                Err(EditError::NotLeader(_)) if start.elapsed() < 2 * timeout => sleep(timeout / 20).await,
+                Err(error) => return Err(error),
+                Ok(version) => {
+                    let mut reports = self.reports.subscribe();
+                    let applied =
+                        reports.wait_for(|report| report.as_ref().is_none_or(|report| report.version >= version));
+                    let _ = tokio::time::timeout(timeout, applied).await;
+                    return Ok(version);
+                }
+            }
+        }
     }
 
     async fn ask(&self, id: NodeId, edit: Edit) -> Result<u64, EditError> {

@@ -6,6 +6,7 @@ mod joining;
 mod leader;
 mod leaving;
 mod raft;
+mod recovery;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -18,8 +19,10 @@ use tokio::runtime::Handle;
 use tokio::sync::{Notify, watch};
 
 pub(crate) use self::disk::Disk;
+pub(crate) use self::leader::EditError;
 pub(crate) use self::leaving::leave;
 use self::raft::{Consensus, RaftRequest};
+pub(crate) use self::recovery::recover;
 use crate::clock::{self, Millis};
 use crate::cluster::{Addresses, ClusterMap, Detector, Edit, NodeId, Placement, Profile, Report, Settings, voters};
 use crate::config::Config;
@@ -54,6 +57,8 @@ pub(crate) enum Request {
     Report(Report),
     Edit(Edit),
     Stats,
+    Survey,
+    RestartRaft,
 }
 
 impl Control {
@@ -105,7 +110,7 @@ impl Control {
         voters::choose(map, &present, |_| true) == present
     }
 
-    fn map(&self) -> Arc<ClusterMap> {
+    pub(crate) fn map(&self) -> Arc<ClusterMap> {
         self.maps.borrow().clone()
     }
 
@@ -147,6 +152,8 @@ pub(crate) async fn answer(node: &Node, request: Request) -> Result<serde_json::
         Request::Report(report) => serde_json::to_value(control.hear(report)),
         Request::Edit(edit) => serde_json::to_value(control.edit(edit).await),
         Request::Stats => serde_json::to_value(Stats::of(node)),
+        Request::Survey => serde_json::to_value(control.survey()?),
+        Request::RestartRaft => serde_json::to_value(control.restart_raft().await?),
     }
     .map_err(|error| error.to_string())
 }

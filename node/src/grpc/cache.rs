@@ -9,12 +9,10 @@ use ringcache_proto::v1::{self, Command, ErrorCode, Value, cache_server};
 use tonic::codegen::BoxStream;
 use tonic::{Code, Request, Response, Status, Streaming};
 
-use super::{dispatch, pipeline};
+use super::{Answer, dispatch, pipeline};
 use crate::node::Node;
 
 pub(super) struct Service(pub(super) Arc<Node>);
-
-type Answer<T> = Result<Response<T>, Status>;
 
 impl Service {
     async fn run(&self, name: &'static str, args: Vec<Bytes>, database: u32, ack: i32) -> Result<Value, Status> {

@@ -5,15 +5,14 @@ use std::sync::Arc;
 
 use ringcache_proto::v1::get_slot_map_response::{Node as MapNode, Range};
 use ringcache_proto::v1::{self, SlotRange, cluster_server};
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response};
 
+use super::{Answer, joined};
 use crate::cluster::{ClusterMap, Incarnation, Member, Placement, Runs};
 use crate::node::Node;
 use crate::stats::Stats;
 
 pub(super) struct Service(pub(super) Arc<Node>);
-
-type Answer<T> = Result<Response<T>, Status>;
 
 #[tonic::async_trait]
 impl cluster_server::Cluster for Service {
@@ -24,7 +23,7 @@ impl cluster_server::Cluster for Service {
     }
 
     async fn get_slot_map(&self, _: Request<v1::GetSlotMapRequest>) -> Answer<v1::GetSlotMapResponse> {
-        let view = self.0.view().ok_or_else(|| Status::unavailable("this node has not joined a cluster yet"))?;
+        let view = joined(&self.0)?;
         Ok(Response::new(slot_map(&view.map, self.0.control.peers.cluster_id())))
     }
 
@@ -85,14 +84,12 @@ fn slot_map(map: &ClusterMap, cluster_id: u64) -> v1::GetSlotMapResponse {
 
 fn node_status(map: &ClusterMap, incarnation: Incarnation, member: &Member) -> v1::NodeStatus {
     let (profile, addresses) = (&member.profile, &member.profile.addresses);
-    let (mut primary_slots, mut follower_slots) = (0, 0);
-    for (slots, assignment) in map.slots.iter().filter(|(_, assignment)| assignment.is_in_sync(incarnation)) {
-        *if assignment.primary == incarnation { &mut primary_slots } else { &mut follower_slots } += slots.len() as u32;
-    }
+    let (primary_slots, follower_slots) = map.holdings(incarnation);
     let state = match member {
         _ if !member.is_up() => "down",
         Member { stopping: true, .. } => "stopping",
         Member { draining: true, .. } => "draining",
+        Member { demoted: true, .. } => "demoted",
         _ => "up",
     };
     v1::NodeStatus {

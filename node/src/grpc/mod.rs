@@ -1,5 +1,6 @@
-//! The gRPC port: the `Cache` and `Cluster` services, health and reflection.
+//! The gRPC port: the `Cache`, `Cluster` and `Admin` services, health and reflection.
 
+mod admin;
 mod cache;
 mod cluster;
 mod dispatch;
@@ -8,6 +9,7 @@ mod pipeline;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ringcache_proto::v1::admin_server::AdminServer;
 use ringcache_proto::v1::cache_server::{self, CacheServer};
 use ringcache_proto::v1::cluster_server::{self, ClusterServer};
 use tokio::net::TcpListener;
@@ -18,11 +20,18 @@ use tonic_health::server::HealthReporter;
 use crate::command::MAX_REQUEST_BYTES;
 use crate::net;
 use crate::node::Node;
+use crate::view::View;
 
 /// The largest command, and room for the smaller ones that may share its message.
 const MAX_MESSAGE_BYTES: usize = MAX_REQUEST_BYTES + (16 << 20);
 const WINDOW_BYTES: u32 = 4 << 20;
 const MAX_STREAMS: u32 = 1024;
+
+type Answer<T> = Result<tonic::Response<T>, tonic::Status>;
+
+fn joined(node: &Node) -> Result<Arc<View>, tonic::Status> {
+    node.view().ok_or_else(|| tonic::Status::unavailable("this node has not joined a cluster yet"))
+}
 
 /// Returns once the node is closing and its connections have ended.
 pub(crate) async fn serve(node: Arc<Node>, listener: TcpListener) {
@@ -45,6 +54,7 @@ pub(crate) async fn serve(node: Arc<Node>, listener: TcpListener) {
         .http2_keepalive_interval(Some(Duration::from_secs(60)))
         .add_service(CacheServer::new(cache::Service(node.clone())).max_decoding_message_size(MAX_MESSAGE_BYTES))
         .add_service(ClusterServer::new(cluster::Service(node.clone())))
+        .add_service(AdminServer::new(admin::Service(node.clone())))
         .add_service(health)
         .add_service(reflection().build_v1().expect("the descriptors are built in"))
         .add_service(reflection().build_v1alpha().expect("the descriptors are built in"));

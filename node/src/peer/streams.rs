@@ -55,6 +55,9 @@ fn apply_map(node: &Arc<Node>, map: &Arc<crate::cluster::ClusterMap>) {
         tokio::spawn(send(node.clone(), map.member(link.peer).profile.id, link));
     }
     node.view.store(me.map(|me| Arc::new(View::new(map.clone(), me))));
+    if me.is_some_and(|me| map.member(me).removing && map.holdings(me) == (0, 0)) {
+        node.stopping.cancel();
+    }
     node.forwarder.prune(map);
     node.replicator.changed.notify_waiters();
 }

@@ -12,6 +12,7 @@ use super::link::Link;
 use super::record::{Position, Record};
 use crate::clock::Millis;
 use crate::cluster::Incarnation;
+use crate::sabotage::Sabotage;
 
 pub(crate) struct Copies {
     slots: Box<[Copy]>,
@@ -108,7 +109,8 @@ impl Copies {
         };
         let (mut copies, mut followers_full) = (1, false);
         for feed in feeds {
-            let leased = feed.phase != Phase::Diverged && now < feed.link.lease_until.load(Relaxed);
+            let leased = now < feed.link.lease_until.load(Relaxed) || Sabotage::Lease.is_active();
+            let leased = leased && feed.phase != Phase::Diverged;
             if feed.required && !leased || writes && feed.is_fed() && feed.link.is_congested(self.shard) {
                 return Admission::Hold;
             }

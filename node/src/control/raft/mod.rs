@@ -4,6 +4,7 @@ mod log;
 mod machine;
 mod network;
 mod records;
+mod rewrite;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;

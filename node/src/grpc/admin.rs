@@ -1,0 +1,116 @@
+//! The `Admin` service.
+
+use std::sync::Arc;
+
+use ringcache_proto::v1::list_events_response::Event;
+use ringcache_proto::v1::rebalance_response::Share;
+use ringcache_proto::v1::{self, admin_server};
+use tonic::{Request, Response, Status};
+
+use super::{Answer, joined};
+use crate::cluster::{ClusterMap, Edit, Order, Placement};
+use crate::control::{self, EditError};
+use crate::node::Node;
+
+pub(super) struct Service(pub(super) Arc<Node>);
+
+impl Service {
+    async fn order(&self, order: Order) -> Answer<v1::ChangeResponse> {
+        let node = self.0.clone();
+        self.change(async move { node.control.insist(Edit::Order(order)).await }).await
+    }
+
+    async fn change(
+        &self,
+        change: impl Future<Output = Result<u64, EditError>> + Send + 'static,
+    ) -> Answer<v1::ChangeResponse> {
+        match self.0.control.runtime.spawn(change).await.map_err(|error| Status::internal(error.to_string()))? {
+            Ok(version) => Ok(Response::new(v1::ChangeResponse { version })),
+            Err(EditError::Refused(reason)) => Err(Status::failed_precondition(reason)),
+            Err(EditError::NotLeader(_)) => Err(Status::unavailable(
+                "no Raft leader is in reach; start a majority of the voters, or if they are lost for good, use recover",
+            )),
+        }
+    }
+}
+
+#[tonic::async_trait]
+impl admin_server::Admin for Service {
+    async fn drain(&self, request: Request<v1::DrainRequest>) -> Answer<v1::ChangeResponse> {
+        let v1::DrainRequest { node, cancel } = request.into_inner();
+        self.order(Order::Drain { node, cancel }).await
+    }
+
+    async fn remove(&self, request: Request<v1::RemoveRequest>) -> Answer<v1::ChangeResponse> {
+        self.order(Order::Remove { node: request.into_inner().node }).await
+    }
+
+    async fn set_weight(&self, request: Request<v1::SetWeightRequest>) -> Answer<v1::ChangeResponse> {
+        let v1::SetWeightRequest { node, weight } = request.into_inner();
+        // Checked here too, since JSON could not carry a NaN to the leader.
+        self.order(Order::SetWeight {
+            node,
+            weight: crate::cluster::checked_weight(weight).map_err(Status::failed_precondition)?,
+        })
+        .await
+    }
+
+    async fn failover(&self, request: Request<v1::FailoverRequest>) -> Answer<v1::ChangeResponse> {
+        self.order(Order::Failover { node: request.into_inner().node }).await
+    }
+
+    async fn rebalance(&self, request: Request<v1::RebalanceRequest>) -> Answer<v1::RebalanceResponse> {
+        let map = joined(&self.0)?.map.clone();
+        let mut draft = map.draft();
+        Order::Rebalance.apply(&mut draft).map_err(Status::failed_precondition)?;
+        let version =
+            if request.get_ref().dry_run { map.version } else { self.order(Order::Rebalance).await?.get_ref().version };
+        Ok(Response::new(v1::RebalanceResponse { version, ..forecast(&draft) }))
+    }
+
+    async fn configure(&self, request: Request<v1::ConfigureRequest>) -> Answer<v1::ChangeResponse> {
+        let v1::ConfigureRequest { name, value } = request.into_inner();
+        self.order(Order::Configure { name, value }).await
+    }
+
+    async fn list_events(&self, request: Request<v1::ListEventsRequest>) -> Answer<v1::ListEventsResponse> {
+        let map = self.0.control.map();
+        let events = map.events.iter().filter(|event| event.version > request.get_ref().after_version).cloned();
+        let events = events.map(|event| Event {
+            version: event.version,
+            unix_ms: event.unix_ms,
+            kind: event.kind,
+            message: event.message,
+        });
+        Ok(Response::new(v1::ListEventsResponse { events: events.collect() }))
+    }
+
+    async fn recover(&self, _: Request<v1::RecoverRequest>) -> Answer<v1::ChangeResponse> {
+        let node = self.0.clone();
+        self.change(async move { control::recover(&node.control).await.map_err(EditError::Refused) }).await
+    }
+}
+
+/// What each node holds, and what it will once the map has settled.
+fn forecast(map: &ClusterMap) -> v1::RebalanceResponse {
+    let mut placement = Placement::default();
+    placement.refresh(map);
+    let mut forecast = v1::RebalanceResponse::default();
+    for (slots, now, target) in map.slots.zip(&placement.targets) {
+        forecast.handovers +=
+            slots.len() as u32 * u32::from(target.first().is_some_and(|&primary| primary != now.primary));
+        forecast.copies += (slots.len() * target.iter().filter(|&&member| !now.is_in_sync(member)).count()) as u32;
+    }
+    for (node, member) in map.nodes() {
+        let (primary_slots, follower_slots) = map.holdings(node);
+        let mut share =
+            Share { name: member.profile.name.clone(), primary_slots, follower_slots, ..Default::default() };
+        for (slots, target) in placement.targets.iter().filter(|(_, target)| target.contains(&node)) {
+            *if target[0] == node { &mut share.target_primary_slots } else { &mut share.target_follower_slots } +=
+                slots.len() as u32;
+        }
+        forecast.nodes.push(share);
+    }
+    forecast.nodes.sort_by(|a, b| a.name.cmp(&b.name));
+    forecast
+}

@@ -1,0 +1,29 @@
+//! Deliberate breaches of the replication rules, to show that the simulation and the fault run notice them.
+//!
+//! Only a build with debug assertions can be sabotaged, by `RINGCACHE_SABOTAGE=lease` or `in-sync`. In a release build
+//! every check here is the constant `false`.
+
+use std::cell::Cell;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Sabotage {
+    /// A primary serves without its followers' leases.
+    Lease,
+    /// A follower is promoted although it is not in sync.
+    InSync,
+}
+
+thread_local! {
+    pub(crate) static ACTIVE: Cell<Option<Sabotage>> = Cell::new(match std::env::var("RINGCACHE_SABOTAGE").as_deref() {
+        Ok("lease") => Some(Sabotage::Lease),
+        Ok("in-sync") => Some(Sabotage::InSync),
+        _ => None,
+    });
+}
+
+impl Sabotage {
+    #[inline]
+    pub(crate) fn is_active(self) -> bool {
+        cfg!(debug_assertions) && ACTIVE.get() == Some(self)
+    }
+}
