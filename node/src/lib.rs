@@ -22,6 +22,8 @@ mod resp;
 mod route;
 mod sabotage;
 mod server;
+#[cfg(test)]
+mod simulation;
 mod stats;
 mod view;
 

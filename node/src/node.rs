@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::clock;
-use crate::cluster::{Addresses, Placement};
+use crate::cluster::{Addresses, Placement, Settings};
 use crate::config::Config;
 use crate::control::Control;
 use crate::keyspace::Keyspace;
@@ -60,6 +60,11 @@ impl Node {
 
     pub(crate) fn view(&self) -> Option<Arc<View>> {
         self.view.load_full()
+    }
+
+    /// Reads the cluster's settings, or this node's own until it has joined.
+    pub(crate) fn settings<T>(&self, read: impl FnOnce(&Settings) -> T) -> T {
+        read(self.view.load().as_ref().map_or(&self.config.settings, |view| &view.map.settings))
     }
 
     /// Whether the node should be sent requests, or else why not.

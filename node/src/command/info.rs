@@ -110,7 +110,7 @@ fn human(bytes: u64) -> String {
 }
 
 fn policy(node: &Node) -> Eviction {
-    node.view().map_or(node.config.settings.eviction, |view| view.map.settings.eviction)
+    node.settings(|settings| settings.eviction)
 }
 
 pub(super) fn time(_: &mut Context<'_>, reply: &mut dyn Reply) -> Result {

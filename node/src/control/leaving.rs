@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::cluster::{Edit, NodeId, voters};
+use crate::clock::{self, Millis};
+use crate::cluster::{Assignment, Edit, NodeId, voters};
 use crate::node::Node;
-use crate::replication::Admission;
+use crate::replication::{Admission, Replicator};
 use crate::view::View;
-use crate::{clock, cluster::Assignment};
 
 const POLL: Duration = Duration::from_millis(10);
 
@@ -18,6 +18,7 @@ pub(crate) async fn leave(node: &Node) {
     if timeout(node.config.stop_timeout, hand_over(node)).await.is_err() {
         tracing::warn!("stopping before every slot has been handed over, since --stop-timeout has passed");
     }
+    node.replicator.stop_serving();
     let goodbye = async {
         while let Some(view) = node.view().filter(|view| has_heirs(view) && view.map.member(view.me).may_return()) {
             if control.leader().is_none() || control.ask_leader(Edit::Leave(view.me)).await.is_ok() {
@@ -48,7 +49,7 @@ async fn hand_over(node: &Node) {
             let _ = control.ask_leader(Edit::Stop(view.me)).await;
         } else if let Some(heir) = next_leader {
             consensus.transfer_leadership(heir, control.failure_timeout()).await;
-        } else if slots_are_safe(node, &view)
+        } else if slots_are_safe(&node.replicator, &view, clock::monotonic())
             && (!voters.contains(&me) || voters::choose(&view.map, &voters, |_| true).contains(&me))
         {
             return;
@@ -63,9 +64,9 @@ fn has_heirs(view: &View) -> bool {
 }
 
 /// Whether each slot that this node holds has a new primary at work, and an in-sync copy on a node that is staying.
-fn slots_are_safe(node: &Node, view: &View) -> bool {
+pub(crate) fn slots_are_safe(replicator: &Replicator, view: &View, now: Millis) -> bool {
     let is_safe = |slot: u16, assignment: &Assignment| {
-        let admission = node.replicator.keyspace.lock_slot(slot).sink.admit(slot, false, clock::monotonic());
+        let admission = replicator.keyspace.lock_slot(slot).sink.admit(slot, false, now);
         admission == Admission::Following { epoch: assignment.epoch }
             && assignment.in_sync().any(|copy| view.map.member(copy).is_staying())
     };

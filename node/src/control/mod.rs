@@ -21,6 +21,8 @@ use tokio::sync::{Notify, watch};
 pub(crate) use self::disk::Disk;
 pub(crate) use self::leader::EditError;
 pub(crate) use self::leaving::leave;
+#[cfg(test)]
+pub(crate) use self::leaving::slots_are_safe;
 use self::raft::{Consensus, RaftRequest};
 pub(crate) use self::recovery::recover;
 use crate::clock::{self, Millis};

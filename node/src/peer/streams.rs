@@ -62,19 +62,15 @@ fn apply_map(node: &Arc<Node>, map: &Arc<crate::cluster::ClusterMap>) {
     node.replicator.changed.notify_waiters();
 }
 
-fn settings<T>(node: &Node, read: impl FnOnce(&Settings) -> T) -> T {
-    read(node.view.load().as_ref().map_or(&node.config.settings, |view| &view.map.settings))
-}
-
 fn heartbeat(node: &Node) -> Duration {
-    Duration::from_millis(settings(node, Settings::heartbeat_ms))
+    Duration::from_millis(node.settings(Settings::heartbeat_ms))
 }
 
 /// Keeps a connection to the link's peer until the link closes.
 async fn send(node: Arc<Node>, peer: NodeId, link: Arc<Link>) {
     let mut retry = FIRST_RETRY;
     while !link.is_closed() {
-        let patience = Duration::from_millis(settings(&node, |settings| settings.failure_timeout_ms));
+        let patience = Duration::from_millis(node.settings(|settings| settings.failure_timeout_ms));
         let result = match timeout(patience, node.control.peers.dial(peer, Some((link.me, link.peer)))).await {
             Ok(Ok(stream)) => {
                 retry = FIRST_RETRY;

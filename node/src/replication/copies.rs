@@ -21,7 +21,9 @@ pub(crate) struct Copies {
     shift: u32,
 }
 
+/// What requests use comes first.
 #[derive(Default)]
+#[repr(C)]
 pub(super) struct Copy {
     pub(super) role: Role,
     pub(super) position: Position,
@@ -29,8 +31,8 @@ pub(super) struct Copy {
     pub(super) epoch: u64,
     /// The version of the map that put this node in its role. Older maps and messages say nothing about it.
     pub(super) token: u64,
-    /// Counts the times that a follower refused this node's records.
-    pub(super) refusals: u32,
+    /// The last epoch all of whose changes here a later primary is known to have had.
+    pub(super) handed_over: u64,
 }
 
 #[derive(Default)]
@@ -95,7 +97,8 @@ impl Copies {
 
     #[inline]
     pub(crate) fn prefetch(&self, slot: u16) {
-        prefetch_index(&*self.slots, usize::from(slot >> self.shift));
+        // A copy spans two cache lines, and the next one starts where it ends.
+        (0..2).for_each(|next| prefetch_index(&*self.slots, usize::from(slot >> self.shift) + next));
     }
 
     #[inline]

@@ -2,6 +2,7 @@
 //!
 //! Locks are taken in this order: the replicator's state, a link's sender or receiver, a shard, an outbox.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
@@ -44,6 +45,8 @@ pub(super) struct Lane {
     pub(super) acked: AtomicU64,
     /// Records up to this mark may have been thrown away unsent.
     pub(super) discarded: AtomicU64,
+    /// For each slot, the mark up to which the peer may have refused its records.
+    pub(super) refused: Mutex<BTreeMap<u16, u64>>,
 }
 
 #[derive(Default)]
@@ -101,6 +104,11 @@ impl Link {
 }
 
 impl Lane {
+    /// Whether the slot's record at this mark may not have been applied, even if it has been acknowledged.
+    pub(super) fn may_have_lost(&self, slot: u16, mark: u64) -> bool {
+        self.discarded.load(Relaxed) >= mark || self.refused.lock().get(&slot).is_some_and(|&refused| refused >= mark)
+    }
+
     pub(super) fn take(&self) -> Option<Outbox> {
         let mut outbox = self.outbox.lock();
         if outbox.bytes.is_empty() {

@@ -126,6 +126,9 @@ impl Replicator {
                     Record::Offer { position, .. } => !matches!(copy.role, Role::Absent) && position == copy.position,
                     _ => true,
                 };
+                if matches && matches!(record, Record::Offer { .. }) && copy.source().is_none() {
+                    copy.handed_over = copy.epoch;
+                }
                 // A copy that differs is kept, for it is still in sync until the map says otherwise.
                 (copy.role, copy.epoch, copy.token) =
                     (Role::Following { source: matches.then_some(peer) }, epoch, token);

@@ -40,6 +40,7 @@ pub(crate) struct Replicator {
     pub(super) released: AtomicU64,
     /// Without new word from the Raft leader, this node serves nothing after this.
     quorum_until: AtomicU64,
+    is_retired: AtomicBool,
     needs_review: AtomicBool,
     is_taking: AtomicBool,
     pub(super) throttle: Mutex<Throttle>,
@@ -78,6 +79,7 @@ impl Replicator {
             fence: AtomicU64::new(0),
             released: AtomicU64::new(0),
             quorum_until: AtomicU64::new(0),
+            is_retired: AtomicBool::new(false),
             needs_review: AtomicBool::new(false),
             is_taking: AtomicBool::new(false),
             throttle: Mutex::default(),
@@ -105,7 +107,14 @@ impl Replicator {
     /// Whether this node has heard from a Raft leader recently enough to serve at all.
     #[inline]
     pub(crate) fn has_quorum_lease(&self, now: Millis) -> bool {
-        now < self.quorum_until.load(Relaxed)
+        now < self.quorum_until.load(Relaxed) && !self.is_retired.load(Relaxed)
+    }
+
+    /// Stops serving for good. Only then may the node say goodbye, which lets others take over without waiting.
+    pub(crate) fn stop_serving(&self) {
+        self.is_retired.store(true, SeqCst);
+        // Lets the commands that are running finish.
+        self.keyspace.shards().for_each(drop);
     }
 
     /// The leader's answer to a report that was sent at `sent_at`.

@@ -185,7 +185,10 @@ impl Replicator {
             return Err(Malformed("it acknowledges what was not sent"));
         }
         // Refusals come first, so that no waiting reply takes a refused record for an applied one.
-        for &(slot, _) in ack.refused.iter().filter(|&&(_, offset)| offset > sender.acked) {
+        for &(slot, offset) in ack.refused.iter().filter(|&&(_, offset)| offset > sender.acked) {
+            let lane = self.keyspace.shard_of(slot);
+            let last = sender.chunks.iter().rfind(|chunk| chunk.lane == lane && chunk.start < offset);
+            link.lanes[lane].refused.lock().extend(last.map(|chunk| (slot, chunk.mark)));
             self.on_refusal(link, slot);
         }
         sender.acked = sender.acked.max(ack.offset);
@@ -225,9 +228,7 @@ impl Replicator {
 
     fn on_refusal(&self, link: &Link, slot: u16) {
         let mut shard = self.keyspace.lock_slot(slot);
-        let copy = shard.sink.get_mut(slot);
-        copy.refusals = copy.refusals.wrapping_add(1);
-        if let Some(feed) = copy.feed_to(link).filter(|feed| feed.is_fed()) {
+        if let Some(feed) = shard.sink.get_mut(slot).feed_to(link).filter(|feed| feed.is_fed()) {
             feed.phase = Phase::Diverged;
             self.review_soon();
         }

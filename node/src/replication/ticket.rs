@@ -1,27 +1,34 @@
 //! Holding a `sync` reply until the in-sync set has what the request saw.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::Ordering::Acquire;
 
 use smallvec::SmallVec;
 
-use super::copies::{Copies, Phase, Role};
+use super::Replicator;
+use super::copies::{Copies, Copy, Phase, Role};
 use super::link::Link;
-use crate::keyspace::Keyspace;
+use crate::cluster::ClusterMap;
 
 /// A slot's changes so far, some of which a follower has not acknowledged.
 pub(crate) struct Ticket {
     slot: u16,
     epoch: u64,
-    refusals: u32,
-    /// The followers waited for: link, token and mark.
-    debts: SmallVec<[(Arc<Link>, u64, u64); 1]>,
+    debts: SmallVec<[Debt; 1]>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// A follower that is waited for.
+struct Debt {
+    link: Arc<Link>,
+    token: u64,
+    mark: u64,
+}
+
+/// From best to worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Progress {
-    Waiting,
     Replicated,
+    Waiting,
     /// This node cannot find out whether the changes will last.
     Unknown,
 }
@@ -32,40 +39,53 @@ impl Copies {
         let copy = self.get(slot);
         let required = copy.feeds().iter().filter(|feed| feed.required);
         let behind = required.filter(|feed| feed.mark > feed.link.lanes[self.shard()].acked.load(Acquire));
-        let debts: SmallVec<_> = behind.map(|feed| (feed.link.clone(), feed.token, feed.mark)).collect();
-        (!debts.is_empty()).then_some(Ticket { slot, epoch: copy.epoch, refusals: copy.refusals, debts })
+        let debts: SmallVec<[Debt; 1]> =
+            behind.map(|feed| Debt { link: feed.link.clone(), token: feed.token, mark: feed.mark }).collect();
+        (!debts.is_empty()).then_some(Ticket { slot, epoch: copy.epoch, debts })
     }
 }
 
 impl Ticket {
-    pub(crate) fn progress(&self, keyspace: &Keyspace, min_copies: u8) -> Progress {
-        let shard = keyspace.lock_slot(self.slot);
-        let copy = shard.sink.get(self.slot);
-        let still_leading = matches!(copy.role, Role::Leading { .. }) && copy.epoch == self.epoch;
-        let mut progress = Progress::Replicated;
-        for (link, token, mark) in &self.debts {
-            let lane = &link.lanes[shard.index()];
-            let acked = lane.acked.load(Acquire) >= *mark;
-            let waiting = if still_leading {
-                match copy.feeds().iter().find(|feed| feed.link.peer == link.peer && feed.token == *token) {
-                    Some(feed) => !acked || feed.phase == Phase::Diverged,
-                    // Raft removed the follower within this epoch, so it cannot be promoted without these changes.
-                    None if copy.feeds().iter().filter(|feed| feed.admitted).count() + 1 >= min_copies.into() => false,
-                    None => return Progress::Unknown,
-                }
-            } else if copy.refusals != self.refusals
-                || lane.discarded.load(Relaxed) >= *mark
-                || !acked && link.is_closed()
-            {
-                return Progress::Unknown;
-            } else {
-                // After a handover, the link goes on delivering what was written before it.
-                !acked
-            };
-            if waiting {
-                progress = Progress::Waiting;
-            }
+    pub(crate) fn progress(&self, replicator: &Replicator) -> Progress {
+        let shard = replicator.keyspace.lock_slot(self.slot);
+        let (copy, map, lane) = (shard.sink.get(self.slot), replicator.map.load(), shard.index());
+        let is_leading = matches!(copy.role, Role::Leading { .. }) && copy.epoch == self.epoch;
+        let progress = |debt: &Debt| match is_leading {
+            true => debt.while_leading(copy, &map, lane),
+            false => self.after_leading(debt, copy, &map, lane),
+        };
+        self.debts.iter().map(progress).max().unwrap_or(Progress::Replicated)
+    }
+
+    /// The links go on delivering what was written before the slot changed hands.
+    fn after_leading(&self, debt: &Debt, copy: &Copy, map: &ClusterMap, lane: usize) -> Progress {
+        let assignment = map.slots.get(self.slot);
+        let no_failover = assignment.intact_since <= self.epoch;
+        // The successor had these changes, and this follower went without ever being promoted.
+        let is_void = no_failover
+            && copy.handed_over == self.epoch
+            && assignment.epoch > self.epoch
+            && !assignment.is_in_sync(debt.link.peer);
+        let is_acked = debt.link.lanes[lane].acked.load(Acquire) >= debt.mark;
+        let is_lost = debt.link.lanes[lane].may_have_lost(self.slot, debt.mark);
+        match (is_acked && !is_lost || is_void, is_lost || debt.link.is_closed()) {
+            (true, _) => Progress::Replicated,
+            (false, true) if !no_failover => Progress::Unknown,
+            (false, _) => Progress::Waiting,
         }
-        progress
+    }
+}
+
+impl Debt {
+    fn while_leading(&self, copy: &Copy, map: &ClusterMap, lane: usize) -> Progress {
+        let is_acked = self.link.lanes[lane].acked.load(Acquire) >= self.mark;
+        let copies = 1 + copy.feeds().iter().filter(|feed| feed.admitted).count();
+        match copy.feeds().iter().find(|feed| feed.link.peer == self.link.peer && feed.token == self.token) {
+            Some(feed) if is_acked && feed.phase != Phase::Diverged => Progress::Replicated,
+            Some(_) => Progress::Waiting,
+            // Raft removed the follower within this epoch, so it cannot be promoted without these changes.
+            None if copies >= map.settings.min_copies.into() => Progress::Replicated,
+            None => Progress::Unknown,
+        }
     }
 }

@@ -109,7 +109,7 @@ impl Connection {
             for index in 0..parser.len() {
                 args.clear();
                 args.extend(parser.command(index, input));
-                steps.push(match (command::resolve(&args), &batch) {
+                steps.push(match (command::resolve(&args), &mut batch) {
                     (Ok(spec @ Spec { handler: Handler::Keyed(..), .. }), Some(batch)) => {
                         Step::Keyed(batch.prepare(spec, args[spec.keys.first], session.db))
                     }
@@ -117,7 +117,7 @@ impl Connection {
                     (Err(_), _) => Step::Invalid,
                 });
             }
-            if let Some(batch) = batch.as_mut().filter(|_| steps.len() > 1) {
+            if let Some(batch) = &mut batch {
                 batch.prefetch(
                     steps.iter().filter_map(|step| if let Step::Keyed(command) = step { Some(*command) } else { None }),
                 );

@@ -94,21 +94,20 @@ impl<'a> Batch<'a> {
         Self { replicator, view, now, now_ms, has_quorum_lease, held: None, tickets: Vec::new() }
     }
 
-    /// `spec` is that of a keyed command.
+    /// Hashes a keyed command's first key, and starts loading what is kept about its slot.
     #[inline]
-    pub(crate) fn prepare(&self, spec: &'static Spec, first_key: &[u8], db: u8) -> Prepared {
-        Prepared { spec, slot: slot_of(first_key), db, hash: self.view.hasher.hash(first_key) }
+    pub(crate) fn prepare(&mut self, spec: &'static Spec, first_key: &[u8], db: u8) -> Prepared {
+        let slot = slot_of(first_key);
+        let shard = self.shard(slot);
+        shard.sink.prefetch(slot);
+        shard.prefetch_table(slot, db);
+        Prepared { spec, slot, db, hash: self.view.hasher.hash(first_key) }
     }
 
-    /// Loads what the commands will need, a level at a time, so that their cache misses overlap.
+    /// Loads the commands' buckets and then their entries, so that their cache misses overlap.
     #[inline]
     pub(crate) fn prefetch(&mut self, commands: impl Iterator<Item = Prepared> + Clone) {
         let keys = commands.map(|command| Key { bytes: &[], slot: command.slot, db: command.db, hash: command.hash });
-        for key in keys.clone() {
-            let shard = self.shard(key.slot);
-            shard.sink.prefetch(key.slot);
-            shard.prefetch_table(&key);
-        }
         keys.clone().for_each(|key| self.shard(key.slot).prefetch_bucket(&key));
         keys.for_each(|key| self.shard(key.slot).prefetch_entry(&key));
     }

@@ -19,7 +19,7 @@ pub(crate) use self::batch::{Batch, Options, Outcome, Prepared};
 pub(crate) use self::forward::Forwarder;
 use self::scatter::Scatter;
 use crate::clock;
-use crate::cluster::Slots;
+use crate::cluster::{Settings, Slots};
 use crate::command::{
     self, Context, Error, Flags, Front, Handler, MAX_ARG_BYTES, MAX_ARGS, Result, Session, Spec, ValueReply,
 };
@@ -113,16 +113,13 @@ pub(crate) async fn sweep(node: &Arc<Node>, command: Command, slots: Vec<Slots>)
 
 /// Waits until each ticket is settled one way or the other. Returns the labels of those whose outcome is unknown.
 pub(crate) async fn confirm<L>(node: &Node, mut tickets: Vec<(L, Ticket)>) -> Vec<L> {
-    let Some(settings) = node.view().map(|view| (view.map.settings.hold_ms(), view.map.settings.min_copies)) else {
-        return tickets.into_iter().map(|(label, _)| label).collect();
-    };
-    let (deadline, min_copies) = (clock::monotonic() + settings.0, settings.1);
+    let deadline = clock::monotonic() + node.settings(Settings::hold_ms);
     let mut unknown: Vec<L> = Vec::new();
     while !tickets.is_empty() {
         let changed = node.replicator.changed.notified();
         let is_late = clock::monotonic() > deadline;
         for (label, ticket) in std::mem::take(&mut tickets) {
-            match ticket.progress(&node.replicator.keyspace, min_copies) {
+            match ticket.progress(&node.replicator) {
                 Progress::Replicated => {}
                 Progress::Waiting if !is_late => tickets.push((label, ticket)),
                 Progress::Waiting | Progress::Unknown => unknown.push(label),

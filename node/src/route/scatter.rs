@@ -17,7 +17,7 @@ use ringcache_proto::v1::{self, Command, ErrorCode, Routing, SlotRange, Value};
 
 use super::{Batch, Options, Outcome, RECHECK, borrow, confirm};
 use crate::clock;
-use crate::cluster::{Incarnation, Slots};
+use crate::cluster::{Incarnation, Settings, Slots};
 use crate::command::{Error, Flags, Handler, MAX_REPLY_BYTES, Merge, Spec, ValueReply};
 use crate::node::Node;
 use crate::replication::Ticket;
@@ -147,8 +147,7 @@ impl<'a> Scatter<'a> {
                 }
                 self.finish_round(view, round, done).await;
             }
-            let hold_ms = view.as_ref().map_or(&node.config.settings, |view| &view.map.settings).hold_ms();
-            if clock::monotonic() > start + hold_ms && !is_first_round {
+            if clock::monotonic() > start + node.settings(Settings::hold_ms) && !is_first_round {
                 for part in std::mem::take(&mut self.pending) {
                     let message = match view {
                         Some(_) => format!("CLUSTERDOWN Hash slot {} is not served at the moment", part.slots.start),
@@ -204,7 +203,8 @@ impl<'a> Scatter<'a> {
         }
         let Job { spec, options, .. } = self.jobs[part.job];
         let (args, mut reply) = (borrow(&part.args), ValueReply::default());
-        match batch.run(batch.prepare(spec, args[spec.keys.first], options.db), &args, options, &mut reply) {
+        let command = batch.prepare(spec, args[spec.keys.first], options.db);
+        match batch.run(command, &args, options, &mut reply) {
             Outcome::Done => Ok(reply.take()),
             outcome => Err(*round.fates.entry(part.slots.start).or_insert(outcome)),
         }

@@ -87,8 +87,8 @@ impl<S: ChangeSink> Shard<S> {
 
     /// The first of three steps that load what a lookup will need. Run each over a whole batch before the next.
     #[inline]
-    pub fn prefetch_table(&self, key: &Key<'_>) {
-        self.index.prefetch_table(key.slot, key.db);
+    pub fn prefetch_table(&self, slot: u16, db: u8) {
+        self.index.prefetch_table(slot, db);
     }
 
     #[inline]

@@ -54,7 +54,8 @@ impl Index {
     #[inline]
     pub(crate) fn prefetch_table(&self, slot: u16, db: u8) {
         if let Some(table) = self.table(slot, db) {
-            prefetch_index(std::slice::from_ref(table), 0);
+            // A table may span two cache lines, and the next one starts where it ends.
+            (0..2).for_each(|next| prefetch_index(std::slice::from_ref(table), next));
         }
     }
 
