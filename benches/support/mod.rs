@@ -2,6 +2,8 @@
 //!
 //! It needs Linux, for `/proc` and `taskset`.
 
+#![allow(dead_code, reason = "each benchmark uses a part")]
+
 pub(crate) mod cores;
 pub(crate) mod process;
 pub(crate) mod results;

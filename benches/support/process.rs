@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use tempfile::TempDir;
 
 use super::Result;
@@ -28,16 +29,26 @@ impl Process {
     }
 
     /// Fails, with the process's output, if it exits or takes too long.
-    pub(crate) fn wait_until(&mut self, what: &str, condition: impl Fn() -> bool) -> Result<()> {
+    pub(crate) fn wait_until(&self, what: &str, condition: impl Fn() -> bool) -> Result<()> {
         let deadline = Instant::now() + PATIENCE;
         while !condition() {
-            if self.child.try_wait()?.is_some() || Instant::now() > deadline {
+            if self.has_exited()? || Instant::now() > deadline {
                 let log = fs::read_to_string(self.directory.path().join(LOG))?;
                 return Err(format!("gave up waiting until {what}:\n{log}").into());
             }
             std::thread::sleep(POLL_INTERVAL);
         }
         Ok(())
+    }
+
+    pub(crate) fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.child), signal)?)
+    }
+
+    /// Leaves the child unreaped, so that its id stays its own until it is dropped.
+    fn has_exited(&self) -> Result<bool> {
+        let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+        Ok(waitid(WaitId::Pid(Pid::from_child(&self.child)), options)?.is_some())
     }
 
     /// User and system time, over all threads.

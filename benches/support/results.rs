@@ -17,9 +17,13 @@ impl Samples {
         self.0[self.0.len() / 2].midpoint(self.0[(self.0.len() - 1) / 2])
     }
 
+    pub(crate) fn max(&self) -> f64 {
+        self.0[self.0.len() - 1]
+    }
+
     /// The range of the samples, as a share of their median.
     fn spread(&self) -> f64 {
-        (self.0[self.0.len() - 1] - self.0[0]) / self.median()
+        (self.max() - self.0[0]) / self.median()
     }
 }
 

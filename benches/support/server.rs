@@ -16,6 +16,8 @@ pub(crate) struct Server {
     pub(crate) process: Process,
     /// The port that speaks as one standalone Redis.
     pub(crate) redis_port: u16,
+    /// The port that speaks Redis Cluster, if the server is in one.
+    pub(crate) cluster_port: u16,
     /// What the server's own tools connect to, as `HOST:PORT`.
     pub(crate) address: String,
 }
@@ -23,29 +25,29 @@ pub(crate) struct Server {
 impl Server {
     /// Adds ports and a data directory to a command that runs [`RINGCACHE`], and waits until the node is ready.
     pub(crate) fn ringcache(command: &mut Command) -> Result<Self> {
-        let [grpc, peer, http, redis_port, cluster] = free_ports()?;
+        let [grpc, peer, http, redis_port, cluster_port] = free_ports()?;
         let address = format!("{HOST}:{grpc}");
         command.args(["--listen", &address, "--data-dir", "data"]);
-        for (name, port) in [("peer", peer), ("http", http), ("redis", redis_port), ("redis-cluster", cluster)] {
+        for (name, port) in [("peer", peer), ("http", http), ("redis", redis_port), ("redis-cluster", cluster_port)] {
             command.arg(format!("--{name}-port={port}"));
         }
-        let mut process = Process::spawn(command)?;
+        let process = Process::spawn(command)?;
         process.wait_until("ringcache is ready", || is_ready(http).unwrap_or(false))?;
-        Ok(Self { process, redis_port, address })
+        Ok(Self { process, redis_port, cluster_port, address })
     }
 
     /// Adds a port to a command that runs `redis-server`, turns persistence off, and waits until it answers.
     pub(crate) fn redis(command: &mut Command) -> Result<Self> {
         let [redis_port] = free_ports()?;
         command.args(["--bind", HOST, "--port", &redis_port.to_string(), "--save", "", "--appendonly", "no"]);
-        let mut process = Process::spawn(command)?;
+        let process = Process::spawn(command)?;
         process.wait_until("Redis answers", || redis_cli(redis_port, &["PING"]).is_ok_and(|reply| reply == "PONG"))?;
-        Ok(Self { process, redis_port, address: format!("{HOST}:{redis_port}") })
+        Ok(Self { process, redis_port, cluster_port: redis_port, address: format!("{HOST}:{redis_port}") })
     }
 }
 
 /// All are held at once, so that they differ.
-fn free_ports<const N: usize>() -> io::Result<[u16; N]> {
+pub(crate) fn free_ports<const N: usize>() -> io::Result<[u16; N]> {
     let mut ports = [0; N];
     let mut held = Vec::new();
     for port in &mut ports {

@@ -18,7 +18,7 @@ use support::{Result, tools};
 
 /// Measure ringcache beside Redis. Exits with 1 if a target is missed, and with 2 if it cannot measure
 #[derive(Debug, Parser)]
-#[command(bin_name = "benches/run")]
+#[command(bin_name = "benches/run", after_help = "`benches/run failover` measures a cluster instead.")]
 struct Options {
     /// The sections to run [default: all]
     #[arg(value_enum)]
