@@ -5,7 +5,7 @@ import json
 import socket
 import subprocess
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from http.client import HTTPConnection
 from pathlib import Path
 
@@ -44,19 +44,20 @@ def running(command, **options):
 
 @contextlib.contextmanager
 def serving(command, log: Path):
-    with log.open("wb") as output, running(command, stdout=output, stderr=output) as process:
+    with log.open("ab") as output, running(command, stdout=output, stderr=output) as process:
         yield process
 
 
 @dataclass
 class Node:
+    name: str
+    log: Path
     grpc_port: int
     peer_port: int
     http_port: int
     redis_port: int
     redis_cluster_port: int
     process: subprocess.Popen | None = None
-    log: Path | None = None
 
     @property
     def address(self):
@@ -77,7 +78,14 @@ class Node:
 @dataclass
 class Cluster:
     bin_dir: Path
-    nodes: list[Node]
+    directory: Path
+    processes: contextlib.ExitStack
+    flags: list[str]
+    nodes: list[Node] = field(default_factory=list)
+
+    @property
+    def running(self):
+        return [node for node in self.nodes if node.process]
 
     @property
     def addresses(self):
@@ -96,30 +104,55 @@ class Cluster:
         return json.loads(done.stdout)
 
     def is_settled(self):
-        """As every node sees it, since each answers clients from its own map."""
-        views = (Cluster(self.bin_dir, [node]).report("status") for node in self.nodes)
-        return all(view["settled"] and len(view["nodes"]) == len(self.nodes) for view in views)
+        """As every running node sees it, since each answers clients from its own map."""
+        names = {node.name for node in self.running}
+        views = (replace(self, nodes=[node]).report("status") for node in self.running)
+        return all(
+            view["settled"] and {node["name"] for node in view["nodes"] if node["state"] != "down"} == names
+            for view in views
+        )
+
+    def await_settled(self):
+        wait_until(f"the nodes in {self.directory} are ready", lambda: all(node.is_ready() for node in self.running))
+        wait_until(f"the cluster in {self.directory} settles", self.is_settled)
+
+    def add(self, count):
+        """Nodes that have not been started."""
+        ports = free_ports(5 * count)
+        for first in range(0, len(ports), 5):
+            name = f"node-{len(self.nodes)}"
+            self.nodes.append(Node(name, self.directory / f"{name}.log", *ports[first : first + 5]))
+        return self.nodes[-count:]
+
+    def start(self, *nodes):
+        for node in nodes:
+            own = [*node.port_flags(), f"--name={node.name}", f"--data-dir={self.directory / node.name}"]
+            command = [self.bin_dir / "ringcache", *own, "--threads=2", *self.flags]
+            node.process = self.processes.enter_context(serving(command, node.log))
+
+    def stop(self, *nodes):
+        """Sends SIGTERM to all at once, and expects clean exits."""
+        for node in nodes:
+            node.process.terminate()
+        for node in nodes:
+            assert node.process.wait(PATIENCE_S) == 0, node.log.read_text()
+            node.process = None
 
 
 @contextlib.contextmanager
 def launched_cluster(bin_dir: Path, directory: Path, size, *flags, absent_seeds=()):
-    ports = free_ports(5 * size)
-    cluster = Cluster(bin_dir, [Node(*ports[5 * index : 5 * index + 5]) for index in range(size)])
-    seeds = ",".join([cluster.addresses, *absent_seeds])
     with contextlib.ExitStack() as processes:
-        for index, node in enumerate(cluster.nodes):
-            own = [*node.port_flags(), f"--name=node-{index}", f"--data-dir={directory / f'node-{index}'}"]
-            node.log = directory / f"node-{index}.log"
-            command = [bin_dir / "ringcache", *own, f"--seeds={seeds}", "--threads=2", *flags]
-            node.process = processes.enter_context(serving(command, node.log))
+        cluster = Cluster(bin_dir, directory, processes, list(flags))
+        nodes = cluster.add(size)
+        cluster.flags.append(f"--seeds={','.join([cluster.addresses, *absent_seeds])}")
+        cluster.start(*nodes)
         yield cluster
 
 
 @contextlib.contextmanager
 def settled_cluster(bin_dir: Path, directory: Path, size, *flags):
     with launched_cluster(bin_dir, directory, size, *flags) as cluster:
-        wait_until(f"the nodes in {directory} are ready", lambda: all(node.is_ready() for node in cluster.nodes))
-        wait_until(f"the cluster in {directory} settles", cluster.is_settled)
+        cluster.await_settled()
         yield cluster
 
 
