@@ -2,14 +2,14 @@
 
 use std::ffi::OsString;
 
-use clap::error::ErrorKind;
+use clap::error::{ContextKind, ErrorKind};
 use clap::{CommandFactory, Parser};
 
 use crate::commands::Command;
 use crate::context::Context;
 use crate::error::{Error, Result};
 
-/// Inspect, use and measure a ringcache cluster
+/// Inspect, use, change and measure a ringcache cluster
 #[derive(Debug, Parser)]
 #[command(name = "cachectl", version, args_override_self = true, arg_required_else_help = false)]
 #[command(after_help = "Exit codes: 0 success, 1 missing key or failed check, 2 wrong usage, 3 unreachable or refused")]
@@ -65,7 +65,8 @@ fn trailing_option_words(words: &[OsString]) -> usize {
 
 /// Keeps clap's message and tips, and drops its usage summary.
 fn one_line(error: &clap::Error) -> String {
-    if error.kind() == ErrorKind::MissingSubcommand {
+    let parent = error.get(ContextKind::InvalidSubcommand).map(ToString::to_string);
+    if error.kind() == ErrorKind::MissingSubcommand && parent.is_none_or(|parent| !parent.contains(' ')) {
         return "give a command, such as `cachectl status`; see --help".into();
     }
     let text = error.to_string();
@@ -124,6 +125,9 @@ mod tests {
             ("", "give a command"),
             ("statsu", "'status'"),
             ("get", "<KEY>"),
+            ("node", "drain"),
+            ("config", "set"),
+            ("get k --ack maybe", "async, sync"),
             ("set k v --nx --xx", "--xx"),
             ("--db 16 get k", "16"),
             ("status --node 7400", "HOST:PORT"),

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesOrdered;
 use humantime::format_duration;
-use ringcache_client::Client;
 use ringcache_client::internal::dial;
+use ringcache_client::{Ack, Client};
 use tokio::time::timeout;
 use tonic::transport::Channel;
 
@@ -31,13 +32,20 @@ pub(crate) struct Context {
     #[arg(long, global = true, value_name = "N", default_value_t = 0)]
     #[arg(value_parser = clap::value_parser!(u8).range(..=15))]
     pub(crate) db: u8,
+    /// When requests are answered: sync waits for the followers [default: the cluster's setting]
+    #[arg(long, global = true, value_name = "MODE", ignore_case = true)]
+    #[arg(value_parser = PossibleValuesParser::new(["async", "sync"]).map(|mode| ack(&mode)))]
+    pub(crate) ack: Option<Ack>,
 }
 
 impl Context {
     /// Connects the SDK, which needs a node that has joined a cluster.
     pub(crate) async fn client(&self) -> Result<Client> {
         match timeout(self.timeout, Client::connect(&self.nodes)).await {
-            Ok(Ok(client)) => Ok(client.with_timeout(self.timeout).with_database(self.db)),
+            Ok(Ok(client)) => {
+                let client = client.with_timeout(self.timeout).with_database(self.db);
+                Ok(self.ack.map(|ack| client.with_ack(ack)).unwrap_or(client))
+            }
             Ok(Err(ringcache_client::Error::Unavailable(reason))) => Err(no_node(&reason)),
             Ok(Err(error)) => Err(error.into()),
             Err(_) => Err(Error::Unreachable(format!(
@@ -50,24 +58,27 @@ impl Context {
 
     /// The answer of the first listed node that gives one. All are asked at once, so `call` must change nothing.
     pub(crate) async fn ask<T>(&self, call: impl AsyncFn(Channel) -> tonic::Result<tonic::Response<T>>) -> Result<T> {
-        let ask_one = async |node: &String| {
-            let answer = async {
-                let not_a_node =
-                    |status: tonic::Status| format!("{node} did not answer as a node: {}", status.message());
-                call(dial(node).await?).await.map_err(not_a_node)
-            };
-            let silent = |_| Err(format!("{node} did not answer within {}", format_duration(self.timeout)));
-            timeout(self.timeout, answer).await.unwrap_or_else(silent)
-        };
-        let mut answers: FuturesOrdered<_> = self.nodes.iter().map(ask_one).collect();
+        let mut answers: FuturesOrdered<_> = self.nodes.iter().map(|node| self.ask_node(node, &call)).collect();
         let mut reasons = Vec::new();
         while let Some(answer) = answers.next().await {
             match answer {
-                Ok(response) => return Ok(response.into_inner()),
+                Ok(answer) => return Ok(answer),
                 Err(reason) => reasons.push(reason),
             }
         }
         Err(no_node(&reasons.join("; ")))
+    }
+
+    /// The error says why the node gave no answer.
+    pub(crate) async fn ask_node<T>(
+        &self,
+        node: &str,
+        call: impl AsyncFn(Channel) -> tonic::Result<tonic::Response<T>>,
+    ) -> Result<T, String> {
+        let not_a_node = |status: tonic::Status| format!("{node} did not answer as a node: {}", status.message());
+        let answer = async { call(dial(node).await?).await.map(tonic::Response::into_inner).map_err(not_a_node) };
+        let silent = |_| Err(format!("{node} did not answer within {}", format_duration(self.timeout)));
+        timeout(self.timeout, answer).await.unwrap_or_else(silent)
     }
 
     pub(crate) fn print(&self, report: &impl Report) -> Result<()> {
@@ -75,6 +86,10 @@ impl Context {
     }
 }
 
-fn no_node(reason: &str) -> Error {
+fn ack(mode: &str) -> Ack {
+    if mode.eq_ignore_ascii_case("sync") { Ack::Sync } else { Ack::Async }
+}
+
+pub(crate) fn no_node(reason: &str) -> Error {
     Error::Unreachable(format!("{reason}; check that a node is running and that --node is its gRPC address"))
 }

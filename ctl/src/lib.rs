@@ -2,8 +2,10 @@
 //!
 //! Each command is one file in `commands`: its arguments, what it does, and a report that prints as text or JSON.
 
+mod change;
 mod cli;
 mod commands;
+mod contact;
 mod context;
 mod error;
 mod load;

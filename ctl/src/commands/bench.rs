@@ -97,6 +97,9 @@ impl Bench {
     }
 
     fn load(&self, context: &Context) -> Result<Load> {
+        if self.resp.is_some() && context.ack.is_some() {
+            return Err(Error::Usage("the Redis protocol cannot carry --ack; use `cachectl config set ack`".into()));
+        }
         let in_flight_bytes = u64::from(self.callers) * u64::from(self.pipeline) * (self.value_size as u64 + 64);
         if in_flight_bytes > MAX_IN_FLIGHT_BYTES {
             let [wanted, limit] = [in_flight_bytes, MAX_IN_FLIGHT_BYTES].map(size::format);

@@ -1,9 +1,15 @@
 //! One file for each command. Its type derives `clap::Args`, whose doc comment is the help, and has a `run` method.
 
 mod bench;
+mod config;
 mod del;
+mod events;
 mod exec;
+mod failover;
 mod get;
+mod node;
+mod rebalance;
+mod recover;
 mod replay;
 mod set;
 mod status;
@@ -15,7 +21,11 @@ macro_rules! commands {
     ($($module:ident::$name:ident),* $(,)?) => {
         #[derive(Debug, clap::Subcommand)]
         pub(crate) enum Command {
-            $($name($module::$name)),*
+            $(
+                // A missing subcommand is wrong usage like any other, and gets one line instead of the whole help.
+                #[command(arg_required_else_help = false)]
+                $name($module::$name)
+            ),*
         }
 
         impl Command {
@@ -35,6 +45,12 @@ commands! {
     set::Set,
     del::Del,
     exec::Exec,
+    events::Events,
+    config::Config,
+    node::Node,
+    failover::Failover,
+    rebalance::Rebalance,
+    recover::Recover,
     bench::Bench,
     replay::Replay,
 }

@@ -7,6 +7,7 @@ mod table;
 
 use std::fmt::Display;
 use std::io::{self, BufWriter, ErrorKind, IsTerminal, Write};
+use std::ops::ControlFlow;
 
 pub(crate) use data::Data;
 pub(crate) use escape::escape;
@@ -26,21 +27,12 @@ pub(crate) trait Report: serde::Serialize {
 }
 
 pub(crate) fn print(report: &impl Report, json: bool) -> Result<()> {
-    let mut out = BufWriter::new(io::stdout().lock());
-    let written = if json {
-        write_json(report, &mut out)
-    } else if out.get_ref().is_terminal() {
-        report.write_text(&mut out)
-    } else {
-        report.write_piped(&mut out)
-    };
-    match written.and_then(|()| out.flush()) {
-        // A reader that leaves early, such as `head`, has all that it wants.
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
-            Err(Error::Failed(format!("cannot write to standard output: {error}")))
-        }
-        _ => Ok(()),
-    }
+    write(report, json.then_some(serde_json::to_string_pretty)).map(drop)
+}
+
+/// Prints one item of a stream, whose JSON is one line. Breaks once nobody reads on.
+pub(crate) fn print_item(item: &impl Report, json: bool) -> Result<ControlFlow<()>> {
+    write(item, json.then_some(serde_json::to_string))
 }
 
 /// One line on standard error.
@@ -49,6 +41,18 @@ pub(crate) fn complain(message: impl Display) {
     let _ = writeln!(io::stderr(), "cachectl: {}", escape(message.to_string()));
 }
 
-fn write_json(report: &impl Report, out: &mut dyn Write) -> io::Result<()> {
-    writeln!(out, "{}", escape::escape_json(&serde_json::to_string_pretty(report)?))
+fn write<R: Report>(report: &R, to_json: Option<fn(&R) -> serde_json::Result<String>>) -> Result<ControlFlow<()>> {
+    let mut out = BufWriter::new(io::stdout().lock());
+    let written = match to_json.map(|to_json| to_json(report)) {
+        Some(Ok(json)) => writeln!(out, "{}", escape::escape_json(&json)),
+        Some(Err(error)) => Err(error.into()),
+        None if out.get_ref().is_terminal() => report.write_text(&mut out),
+        None => report.write_piped(&mut out),
+    };
+    match written.and_then(|()| out.flush()) {
+        Ok(()) => Ok(ControlFlow::Continue(())),
+        // A reader that leaves early, such as `head`, has all that it wants.
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(ControlFlow::Break(())),
+        Err(error) => Err(Error::Failed(format!("cannot write to standard output: {error}"))),
+    }
 }

@@ -1,0 +1,46 @@
+use std::io::{self, IsTerminal, Write};
+
+use ringcache_proto::v1::RecoverRequest;
+
+use crate::change::{Goal, Wait};
+use crate::contact::Contacts;
+use crate::context::Context;
+use crate::error::{Result, check};
+
+const RISKS: &str = "\
+Recovery starts Raft again from the newest state among the nodes in reach.
+First start every node that still has its data directory, because:
+- If the missing voters are only cut off, or come back with their directories,
+  there can be two clusters that both serve the same slots.
+- Changes to the map that only they had are lost, so a slot can go back to a
+  copy that lacks acknowledged writes.";
+
+/// Start Raft again after a majority of the voters has lost its state for good
+#[derive(Debug, clap::Args)]
+#[command(after_help = RISKS)]
+pub(crate) struct Recover {
+    /// Do not ask first. Without a terminal, nothing is asked anyway
+    #[arg(long, short)]
+    yes: bool,
+    #[command(flatten)]
+    wait: Wait,
+}
+
+impl Recover {
+    pub(super) async fn run(self, context: &Context) -> Result<()> {
+        if !self.yes && io::stdin().is_terminal() {
+            check(confirm().unwrap_or(false), || "not confirmed, so nothing was changed".into())?;
+        }
+        let (mut contacts, request) = (Contacts::new(context), RecoverRequest::default());
+        let order = contacts.find().await?.admin(async |mut admin| admin.recover(request).await).await?;
+        let outcome = "The cluster is recovered. `cachectl events` shows whether slots were lost.".into();
+        context.print(&self.wait.until(Goal::Settled, &mut contacts, order.version, outcome).await?)
+    }
+}
+
+fn confirm() -> io::Result<bool> {
+    write!(io::stderr(), "{RISKS}\n\nAre the missing voters gone for good? [y/N] ")?;
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer)?;
+    Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))
+}
