@@ -1,0 +1,22 @@
+//! What a cluster keeps of its promises when nodes crash, stall, lose touch, come and go. On real processes.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod harness;
+
+mod acks;
+mod cachectl;
+mod elasticity;
+mod fencing;
+mod healing;
+mod loss;
+mod moves;
+mod overload;
+mod placement;
+mod pressure;
+mod quorum;
+mod recovery;
+mod replicas;
+mod restarts;
+mod stopping;
