@@ -1,6 +1,6 @@
 //! How many copies there are, and what they are good for.
 
-use ringcache_client::{Ack, Error};
+use ringcache_client::{Ack, Client, Error};
 
 use crate::harness::Dataset;
 use crate::support::{Cluster, eventually};
@@ -74,7 +74,7 @@ async fn followers_answer_reads_only_on_request_and_never_sync_ones() {
     let (cache, key) = (cluster.client().await, cluster.key_on(&[0, 1]).await);
     cache.with_ack(Ack::Sync).set(&key, "value").await.unwrap();
     let spreading = cache.with_follower_reads(true);
-    let follower_hits = async |reader: &ringcache_client::Client| {
+    let follower_hits = async |reader: &Client| {
         let before = cluster[1].stats().await.hits;
         for _ in 0..20 {
             assert_eq!(reader.get(&key).await.unwrap().unwrap(), "value");

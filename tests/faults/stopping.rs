@@ -74,13 +74,16 @@ async fn two_of_three_nodes_stop_at_once() {
 
 #[tokio::test]
 async fn a_whole_cluster_stops_and_starts_again() {
-    let mut cluster = Cluster::start(3, &["--stop-timeout=1h"]).await;
+    let mut cluster = Cluster::start(3, &[]).await;
     let (cluster_id, cache) = (cluster.settle().await.cluster_id, cluster.client().await);
     let data = Dataset::spread(&cache).await;
-    stop_together(&mut cluster, &[0, 1, 2]).await;
-
-    let cluster = cluster.launch().await;
-    assert_eq!(cluster.settle().await.cluster_id, cluster_id);
+    // The nodes learn of each other's stops in another order each time.
+    for _ in 0..3 {
+        stop_together(&mut cluster, &[0, 1, 2]).await;
+        cluster = cluster.launch().await;
+        assert_eq!(cluster.settle().await.cluster_id, cluster_id);
+    }
+    assert!(cluster.iter().all(|node| !node.log().contains("--stop-timeout has passed")));
     assert_eq!(data.missing(&cache).await.len(), data.keys.len());
     data.stored(&cache).await.assert_copies_agree(&cluster).await;
 }

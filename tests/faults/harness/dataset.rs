@@ -1,3 +1,5 @@
+use std::collections::HashMap;
+
 use ringcache_client::{Ack, Client, Result};
 use ringcache_proto::v1::value::Kind;
 
@@ -66,7 +68,7 @@ impl Dataset {
     pub(crate) async fn assert_copies_agree(&self, cluster: &Cluster) {
         let layout = cluster.layout().await;
         cluster.await_replication(layout.0[0].len() as u64 - 1).await;
-        let mut first_seen = std::collections::HashMap::new();
+        let mut first_seen = HashMap::new();
         for (index, node) in cluster.iter().enumerate() {
             let held: Vec<&String> = self.keys.iter().filter(|key| layout.copies_of(key).contains(&index)).collect();
             for (&key, value) in held.iter().zip(Probe::new(node).read_copies(&held).await) {
