@@ -21,7 +21,7 @@ mod workload;
 use std::fs;
 use std::path::Path;
 use std::process::ExitCode;
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use clap::Parser;
 use tokio::signal::unix::{SignalKind, signal};
@@ -74,6 +74,7 @@ async fn run(options: &Options) -> Result<String, String> {
     let mut cluster = cluster.launch().await;
 
     let start = Instant::now();
+    println!("times count from {}", humantime::format_rfc3339_millis(SystemTime::now()));
     let workload = Workload::start(&cluster, seed, start).await;
     let mut events = Events::default();
     let mut nemesis = Nemesis { cluster: &mut cluster, network, start };

@@ -85,7 +85,7 @@ impl Nemesis<'_> {
         })
         .await;
         // Meanwhile the primary acknowledges writes that the follower lacks.
-        sleep(fault.delay).await;
+        sleep(fault.length / 3).await;
         self.pause(fault, &[primary]).await;
         self.network.set(&[]);
     }

@@ -71,6 +71,7 @@ impl Fault {
             (_, 1 | 2) => 3000..5000,
             _ => 5000..7500,
         };
+        let delay_ms = if rng.random() { 0..400 } else { 400..2000 };
         let minority = usize::from(options.nodes.min(5) - 1) / 2;
         let most_victims = match kind {
             Kind::Kill | Kind::Wipe => minority.min(options.replicas.into()),
@@ -81,7 +82,7 @@ impl Fault {
         order.shuffle(rng);
         Self {
             kind,
-            delay: millis(rng, 100..2000),
+            delay: millis(rng, delay_ms),
             length: millis(rng, length_ms),
             order,
             // A leader would declare the other end of the cut down, and a node that is down is not listed as a follower.
