@@ -29,8 +29,8 @@ struct Options {
     /// Trials for each of ringcache's four cases, of about 3 s each
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=100))]
     trials: u32,
-    /// Trials for each of Redis's four cases, of up to 25 s each. With 0, Redis is left out
-    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(0..=100))]
+    /// Trials for each of Redis's four cases, of up to 30 s each. With 0, Redis is left out
+    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u32).range(0..=100))]
     redis_trials: u32,
     /// The Redis to compare with
     #[arg(long, env = "REDIS_SERVER", value_name = "PATH")]
