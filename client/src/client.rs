@@ -108,7 +108,9 @@ impl Client {
             let obstacle = match redirect.take().or_else(|| self.choose_link(args.slot, routing)) {
                 None => "the slot's primary is down".to_owned(),
                 Some(link) => {
-                    let reply = attempt(&link, self.command(&args, routing), deadline).await?;
+                    let reply = attempt(&link, self.command(&args, routing), deadline).await;
+                    // Calls with short deadlines never leave a link stalled for long enough to be noticed.
+                    let reply = reply.inspect_err(|_| self.topology.doubt())?;
                     match reply.as_error() {
                         Some(error) if can_retry(error, args.is_read) => {
                             redirect = (!error.moved_to.is_empty()).then(|| self.topology.link_to(&error.moved_to));

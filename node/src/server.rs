@@ -58,8 +58,13 @@ pub(crate) fn run(config: Config) -> Result<(), String> {
     let files = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
     let failed = |error: std::io::Error| format!("cannot start threads: {error}");
-    let control =
-        Builder::new_multi_thread().worker_threads(1).thread_name("control").enable_all().build().map_err(failed)?;
+    let control = Builder::new_multi_thread()
+        .worker_threads(1)
+        .thread_name("control")
+        .on_thread_start(raise_priority)
+        .enable_all()
+        .build()
+        .map_err(failed)?;
     let data = match config.threads {
         1 => Builder::new_current_thread().enable_all().build(),
         threads => Builder::new_multi_thread().worker_threads(threads).thread_name("data").enable_all().build(),
@@ -147,6 +152,13 @@ fn bind(config: &Config, control: &Handle) -> Result<(Listeners, Addresses), Str
     Ok((listeners, addresses))
 }
 
+/// Lets heartbeats through on an overloaded machine, if the process may raise a priority. On Linux it is the thread's.
+fn raise_priority() {
+    if cfg!(target_os = "linux") {
+        let _ = rustix::process::setpriority_process(None, -10);
+    }
+}
+
 /// Background work on the data runtime.
 async fn tend(node: Arc<Node>) {
     let watch_readiness = async {
@@ -172,6 +184,7 @@ fn announce(node: &Node) {
         grpc = addresses.grpc(),
         redis_port = addresses.redis_port,
         redis_cluster_port = addresses.redis_cluster_port,
+        peer_port = addresses.peer_port,
         http_port = addresses.http_port,
         max_memory = size::format(config.max_memory),
         threads = config.threads,

@@ -51,6 +51,22 @@ async fn noeviction_refuses_writes_loses_nothing_and_recovers_after_deletes() {
 }
 
 #[tokio::test]
+async fn noeviction_stops_copying_to_a_node_that_is_full_until_it_has_room() {
+    let mut cluster = Cluster::plan(1, &["--max-memory", "256mb", "--eviction", "noeviction"]).launch().await;
+    let cache = cluster.client().await;
+    fill(&cache, "key:", 50_000, 1000).await.unwrap();
+    let (small, seed) = (cluster.add(), cluster[0].address());
+    cluster[small].flags.extend(["--max-memory".into(), "16mb".into(), format!("--seeds={seed}")]);
+    cluster[small].start();
+    let used = async || Some(cluster[small].status().await?.nodes.get(small)?.stats.as_ref()?.used_memory_bytes);
+    eventually("the joiner is full", async || used().await > Some(LIMIT)).await;
+    assert_eq!(cache.exists_many(keys(50_000)).await, Ok(50_000));
+    assert!(used().await < Some(LIMIT * 3 / 2));
+    cache.flush_all().await.unwrap();
+    cluster.settle().await;
+}
+
+#[tokio::test]
 async fn a_value_that_cannot_fit_is_refused_without_evicting() {
     let node = Node::alone(&["--max-memory", "16mb"]).await;
     let cache = node.client().await;

@@ -117,6 +117,16 @@ async fn malformed_input_gets_an_error_and_harms_no_other_connection() {
 }
 
 #[tokio::test]
+async fn a_sweep_that_would_be_ruinous_is_refused() {
+    let node = Node::alone(&[]).await;
+    let mut redis = node.plain().await;
+    assert_eq!(redis.run(&format!("SET {} 1", "a".repeat(1 << 20))).await, "OK");
+    assert!(redis.run(&format!("KEYS *{}b", "a".repeat(4000))).await.is_error("ERR the pattern is too costly"));
+    assert!(redis.run(&format!("FLUSHDB{}", " ".repeat(1_000_000))).await.is_error("ERR the arguments"));
+    assert_eq!(redis.run("KEYS *a").await.items().len(), 1);
+}
+
+#[tokio::test]
 async fn a_client_that_sends_a_long_pipeline_before_reading_is_not_deadlocked() {
     let node = Node::alone(&[]).await;
     let (mut redis, value) = (node.plain().await, "v".repeat(1000));

@@ -92,7 +92,9 @@ impl Redis {
     pub async fn read(&mut self) -> Resp {
         let mut line = String::new();
         let read = tokio::time::timeout(PATIENCE, self.0.read_line(&mut line)).await.expect("no reply");
-        let Some((kind, rest)) = read.ok().and(line.trim_end_matches("\r\n").split_at_checked(1)) else { return Resp::Closed };
+        let Some((kind, rest)) = read.ok().and(line.trim_end_matches("\r\n").split_at_checked(1)) else {
+            return Resp::Closed;
+        };
         match (kind, rest.parse::<i64>()) {
             ("+", _) => Resp::Text(rest.into()),
             ("-", _) => Resp::Error(rest.into()),

@@ -72,6 +72,8 @@ pub(crate) struct Detector {
 #[derive(Default)]
 struct Watch {
     watched_since: Millis,
+    /// It holds no slots yet. It cannot report before it has the map, so it gets as long as one that is behind.
+    is_newcomer: bool,
     heard_at: Option<Millis>,
     /// It counts as caught up when it next reports this version.
     version_due: u64,
@@ -111,6 +113,7 @@ impl Detector {
         let mut voters_heard = usize::from(voters.contains(&me));
         for (&incarnation, member) in &map.members {
             let watch = self.watches.entry(incarnation).or_insert_with(|| Watch::new(now));
+            watch.is_newcomer = watch.heard_at.is_none() && voters.contains(&me) && map.holdings(incarnation) == (0, 0);
             watch.down_since = if member.is_up() { None } else { watch.down_since.or(Some(now)) };
             let other_voter = member.profile.id != me && !member.retired && voters.contains(&member.profile.id);
             voters_heard += usize::from(other_voter && watch.heard_at.is_some_and(|heard| now < heard + timeout));
@@ -122,9 +125,19 @@ impl Detector {
         self.last_look = now;
     }
 
+    /// Whether this node hears too few voters to judge anyone.
+    pub(crate) fn is_blind(&self) -> bool {
+        self.sighted_since == self.last_look
+    }
+
     /// How long the member has certainly been silent.
     pub(super) fn silence(&self, member: Incarnation) -> Millis {
-        self.since(self.watches.get(&member).map(|watch| watch.heard_at.unwrap_or(watch.watched_since)))
+        match self.watches.get(&member) {
+            Some(Watch { heard_at: None, is_newcomer: true, watched_since, .. }) => {
+                self.since(Some(*watched_since)) / MAX_TIMEOUTS_BEHIND
+            }
+            watch => self.since(watch.map(|watch| watch.heard_at.unwrap_or(watch.watched_since))),
+        }
     }
 
     /// How long the member has certainly been down in the map.

@@ -4,6 +4,18 @@ use std::collections::BTreeSet;
 
 use super::{ClusterMap, Incarnation, Member, NodeId};
 
+/// A node's claim to a seat, strongest first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Claim {
+    Sitting,
+    /// Down, but perhaps only restarting.
+    Expected,
+    Able,
+    /// Draining or stopping.
+    Unwilling,
+    Absent,
+}
+
 /// The voters that the cluster should have next. `is_caught_up` says whether a member follows the Raft log.
 ///
 /// There are one, three or five, since an even number survives no more failures than one fewer. A voter that is down
@@ -13,33 +25,25 @@ pub(crate) fn choose(
     voters: &BTreeSet<NodeId>,
     is_caught_up: impl Fn(Incarnation) -> bool,
 ) -> BTreeSet<NodeId> {
-    #[derive(PartialEq, Eq, PartialOrd, Ord)]
-    enum Claim {
-        Sitting,
-        Able,
-        SittingUnwillingly,
-        SittingAbsent,
-    }
     let claim = |incarnation: Incarnation, member: &Member| {
         let willing = !member.stopping && !member.draining;
         match voters.contains(&member.profile.id) {
-            true if willing && member.placed && member.may_return() => Some(Claim::Sitting),
-            true if member.is_up() => Some(Claim::SittingUnwillingly),
-            true => Some(Claim::SittingAbsent),
+            true if willing && member.is_up() => Some(Claim::Sitting),
+            true if willing && member.placed && member.may_return() => Some(Claim::Expected),
+            true if member.is_up() => Some(Claim::Unwilling),
+            true => Some(Claim::Absent),
             false => (willing && member.is_up() && is_caught_up(incarnation)).then_some(Claim::Able),
         }
     };
-    let mut claims: Vec<(Claim, usize, NodeId)> = Vec::new();
     let sitting_in = |zone: &str| {
         map.nodes().filter(|(_, member)| member.profile.zone == zone && voters.contains(&member.profile.id)).count()
     };
-    for (incarnation, member) in map.nodes() {
-        claims.extend(
-            claim(incarnation, member).map(|claim| (claim, sitting_in(&member.profile.zone), member.profile.id)),
-        );
-    }
-    claims.sort_unstable();
-    let seats = match (claims.iter().filter(|(claim, ..)| *claim <= Claim::Able).count(), claims.len()) {
+    let mut claims: Vec<(Claim, &Member)> =
+        map.nodes().filter_map(|(incarnation, member)| Some((claim(incarnation, member)?, member))).collect();
+    claims.sort_by_cached_key(|&(claim, member)| {
+        (claim, member.stopping, sitting_in(&member.profile.zone), member.profile.id)
+    });
+    let mut seats = match (claims.iter().filter(|&&(claim, _)| claim <= Claim::Able).count(), claims.len()) {
         (5.., _) => 5,
         (_, 3..) => 3,
         // A voter that came back wiped is about to be replaced by its new self. Shrinking meanwhile would be a risk.
@@ -47,7 +51,13 @@ pub(crate) fn choose(
         (_, 0) => return voters.clone(),
         _ => 1,
     };
-    claims.iter().take(seats).map(|&(.., id)| id).collect()
+    // Voters that stop must not take the quorum with them, even if that leaves a single one.
+    let staying = |claims: &[(Claim, &Member)]| claims.iter().filter(|(_, member)| member.is_staying()).count();
+    if staying(&claims[..seats]) <= seats / 2 && staying(&claims) > 0 {
+        claims.retain(|(_, member)| member.is_staying());
+        seats = seats.min((claims.len() - 1) | 1);
+    }
+    claims.iter().take(seats).map(|(_, member)| member.profile.id).collect()
 }
 
 #[cfg(test)]
@@ -93,5 +103,11 @@ mod tests {
         let mut map = cluster(6);
         (1..=3).for_each(|id| member(&mut map, id).stopping = true);
         assert_eq!(next(&map, &[1, 2, 3, 4, 5]), [4, 5, 6]);
+
+        let mut map = cluster(3);
+        member(&mut map, 1).stopping = true;
+        assert_eq!(next(&map, &[1, 2, 3]), [1, 2, 3]);
+        member(&mut map, 2).stopping = true;
+        assert_eq!(next(&map, &[1, 2, 3]), [3]);
     }
 }

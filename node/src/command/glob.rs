@@ -1,40 +1,45 @@
 //! Redis's glob patterns: `*`, `?`, `[a-z]`, `[^a]` and `\`.
 
-/// Matching takes at most the pattern's length times the text's, so patterns are bounded.
 pub(super) const MAX_PATTERN_BYTES: usize = 4 << 10;
+/// A match may look at this many bytes of the pattern, and this many more for each byte of the text.
+const BASE_COST: usize = 256 << 10;
+const COST_PER_BYTE: usize = 16;
 
-/// Only the last `*` is ever retried, so no pattern takes exponential time.
-pub(super) fn matches(mut pattern: &[u8], mut text: &[u8]) -> bool {
+/// Only the last `*` is ever retried, so no pattern takes exponential time. `None` if it is too costly even so.
+pub(super) fn matches(mut pattern: &[u8], mut text: &[u8]) -> Option<bool> {
     let mut last_star: Option<(&[u8], &[u8])> = None;
+    let mut allowance = BASE_COST + COST_PER_BYTE * text.len();
     loop {
         match (pattern, text) {
-            ([b'*'], _) | ([], []) => return true,
+            ([b'*'], _) | ([], []) => return Some(true),
             ([b'*', rest @ ..], _) => (pattern, last_star) = (rest, Some((rest, text))),
-            (_, []) => return false,
-            (_, [byte, tail @ ..]) => match (match_one(pattern, *byte), last_star) {
-                (Some(rest), _) => (pattern, text) = (rest, tail),
-                (None, Some((rest, [_, later @ ..]))) => {
-                    (pattern, text, last_star) = (rest, later, Some((rest, later)))
+            (_, []) => return Some(false),
+            (_, [byte, tail @ ..]) => {
+                let (is_match, rest) = match_one(pattern, *byte);
+                allowance = allowance.checked_sub(pattern.len() - rest.len())?;
+                match last_star {
+                    _ if is_match => (pattern, text) = (rest, tail),
+                    Some((rest, [_, later @ ..])) => (pattern, text, last_star) = (rest, later, Some((rest, later))),
+                    _ => return Some(false),
                 }
-                (None, _) => return false,
-            },
+            }
         }
     }
 }
 
-/// The rest of the pattern, if its first element matches the byte.
-fn match_one(pattern: &[u8], byte: u8) -> Option<&[u8]> {
+/// Whether the pattern's first element matches the byte, and the rest of the pattern.
+fn match_one(pattern: &[u8], byte: u8) -> (bool, &[u8]) {
     let (negated, mut class) = match pattern {
-        [] => return None,
-        [b'?', rest @ ..] => return Some(rest),
+        [] => return (false, pattern),
+        [b'?', rest @ ..] => return (true, rest),
         [b'[', b'^', class @ ..] => (true, class),
         [b'[', class @ ..] => (false, class),
-        [b'\\', literal, rest @ ..] | [literal, rest @ ..] => return (*literal == byte).then_some(rest),
+        [b'\\', literal, rest @ ..] | [literal, rest @ ..] => return (*literal == byte, rest),
     };
     let mut found = false;
     loop {
         let (low, high, rest) = match class {
-            [b']', rest @ ..] | rest @ [] => return (found != negated).then_some(rest),
+            [b']', rest @ ..] | rest @ [] => return (found != negated, rest),
             [b'\\', literal, rest @ ..] => (literal, literal, rest),
             [low, b'-', high, rest @ ..] => (low, high, rest),
             [literal, rest @ ..] => (literal, literal, rest),
@@ -67,9 +72,10 @@ mod tests {
             ("", "a", false),
         ];
         for (pattern, text, expected) in cases {
-            assert_eq!(matches(pattern.as_bytes(), text.as_bytes()), expected, "{pattern} on {text}");
+            assert_eq!(matches(pattern.as_bytes(), text.as_bytes()), Some(expected), "{pattern} on {text}");
         }
-        assert!(!matches(format!("{}b", "a*".repeat(100)).as_bytes(), &[b'a'; 1000]));
+        assert_eq!(matches(format!("{}b", "a*".repeat(100)).as_bytes(), &[b'a'; 1000]), Some(false));
+        assert_eq!(matches(format!("*{}b", "a".repeat(4000)).as_bytes(), &[b'a'; 100_000]), None);
     }
 
     #[test]
@@ -77,7 +83,7 @@ mod tests {
         fn exhaustive(pattern: &[u8], text: &[u8]) -> bool {
             match (pattern, text) {
                 ([b'*', rest @ ..], _) => (0..=text.len()).any(|skip| exhaustive(rest, &text[skip..])),
-                (_, [byte, tail @ ..]) => match_one(pattern, *byte).is_some_and(|rest| exhaustive(rest, tail)),
+                (_, [byte, tail @ ..]) => matches!(match_one(pattern, *byte), (true, rest) if exhaustive(rest, tail)),
                 (_, []) => pattern.is_empty(),
             }
         }
@@ -87,7 +93,7 @@ mod tests {
         };
         for _ in 0..50_000 {
             let (pattern, text) = (word(b"aab**?[]^-\\"), word(b"ab"));
-            assert_eq!(matches(&pattern, &text), exhaustive(&pattern, &text), "{pattern:?} on {text:?}");
+            assert_eq!(matches(&pattern, &text), Some(exhaustive(&pattern, &text)), "{pattern:?} on {text:?}");
         }
     }
 }

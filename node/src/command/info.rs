@@ -147,7 +147,7 @@ pub(super) fn config_get(context: &mut Context<'_>, reply: &mut dyn Reply) -> Re
         ("notify-keyspace-events", String::new()),
         ("timeout", "0".into()),
     ];
-    settings.retain(|(name, _)| patterns.iter().any(|pattern| glob::matches(pattern, name.as_bytes())));
+    settings.retain(|(name, _)| patterns.iter().any(|pattern| glob::matches(pattern, name.as_bytes()) == Some(true)));
     reply.map(settings.len());
     settings.iter().flat_map(|(name, value)| [name, value.as_str()]).for_each(|word| reply.string(word));
     Ok(())

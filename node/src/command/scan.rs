@@ -62,12 +62,12 @@ pub(super) fn checked_pattern(pattern: &[u8]) -> Result<&[u8]> {
 
 pub(super) fn keys(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
     let query = Query { cursor: 0, count: i64::MAX, pattern: checked_pattern(sweep.args[1])?, wants_strings: true };
-    write_keys(&walk(sweep, &query).keys, reply);
+    write_keys(&walk(sweep, &query)?.keys, reply);
     Ok(())
 }
 
 pub(super) fn step(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
-    let page = walk(sweep, &Query::parse(sweep.args)?);
+    let page = walk(sweep, &Query::parse(sweep.args)?)?;
     reply.array(3);
     reply.integer(page.cursor as i64);
     reply.integer(page.examined);
@@ -113,27 +113,39 @@ struct Page {
     cursor: u64,
     examined: i64,
     keys: Vec<Box<[u8]>>,
+    is_too_costly: bool,
 }
 
-fn walk(sweep: &mut Sweep<'_>, query: &Query<'_>) -> Page {
+fn walk(sweep: &mut Sweep<'_>, query: &Query<'_>) -> Result<Page> {
     let (db, now_ms) = (sweep.db, sweep.now_ms);
-    let mut page = Page { cursor: query.cursor, examined: 0, keys: Vec::new() };
-    let go_on =
-        |page: &Page| if page.examined < query.count { ControlFlow::Continue(()) } else { ControlFlow::Break(()) };
+    let mut page = Page { cursor: query.cursor, examined: 0, keys: Vec::new(), is_too_costly: false };
+    let go_on = |page: &Page| {
+        if page.examined < query.count && !page.is_too_costly {
+            ControlFlow::Continue(())
+        } else {
+            ControlFlow::Break(())
+        }
+    };
     sweep.try_each(|shard, slot| {
         let start = u64::from(slot) << POSITION_BITS;
         let Ok(from) = u32::try_from(query.cursor.saturating_sub(start)) else { return ControlFlow::Continue(()) };
         let next = shard.scan(slot, db, from, |entry| {
             page.examined += 1;
-            if query.wants_strings && !entry.is_expired(now_ms) && glob::matches(query.pattern, entry.key) {
-                page.keys.push(entry.key.into());
+            match glob::matches(query.pattern, entry.key) {
+                Some(true) if query.wants_strings && !entry.is_expired(now_ms) => page.keys.push(entry.key.into()),
+                Some(_) => {}
+                None => page.is_too_costly = true,
             }
             go_on(&page)
         });
         page.cursor = start + next.map_or(1 << POSITION_BITS, u64::from);
         go_on(&page)
     });
-    page
+    if page.is_too_costly {
+        Err(Error::fixed("ERR the pattern is too costly to match against a long key"))
+    } else {
+        Ok(page)
+    }
 }
 
 fn write_keys(keys: &[Box<[u8]>], reply: &mut dyn Reply) {

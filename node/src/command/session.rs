@@ -1,8 +1,9 @@
 use ringcache_proto::SLOT_COUNT;
 use ringcache_proto::v1::{Command, Routing};
+use smallvec::SmallVec;
 
 use super::Protocol;
-use crate::cluster::{Runs, Slots};
+use crate::cluster::Slots;
 
 /// The way by which a command came in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,15 +26,19 @@ pub(crate) struct Session {
     pub(super) name: String,
     pub(super) library_name: String,
     pub(super) library_version: String,
-    pub(super) written: Option<Box<Written>>,
+    pub(super) written: Written,
 }
 
+/// A connection that writes more slots than this between two `WAIT`s is taken to have written them all.
+const MAX_WRITTEN_SLOTS: usize = 16;
+
 /// The slots written since the last `WAIT`.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Written {
     /// The version of the map at the first of those writes.
-    pub(super) since_version: u64,
-    bits: [u64; SLOT_COUNT as usize / 64],
+    pub(super) since_version: Option<u64>,
+    slots: SmallVec<[u16; MAX_WRITTEN_SLOTS]>,
+    is_all: bool,
 }
 
 impl Session {
@@ -49,7 +54,7 @@ impl Session {
             name: String::new(),
             library_name: String::new(),
             library_version: String::new(),
-            written: None,
+            written: Written::default(),
         }
     }
 
@@ -58,18 +63,25 @@ impl Session {
         Command { args, database: self.db.into(), routing: self.routing.into(), ..Default::default() }
     }
 
+    /// Notes a write to one slot, or with `None` to all.
     #[inline]
-    pub(crate) fn note_write(&mut self, slot: u16, version: u64) {
-        let written = self.written.get_or_insert_with(|| Box::new(Written { since_version: version, bits: [0; _] }));
-        written.bits[usize::from(slot / 64)] |= 1 << (slot % 64);
+    pub(crate) fn note_write(&mut self, slot: Option<u16>, version: u64) {
+        let written = &mut self.written;
+        written.since_version.get_or_insert(version);
+        match slot {
+            Some(slot) if written.is_all || written.slots.contains(&slot) => {}
+            Some(slot) if written.slots.len() < MAX_WRITTEN_SLOTS => written.slots.push(slot),
+            _ => written.is_all = true,
+        }
     }
 }
 
 impl Written {
+    /// With no writes at all, `WAIT` is about the whole cluster.
     pub(super) fn slots(&self) -> Vec<Slots> {
-        let has = |slot: u16| self.bits[usize::from(slot / 64)] >> (slot % 64) & 1 == 1;
-        let mut runs: Runs<bool> = Runs::default();
-        (0..SLOT_COUNT).for_each(|slot| runs.extend_to(slot + 1, has(slot)));
-        runs.iter().filter(|&(_, &written)| written).map(|(slots, _)| slots).collect()
+        if self.is_all || self.slots.is_empty() {
+            return std::iter::once(0..SLOT_COUNT).collect();
+        }
+        self.slots.iter().map(|&slot| slot..slot + 1).collect()
     }
 }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ringcache_proto::SLOT_COUNT;
 use ringcache_proto::v1::value::Kind;
 use ringcache_proto::v1::{Ack, Command};
 
@@ -38,10 +37,7 @@ pub(super) fn wait<'a>(node: &'a Arc<Node>, session: &'a mut Session, args: &'a 
                 0 => LONGEST,
                 ms => Duration::from_millis(ms as u64).min(LONGEST),
             };
-        let (slots, since_version) = match &session.written {
-            Some(written) => (written.slots(), written.since_version),
-            None => (std::iter::once(0..SLOT_COUNT).collect(), u64::MAX),
-        };
+        let (slots, since_version) = (session.written.slots(), session.written.since_version.unwrap_or(u64::MAX));
         let mut followers = 0;
         let poll = async {
             while let Some(count) = count_followers(node, &slots, since_version).await {
@@ -55,7 +51,7 @@ pub(super) fn wait<'a>(node: &'a Arc<Node>, session: &'a mut Session, args: &'a 
             true
         };
         if tokio::time::timeout(timeout, poll).await.is_ok() {
-            session.written = None;
+            session.written = Default::default();
         }
         Ok(Kind::Integer(followers).into())
     })

@@ -58,7 +58,7 @@ pub(super) async fn discover(node: &Node) -> io::Error {
         let cluster_id = control.peers.cluster_id();
         for answer in answers.iter().flatten().filter(|answer| answer.cluster_id != 0) {
             if answer.cluster_id == cluster_id {
-                control.peers.learn(answer.node_id, None, &answer.peer_address);
+                control.peers.learn(answer.node_id, answer.starts, &answer.peer_address);
             } else {
                 grumble.about(format_args!("{} is in another cluster than this node's data directory", answer.name));
             }

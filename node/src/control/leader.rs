@@ -5,6 +5,7 @@ use std::convert::Infallible;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use rand::seq::IteratorRandom;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -14,8 +15,8 @@ use crate::cluster::{self, ClusterMap, Edit, NodeId, Placement, Update, voters};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum EditError {
-    /// With the id and peer address of the leader, if this node knows them. The edit may still take effect.
-    NotLeader(Option<(NodeId, String)>),
+    /// With the id and whereabouts of the leader, if this node knows them. The edit may still take effect.
+    NotLeader(Option<(NodeId, (u64, String))>),
     Refused(String),
 }
 
@@ -30,8 +31,8 @@ impl Control {
         let mut answers: FuturesUnordered<_> = candidates.into_iter().map(ask).collect();
         while let Some(answer) = answers.next().await {
             match answer {
-                Err(EditError::NotLeader(Some((leader, address)))) if asked.insert(leader) => {
-                    self.peers.learn(leader, None, &address);
+                Err(EditError::NotLeader(Some((leader, (start, address))))) if asked.insert(leader) => {
+                    self.peers.learn(leader, start, &address);
                     answers.push(ask(leader));
                 }
                 Err(EditError::NotLeader(_)) => {}
@@ -80,7 +81,8 @@ impl Control {
         change: impl FnOnce(&mut ClusterMap, &mut Placement) -> Result<(), String>,
     ) -> Result<u64, EditError> {
         let consensus = self.consensus();
-        let not_leader = || EditError::NotLeader(consensus.leader().and_then(|id| Some((id, self.peers.address(id)?))));
+        let not_leader =
+            || EditError::NotLeader(consensus.leader().and_then(|id| Some((id, self.peers.whereabouts(id)?))));
         let mut placement = self.editing.lock().await;
         let is_leading = consensus.is_leading();
         let map = Some(self.map()).filter(|map| is_leading && map.version > 0).ok_or_else(not_leader)?;
@@ -101,6 +103,25 @@ pub(super) async fn plan(control: &Control) -> Infallible {
         });
         // Only the leader can plan, and one that fails to commit plans afresh from whatever came of it.
         let _ = planned.await;
+    }
+}
+
+/// A leader that can call the others but cannot be called keeps its quorum, and yet hears no reports and vouches for
+/// nobody. Raft would never depose it.
+pub(super) async fn abdicate_if_blind(control: &Control) -> Infallible {
+    // Rounds rather than time, since a pause of this node's own also blinds it for one.
+    let mut blind_rounds = 0;
+    loop {
+        let (consensus, patience) = (control.consensus(), control.failure_timeout());
+        blind_rounds = if consensus.is_leading() && control.detector.lock().is_blind() { blind_rounds + 1 } else { 0 };
+        let others = consensus.voters().into_iter().filter(|&id| id != control.profile.id);
+        let heir = others.choose(&mut rand::rng());
+        if let Some(heir) = heir.filter(|_| blind_rounds > 6) {
+            tracing::warn!("giving up the Raft leadership, since most voters' reports do not reach this node");
+            consensus.transfer_leadership(heir, patience).await;
+            blind_rounds = 0;
+        }
+        sleep(patience / 10).await;
     }
 }
 

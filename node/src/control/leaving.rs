@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
 
+use super::Control;
 use crate::clock::{self, Millis};
-use crate::cluster::{Assignment, Edit, NodeId, voters};
+use crate::cluster::{Assignment, Edit, voters};
 use crate::node::Node;
 use crate::replication::{Admission, Replicator};
 use crate::view::View;
@@ -33,29 +34,42 @@ pub(crate) async fn leave(node: &Node) {
 async fn hand_over(node: &Node) {
     let control = &node.control;
     let mut in_touch_at = Instant::now();
-    while let Some(view) = node.view().filter(|view| has_heirs(view)) {
+    while let Some(view) = node.view() {
+        // Even with nobody to hand over to, the others must hear of it, or they would count on this node.
+        let is_announced = view.map.member(view.me).stopping;
+        let is_alone = view.map.nodes().all(|(incarnation, member)| incarnation == view.me || !member.is_up());
+        if is_alone || is_announced && !has_heirs(&view) {
+            return;
+        }
         if control.leader().is_some() {
             in_touch_at = Instant::now();
         } else if in_touch_at.elapsed() > control.failure_timeout() {
-            tracing::warn!("stopping without a handover, since no Raft leader is in reach");
-            return;
+            return tracing::warn!("stopping without a handover, since no Raft leader is in reach");
         }
-        let consensus = control.consensus();
-        let (voters, me) = (consensus.voters(), control.profile.id);
-        let can_lead =
-            |id: &NodeId| view.map.nodes().any(|(_, member)| member.profile.id == *id && member.is_staying());
-        let next_leader = voters.iter().copied().find(can_lead).filter(|_| consensus.leader() == Some(me));
-        if !view.map.member(view.me).stopping {
+        if !is_announced {
             let _ = control.ask_leader(Edit::Stop(view.me)).await;
-        } else if let Some(heir) = next_leader {
-            consensus.transfer_leadership(heir, control.failure_timeout()).await;
-        } else if slots_are_safe(&node.replicator, &view, clock::monotonic())
-            && (!voters.contains(&me) || voters::choose(&view.map, &voters, |_| true).contains(&me))
-        {
+        } else if slots_are_safe(&node.replicator, &view, clock::monotonic()) && give_up_offices(control, &view).await {
             return;
         }
         sleep(POLL).await;
     }
+}
+
+/// Passes on the Raft leadership. Returns whether that is done, and the node has no vote that another could take.
+async fn give_up_offices(control: &Control, view: &View) -> bool {
+    let consensus = control.consensus();
+    let (voters, me) = (consensus.voters(), control.profile.id);
+    // A leader does nothing while it hands over, so an heir that has just died would stall the cluster.
+    let is_heard = |node| control.detector.lock().heard_within(node, 2 * view.map.settings.heartbeat_ms());
+    let heir = view
+        .map
+        .nodes()
+        .find(|&(node, member)| member.is_staying() && voters.contains(&member.profile.id) && is_heard(node));
+    if let Some((_, heir)) = heir.filter(|_| consensus.leader() == Some(me)) {
+        consensus.transfer_leadership(heir.profile.id, control.failure_timeout()).await;
+        return false;
+    }
+    !voters.contains(&me) || voters::choose(&view.map, &voters, |_| true).contains(&me)
 }
 
 /// Whether any other node is staying. If none is, there is nobody to hand anything to.

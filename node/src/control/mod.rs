@@ -132,6 +132,7 @@ pub(crate) async fn run(node: Arc<Node>) -> String {
         never = heartbeat::watch_peers(control) => match never {},
         never = leader::plan(control) => match never {},
         never = leader::keep_voters(control) => match never {},
+        never = leader::abdicate_if_blind(control) => match never {},
         error = watch_raft(control) => error,
     };
     format!("cannot keep the cluster's state in {}: {reason}", node.config.data_dir.display())
@@ -147,13 +148,18 @@ async fn watch_raft(control: &Control) -> std::io::Error {
 }
 
 /// Answers another node's call.
-pub(crate) async fn answer(node: &Node, request: Request) -> Result<serde_json::Value, String> {
+pub(crate) async fn answer(node: &Arc<Node>, request: Request) -> Result<serde_json::Value, String> {
     let control = &node.control;
     match request {
         Request::Raft(request) => return control.consensus().answer(request).await,
         Request::Report(report) => serde_json::to_value(control.hear(report)),
         Request::Edit(edit) => serde_json::to_value(control.edit(edit).await),
-        Request::Stats => serde_json::to_value(Stats::of(node)),
+        Request::Stats => {
+            // It locks the shards, which the control thread must not wait for.
+            let node = node.clone();
+            let stats = tokio::task::spawn_blocking(move || Stats::of(&node)).await;
+            serde_json::to_value(stats.map_err(|error| error.to_string())?)
+        }
         Request::Survey => serde_json::to_value(control.survey()?),
         Request::RestartRaft => serde_json::to_value(control.restart_raft().await?),
     }

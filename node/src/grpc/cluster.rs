@@ -19,7 +19,13 @@ impl cluster_server::Cluster for Service {
     async fn identify(&self, _: Request<v1::IdentifyRequest>) -> Answer<v1::IdentifyResponse> {
         let (profile, cluster_id) = (&self.0.control.profile, self.0.control.peers.cluster_id());
         let (name, peer_address) = (profile.name.clone(), profile.addresses.peer());
-        Ok(Response::new(v1::IdentifyResponse { name, node_id: profile.id, cluster_id, peer_address }))
+        Ok(Response::new(v1::IdentifyResponse {
+            name,
+            node_id: profile.id,
+            cluster_id,
+            peer_address,
+            starts: profile.start,
+        }))
     }
 
     async fn get_slot_map(&self, _: Request<v1::GetSlotMapRequest>) -> Answer<v1::GetSlotMapResponse> {

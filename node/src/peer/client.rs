@@ -45,12 +45,12 @@ impl Peers {
         self.cluster_id.store(cluster_id, Ordering::SeqCst);
     }
 
-    /// Notes a node's peer address. Without its `start`, the address is taken to be current.
-    pub(crate) fn learn(&self, id: NodeId, start: Option<u64>, address: &str) {
+    /// Notes the peer address that a node has in one of its starts.
+    pub(crate) fn learn(&self, id: NodeId, start: u64, address: &str) {
         let mut book = self.book.lock();
         let contact = book.entry(id).or_default();
-        if start.is_none_or(|start| start > contact.start) && (contact.address != address || start.is_some()) {
-            (contact.address, contact.start) = (address.into(), start.unwrap_or(contact.start));
+        if start > contact.start {
+            (contact.address, contact.start) = (address.into(), start);
             contact.idle.clear();
         }
     }
@@ -58,7 +58,7 @@ impl Peers {
     /// Learns the members' addresses, and forgets nodes that have left.
     pub(crate) fn learn_from(&self, map: &ClusterMap) {
         for (_, member) in map.nodes() {
-            self.learn(member.profile.id, Some(member.profile.start), &member.profile.addresses.peer());
+            self.learn(member.profile.id, member.profile.start, &member.profile.addresses.peer());
         }
         self.book.lock().retain(|&id, contact| {
             let is_in_map = map.members.values().any(|member| member.profile.id == id);
@@ -66,8 +66,9 @@ impl Peers {
         });
     }
 
-    pub(crate) fn address(&self, id: NodeId) -> Option<String> {
-        self.book.lock().get(&id).map(|contact| contact.address.clone())
+    /// The latest start of the node that is known here, and its peer address then.
+    pub(crate) fn whereabouts(&self, id: NodeId) -> Option<(u64, String)> {
+        self.book.lock().get(&id).map(|contact| (contact.start, contact.address.clone()))
     }
 
     /// The other nodes whose addresses are known.
@@ -117,7 +118,7 @@ impl Peers {
         to: NodeId,
         replication: Option<(Incarnation, Incarnation)>,
     ) -> io::Result<TcpStream> {
-        let address = self.address(to).ok_or_else(|| io::Error::other("its address is not known yet"))?;
+        let (_, address) = self.whereabouts(to).ok_or_else(|| io::Error::other("its address is not known yet"))?;
         let mut stream = TcpStream::connect(&address).await?;
         stream.set_nodelay(true)?;
         let hello = Hello {
@@ -131,8 +132,7 @@ impl Peers {
         };
         wire::send(&mut stream, &hello).await?;
         let welcome: Result<Welcome, String> = wire::receive(&mut stream, MAX_HELLO_BYTES).await?;
-        let welcome = welcome.map_err(|reason| io::Error::other(format!("{address} refused: {reason}")))?;
-        self.learn(to, Some(welcome.start), &address);
+        welcome.map_err(|reason| io::Error::other(format!("{address} refused: {reason}")))?;
         Ok(stream)
     }
 }

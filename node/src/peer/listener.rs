@@ -34,7 +34,11 @@ pub(crate) async fn serve(node: Arc<Node>, listener: TcpListener, data: Handle) 
 
 async fn converse(node: Arc<Node>, mut stream: TcpStream, data: Handle) -> io::Result<()> {
     let hello: Hello = timeout(HELLO_TIMEOUT, wire::receive(&mut stream, MAX_HELLO_BYTES)).await??;
-    let verdict = vet(&node, &hello);
+    // Finding a link takes a lock that the data threads hold at times, and the control thread must not wait for those.
+    let verdict = match (hello.stream, node.clone()) {
+        (Some(_), node) => tokio::task::spawn_blocking(move || vet(&node, &hello)).await?,
+        (None, node) => vet(&node, &hello),
+    };
     wire::send(&mut stream, &verdict.as_ref().map(|(welcome, _)| welcome)).await?;
     if let (_, Some(link)) = verdict.map_err(io::Error::other)? {
         data.spawn(streams::receive(node, link, stream.into_std()?));
@@ -59,7 +63,7 @@ fn vet(node: &Node, hello: &Hello) -> Result<(Welcome, Option<Arc<Link>>), Strin
         return Err("it is not in this cluster".into());
     }
     // Even a call that was meant for this address's last owner tells where the caller is.
-    peers.learn(hello.from, Some(hello.from_start), &hello.from_address);
+    peers.learn(hello.from, hello.from_start, &hello.from_address);
     if hello.to != peers.me.id {
         return Err("another node has this address now".into());
     }
@@ -67,5 +71,5 @@ fn vet(node: &Node, hello: &Hello) -> Result<(Welcome, Option<Arc<Link>>), Strin
         let link = node.replicator.link_to(from).filter(|link| link.me == to && !link.is_closed());
         link.ok_or("its map does not have this link")
     });
-    Ok((Welcome { protocol, start: peers.me.start }, link.transpose()?))
+    Ok((Welcome { protocol }, link.transpose()?))
 }

@@ -50,7 +50,6 @@ pub(super) struct Hello {
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Welcome {
     pub(super) protocol: u32,
-    pub(super) start: u64,
 }
 
 /// Appends a message whose body `write` produces.

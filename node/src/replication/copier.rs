@@ -59,11 +59,12 @@ impl Throttle {
 }
 
 impl Replicator {
-    /// Copies about one frame's worth, if the link is idle enough. Live changes keep most of the buffer.
+    /// Copies about one frame's worth, if the link is idle enough and the peer has room. Live changes keep most of the buffer.
     pub(super) fn copy(&self, link: &Link, sender: &mut Sender, rate: u64, now: Millis) {
         let mut work_bytes = 0;
         while !sender.copier.is_idle()
             && !sender.lagging
+            && !link.peer_full.load(Relaxed)
             && work_bytes < 4 * STEP_BYTES
             && now < link.lease_until.load(Relaxed)
             && sender.backlog_bytes() <= link.buffer_bytes.load(Relaxed) / 4

@@ -31,8 +31,8 @@ pub(super) struct Copy {
     pub(super) epoch: u64,
     /// The version of the map that put this node in its role. Older maps and messages say nothing about it.
     pub(super) token: u64,
-    /// The last epoch all of whose changes here a later primary is known to have had.
-    pub(super) handed_over: u64,
+    /// The last epoch that this node led and whose successor had all its changes, and that successor's epoch.
+    pub(super) handed_over: (u64, u64),
 }
 
 #[derive(Default)]
@@ -118,7 +118,7 @@ impl Copies {
                 return Admission::Hold;
             }
             copies += u8::from(feed.admitted);
-            followers_full |= writes && feed.link.peer_full.load(Relaxed);
+            followers_full |= writes && feed.is_fed() && feed.link.peer_full.load(Relaxed);
         }
         Admission::Run { copies, followers_full }
     }

@@ -127,7 +127,7 @@ impl Replicator {
                     _ => true,
                 };
                 if matches && matches!(record, Record::Offer { .. }) && copy.source().is_none() {
-                    copy.handed_over = copy.epoch;
+                    copy.handed_over = (copy.epoch, epoch);
                 }
                 // A copy that differs is kept, for it is still in sync until the map says otherwise.
                 (copy.role, copy.epoch, copy.token) =

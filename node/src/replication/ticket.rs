@@ -61,11 +61,12 @@ impl Ticket {
     fn after_leading(&self, debt: &Debt, copy: &Copy, map: &ClusterMap, lane: usize) -> Progress {
         let assignment = map.slots.get(self.slot);
         let no_failover = assignment.intact_since <= self.epoch;
-        // The successor had these changes, and this follower went without ever being promoted.
-        let is_void = no_failover
-            && copy.handed_over == self.epoch
-            && assignment.epoch > self.epoch
-            && !assignment.is_in_sync(debt.link.peer);
+        // The successor had these changes. A follower can lack them only for as long as it is carried over into that
+        // epoch, and with no failover it was not promoted meanwhile.
+        let (led, next) = copy.handed_over;
+        let is_carried_over =
+            assignment.follower(debt.link.peer).is_some_and(|follower| follower.in_sync && follower.token == next);
+        let is_void = no_failover && led == self.epoch && assignment.epoch >= next && !is_carried_over;
         let is_acked = debt.link.lanes[lane].acked.load(Acquire) >= debt.mark;
         let is_lost = debt.link.lanes[lane].may_have_lost(self.slot, debt.mark);
         match (is_acked && !is_lost || is_void, is_lost || debt.link.is_closed()) {

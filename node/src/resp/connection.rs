@@ -11,6 +11,7 @@ use ringcache_proto::slot_of;
 use ringcache_proto::v1::{Command, ErrorCode, Routing, Value};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::TcpStream;
+use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::parser::{MAX_BATCH, Parser};
 use super::writer::Writer;
@@ -38,6 +39,8 @@ struct Connection {
     output: Writer,
     /// Replies in `output` that wait for followers.
     tickets: Vec<(Range<usize>, Ticket)>,
+    /// Held from the first wait for another node until the replies are sent, so that a shutdown does not lose them.
+    busy: Option<TaskTrackerToken>,
 }
 
 #[derive(Clone, Copy)]
@@ -61,6 +64,7 @@ pub(super) async fn serve(node: Arc<Node>, stream: TcpStream, address: SocketAdd
         steps: Vec::new(),
         output: Writer::default(),
         tickets: Vec::new(),
+        busy: None,
     };
     if let Err(error) = connection.run().await {
         tracing::debug!(%address, %error, "a Redis connection failed");
@@ -159,7 +163,11 @@ impl Connection {
     /// Runs the command `first` the slow way, with the keyed commands that follow it if it has keys. Returns the next.
     async fn run_routed(&mut self, first: usize) -> usize {
         let node = self.node.clone();
-        let _busy = node.requests.token();
+        self.busy = Some(node.requests.token());
+        if node.closing.is_cancelled() {
+            self.session.quitting = true;
+            return first;
+        }
         let version = node.view().map_or(0, |view| view.map.version);
         if let Step::Other(spec) = self.steps[first]
             && !matches!(spec.handler, Handler::Keyed(..))
@@ -167,7 +175,7 @@ impl Connection {
             let command = self.command(first);
             let value = route::run_keyless(&node, &mut self.session, spec, command).await;
             if spec.flags.has(Flags::WRITE) {
-                (0..ringcache_proto::SLOT_COUNT).for_each(|slot| self.session.note_write(slot, version));
+                self.session.note_write(None, version);
             }
             write_value(&value, &mut self.output);
             return first + 1;
@@ -217,6 +225,7 @@ impl Connection {
                 Err(error) => return Err(error),
             }
         }
+        self.busy = None;
         self.output.bytes.clear();
         self.output.bytes.shrink_to(2 * FLUSH_BYTES);
         Ok(())
@@ -239,7 +248,7 @@ impl Connection {
 
     /// Waits for the followers, and replaces each reply that they did not confirm with an error.
     async fn confirm(&mut self) {
-        let _busy = self.node.requests.token();
+        self.busy = Some(self.node.requests.token());
         let mut unknown = route::confirm(&self.node, std::mem::take(&mut self.tickets)).await;
         unknown.sort_unstable_by_key(|reply| std::cmp::Reverse(reply.start));
         unknown.dedup();
@@ -264,12 +273,12 @@ impl Connection {
 #[inline]
 fn note_writes(session: &mut Session, spec: &Spec, first_slot: u16, args: &[impl AsRef<[u8]>], version: u64) {
     if spec.flags.has(Flags::WRITE) {
-        session.note_write(first_slot, version);
+        session.note_write(Some(first_slot), version);
         if let Handler::Keyed(_, Some(_)) = spec.handler {
             spec.keys
                 .indexes(args.len())
                 .skip(1)
-                .for_each(|key| session.note_write(slot_of(args[key].as_ref()), version));
+                .for_each(|key| session.note_write(Some(slot_of(args[key].as_ref())), version));
         }
     }
 }

@@ -29,6 +29,9 @@ use crate::replication::{Progress, Ticket};
 /// A waiter looks again after this long even if nothing signalled, since leases also change with time alone.
 const RECHECK: Duration = Duration::from_millis(20);
 
+/// A sweep's arguments are repeated for each of hundreds of pieces.
+const MAX_SWEEP_BYTES: usize = 8 << 10;
+
 pub(crate) type Words<'a> = SmallVec<[&'a [u8]; 8]>;
 
 #[inline]
@@ -45,7 +48,12 @@ pub(crate) fn check(command: &Command) -> Result<(&'static Spec, Options)> {
     if command.args.iter().any(|arg| arg.len() > MAX_ARG_BYTES) {
         return Err(Error::fixed("ERR a key or value is over the limit of 64 MiB"));
     }
-    Ok((command::resolve(&command.args)?, Options::of(command)?))
+    let spec = command::resolve(&command.args)?;
+    let bytes = || command.args.iter().map(|arg| arg.len() + size_of::<Bytes>()).sum::<usize>();
+    if matches!(spec.handler, Handler::Sweep(..)) && bytes() > MAX_SWEEP_BYTES {
+        return Err(Error::fixed("ERR the arguments of a command on the whole keyspace are over the limit of 8 KiB"));
+    }
+    Ok((spec, Options::of(command)?))
 }
 
 /// Runs commands wherever they belong, and reports each result with its command's index as soon as it is known.

@@ -25,6 +25,9 @@ use crate::view::View;
 
 /// A sweep goes at most this many slots at a time, so that other requests get in between.
 const PIECE_SLOTS: u16 = 64;
+/// What goes to one primary in a round, unless it is a single part. The primary would break the stream, which others
+/// share, over a message that is too large.
+const MESSAGE_BYTES: usize = 96 << 20;
 const TURN: Duration = Duration::from_millis(1);
 
 type Done<'a> = dyn FnMut(usize, Value) + Send + 'a;
@@ -232,7 +235,14 @@ impl<'a> Scatter<'a> {
 
     async fn finish_round(&mut self, view: &View, mut round: Round, done: &mut Done<'_>) {
         let mut sent: Vec<Sent> = Vec::new();
-        for (primary, parts) in round.outbound {
+        for (primary, mut parts) in round.outbound {
+            let mut bytes = 0;
+            let fitting = parts.iter().take_while(|part| {
+                bytes += part.args.iter().map(|arg| arg.len() + size_of::<Bytes>()).sum::<usize>();
+                bytes <= MESSAGE_BYTES
+            });
+            let fitting = fitting.count().max(1);
+            round.held.extend(parts.split_off(fitting));
             let link = self.node.forwarder.link_to(primary, &view.map);
             let replies =
                 link.send_together(parts.iter().map(|part| self.jobs[part.job].command(part)).collect()).await;
@@ -245,19 +255,21 @@ impl<'a> Scatter<'a> {
             round.unconfirmed.into_iter().for_each(|(part, value)| self.complete(&part, Some(value), done));
         }
         for Sent { primary, link, parts, replies } in sent {
+            // A read that is run again must not see a write that was sent after it.
+            let written: Vec<u16> =
+                parts.iter().filter(|part| self.jobs[part.job].writes()).map(|part| part.slots.start).collect();
             for (part, reply) in parts.into_iter().zip(replies) {
                 let mut value = self.await_reply(primary, &link, reply).await;
                 match value.as_error().map(|error| (error.code(), &error.message)) {
                     Some((ErrorCode::Moved | ErrorCode::Unavailable, _)) => self.pending.push_back(part),
-                    Some((ErrorCode::OutcomeUnknown, _)) if !self.jobs[part.job].writes() => {
+                    Some((ErrorCode::OutcomeUnknown, _)) if !written.contains(&part.slots.start) => {
                         self.pending.push_back(part)
                     }
                     error => {
                         if let Some((code @ ErrorCode::OutcomeUnknown, why)) = error {
                             let why = why.trim_start_matches("UNKNOWN ");
                             value =
-                                Error::new(code, format!("UNKNOWN the write may or may not have taken effect: {why}"))
-                                    .into();
+                                Error::new(code, format!("UNKNOWN the command may or may not have run: {why}")).into();
                         }
                         self.complete(&part, Some(value), done);
                     }
