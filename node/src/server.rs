@@ -66,7 +66,7 @@ pub(crate) fn run(config: Config) -> Result<(), String> {
         .build()
         .map_err(failed)?;
     let data = match config.threads {
-        1 => Builder::new_current_thread().enable_all().build(),
+        1 => Builder::new_current_thread().on_thread_park(resp::before_waiting).enable_all().build(),
         threads => Builder::new_multi_thread().worker_threads(threads).thread_name("data").enable_all().build(),
     };
     let data: Runtime = data.map_err(failed)?;

@@ -13,8 +13,10 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::TcpStream;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
+use super::moderation;
 use super::parser::{MAX_BATCH, Parser};
 use super::writer::Writer;
+use crate::clock::Millis;
 use crate::command::{self, Context, Error, Flags, Front, Handler, Reply, Session, Spec, write_value};
 use crate::node::Node;
 use crate::replication::Ticket;
@@ -33,6 +35,7 @@ struct Connection {
     stream: TcpStream,
     session: Session,
     input: Vec<u8>,
+    last_read_at: Millis,
     parser: Parser,
     /// One for each command of the parser's batch.
     steps: Vec<Step>,
@@ -60,6 +63,7 @@ pub(super) async fn serve(node: Arc<Node>, stream: TcpStream, address: SocketAdd
         stream,
         session,
         input: Vec::new(),
+        last_read_at: 0,
         parser: Parser::default(),
         steps: Vec::new(),
         output: Writer::default(),
@@ -208,7 +212,7 @@ impl Connection {
             self.input.shrink_to(4 * READ_BYTES);
         }
         self.input.reserve(READ_BYTES);
-        self.stream.read_buf(&mut self.input).await
+        self.stream.read_buf(&mut self.input).await.inspect(|_| moderation::note_read(&mut self.last_read_at))
     }
 
     async fn flush(&mut self) -> io::Result<()> {

@@ -2,6 +2,7 @@
 
 mod connection;
 mod inline;
+mod moderation;
 mod parser;
 mod writer;
 
@@ -9,6 +10,7 @@ use std::sync::Arc;
 
 use tokio::net::TcpListener;
 
+pub(crate) use self::moderation::before_waiting;
 use crate::command::Front;
 use crate::net;
 use crate::node::Node;

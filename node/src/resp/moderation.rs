@@ -1,0 +1,79 @@
+//! Wake-up moderation, as network cards do it for interrupts.
+//!
+//! With many clients that each send one request at a time, a thread that keeps up is woken for nearly every request,
+//! and waking costs more than the request. So while that is the load, a thread that runs out of work naps briefly
+//! instead of waiting on its sockets, and then finds several requests at once. A few clients, light traffic and a
+//! thread that is falling behind never cause a nap.
+
+use std::cell::Cell;
+use std::time::Duration;
+
+use crate::clock::{self, Millis};
+
+/// The kernel's timer slack about doubles this.
+const NAP: Duration = Duration::from_micros(40);
+/// So many connections must each send something within one millisecond.
+const MIN_CONNECTIONS: u32 = 32;
+/// A thread that finds this many requests waiting is batching well enough without help.
+const GOOD_ROUND: u32 = 12;
+
+#[derive(Clone, Copy, Default)]
+struct Load {
+    millisecond: Millis,
+    connections: u32,
+    /// The last millisecond in which there were enough connections.
+    crowded_at: Option<Millis>,
+    /// Reads since the thread last ran out of work.
+    round: u32,
+}
+
+thread_local! {
+    static LOAD: Cell<Load> = Cell::default();
+}
+
+/// Notes that a connection has sent something. `last_read_at` is the connection's own.
+#[inline]
+pub(super) fn note_read(last_read_at: &mut Millis) {
+    let now = clock::monotonic();
+    LOAD.set(LOAD.get().after_read(now, std::mem::replace(last_read_at, now) != now));
+}
+
+/// To be called when a data thread is about to wait.
+pub(crate) fn before_waiting() {
+    let load = LOAD.get();
+    LOAD.set(Load { round: 0, ..load });
+    if load.calls_for_nap() {
+        std::thread::sleep(NAP);
+    }
+}
+
+impl Load {
+    fn after_read(self, now: Millis, is_another_connection: bool) -> Self {
+        let connections = if now == self.millisecond { self.connections } else { 0 } + u32::from(is_another_connection);
+        let crowded_at = if connections >= MIN_CONNECTIONS { Some(now) } else { self.crowded_at };
+        Self { millisecond: now, connections, crowded_at, round: self.round.saturating_add(1) }
+    }
+
+    fn calls_for_nap(self) -> bool {
+        (1..GOOD_ROUND).contains(&self.round) && self.crowded_at.is_some_and(|at| self.millisecond <= at + 1)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Whether a thread naps after 100 reads in one millisecond, which end with a round of this size.
+    fn naps(connections: u32, round: u32) -> bool {
+        let load = (0..100).fold(Load::default(), |load, read| load.after_read(7, read < connections));
+        Load { round, ..load }.calls_for_nap()
+    }
+
+    #[test]
+    fn only_many_connections_in_small_rounds_cause_a_nap() {
+        assert!(naps(50, 1));
+        assert!(!naps(4, 1) && !naps(50, 40) && !naps(50, 0));
+        let quiet_again = Load { crowded_at: Some(7), ..Load::default() }.after_read(9, true);
+        assert!(!quiet_again.calls_for_nap());
+    }
+}
