@@ -7,6 +7,7 @@ mod call;
 mod cluster;
 mod connection;
 mod counters;
+mod double;
 mod error;
 mod expiry;
 mod glob;
@@ -23,6 +24,7 @@ mod table;
 mod wait;
 
 pub(crate) use call::{Call, Context, Sweep, Visitor};
+pub(crate) use double::DoubleText;
 pub(crate) use error::{Error, Result};
 pub(crate) use merge::Merge;
 pub(crate) use reply::{Protocol, Reply, ValueReply, write_value};

@@ -16,13 +16,21 @@ pub(crate) enum Protocol {
 /// A handler that fails must not have written anything.
 pub(crate) trait Reply {
     fn null(&mut self);
+    /// A null where a result would have been an array.
+    fn null_array(&mut self);
     fn data(&mut self, data: &[u8]);
     fn integer(&mut self, integer: i64);
+    fn double(&mut self, double: f64);
+    fn boolean(&mut self, boolean: bool);
+    fn big_number(&mut self, digits: &str);
     fn status(&mut self, status: &str);
     fn text(&mut self, text: &str);
     fn array(&mut self, len: usize);
     fn set(&mut self, len: usize);
     fn map(&mut self, pairs: usize);
+    /// An array of pairs, which RESP2 flattens. Each starts with a call of [`pair`](Self::pair).
+    fn pairs(&mut self, pairs: usize);
+    fn pair(&mut self) {}
     fn error(&mut self, code: ErrorCode, message: &str);
 
     /// This reply and later ones use another version of RESP.
@@ -97,6 +105,26 @@ impl Reply for ValueReply {
         self.push(Kind::Null(Null::default()));
     }
 
+    fn null_array(&mut self) {
+        self.push(Kind::NullArray(Null::default()));
+    }
+
+    fn double(&mut self, double: f64) {
+        self.push(Kind::Double(double));
+    }
+
+    fn boolean(&mut self, boolean: bool) {
+        self.push(Kind::Boolean(boolean));
+    }
+
+    fn big_number(&mut self, digits: &str) {
+        self.push(Kind::BigNumber(digits.into()));
+    }
+
+    fn pairs(&mut self, pairs: usize) {
+        self.begin(Kind::Pairs, 2 * pairs);
+    }
+
     fn data(&mut self, data: &[u8]) {
         self.push(Kind::Data(Bytes::copy_from_slice(data)));
     }
@@ -134,6 +162,17 @@ impl Reply for ValueReply {
 pub(crate) fn write_value(value: &Value, reply: &mut dyn Reply) {
     match &value.kind {
         Some(Kind::Null(_)) => reply.null(),
+        Some(Kind::NullArray(_)) => reply.null_array(),
+        Some(Kind::Double(double)) => reply.double(*double),
+        Some(Kind::Boolean(boolean)) => reply.boolean(*boolean),
+        Some(Kind::BigNumber(digits)) => reply.big_number(digits),
+        Some(Kind::Pairs(values)) => {
+            reply.pairs(values.items.len() / 2);
+            for pair in values.items.chunks_exact(2) {
+                reply.pair();
+                pair.iter().for_each(|item| write_value(item, reply));
+            }
+        }
         Some(Kind::Data(data)) => reply.data(data),
         Some(Kind::Integer(integer)) => reply.integer(*integer),
         Some(Kind::Status(status)) => reply.status(status),

@@ -1,6 +1,6 @@
 use ringcache_proto::v1::ErrorCode;
 
-use crate::command::{Protocol, Reply};
+use crate::command::{DoubleText, Protocol, Reply};
 
 /// Encodes replies, in RESP2 or RESP3.
 #[derive(Default)]
@@ -33,6 +33,33 @@ impl Writer {
 impl Reply for Writer {
     fn null(&mut self) {
         if self.is_resp3() { self.bytes.extend_from_slice(b"_\r\n") } else { self.bytes.extend_from_slice(b"$-1\r\n") }
+    }
+
+    fn null_array(&mut self) {
+        if self.is_resp3() { self.null() } else { self.bytes.extend_from_slice(b"*-1\r\n") }
+    }
+
+    fn double(&mut self, double: f64) {
+        let text = DoubleText::new(double);
+        if self.is_resp3() { self.line(b',', text.as_str()) } else { self.data(text.as_str().as_bytes()) }
+    }
+
+    fn boolean(&mut self, boolean: bool) {
+        if self.is_resp3() { self.line(b'#', if boolean { "t" } else { "f" }) } else { self.integer(boolean.into()) }
+    }
+
+    fn big_number(&mut self, digits: &str) {
+        if self.is_resp3() { self.line(b'(', digits) } else { self.data(digits.as_bytes()) }
+    }
+
+    fn pairs(&mut self, pairs: usize) {
+        self.array(if self.is_resp3() { pairs } else { 2 * pairs });
+    }
+
+    fn pair(&mut self) {
+        if self.is_resp3() {
+            self.array(2);
+        }
     }
 
     fn data(&mut self, data: &[u8]) {
