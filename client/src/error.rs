@@ -13,6 +13,9 @@ pub enum Error {
     /// The command refused its arguments or the key's value. Holds the node's message.
     #[error("{0}")]
     Rejected(String),
+    /// The key holds another type than the command works on. Holds the node's message.
+    #[error("{0}")]
+    WrongType(String),
     /// The write does not fit in the node's memory.
     #[error("{0}")]
     OutOfMemory(String),
@@ -38,6 +41,7 @@ impl Error {
 
     pub(crate) fn from_wire(error: v1::Error) -> Self {
         match ErrorCode::try_from(error.code) {
+            Ok(ErrorCode::Rejected) if error.message.starts_with("WRONGTYPE") => Self::WrongType(error.message),
             Ok(ErrorCode::Rejected) => Self::Rejected(error.message),
             Ok(ErrorCode::OutOfMemory) => Self::OutOfMemory(error.message),
             Ok(ErrorCode::Moved | ErrorCode::Unavailable | ErrorCode::TooFewCopies) => Self::Unavailable(error.message),

@@ -15,14 +15,22 @@ pub enum Value {
     Data(Bytes),
     /// A count or a counter.
     Integer(i64),
+    /// A score, or another number that need not be whole.
+    Double(f64),
+    /// An integer of any size, in decimal.
+    BigNumber(String),
+    /// Yes or no.
+    Boolean(bool),
     /// A short fixed answer, such as `OK`.
     Status(String),
     /// Text for people to read, such as the output of `INFO`.
     Text(String),
     /// A list or a set.
     Array(Vec<Value>),
-    /// Pairs of key and value.
+    /// Pairs, such as fields and their values or members and their scores. A random sample may repeat one.
     Map(Vec<(Value, Value)>),
+    /// The failure of one item of an array or a map. A command that fails as a whole gives `Err` instead.
+    Error(Error),
 }
 
 /// How long an existing key has left.
@@ -39,27 +47,68 @@ pub enum Ttl {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum KeyType {
-    /// Bytes.
+    /// Bytes, which may be a counter or a HyperLogLog.
     String,
+    /// Fields and their values. An object is stored as one.
+    Hash,
+    /// Elements in order.
+    List,
+    /// Distinct members.
+    Set,
+    /// Distinct members, in the order of their scores.
+    SortedSet,
+    /// A Bloom filter.
+    Bloom,
+    /// A Count-Min sketch.
+    CountMin,
     /// A type that this release of the SDK does not know, by the name that `TYPE` gives.
     Other(String),
 }
 
+impl KeyType {
+    /// Reads the answer of `TYPE`.
+    pub(crate) fn named(name: String) -> Option<Self> {
+        Some(match name.as_str() {
+            "none" => return None,
+            "string" => Self::String,
+            "hash" => Self::Hash,
+            "list" => Self::List,
+            "set" => Self::Set,
+            "zset" => Self::SortedSet,
+            "MBbloom--" => Self::Bloom,
+            "CMSk-TYPE" => Self::CountMin,
+            _ => Self::Other(name),
+        })
+    }
+}
+
 impl Value {
     pub(crate) fn from_wire(value: v1::Value) -> Result<Self> {
-        let all = |values: v1::Values| values.items.into_iter().map(Self::from_wire).collect::<Result<Vec<Self>>>();
+        match Self::item_from_wire(value)? {
+            Self::Error(error) => Err(error),
+            value => Ok(value),
+        }
+    }
+
+    /// The decoder bounds the nesting, and so this recursion.
+    fn item_from_wire(value: v1::Value) -> Result<Self> {
+        let all =
+            |values: v1::Values| values.items.into_iter().map(Self::item_from_wire).collect::<Result<Vec<Self>>>();
         Ok(match value.kind {
-            Some(Kind::Null(_)) => Self::Null,
+            Some(Kind::Null(_) | Kind::NullArray(_)) => Self::Null,
             Some(Kind::Data(data)) => Self::Data(data),
             Some(Kind::Integer(integer)) => Self::Integer(integer),
+            Some(Kind::Double(double)) => Self::Double(double),
+            Some(Kind::BigNumber(digits)) => Self::BigNumber(digits),
+            Some(Kind::Boolean(boolean)) => Self::Boolean(boolean),
             Some(Kind::Status(status)) => Self::Status(status),
             Some(Kind::Text(text)) => Self::Text(text),
             Some(Kind::Array(values) | Kind::Set(values)) => Self::Array(all(values)?),
-            Some(Kind::Map(values)) => {
+            Some(Kind::Map(values) | Kind::Pairs(values)) => {
                 let mut items = all(values)?.into_iter();
                 Self::Map(std::iter::from_fn(|| items.next().zip(items.next())).collect())
             }
-            Some(Kind::Error(error)) => return Err(Error::from_wire(*error)),
+            Some(Kind::Error(error)) => Self::Error(Error::from_wire(*error)),
             _ => return Err(Error::UnexpectedReply("a type from a later release".into())),
         })
     }
@@ -88,7 +137,10 @@ impl Value {
     }
 
     pub(crate) fn into_flag(self) -> Result<bool> {
-        self.into_integer().map(|integer| integer != 0)
+        match self {
+            Self::Boolean(flag) => Ok(flag),
+            other => other.into_integer().map(|integer| integer != 0),
+        }
     }
 
     /// Reads the answer of `PTTL`, where -2 is a missing key and -1 a key without expiry.

@@ -33,7 +33,9 @@ impl From<ClientError> for Error {
     fn from(error: ClientError) -> Self {
         match error {
             ClientError::InvalidAddress(message) => Self::Usage(message),
-            ClientError::Rejected(message) | ClientError::OutOfMemory(message) => Self::Refused(message),
+            ClientError::Rejected(_) | ClientError::WrongType(_) | ClientError::OutOfMemory(_) => {
+                Self::Refused(error.to_string())
+            }
             ClientError::UnexpectedReply(_) => Self::Refused(format!("{error}; use the node's release of cachectl")),
             ClientError::Timeout => {
                 Self::Unreachable(format!("{error}, so a write may still take effect; see `cachectl status`"))

@@ -32,9 +32,7 @@ impl Client {
     /// What the key holds, or `None` if it does not exist.
     pub async fn key_type(&self, key: impl AsRef<[u8]>) -> Result<Option<KeyType>> {
         match self.call(Args::read("TYPE").key(key)).await? {
-            Value::Status(name) if name == "none" => Ok(None),
-            Value::Status(name) if name == "string" => Ok(Some(KeyType::String)),
-            Value::Status(name) => Ok(Some(KeyType::Other(name))),
+            Value::Status(name) => Ok(KeyType::named(name)),
             other => Err(other.unexpected("a type name")),
         }
     }

@@ -52,7 +52,10 @@ fn lines(value: &Value) -> Vec<String> {
         Value::Null => vec!["(null)".into()],
         Value::Data(data) => vec![escape(data)],
         Value::Integer(integer) => vec![integer.to_string()],
-        Value::Status(text) | Value::Text(text) => text.lines().map(escape).collect(),
+        Value::Double(double) => vec![double.to_string()],
+        Value::Boolean(boolean) => vec![boolean.to_string()],
+        Value::Error(error) => vec![escape(format!("(error) {error}"))],
+        Value::Status(text) | Value::Text(text) | Value::BigNumber(text) => text.lines().map(escape).collect(),
         Value::Array(items) => {
             let width = items.len().to_string().len();
             (1..).zip(items).flat_map(|(number, item)| labelled(format!("{number:>width$}) "), item)).collect()
@@ -78,7 +81,12 @@ impl Serialize for Json<'_> {
             Value::Null => serializer.serialize_none(),
             Value::Data(data) => Data(data).serialize(serializer),
             Value::Integer(integer) => serializer.serialize_i64(*integer),
-            Value::Status(text) | Value::Text(text) => serializer.serialize_str(text),
+            Value::Double(double) if double.is_finite() => serializer.serialize_f64(*double),
+            // JSON has no infinity, and `null` would lose its sign.
+            Value::Double(double) => serializer.collect_str(double),
+            Value::Boolean(boolean) => serializer.serialize_bool(*boolean),
+            Value::Error(error) => serializer.collect_map([("error", error.to_string())]),
+            Value::Status(text) | Value::Text(text) | Value::BigNumber(text) => serializer.serialize_str(text),
             Value::Array(items) => serializer.collect_seq(items.iter().map(Json)),
             // Pairs, since the keys of a JSON object must be text.
             Value::Map(pairs) => serializer.collect_seq(pairs.iter().map(|(key, value)| [Json(key), Json(value)])),
@@ -102,6 +110,15 @@ mod tests {
     #[test]
     fn nested_values_are_indented_under_their_labels() {
         assert_eq!(lines(&nested()), ["1) -1", r"2) 1) a\nb", "   2) (null)", r"3) \xff: (empty)"]);
+    }
+
+    #[test]
+    fn numbers_booleans_and_inner_errors_have_both_forms() {
+        let error = Value::Error(ringcache_client::Error::Rejected("ERR no".into()));
+        let (infinity, big) = (Value::Double(f64::NEG_INFINITY), Value::BigNumber("12".into()));
+        let value = Value::Array(vec![Value::Double(1.5), infinity, big, Value::Boolean(true), error]);
+        assert_eq!(lines(&value), ["1) 1.5", "2) -inf", "3) 12", "4) true", "5) (error) ERR no"]);
+        assert_eq!(json!(Json(&value)), json!([1.5, "-inf", "12", true, {"error": "ERR no"}]));
     }
 
     #[test]
