@@ -8,6 +8,7 @@ mod key;
 mod memory;
 mod policy;
 mod shard;
+pub mod sketch;
 mod table;
 
 pub use change::{Cause, Change, ChangeSink};
