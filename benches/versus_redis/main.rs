@@ -1,5 +1,6 @@
 //! Measures one ringcache node beside Redis in the same run. `benches/run` installs Redis and starts this.
 
+mod collections;
 mod contenders;
 mod cpu;
 mod memory;
@@ -40,6 +41,8 @@ enum Section {
     Cpu,
     /// Resident bytes for each key, beyond key and value
     Memory,
+    /// Requests for each second of server CPU on hashes, lists, sets and sorted sets, and the memory of small hashes
+    Collections,
     /// The SDK's throughput with many callers, and a lone caller's latency
     Sdk,
 }
@@ -69,7 +72,12 @@ fn measure(options: &Options) -> Result<Vec<Figure>> {
     for section in if options.sections.is_empty() { Section::value_variants() } else { &options.sections } {
         figures.extend(match section {
             Section::Cpu => cpu::measure(&contenders, options.rounds)?,
-            Section::Memory => memory::measure(&contenders)?,
+            Section::Memory => vec![memory::of_strings(&contenders)?],
+            Section::Collections => {
+                let mut figures = collections::measure(&contenders, options.rounds)?;
+                figures.push(memory::of_hashes(&contenders)?);
+                figures
+            }
             Section::Sdk => sdk::measure(options.rounds)?,
         });
     }

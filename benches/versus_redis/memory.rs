@@ -1,4 +1,4 @@
-//! Resident bytes for each key, beyond its name and value.
+//! Resident bytes for each key. The data is seeded and nothing is timed, so one round is enough.
 
 use std::io::{self, BufWriter, Write};
 use std::ops::RangeInclusive;
@@ -13,42 +13,69 @@ use crate::support::results::{Figure, Target};
 use crate::support::server::Server;
 use crate::support::tools::{printed, redis_cli, redis_tool};
 
-const KEYS: u64 = 1_000_000;
-const VALUE_BYTES: RangeInclusive<usize> = 32..=400;
+const STRINGS: u64 = 1_000_000;
+const STRING_BYTES: RangeInclusive<usize> = 32..=400;
+const HASHES: u64 = 100_000;
+const FIELDS: usize = 10;
+/// Short enough for Redis to keep each hash in its compact encoding.
+const FIELD_VALUE_BYTES: RangeInclusive<usize> = 8..=32;
 
-pub(crate) fn measure(contenders: &Contenders) -> Result<Vec<Figure>> {
-    // The data is seeded and nothing is timed, so one round is enough.
-    Ok(vec![contenders.compare("Overhead per key, bytes", Target::AtMost(0.7), 1, overhead)?])
+type Command = Vec<Vec<u8>>;
+
+/// Beyond the bytes of the key and its value.
+pub(crate) fn of_strings(contenders: &Contenders) -> Result<Figure> {
+    contenders.compare("Overhead per key, bytes", Target::AtMost(0.7), 1, |server| {
+        let mut payload_bytes = 0;
+        let grown_bytes = fill(server, STRINGS, |key, random| {
+            let value = random_bytes(random, STRING_BYTES);
+            payload_bytes += key.len() + value.len();
+            vec!["SET".into(), key, value, "EX".into(), "3600".into()]
+        })?;
+        Ok((grown_bytes - payload_bytes as f64) / STRINGS as f64)
+    })
 }
 
-fn overhead(server: &Server) -> Result<f64> {
+pub(crate) fn of_hashes(contenders: &Contenders) -> Result<Figure> {
+    contenders.compare("Memory per ten-field hash, bytes", Target::AtMost(1.0), 1, |server| {
+        let grown_bytes = fill(server, HASHES, |key, random| {
+            let pair = |index| [format!("field:{index}").into(), random_bytes(random, FIELD_VALUE_BYTES)];
+            ["HSET".into(), key].into_iter().chain((0..FIELDS).flat_map(pair)).collect()
+        })?;
+        Ok(grown_bytes / HASHES as f64)
+    })
+}
+
+/// Sends one command for each of this many keys, and returns how much resident memory has grown.
+fn fill(server: &Server, keys: u64, mut make: impl FnMut(Vec<u8>, &mut SmallRng) -> Command) -> Result<f64> {
     let before = server.process.resident_bytes()?;
     let mut command = redis_tool("redis-cli", server.redis_port)?;
     let mut pipe = command.arg("--pipe").stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn()?;
-    let payload_bytes = write_keys(BufWriter::new(pipe.stdin.take().ok_or("redis-cli has no input")?));
+    let mut random = SmallRng::seed_from_u64(1);
+    let commands = (0..keys).map(|index| make(format!("key:{index:012}").into(), &mut random));
+    let written = write(BufWriter::new(pipe.stdin.take().ok_or("redis-cli has no input")?), commands);
     printed(&command, pipe.wait_with_output()?)?;
+    written?;
     let held = redis_cli(server.redis_port, &["DBSIZE"])?;
-    if held != KEYS.to_string() {
-        return Err(format!("the server holds {held} keys of {KEYS}").into());
+    if held != keys.to_string() {
+        return Err(format!("the server holds {held} keys of {keys}").into());
     }
-    let grown_bytes = server.process.resident_bytes()? as f64 - before as f64;
-    Ok((grown_bytes - payload_bytes? as f64) / KEYS as f64)
+    Ok(server.process.resident_bytes()? as f64 - before as f64)
 }
 
-/// Writes a `SET` with a TTL for each key, and returns the bytes of all keys and values.
-fn write_keys(mut out: impl Write) -> io::Result<usize> {
-    let mut random = SmallRng::seed_from_u64(1);
-    let mut value = Vec::new();
-    let mut payload_bytes = 0;
-    for index in 0..KEYS {
-        let key = format!("key:{index:012}");
-        value.resize(random.random_range(VALUE_BYTES), 0);
-        random.fill(&mut value[..]);
-        write!(out, "*5\r\n$3\r\nSET\r\n${}\r\n{key}\r\n${}\r\n", key.len(), value.len())?;
-        out.write_all(&value)?;
-        out.write_all(b"\r\n$2\r\nEX\r\n$4\r\n3600\r\n")?;
-        payload_bytes += key.len() + value.len();
+fn write(mut out: impl Write, commands: impl Iterator<Item = Command>) -> io::Result<()> {
+    for command in commands {
+        write!(out, "*{}\r\n", command.len())?;
+        for word in command {
+            write!(out, "${}\r\n", word.len())?;
+            out.write_all(&word)?;
+            out.write_all(b"\r\n")?;
+        }
     }
-    out.flush()?;
-    Ok(payload_bytes)
+    out.flush()
+}
+
+fn random_bytes(random: &mut SmallRng, lengths: RangeInclusive<usize>) -> Vec<u8> {
+    let mut bytes = vec![0; random.random_range(lengths)];
+    random.fill(&mut bytes[..]);
+    bytes
 }
