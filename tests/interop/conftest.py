@@ -16,7 +16,13 @@ ROOT = Path(__file__).parents[2]
 def pytest_addoption(parser):
     parser.addoption("--bin-dir", type=Path, default=ROOT / "target/debug", help="holds ringcache and cachectl")
     parser.addoption("--traces", type=Path, help="holds orm-busy.txt.gz, to be replayed beside the generated trace")
-    parser.addoption("--seeds", type=int, default=4, help="how many sequences the differential test tries per case")
+    parser.addoption("--seeds", type=int, default=1, help="how many sequences each case of a random test tries")
+    parser.addoption("--keep-going", action="store_true", help="lists every difference from Redis, not just the first")
+
+
+def pytest_generate_tests(metafunc):
+    if "seed" in metafunc.fixturenames:
+        metafunc.parametrize("seed", range(metafunc.config.getoption("seeds")))
 
 
 @pytest.fixture(scope="session")
@@ -40,6 +46,13 @@ def cluster(shared_cluster):
     return shared_cluster
 
 
+@pytest.fixture(scope="session")
+def lone_node(bin_dir, tmp_path_factory):
+    """A cluster of one, in which a command may name keys of any slots."""
+    with settled_cluster(bin_dir, tmp_path_factory.mktemp("lone"), 1, "--max-memory=256mb") as cluster:
+        yield cluster.nodes[0]
+
+
 @pytest.fixture
 def own_cluster(bin_dir, tmp_path):
     """Starts a cluster that the test may harm, given its size and flags."""
@@ -54,4 +67,10 @@ def redis_port(tmp_path_factory):
 
 @pytest.fixture(params=[2, 3], ids=["resp2", "resp3"])
 def protocol(request):
+    return request.param
+
+
+@pytest.fixture(params=[False, True], ids=["small", "large"])
+def large(request):
+    """Whether collections outgrow the compact encodings."""
     return request.param

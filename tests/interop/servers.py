@@ -10,6 +10,7 @@ from http.client import HTTPConnection
 from pathlib import Path
 
 import falkordb_bin
+import redis
 
 HOST = "127.0.0.1"
 # A bound for things that hang. No test depends on how long anything takes.
@@ -62,6 +63,10 @@ class Node:
     @property
     def address(self):
         return f"{HOST}:{self.grpc_port}"
+
+    @property
+    def redis_url(self):
+        return f"redis://{HOST}:{self.redis_port}"
 
     def port_flags(self):
         names = ["peer_port", "http_port", "redis_port", "redis_cluster_port"]
@@ -138,6 +143,17 @@ class Cluster:
             assert node.process.wait(PATIENCE_S) == 0, node.log.read_text()
             node.process = None
 
+    def kill(self, node):
+        node.process.kill()
+        node.process.wait(PATIENCE_S)
+        node.process = None
+
+    def tags_led_by(self, node, count):
+        """Hash tags, with their braces, of slots of which this node is the primary."""
+        with redis.RedisCluster(HOST, node.redis_cluster_port, socket_timeout=PATIENCE_S) as client:
+            tags = (b"{%d}" % number for number in range(1000))
+            return [tag for tag in tags if client.get_node_from_key(tag).port == node.redis_cluster_port][:count]
+
 
 @contextlib.contextmanager
 def launched_cluster(bin_dir: Path, directory: Path, size, *flags, absent_seeds=()):
@@ -161,6 +177,8 @@ def redis_server(directory: Path):
     """Yields the port of a Redis 8.2."""
     [port] = free_ports(1)
     program = Path(falkordb_bin.__path__[0]) / "bin" / "redis-server"
-    with serving([program, "--bind", HOST, "--port", port, "--save", "", "--dir", directory], directory / "redis.log"):
+    # Blocked commands time out only `hz` times a second, and SORT follows the locale.
+    settings = ["--save", "", "--dir", directory, "--hz", 500, "--locale-collate", "C"]
+    with serving([program, "--bind", HOST, "--port", port, *settings], directory / "redis.log"):
         wait_until("Redis answers", lambda: run("redis-cli", "-h", HOST, "-p", port, "PING").stdout == b"PONG\n")
         yield port

@@ -1,77 +1,63 @@
 """The same random commands, bad ones included, get the same bytes from ringcache as from Redis 8.2.
 
-`--seeds N` tries more sequences. A failure names its seed, and lists the commands that led up to it.
+tolerated.py has the exceptions. `--seeds N` tries more sequences, and `--keep-going` goes on past a difference. A
+failure lists the commands that led up to it.
 """
 
-from contextlib import closing
+import time
+from itertools import islice
 
 import pytest
 
-from random_commands import FAR_S, KEYS, Commands
-from wire import Reply, Wire
-
-COMMANDS_PER_SEED = 2500
-# Half the gap between two relative expiries: far more than the two servers' deadlines can differ by.
-CLOCK_SLACK_S = 1800
-TICKS_PER_SECOND = {b"TTL": 1, b"PTTL": 1000, b"EXPIRETIME": 1, b"PEXPIRETIME": 1000}
+from comparison import Comparison, batches
+from random_commands import SHARED, steps
+from random_commands.dice import KEY_NAMES, Dice
+from wire import Wire
 
 
-def pytest_generate_tests(metafunc):
-    metafunc.parametrize("seed", range(metafunc.config.getoption("seeds")))
+@pytest.fixture
+def compare(redis_port, protocol, large, seed, pytestconfig):
+    def compare(port, *, salt, step_count, tags=(b"",), before_batch=lambda ringcache, dice: None):
+        dice = Dice(100 * seed + 10 * salt + protocol, large=large, tags=tags)
+        differences = {}
+        with Wire(port, protocol) as ringcache, Wire(redis_port, protocol) as redis:
+            comparison = Comparison(ringcache, redis, large)
+            comparison.reset()
+            for batch in batches(dice, islice(steps(dice, SHARED), step_count // (4 if large else 1))):
+                before_batch(ringcache, dice)
+                if case := comparison.first_difference(batch):
+                    differences.setdefault((case.name, case.ours.head, case.theirs.head), comparison.describe(case))
+                    if not pytestconfig.getoption("keep_going"):
+                        break
+                    comparison.reset()
+        if differences:
+            pytest.fail("\n\n".join(differences.values()), pytrace=False)
+
+    return compare
 
 
-def replies(wire, batch):
-    """Sends the batch in one write. A SCAN may be last, and is then followed to its end."""
-    *firsts, last = wire.pipeline(batch)
-    name, *args = batch[-1]
-    if name.upper() == b"SCAN" and last.head == b"*2":
-        cursor, page = last.body
-        keys = set(page.body)
-        while cursor.body != b"0":
-            cursor, page = wire.call([name, cursor.body, *args[1:]]).body
-            keys.update(page.body)
-        last = Reply(b"scanned", tuple(sorted(keys)))
-    return [*firsts, last]
+def test_one_node_with_keys_of_any_slots(compare, lone_node):
+    compare(lone_node.redis_port, salt=0, step_count=8000)
 
 
-def agree(command, ours, theirs):
-    name = command[0].upper()
-    if name == b"KEYS" and ours.head == theirs.head:
-        return sorted(ours.body) == sorted(theirs.body)
-    if name in TICKS_PER_SECOND and ours.head == theirs.head == b":" and min(int(ours.body), int(theirs.body)) > 0:
-        ticks = TICKS_PER_SECOND[name]
-        was_absolute = name.endswith(b"TIME") and int(theirs.body) >= FAR_S * ticks
-        return abs(int(ours.body) - int(theirs.body)) <= (0 if was_absolute else CLOCK_SLACK_S * ticks)
-    return ours == theirs
+def test_three_nodes_with_replies_that_are_forwarded(compare, cluster):
+    tags = [tag for node in cluster.nodes for tag in cluster.tags_led_by(node, 1)]
+    compare(cluster.nodes[0].redis_port, salt=1, step_count=5000, tags=tags)
 
 
-def batches(seed):
-    commands = Commands(seed)
-    batch = [[b"FLUSHALL"]]
-    for _ in range(COMMANDS_PER_SEED):
-        command = commands.next()
-        name = command[0].upper()
-        if name == b"DBSIZE":
-            # Redis counts a key that was set with a past deadline until something looks at it.
-            batch.append([b"EXISTS", *KEYS])
-        batch.append(command)
-        if name == b"SCAN" or commands.random.random() < 0.2:
-            yield batch
-            batch = []
+def add_elements_that_expire(ringcache, dice):
+    """They are integers, which leave a set of integers in its order, and no other command names them."""
+    usages = {
+        "hash": [b"HSETEX %s PX 1 FIELDS 2 41001 x 41002 y"],
+        "list": [b"LPUSHEX %s PX 1 ELEMENTS 2 a 1", b"RPUSHEX %s PX 1 ELEMENTS 2 b 2"],
+        "set": [b"SADDEX %s PX 1 MEMBERS 2 -41001 41002"],
+        "zset": [b"ZADDEX %s PX 1 MEMBERS 3 -inf 41001 1 41002 inf 41003"],
+    }
+    commands = [(usage % key).split() for kind in usages for usage in usages[kind] for key in KEY_NAMES[kind]]
+    for reply in ringcache.pipeline(commands):
+        assert reply.head == b":" or reply.body.startswith(b"WRONGTYPE"), reply
+    time.sleep(0.003)
 
 
-def shown(command):
-    return " ".join(repr(word[:24])[1:] for word in command)
-
-
-def test_replies_match_redis(cluster, redis_port, protocol, seed):
-    port = cluster.nodes[seed % len(cluster.nodes)].redis_port
-    history = []
-    with closing(Wire(port, protocol)) as ringcache, closing(Wire(redis_port, protocol)) as redis:
-        for batch in batches(2 * seed + protocol):
-            for command, ours, theirs in zip(batch, replies(ringcache, batch), replies(redis, batch), strict=True):
-                history.append(command)
-                if not agree(command, ours, theirs):
-                    related = [shown(old) for old in history[:-1] if set(old[1:2]) & set(command[1:])][-8:]
-                    lines = [*related, f"> {shown(command)}", f"ringcache: {ours}"[:400], f"Redis:     {theirs}"[:400]]
-                    pytest.fail("\n".join([f"seed {seed}, command {len(history)}:", *lines]), pytrace=False)
+def test_expired_elements_are_invisible_to_every_command(compare, lone_node):
+    compare(lone_node.redis_port, salt=2, step_count=1600, before_batch=add_elements_that_expire)

@@ -1,5 +1,7 @@
 """redis-py, as a plain client on the plain port and as a cluster client on the cluster port."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import redis
 
@@ -120,3 +122,55 @@ def test_the_cluster_port_takes_several_keys_of_one_tag(clustered):
 def test_both_ports_hold_the_same_data(plain, clustered):
     plain.mset({key: key for key in KEYS})
     assert clustered.mget_nonatomic(KEYS) == KEYS
+
+
+def test_the_default_pipeline_is_a_transaction_over_any_keys(plain):
+    pipeline = plain.pipeline()
+    for key in KEYS:
+        pipeline.hset(key, "visits", 1).hincrby(key, "visits", 2).expire(key, 1000)
+    assert pipeline.execute() == [1, 3, True] * len(KEYS)
+
+
+def test_a_watched_transaction_is_retried_until_nothing_interferes(plain):
+    def add_one(key):
+        def attempt(pipeline):
+            value = int(pipeline.get(key) or 0)
+            pipeline.multi()
+            pipeline.set(key, value + 1)
+
+        plain.transaction(attempt, key)
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(add_one, sorted(KEYS[:8] * 10)))
+    assert plain.mget(KEYS[:8]) == [b"10"] * 8
+
+
+def test_a_lock_is_extended_and_released_only_by_its_owner(client):
+    for name in KEYS[:8]:
+        lock, rival = client.lock(name, timeout=1000), client.lock(name, timeout=1000)
+        with lock:
+            assert not rival.acquire(blocking=False)
+            assert (lock.owned(), rival.owned(), rival.locked()) == (True, False, True)
+            assert lock.extend(5000)
+            assert client.ttl(name) > 5000
+            assert lock.reacquire()
+            assert client.ttl(name) <= 1000
+        assert rival.acquire(blocking=False)
+
+
+def test_a_lock_that_has_expired_passes_to_a_waiter(client):
+    lock = client.lock("lock", timeout=0.05)
+    assert lock.acquire()
+    assert client.lock("lock", sleep=0.01).acquire(blocking_timeout=PATIENCE_S)
+    with pytest.raises(redis.exceptions.LockNotOwnedError):
+        lock.release()
+
+
+def test_a_contended_lock_admits_one_at_a_time(client):
+    def add_one(_):
+        with client.lock("lock", sleep=0.002, blocking_timeout=PATIENCE_S):
+            client.set("total", int(client.get("total") or 0) + 1)
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(add_one, range(40)))
+    assert client.get("total") == b"40"

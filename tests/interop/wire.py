@@ -11,6 +11,24 @@ class Reply(NamedTuple):
     head: bytes
     body: "bytes | tuple[Reply, ...]"
 
+    @property
+    def is_error(self):
+        return self.head == b"-"
+
+    def leaves(self):
+        return [self.body] if isinstance(self.body, bytes) else [leaf for part in self.body for leaf in part.leaves()]
+
+    def shape(self):
+        """The types and the numbers of elements, without the contents."""
+        if isinstance(self.body, bytes):
+            return self.head[:1], self.head in (b"$", b"*")
+        return self.head, [part.shape() for part in self.body]
+
+    def __str__(self):
+        if isinstance(self.body, bytes):
+            return self.head[:1].decode() + repr(self.body[:200])[2:-1]
+        return f"{self.head.decode()}[{' '.join(map(str, self.body))}]"
+
 
 class Wire:
     def __init__(self, port, protocol):
@@ -19,7 +37,10 @@ class Wire:
         if protocol == 3:
             assert self.call([b"HELLO", b"3"]).head.startswith(b"%")
 
-    def close(self):
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
         self.input.close()
         self.socket.close()
 

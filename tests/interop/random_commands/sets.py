@@ -1,0 +1,22 @@
+from .words import INTEGER_MEMBERS, Group, between, bulk, by_size, one_of
+
+number = by_size(one_of(*INTEGER_MEMBERS), between(-1000, 1000))
+
+SETS = Group(
+    {
+        "DEL set ; SADD same (members|members|numbers)": 4,
+        "SADD set (member...|number...)": 6,
+        "(SREM|SMISMEMBER) set (member|number)...": 5,
+        "SISMEMBER set member": 2,
+        "(SMEMBERS|SMEMBERS|SCARD) set": 6,
+        "SMOVE set set member": 3,
+        "SPOP set [count]": 2,
+        "SRANDMEMBER set [signed_count]": 2,
+        "(SINTER|SUNION|SDIFF) set...": 4,
+        "(SINTERSTORE|SUNIONSTORE|SDIFFSTORE) set set...": 3,
+        "SINTERCARD #(set) [LIMIT count]": 2,
+        "SSCAN set cursor [MATCH pattern|COUNT page]...": 2,
+    },
+    number=number,
+    numbers=bulk(number),
+)

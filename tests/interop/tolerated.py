@@ -1,0 +1,121 @@
+"""Every way in which a reply may differ from Redis's. Anything else must be the same bytes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from random_commands import Command
+from random_commands.dice import FAR_S, HOUR_S
+from wire import Reply, Wire
+
+# Half the gap between two relative expiries: far more than the two servers' deadlines can differ by.
+CLOCK_SLACK_S = HOUR_S // 2
+
+
+@dataclass
+class Case:
+    command: Command
+    ours: Reply
+    theirs: Reply
+    # It has just run the command, unless that was `nested` in a transaction or a script.
+    redis: Wire
+    nested: bool
+    # Collections may have outgrown the compact encodings.
+    large: bool
+
+    @property
+    def name(self) -> bytes:
+        return self.command[0].upper()
+
+    def has(self, *options: bytes) -> bool:
+        return any(word.upper() in options for word in self.command[2:])
+
+
+def same_shape(case: Case) -> bool:
+    return case.ours.shape() == case.theirs.shape()
+
+
+def groups(words: list[bytes], paired: bool) -> list[tuple[bytes, ...]]:
+    return list(zip(words[::2], words[1::2], strict=True)) if paired else [(word,) for word in words]
+
+
+def same_in_any_order(case: Case) -> bool:
+    ours, theirs = (sorted(groups(reply.leaves(), case.name == b"HGETALL")) for reply in (case.ours, case.theirs))
+    return same_shape(case) and ours == theirs
+
+
+def same_over_all_pages(case: Case) -> bool:
+    paired = case.name == b"ZSCAN" or (case.name == b"HSCAN" and not case.has(b"NOVALUES"))
+    ours, theirs = (
+        {group for page in reply.body for group in groups(page.body[1].leaves(), paired)}
+        for reply in (case.ours, case.theirs)
+    )
+    if case.name == b"ZSCAN":
+        ours, theirs = ({(member, float(score)) for member, score in found} for found in (ours, theirs))
+    return ours == theirs
+
+
+def has_no_order(case: Case) -> bool:
+    """A large set hands its arbitrary order on to a small one that is stored from it."""
+    if case.large or case.nested:
+        return True
+    return case.redis.call([b"OBJECT", b"ENCODING", case.command[1]]).body not in (b"listpack", b"intset")
+
+
+def picked_from_the_collection(case: Case) -> bool:
+    _, key, *options = case.command
+    picks = groups(case.ours.leaves(), paired=len(options) == 2)
+    lookup = {b"HRANDFIELD": b"HMGET", b"SRANDMEMBER": b"SMISMEMBER", b"ZRANDMEMBER": b"ZMSCORE"}[case.name]
+    found = case.redis.call([lookup, key, *(pick[0] for pick in picks)]).body
+    absent = [Reply(b"_", b""), Reply(b"$", b"-1"), Reply(b":", b"0")]
+    may_repeat = options and options[0].startswith(b"-")
+    return (
+        same_shape(case)
+        and all(held not in absent and pick[1:] in [(), (held.body,)] for pick, held in zip(picks, found, strict=True))
+        and (may_repeat or len(set(picks)) == len(picks))
+    )
+
+
+def an_existing_key(case: Case) -> bool:
+    return same_shape(case) and case.redis.call([b"EXISTS", case.ours.body]).body == b"1"
+
+
+def close_in_time(case: Case) -> bool:
+    ticks = 1000 if case.name.removeprefix(b"H").startswith(b"P") else 1
+
+    def close(ours: int, theirs: int) -> bool:
+        exact = min(ours, theirs) < 0 or (case.name.endswith(b"TIME") and theirs >= FAR_S * ticks)
+        return abs(ours - theirs) <= (0 if exact else CLOCK_SLACK_S * ticks)
+
+    return same_shape(case) and all(map(close, map(int, case.ours.leaves()), map(int, case.theirs.leaves())))
+
+
+# What may differ, the commands, and what must hold all the same. No rule is asked about an error.
+TOLERATED: list[tuple[str, bytes, Callable[[Case], bool]]] = [
+    (
+        "The two servers ran the command that set a relative expiry at different moments",
+        b"TTL PTTL EXPIRETIME PEXPIRETIME HTTL HPTTL HEXPIRETIME HPEXPIRETIME",
+        close_in_time,
+    ),
+    ("Keys, and the results of set algebra, have no order", b"KEYS SINTER SUNION SDIFF", same_in_any_order),
+    (
+        "Large hashes and sets have no order, and Redis reorders a small hash by its fields' deadlines",
+        b"HGETALL HKEYS HVALS SMEMBERS",
+        lambda case: has_no_order(case) and same_in_any_order(case),
+    ),
+    (
+        "Cursors and pages are each server's own, but a small collection comes in order and in one page",
+        b"SCAN HSCAN SSCAN ZSCAN",
+        lambda case: (case.name == b"SCAN" or has_no_order(case)) and same_over_all_pages(case),
+    ),
+    ("Random elements", b"HRANDFIELD SRANDMEMBER ZRANDMEMBER", picked_from_the_collection),
+    # `Comparison.pop_as_we_did` has checked the members.
+    ("Random members", b"SPOP", same_shape),
+    ("A random key", b"RANDOMKEY", an_existing_key),
+    ("Encodings, reference counts and idle times describe each server's own memory", b"OBJECT", same_shape),
+]
+
+
+def is_tolerated(case: Case) -> bool:
+    if case.ours.is_error or case.theirs.is_error:
+        return False
+    return any(case.name in names.split() and holds(case) for _, names, holds in TOLERATED)
