@@ -17,6 +17,7 @@ mod keyspace;
 mod net;
 mod node;
 mod peer;
+mod pubsub;
 mod replication;
 mod resp;
 mod route;

@@ -13,6 +13,7 @@ use crate::cluster::{Addresses, Placement, Settings};
 use crate::config::Config;
 use crate::control::Control;
 use crate::keyspace::Keyspace;
+use crate::pubsub::Hub;
 use crate::replication::{Admission, Replicator};
 use crate::route::Forwarder;
 use crate::stats::Counters;
@@ -26,7 +27,10 @@ pub(crate) struct Node {
     pub(crate) replicator: Replicator,
     /// `None` until this process is in the map.
     pub(crate) view: ArcSwapOption<View>,
+    /// Signalled after each new view.
+    pub(crate) view_changes: watch::Sender<()>,
     pub(crate) forwarder: Forwarder,
+    pub(crate) pubsub: Arc<Hub>,
     pub(crate) counters: Counters,
     /// Requests that wait for something. Shutdown lets them finish.
     pub(crate) requests: TaskTracker,
@@ -43,11 +47,13 @@ impl Node {
     pub(crate) fn new(config: Config, addresses: Addresses, control: Control) -> Self {
         Self {
             replicator: Replicator::new(Keyspace::new(config.max_memory, config.threads, ringcache_proto::SLOT_COUNT)),
+            pubsub: Arc::new(Hub::new(config.max_memory)),
             config,
             addresses,
             run_id: rand::random(),
             control,
             view: ArcSwapOption::empty(),
+            view_changes: watch::Sender::new(()),
             forwarder: Forwarder::default(),
             counters: Counters::new(),
             requests: TaskTracker::new(),
@@ -60,6 +66,16 @@ impl Node {
 
     pub(crate) fn view(&self) -> Option<Arc<View>> {
         self.view.load_full()
+    }
+
+    pub(crate) async fn await_view(&self, is_wanted: impl Fn(&View) -> bool) -> Arc<View> {
+        let mut changes = self.view_changes.subscribe();
+        loop {
+            if let Some(view) = self.view().filter(|view| is_wanted(view)) {
+                return view;
+            }
+            let _ = changes.changed().await;
+        }
     }
 
     /// Reads the cluster's settings, or this node's own until it has joined.

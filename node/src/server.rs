@@ -20,7 +20,7 @@ use crate::command::Front;
 use crate::config::Config;
 use crate::control::{self, Control, Disk};
 use crate::node::Node;
-use crate::{grpc, http, keyspace, net, peer, resp};
+use crate::{grpc, http, keyspace, net, peer, pubsub, resp};
 
 /// How long requests in progress and open gRPC connections get, once the slots have been handed over.
 const DRAIN: Duration = Duration::from_secs(1);
@@ -167,7 +167,7 @@ async fn tend(node: Arc<Node>) {
             tokio::time::sleep(READINESS_INTERVAL).await;
         }
     };
-    tokio::join!(keyspace::run_upkeep(&node.replicator.keyspace), watch_readiness);
+    tokio::join!(keyspace::run_upkeep(&node.replicator.keyspace), watch_readiness, pubsub::run(&node));
 }
 
 fn stop_with_stdin(node: Arc<Node>) {

@@ -4,12 +4,18 @@ use ringcache_store::DATABASES;
 
 use super::args::{Args, Keyword, integer};
 use super::error::excerpt;
-use super::{Context, Error, Front, Protocol, REDIS_VERSION, Reply, Result};
+use super::{Context, Error, Front, Protocol, REDIS_VERSION, Reply, Result, pubsub};
+use crate::pubsub::Kind;
 
 const MAX_LABEL_BYTES: usize = 1024;
 
 pub(super) fn ping(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     match context.args {
+        [_] | [_, _] if context.session.is_only_listening() => {
+            reply.array(2);
+            reply.string("pong");
+            reply.data(context.args.get(1).copied().unwrap_or_default());
+        }
         [_] => reply.status("PONG"),
         [_, message] => reply.data(message),
         _ => return Err(Error::arity("ping")),
@@ -75,6 +81,7 @@ pub(super) fn select(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result
 
 pub(super) fn reset(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     let session = &mut *context.session;
+    pubsub::stop_listening(session, reply);
     (session.db, session.protocol, session.name) = (0, Protocol::Resp2, String::new());
     reply.switch_protocol(Protocol::Resp2);
     reply.status("RESET");
@@ -108,8 +115,11 @@ pub(super) fn client_id(context: &mut Context<'_>, reply: &mut dyn Reply) -> Res
 
 pub(super) fn client_info(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     let session = &*context.session;
+    let [sub, psub, ssub] = Kind::ALL.map(|kind| session.subscriber.as_ref().map_or(0, |own| own.names(kind).len()));
+    let flags = if sub + psub + ssub > 0 { 'P' } else { 'N' };
     reply.text(&format!(
-        "id={} addr={} name={} flags=N db={} sub=0 psub=0 multi=-1 user=default resp={} lib-name={} lib-ver={}\n",
+        "id={} addr={} name={} flags={flags} db={} sub={sub} psub={psub} ssub={ssub} \
+         multi=-1 user=default resp={} lib-name={} lib-ver={}\n",
         session.id,
         session.peer_address,
         session.name,

@@ -1,12 +1,12 @@
 //! Redis's glob patterns: `*`, `?`, `[a-z]`, `[^a]` and `\`.
 
-pub(super) const MAX_PATTERN_BYTES: usize = 4 << 10;
+pub(crate) const MAX_PATTERN_BYTES: usize = 4 << 10;
 /// A match may look at this many bytes of the pattern, and this many more for each byte of the text.
 const BASE_COST: usize = 256 << 10;
 const COST_PER_BYTE: usize = 16;
 
 /// Only the last `*` is ever retried, so no pattern takes exponential time. `None` if it is too costly even so.
-pub(super) fn matches(mut pattern: &[u8], mut text: &[u8]) -> Option<bool> {
+pub(crate) fn matches(mut pattern: &[u8], mut text: &[u8]) -> Option<bool> {
     let mut last_star: Option<(&[u8], &[u8])> = None;
     let mut allowance = BASE_COST + COST_PER_BYTE * text.len();
     loop {

@@ -33,6 +33,11 @@ pub(crate) trait Reply {
     fn pair(&mut self) {}
     fn error(&mut self, code: ErrorCode, message: &str);
 
+    /// An array that RESP3 marks as no command's result.
+    fn out_of_band(&mut self, len: usize) {
+        self.array(len);
+    }
+
     /// This reply and later ones use another version of RESP.
     fn switch_protocol(&mut self, _: Protocol) {}
 }

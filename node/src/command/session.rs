@@ -4,6 +4,7 @@ use smallvec::SmallVec;
 
 use super::Protocol;
 use crate::cluster::Slots;
+use crate::pubsub::Subscriber;
 
 /// The way by which a command came in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,6 +23,10 @@ pub(crate) struct Session {
     pub(crate) id: u64,
     pub(crate) peer_address: String,
     pub(crate) quitting: bool,
+    /// Present from a command that changes subscriptions until there are none.
+    pub(crate) subscriber: Option<Box<Subscriber>>,
+    /// Since the connection last let other tasks run.
+    pub(crate) published_bytes: usize,
     pub(super) protocol: Protocol,
     pub(super) name: String,
     pub(super) library_name: String,
@@ -50,6 +55,8 @@ impl Session {
             id: 0,
             peer_address: String::new(),
             quitting: false,
+            subscriber: None,
+            published_bytes: 0,
             protocol: Protocol::Resp2,
             name: String::new(),
             library_name: String::new(),

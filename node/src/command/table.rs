@@ -7,7 +7,8 @@ use hashbrown::HashTable;
 use super::error::excerpt;
 use super::spec::KeyPositions;
 use super::{Error, Flags, Handler, Merge, Result, Spec};
-use super::{cluster, connection, counters, expiry, info, introspection, keys, scan, strings, wait};
+use super::{cluster, connection, counters, expiry, info, introspection, keys, pubsub, scan, strings, wait};
+use crate::pubsub::Kind::{Channel, Pattern, Sharded};
 use Handler::{Keyed, Local, Sweep, Waiting};
 
 const READ: Flags = Flags::READ;
@@ -90,6 +91,21 @@ pub(super) static TABLE: &[Spec] = &[
     row("client|no-evict",   3, SESSION,     NO_KEY, Local(connection::client_no_evict)),
     row("wait",              3, Flags::SESSION, NO_KEY, Waiting(wait::wait)),
     row(wait::STEP,          1, INTERNAL,    NO_KEY, Sweep(wait::step, Merge::Least)),
+
+    row("publish",           3, FAST,        NO_KEY, Local(pubsub::publish)),
+    row("spublish",          3, FAST,        KEY,    Local(pubsub::publish_sharded)),
+    row("subscribe",        -2, SESSION,     NO_KEY, Local(|context, reply| pubsub::subscribe(context, reply, Channel))),
+    row("psubscribe",       -2, SESSION,     NO_KEY, Local(|context, reply| pubsub::subscribe(context, reply, Pattern))),
+    row("ssubscribe",       -2, SESSION,     KEYS,   Local(|context, reply| pubsub::subscribe(context, reply, Sharded))),
+    row("unsubscribe",      -1, SESSION,     NO_KEY, Local(|context, reply| pubsub::unsubscribe(context, reply, Channel))),
+    row("punsubscribe",     -1, SESSION,     NO_KEY, Local(|context, reply| pubsub::unsubscribe(context, reply, Pattern))),
+    row("sunsubscribe",     -1, SESSION,     KEYS,   Local(|context, reply| pubsub::unsubscribe(context, reply, Sharded))),
+    row("pubsub|channels",  -2, Flags::NONE, NO_KEY, Local(|context, reply| pubsub::channels(context, reply, Channel))),
+    row("pubsub|shardchannels", -2, Flags::NONE, NO_KEY, Local(|context, reply| pubsub::channels(context, reply, Sharded))),
+    row("pubsub|numsub",    -2, Flags::NONE, NO_KEY, Local(|context, reply| pubsub::count_subscribers(context, reply, Channel))),
+    row("pubsub|shardnumsub", -2, Flags::NONE, NO_KEY, Local(|context, reply| pubsub::count_subscribers(context, reply, Sharded))),
+    row("pubsub|numpat",     2, Flags::NONE, NO_KEY, Local(pubsub::count_patterns)),
+    row("pubsub|help",       2, Flags::NONE, NO_KEY, Local(pubsub::help)),
 
     row("info",             -1, Flags::NONE, NO_KEY, Waiting(info::info)),
     row("time",              1, FAST,        NO_KEY, Local(info::time)),
@@ -197,7 +213,7 @@ mod tests {
             }
             assert!(resolve(&args).is_ok_and(|found| std::ptr::eq(found, spec)), "{}", spec.name);
             assert!(spec.keys.indexes(args.len()).all(|index| index < args.len()), "{}", spec.name);
-            assert_eq!(matches!(spec.handler, Keyed(..)), spec.keys != NO_KEY, "{}", spec.name);
+            assert!(!matches!(spec.handler, Keyed(..)) || spec.keys != NO_KEY, "{}", spec.name);
         }
     }
 

@@ -1,10 +1,11 @@
-//! The gRPC port: the `Cache`, `Cluster` and `Admin` services, health and reflection.
+//! The gRPC port: the `Cache`, `PubSub`, `Cluster` and `Admin` services, health and reflection.
 
 mod admin;
 mod cache;
 mod cluster;
 mod dispatch;
 mod pipeline;
+mod pubsub;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,6 +13,8 @@ use std::time::Duration;
 use ringcache_proto::v1::admin_server::AdminServer;
 use ringcache_proto::v1::cache_server::{self, CacheServer};
 use ringcache_proto::v1::cluster_server::{self, ClusterServer};
+use ringcache_proto::v1::pub_sub_server::PubSubServer;
+use ringcache_proto::v1::relay_server::RelayServer;
 use tokio::net::TcpListener;
 use tonic::transport::Server;
 use tonic_health::ServingStatus;
@@ -53,6 +56,8 @@ pub(crate) async fn serve(node: Arc<Node>, listener: TcpListener) {
         .max_concurrent_streams(MAX_STREAMS)
         .http2_keepalive_interval(Some(Duration::from_secs(60)))
         .add_service(CacheServer::new(cache::Service(node.clone())).max_decoding_message_size(MAX_MESSAGE_BYTES))
+        .add_service(PubSubServer::new(pubsub::Service(node.clone())).max_decoding_message_size(MAX_MESSAGE_BYTES))
+        .add_service(RelayServer::new(pubsub::Service(node.clone())))
         .add_service(ClusterServer::new(cluster::Service(node.clone())))
         .add_service(AdminServer::new(admin::Service(node.clone())))
         .add_service(health)

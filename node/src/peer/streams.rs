@@ -59,6 +59,7 @@ fn apply_map(node: &Arc<Node>, map: &Arc<crate::cluster::ClusterMap>) {
         node.stopping.cancel();
     }
     node.forwarder.prune(map);
+    node.view_changes.send_replace(());
     node.replicator.changed.notify_waiters();
 }
 

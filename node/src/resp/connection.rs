@@ -24,22 +24,24 @@ use crate::route::{self, Batch, Options, Outcome, Prepared, Words};
 
 const READ_BYTES: usize = 16 << 10;
 /// Replies are sent once there are this many, even if more commands have arrived.
-const FLUSH_BYTES: usize = 128 << 10;
+pub(super) const FLUSH_BYTES: usize = 128 << 10;
+/// After publishing this much, a connection lets its subscribers send it, or they would seem to be slow.
+const PUBLISH_TURN_BYTES: usize = 64 << 10;
 /// Some clients send a whole pipeline before they read. This much of it is taken in while their replies wait.
 const MAX_UNREAD_BYTES: usize = 512 << 20;
 /// How long a connection that is being closed may go on sending, so that it gets to read why.
 const LINGER: Duration = Duration::from_secs(2);
 
-struct Connection {
-    node: Arc<Node>,
-    stream: TcpStream,
-    session: Session,
-    input: Vec<u8>,
+pub(super) struct Connection {
+    pub(super) node: Arc<Node>,
+    pub(super) stream: TcpStream,
+    pub(super) session: Session,
+    pub(super) input: Vec<u8>,
     last_read_at: Millis,
     parser: Parser,
     /// One for each command of the parser's batch.
     steps: Vec<Step>,
-    output: Writer,
+    pub(super) output: Writer,
     /// Replies in `output` that wait for followers.
     tickets: Vec<(Range<usize>, Ticket)>,
     /// Held from the first wait for another node until the replies are sent, so that a shutdown does not lose them.
@@ -95,6 +97,10 @@ impl Connection {
             if parsed.is_err() || self.session.quitting {
                 return Box::pin(self.close()).await;
             }
+            if self.session.published_bytes >= PUBLISH_TURN_BYTES {
+                self.session.published_bytes = 0;
+                tokio::task::yield_now().await;
+            }
             if self.parser.len() == MAX_BATCH {
                 tokio::task::consume_budget().await;
                 continue;
@@ -140,6 +146,11 @@ impl Connection {
             args.clear();
             args.extend(parser.command(index, input));
             let result = match (step, &mut batch) {
+                (Step::Keyed(Prepared { spec, .. }) | Step::Other(spec), _)
+                    if session.is_only_listening() && !spec.runs_while_listening() =>
+                {
+                    Err(spec.refusal_while_listening())
+                }
                 (Step::Keyed(command), Some(batch)) => {
                     let options = Options { db: session.db, routing: session.routing, ack: None };
                     if batch.run(command, &args, options, output) != Outcome::Done {
@@ -212,10 +223,16 @@ impl Connection {
             self.input.shrink_to(4 * READ_BYTES);
         }
         self.input.reserve(READ_BYTES);
+        if self.session.subscriber.is_some() {
+            return Box::pin(self.listen()).await;
+        }
         self.stream.read_buf(&mut self.input).await.inspect(|_| moderation::note_read(&mut self.last_read_at))
     }
 
-    async fn flush(&mut self) -> io::Result<()> {
+    pub(super) async fn flush(&mut self) -> io::Result<()> {
+        if self.session.subscriber.is_some() {
+            Box::pin(self.confirm_subscriptions()).await;
+        }
         if !self.tickets.is_empty() {
             Box::pin(self.confirm()).await;
         }
@@ -239,7 +256,11 @@ impl Connection {
     async fn await_room(&mut self, is_sending: &mut bool) -> io::Result<()> {
         let listens = *is_sending && self.input.len() < MAX_UNREAD_BYTES;
         let interest = if listens { Interest::WRITABLE | Interest::READABLE } else { Interest::WRITABLE };
-        if self.stream.ready(interest).await?.is_readable() && listens {
+        let ready = tokio::select! {
+            ready = self.stream.ready(interest) => ready?,
+            error = self.overflow() => return Err(error),
+        };
+        if ready.is_readable() && listens {
             self.input.reserve(READ_BYTES);
             match self.stream.try_read_buf(&mut self.input) {
                 Ok(bytes) => *is_sending = bytes > 0,
@@ -265,6 +286,7 @@ impl Connection {
 
     /// Closing with input unread would reset the connection, and the client could lose the last replies.
     async fn close(&mut self) -> io::Result<()> {
+        self.session.subscriber.iter_mut().for_each(|subscriber| subscriber.clear());
         self.flush().await?;
         self.stream.shutdown().await?;
         self.input = Vec::new();

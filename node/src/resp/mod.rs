@@ -2,6 +2,7 @@
 
 mod connection;
 mod inline;
+mod listening;
 mod moderation;
 mod parser;
 mod writer;

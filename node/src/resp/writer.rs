@@ -101,6 +101,10 @@ impl Reply for Writer {
         self.line(b'-', message);
     }
 
+    fn out_of_band(&mut self, len: usize) {
+        self.number(if self.is_resp3() { b'>' } else { b'*' }, len);
+    }
+
     fn switch_protocol(&mut self, protocol: Protocol) {
         self.protocol = protocol;
     }

@@ -1,0 +1,190 @@
+//! Publishing, subscribing and `PUBSUB`.
+//!
+//! The commands that change subscriptions answer with one push for each name, rather than with one result.
+
+use bytes::Bytes;
+use ringcache_proto::slot_of;
+use ringcache_proto::v1::ErrorCode;
+
+use super::error::excerpt;
+use super::{Context, Error, Front, Protocol, Reply, Result, Session, Spec, glob};
+use crate::cluster::Incarnation;
+use crate::pubsub::{Event, Kind, Subscriber, Topic};
+use crate::view::View;
+
+/// What Redis calls things, for each [`Kind`].
+const SUBSCRIBED: [&str; 3] = ["subscribe", "psubscribe", "ssubscribe"];
+const UNSUBSCRIBED: [&str; 3] = ["unsubscribe", "punsubscribe", "sunsubscribe"];
+const MESSAGE: [&str; 3] = ["message", "pmessage", "smessage"];
+
+pub(super) fn publish(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    context.session.published_bytes += context.args[1].len() + context.args[2].len();
+    reply.integer(context.node.pubsub.publish(context.args[1], context.args[2]) as i64);
+    Ok(())
+}
+
+pub(super) fn publish_sharded(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    check_slot(context, &context.args[1..2])?;
+    context.session.published_bytes += context.args[1].len() + context.args[2].len();
+    reply.integer(context.node.pubsub.publish_sharded(context.args[1], context.args[2]) as i64);
+    Ok(())
+}
+
+pub(super) fn subscribe(context: &mut Context<'_>, reply: &mut dyn Reply, kind: Kind) -> Result {
+    let names = &context.args[1..];
+    if kind == Kind::Sharded {
+        check_slot(context, names)?;
+    }
+    let topics: Vec<Topic> = names.iter().map(|name| Topic::new(kind, name)).collect();
+    let subscriber = subscriber(context);
+    subscriber.check(&topics)?;
+    for topic in &topics {
+        subscriber.add(topic);
+        acknowledge(SUBSCRIBED, kind, Some(&topic.name), subscriber, reply);
+    }
+    Ok(())
+}
+
+pub(super) fn unsubscribe(context: &mut Context<'_>, reply: &mut dyn Reply, kind: Kind) -> Result {
+    let mut names: Vec<Bytes> = context.args[1..].iter().map(|name| Bytes::copy_from_slice(name)).collect();
+    let subscriber = subscriber(context);
+    if names.is_empty() {
+        names.extend(subscriber.names(kind).iter().cloned());
+    }
+    if names.is_empty() {
+        acknowledge(UNSUBSCRIBED, kind, None, subscriber, reply);
+    }
+    names.into_iter().for_each(|name| remove(subscriber, &Topic { kind, name }, reply));
+    Ok(())
+}
+
+pub(super) fn channels(context: &mut Context<'_>, reply: &mut dyn Reply, kind: Kind) -> Result {
+    let mut names = context.node.pubsub.names(kind);
+    match context.args[2..] {
+        [] => {}
+        [pattern] if pattern.len() <= glob::MAX_PATTERN_BYTES => {
+            names.retain(|name| glob::matches(pattern, name) == Some(true));
+        }
+        [_] => {
+            return Err(Error::rejected(format!(
+                "ERR a pattern is over the limit of {} bytes",
+                glob::MAX_PATTERN_BYTES
+            )));
+        }
+        _ => {
+            let word = excerpt(context.args[1], 128);
+            let message = format!("ERR unknown subcommand or wrong number of arguments for '{word}'. Try PUBSUB HELP.");
+            return Err(Error::rejected(message));
+        }
+    }
+    reply.array(names.len());
+    names.iter().for_each(|name| reply.data(name));
+    Ok(())
+}
+
+pub(super) fn count_subscribers(context: &mut Context<'_>, reply: &mut dyn Reply, kind: Kind) -> Result {
+    let names = &context.args[2..];
+    reply.array(2 * names.len());
+    for name in names {
+        reply.data(name);
+        reply.integer(context.node.pubsub.count_subscribers(kind, name) as i64);
+    }
+    Ok(())
+}
+
+pub(super) fn count_patterns(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    reply.integer(context.node.pubsub.count_names(Kind::Pattern) as i64);
+    Ok(())
+}
+
+pub(super) fn help(_: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    let lines = [
+        "PUBSUB answers for the whole cluster. Its subcommands:",
+        "CHANNELS [pattern]: the channels that have a subscriber.",
+        "NUMSUB [channel ...]: how many subscribers each has, not counting patterns.",
+        "NUMPAT: how many different patterns have a subscriber.",
+        "SHARDCHANNELS [pattern]: as CHANNELS, for sharded channels.",
+        "SHARDNUMSUB [channel ...]: as NUMSUB, for sharded channels.",
+    ];
+    reply.array(lines.len());
+    lines.iter().for_each(|line| reply.status(line));
+    Ok(())
+}
+
+impl Session {
+    /// RESP2 cannot tell a push from a reply, so a connection with subscriptions may do little else.
+    #[inline]
+    pub(crate) fn is_only_listening(&self) -> bool {
+        self.subscriber.as_ref().is_some_and(|subscriber| self.protocol == Protocol::Resp2 && subscriber.len() > 0)
+    }
+}
+
+impl Spec {
+    pub(crate) fn runs_while_listening(&self) -> bool {
+        [SUBSCRIBED, UNSUBSCRIBED, ["ping", "quit", "reset"]].as_flattened().contains(&self.name)
+    }
+
+    pub(crate) fn refusal_while_listening(&self) -> Error {
+        let allowed = "(P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET";
+        Error::rejected(format!("ERR Can't execute '{}': only {allowed} are allowed in this context", self.name))
+    }
+}
+
+/// Writes the next message that waits for the subscriber, if there is one.
+pub(crate) fn push_message(subscriber: &Subscriber, reply: &mut dyn Reply) {
+    let Some(Event::Message(topic, message)) = subscriber.mailbox.pop() else { return };
+    let pattern = (topic.kind == Kind::Pattern).then_some(&topic.name);
+    reply.out_of_band(3 + usize::from(pattern.is_some()));
+    reply.string(MESSAGE[topic.kind as usize]);
+    pattern.into_iter().chain([&message.channel, &message.payload]).for_each(|data| reply.data(data));
+}
+
+/// Ends the sharded subscriptions whose slots another node now leads, which tells a cluster client to go there.
+pub(crate) fn push_moves(subscriber: &mut Subscriber, view: &View, reply: &mut dyn Reply) {
+    let names = subscriber.names(Kind::Sharded).iter();
+    let moved: Vec<Bytes> = names.filter(|name| other_primary(view, slot_of(name)).is_some()).cloned().collect();
+    moved.into_iter().for_each(|name| remove(subscriber, &Topic { kind: Kind::Sharded, name }, reply));
+}
+
+/// Ends every subscription without acknowledging any.
+pub(super) fn stop_listening(session: &mut Session, reply: &mut dyn Reply) {
+    if let Some(subscriber) = &mut session.subscriber {
+        subscriber.clear();
+        (0..subscriber.mailbox.len()).for_each(|_| push_message(subscriber, reply));
+    }
+}
+
+fn subscriber<'a>(context: &'a mut Context<'_>) -> &'a mut Subscriber {
+    context.session.subscriber.get_or_insert_with(|| Box::new(Subscriber::new(&context.node.pubsub, None)))
+}
+
+/// Waiting messages go first: after the last acknowledgement, a RESP2 client would take one for a reply.
+fn remove(subscriber: &mut Subscriber, topic: &Topic, reply: &mut dyn Reply) {
+    subscriber.remove(topic);
+    (0..subscriber.mailbox.len()).for_each(|_| push_message(subscriber, reply));
+    acknowledge(UNSUBSCRIBED, topic.kind, Some(&topic.name), subscriber, reply);
+}
+
+fn acknowledge(words: [&str; 3], kind: Kind, name: Option<&[u8]>, subscriber: &Subscriber, reply: &mut dyn Reply) {
+    let sharded = subscriber.names(Kind::Sharded).len();
+    reply.out_of_band(3);
+    reply.string(words[kind as usize]);
+    reply.data_or_null(name);
+    reply.integer(if kind == Kind::Sharded { sharded } else { subscriber.len() - sharded } as i64);
+}
+
+/// Any node could serve a sharded channel. Only cluster clients are redirected, since they count on it.
+fn check_slot(context: &Context<'_>, names: &[&[u8]]) -> Result {
+    let (Front::Cluster, Some(view)) = (context.session.front, context.node.view()) else { return Ok(()) };
+    let slot = slot_of(names[0]);
+    if names.iter().any(|name| slot_of(name) != slot) {
+        return Err(Error::CROSS_SLOT);
+    }
+    other_primary(&view, slot)
+        .map_or(Ok(()), |primary| Err(Error::new(ErrorCode::Moved, view.moved(slot, primary).message)))
+}
+
+/// `None` also while the primary is down, when there is nowhere better to go.
+fn other_primary(view: &View, slot: u16) -> Option<Incarnation> {
+    Some(view.map.slots.get(slot).primary).filter(|&primary| primary != view.me && view.map.is_up(primary))
+}

@@ -1,0 +1,132 @@
+//! Delivery to the subscribers that one node knows of.
+
+use std::cell::LazyCell;
+use std::cmp::Reverse;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+
+use bytes::Bytes;
+use parking_lot::RwLock;
+use tokio::sync::Notify;
+
+use super::interest::Interest;
+use super::limits::Limits;
+use super::mailbox::{Message, Meter};
+use super::registry::{Audience, Registry};
+use super::{Closure, Event, Kind, Mailbox, Topic};
+use crate::command::glob;
+
+/// Nothing here waits or locks a shard, so it may be called with a shard held.
+pub(crate) struct Hub {
+    pub(super) limits: Limits,
+    pub(super) registry: RwLock<Registry>,
+    pub(super) interest: Interest,
+    pub(super) next_id: AtomicU64,
+    pub(super) subscription_bytes: AtomicUsize,
+    pub(super) queued_bytes: Meter,
+    pub(super) first_subscriber: Notify,
+    has_published: AtomicBool,
+}
+
+impl Hub {
+    pub(crate) fn new(max_memory: u64) -> Self {
+        let limits = Limits::new(max_memory);
+        Self {
+            limits,
+            registry: RwLock::default(),
+            interest: Interest::new(2 * limits.subscription_bytes),
+            next_id: AtomicU64::new(0),
+            subscription_bytes: AtomicUsize::new(0),
+            queued_bytes: Meter::default(),
+            first_subscriber: Notify::new(),
+            has_published: AtomicBool::new(false),
+        }
+    }
+
+    /// Returns how many subscriptions match, in the whole cluster.
+    pub(crate) fn publish(&self, channel: &[u8], message: &[u8]) -> u64 {
+        self.publish_as(Kind::Channel, channel, message)
+    }
+
+    pub(crate) fn publish_sharded(&self, channel: &[u8], message: &[u8]) -> u64 {
+        self.publish_as(Kind::Sharded, channel, message)
+    }
+
+    fn publish_as(&self, kind: Kind, channel: &[u8], payload: &[u8]) -> u64 {
+        // A peer subscribes and then reads the flag, so it gets this message or learns that it may have missed one.
+        if !self.has_published() {
+            self.has_published.store(true, SeqCst);
+        }
+        if self.subscription_bytes.load(SeqCst) == 0 {
+            return 0;
+        }
+        let registry = self.registry.read();
+        let message = LazyCell::new(|| self.admit(&registry, channel, payload));
+        let deliver = |kind: Kind, (name, audience): (&Bytes, &Audience)| {
+            for mailbox in audience.clients.values().chain(audience.peers()) {
+                mailbox.push(Event::Message(Topic { kind, name: name.clone() }, Arc::clone(&message)));
+            }
+            audience.subscribers()
+        };
+        let mut receivers = registry.topics(kind).get_key_value(channel).map_or(0, |exact| deliver(kind, exact));
+        if kind == Kind::Channel {
+            let patterns = registry.topics(Kind::Pattern).iter();
+            let matching = patterns.filter(|(pattern, _)| glob::matches(pattern, channel) == Some(true));
+            receivers += matching.map(|pattern| deliver(Kind::Pattern, pattern)).sum::<u64>();
+        }
+        receivers
+    }
+
+    /// Passes on what a peer has matched to one topic. It goes no further than this node's clients.
+    pub(super) fn relay(&self, kind: Kind, name: &[u8], channel: &[u8], payload: &[u8]) {
+        let registry = self.registry.read();
+        let Some((name, audience)) = registry.topics(kind).get_key_value(name) else { return };
+        let message = self.admit(&registry, channel, payload);
+        for mailbox in audience.clients.values() {
+            mailbox.push(Event::Message(Topic { kind, name: name.clone() }, message.clone()));
+        }
+    }
+
+    /// Makes room for a message, at the cost of whoever is furthest behind.
+    fn admit(&self, registry: &Registry, channel: &[u8], payload: &[u8]) -> Arc<Message> {
+        let is_full = || self.queued_bytes.load(Relaxed) > self.limits.queued_bytes;
+        if is_full() {
+            let backlogs = registry.members.values().map(|member| (member.mailbox.bytes(), &*member.mailbox));
+            let mut behind: Vec<(usize, &Mailbox)> = backlogs.filter(|&(bytes, _)| bytes > 0).collect();
+            behind.sort_unstable_by_key(|&(bytes, _)| Reverse(bytes));
+            behind.into_iter().take_while(|_| is_full()).for_each(|(_, mailbox)| mailbox.close(Closure::TooSlow));
+        }
+        Message::new(channel, payload, &self.queued_bytes)
+    }
+
+    /// Tells the subscribers that can be told that messages may have been lost.
+    pub(super) fn report_gap(&self) {
+        let registry = self.registry.read();
+        let members = registry.members.values().filter(|member| member.hears_of_gaps);
+        members.for_each(|member| member.mailbox.push(Event::Missed));
+    }
+
+    /// Whether anything has ever been published on this node.
+    pub(crate) fn has_published(&self) -> bool {
+        self.has_published.load(SeqCst)
+    }
+
+    /// The names that have a subscriber anywhere in the cluster.
+    pub(crate) fn names(&self, kind: Kind) -> Vec<Bytes> {
+        self.registry.read().topics(kind).keys().cloned().collect()
+    }
+
+    pub(crate) fn count_names(&self, kind: Kind) -> usize {
+        self.registry.read().topics(kind).len()
+    }
+
+    /// In the whole cluster.
+    pub(crate) fn count_subscribers(&self, kind: Kind, name: &[u8]) -> u64 {
+        self.registry.read().topics(kind).get(name).map_or(0, Audience::subscribers)
+    }
+
+    pub(super) fn used_bytes(&self) -> usize {
+        self.subscription_bytes.load(Relaxed) + self.queued_bytes.load(Relaxed)
+    }
+}

@@ -1,0 +1,65 @@
+//! What a connection with subscriptions does between commands.
+
+use std::io;
+
+use tokio::io::AsyncReadExt;
+
+use super::connection::{Connection, FLUSH_BYTES};
+use crate::command::{Front, push_message, push_moves};
+use crate::pubsub::{Closure, Kind};
+
+impl Connection {
+    /// Sends messages as they come, until the client sends something too. Returns how much, or zero at the end.
+    pub(super) async fn listen(&mut self) -> io::Result<usize> {
+        let (received, mut views) = (self.input.len(), self.node.view_changes.subscribe());
+        views.mark_changed();
+        while self.input.len() == received {
+            let Some(subscriber) = &mut self.session.subscriber else {
+                return self.stream.read_buf(&mut self.input).await;
+            };
+            let follows_slots = self.session.front == Front::Cluster && !subscriber.names(Kind::Sharded).is_empty();
+            tokio::select! {
+                bytes = self.stream.read_buf(&mut self.input) => if bytes? == 0 {
+                    return Ok(0);
+                },
+                ready = subscriber.mailbox.ready() => ready.map_err(|why| self.dropped(why))?,
+                _ = views.changed(), if follows_slots => if let Some(view) = self.node.view() {
+                    push_moves(subscriber, &view, &mut self.output);
+                },
+            }
+            // Also after a read, so that a reply never overtakes a message that was here before its command.
+            self.send_messages().await?;
+        }
+        Ok(self.input.len() - received)
+    }
+
+    /// Sends the messages that are waiting now. Later ones must not keep the client's commands from being read.
+    async fn send_messages(&mut self) -> io::Result<()> {
+        for _ in 0..self.session.subscriber.as_ref().map_or(0, |subscriber| subscriber.mailbox.len()) {
+            self.session.subscriber.iter().for_each(|subscriber| push_message(subscriber, &mut self.output));
+            if self.output.bytes.len() >= FLUSH_BYTES {
+                self.flush().await?;
+            }
+        }
+        self.flush().await
+    }
+
+    /// Holds back the replies until the other nodes know of the subscriptions that they acknowledge.
+    pub(super) async fn confirm_subscriptions(&mut self) {
+        if let Some(subscriber) = &mut self.session.subscriber {
+            subscriber.confirm(&self.node).await;
+        }
+        self.session.subscriber.take_if(|subscriber| subscriber.len() == 0);
+    }
+
+    /// Completes if the subscriber falls so far behind that the connection must end.
+    pub(super) async fn overflow(&self) -> io::Error {
+        let Some(subscriber) = &self.session.subscriber else { return std::future::pending().await };
+        self.dropped(subscriber.mailbox.closed().await)
+    }
+
+    fn dropped(&self, why: Closure) -> io::Error {
+        tracing::warn!(address = self.session.peer_address, "closing a connection: {why}");
+        io::Error::other(why)
+    }
+}
