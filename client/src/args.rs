@@ -3,14 +3,21 @@ use std::fmt::Display;
 use bytes::Bytes;
 use ringcache_proto::slot_of;
 
+use crate::Expiry;
+use crate::blocking::Wait;
+
 /// A command being put together, with what the client needs to route and retry it.
-#[derive(Debug)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Args {
     pub(crate) words: Vec<Bytes>,
     /// The slot of its keys, if it has any.
     pub(crate) slot: Option<u16>,
     /// Whether it changes nothing, so that running it twice is harmless.
     pub(crate) is_read: bool,
+    /// Whether it was given an empty batch of elements, which a node would refuse.
+    pub(crate) is_empty_batch: bool,
+    /// How long it blocks, if it does.
+    pub(crate) wait: Option<Wait>,
 }
 
 impl Args {
@@ -19,12 +26,16 @@ impl Args {
     }
 
     pub(crate) fn write(name: &'static str) -> Self {
-        Self { words: Vec::with_capacity(4), slot: None, is_read: false }.word(name)
+        Self { words: Vec::with_capacity(4), ..Self::default() }.word(name)
     }
 
     pub(crate) fn key(mut self, key: impl AsRef<[u8]>) -> Self {
         self.slot.get_or_insert_with(|| slot_of(key.as_ref()));
         self.data(key)
+    }
+
+    pub(crate) fn keys(self, keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
+        keys.into_iter().fold(self, Self::key)
     }
 
     pub(crate) fn data(mut self, data: impl AsRef<[u8]>) -> Self {
@@ -40,5 +51,35 @@ impl Args {
     pub(crate) fn number(mut self, number: impl Display) -> Self {
         self.words.push(number.to_string().into());
         self
+    }
+
+    /// Adds a number of elements. One that is too large for a node becomes one that is merely more than there are.
+    pub(crate) fn count(self, count: u64) -> Self {
+        self.number(count.min(u32::MAX.into()))
+    }
+
+    /// Adds the option for an expiry, unless it is `Never`.
+    pub(crate) fn expiry(self, expiry: Expiry) -> Self {
+        match expiry.spelled("PX", "PXAT") {
+            Some((word, ms)) => self.word(word).number(ms),
+            None => self,
+        }
+    }
+
+    pub(crate) fn expiry_or_persist(self, expiry: Expiry) -> Self {
+        if expiry == Expiry::Never { self.word("PERSIST") } else { self.expiry(expiry) }
+    }
+
+    /// Adds the words of each item.
+    pub(crate) fn batch<T>(self, items: impl IntoIterator<Item = T>, add: impl FnMut(Self, T) -> Self) -> Self {
+        let before = self.words.len();
+        let args = items.into_iter().fold(self, add);
+        Self { is_empty_batch: args.words.len() == before, ..args }
+    }
+
+    /// Adds the number of items, and then the words of each.
+    pub(crate) fn counted<T>(self, items: impl IntoIterator<Item = T>, add: impl FnMut(Self, T) -> Self) -> Self {
+        let items: Vec<T> = items.into_iter().collect();
+        self.number(items.len()).batch(items, add)
     }
 }

@@ -3,19 +3,16 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ringcache_proto::slot_of;
-use ringcache_proto::v1::{self, Command, ErrorCode, Routing};
-use tokio::time::{Instant, sleep_until, timeout_at};
+use ringcache_proto::v1::Routing;
 
 use crate::args::Args;
-use crate::link::Link;
+use crate::blocking::Wait;
+use crate::call::Call;
 use crate::topology::Topology;
 use crate::{Ack, Error, Result, Value};
 
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
+pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
-const MAX_BACKOFF: Duration = Duration::from_millis(50);
-/// A node closes a stream that brings a larger message, and other calls would fail with this one.
-const MAX_COMMAND_BYTES: usize = 128 << 20;
 
 /// A handle on a cluster.
 ///
@@ -30,11 +27,11 @@ const MAX_COMMAND_BYTES: usize = 128 << 20;
 /// ```
 #[derive(Clone, Debug)]
 pub struct Client {
-    topology: Arc<Topology>,
-    timeout: Duration,
-    database: u8,
-    ack: Option<Ack>,
-    follower_reads: bool,
+    pub(crate) topology: Arc<Topology>,
+    pub(crate) timeout: Duration,
+    pub(crate) database: u8,
+    pub(crate) ack: Option<Ack>,
+    pub(crate) follower_reads: bool,
 }
 
 impl Client {
@@ -79,92 +76,18 @@ impl Client {
 
     /// Runs any command, given as its name and arguments. The node that receives it forwards it where needed.
     ///
-    /// The client cannot tell whether the command writes, so it retries only when it certainly did not run.
+    /// The client cannot tell whether the command writes, so it retries only when it certainly did not run. It does
+    /// know the blocking commands, which [wait](crate#waiting) as the typed ones do, and those that run a script.
     pub async fn execute(&self, command: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<Value> {
         let words: Vec<Bytes> = command.into_iter().map(|word| Bytes::copy_from_slice(word.as_ref())).collect();
-        // Nearly every command has its key first, so this guess usually saves the forwarding.
-        let slot = words.get(1).map(|key| slot_of(key));
-        self.call_routed(Args { words, slot, is_read: false }, Routing::Forward).await
-    }
-
-    pub(crate) async fn call(&self, args: Args) -> Result<Value> {
-        let routing = match args.slot {
-            None => Routing::Forward,
-            Some(_) if args.is_read && self.follower_reads && self.ack != Some(Ack::Sync) => Routing::Follower,
-            Some(_) => Routing::Direct,
-        };
-        self.call_routed(args, routing).await
-    }
-
-    async fn call_routed(&self, args: Args, routing: Routing) -> Result<Value> {
-        let bytes: usize = args.words.iter().map(|word| word.len() + 8).sum();
-        if bytes > MAX_COMMAND_BYTES {
-            return Err(Error::Rejected(format!("ERR a request of {bytes} bytes is over the limit of 128 MiB")));
-        }
-        let deadline = Instant::now() + self.timeout;
-        let mut backoff = Duration::ZERO;
-        let mut redirect: Option<Arc<Link>> = None;
-        loop {
-            let obstacle = match redirect.take().or_else(|| self.choose_link(args.slot, routing)) {
-                None => "the slot's primary is down".to_owned(),
-                Some(link) => {
-                    let reply = attempt(&link, self.command(&args, routing), deadline).await;
-                    // Calls with short deadlines never leave a link stalled for long enough to be noticed.
-                    let reply = reply.inspect_err(|_| self.topology.doubt())?;
-                    match reply.as_error() {
-                        Some(error) if can_retry(error, args.is_read) => {
-                            redirect = (!error.moved_to.is_empty()).then(|| self.topology.link_to(&error.moved_to));
-                            error.message.clone()
-                        }
-                        _ => return Value::from_wire(reply),
-                    }
-                }
-            };
-            self.topology.doubt();
-            if Instant::now() + backoff >= deadline {
-                return Err(Error::Unavailable(obstacle));
-            }
-            if !backoff.is_zero() {
-                sleep_until(Instant::now() + backoff).await;
-            }
-            backoff = (backoff * 2).clamp(Duration::from_millis(2), MAX_BACKOFF);
-        }
-    }
-
-    fn choose_link(&self, slot: Option<u16>, routing: Routing) -> Option<Arc<Link>> {
-        match (slot, routing) {
-            (Some(slot), Routing::Follower) => self.topology.any_copy(slot),
-            (Some(_), Routing::Forward) => self.topology.primary(slot).or_else(|| self.topology.primary(None)),
-            _ => self.topology.primary(slot),
-        }
-    }
-
-    fn command(&self, args: &Args, routing: Routing) -> Command {
-        let ack = match self.ack {
-            None => v1::Ack::Unspecified,
-            Some(Ack::Async) => v1::Ack::Async,
-            Some(Ack::Sync) => v1::Ack::Sync,
-        };
-        let (database, routing, ack) = (self.database.into(), routing.into(), ack.into());
-        Command { args: args.words.clone(), database, routing, ack, ..Default::default() }
-    }
-}
-
-async fn attempt(link: &Link, command: Command, deadline: Instant) -> Result<v1::Value> {
-    let not_sent = || Error::Unavailable(format!("could not send to {} before the deadline", link.address()));
-    let mut pending = timeout_at(deadline, link.send(command)).await.map_err(|_| not_sent())?;
-    match timeout_at(deadline, &mut pending).await {
-        Ok(reply) => Ok(reply),
-        Err(_) if link.withdraw(pending) => Err(not_sent()),
-        Err(_) => Err(Error::Timeout),
-    }
-}
-
-fn can_retry(error: &v1::Error, is_read: bool) -> bool {
-    match ErrorCode::try_from(error.code) {
-        Ok(ErrorCode::Moved | ErrorCode::Unavailable) => true,
-        Ok(ErrorCode::OutcomeUnknown) => is_read,
-        _ => false,
+        let name: Vec<u8> = words.first().map(|name| name.to_ascii_uppercase()).unwrap_or_default();
+        let is_script = matches!(&*name, b"EVAL" | b"EVALSHA" | b"EVAL_RO" | b"EVALSHA_RO");
+        // Nearly every other command has its key first, so this guess usually saves the forwarding.
+        let first_key = if is_script || matches!(&*name, b"BLMPOP" | b"BZMPOP") { 3 } else { 1 };
+        let slot = words.get(first_key).map(|key| slot_of(key));
+        let args = Args { wait: Wait::of(&words), words, slot, ..Args::default() };
+        let result = Call::new(self, args, Routing::Forward).run().await;
+        if is_script { result.map_err(Error::in_script) } else { result }
     }
 }
 

@@ -28,6 +28,12 @@ pub enum Error {
     /// The write was sent, but its node or connection failed, or only some of its keys were written.
     #[error("the write may or may not have taken effect: {0}")]
     OutcomeUnknown(String),
+    /// A script failed, or returned an error. What it had written by then stays. Holds the node's message.
+    #[error("{0}")]
+    Script(String),
+    /// A value cannot be stored as an object, or what is stored does not fit the type asked for.
+    #[error("{0}")]
+    Encoding(String),
     /// The reply was not of the type that the command returns.
     #[error("unexpected reply: {0}")]
     UnexpectedReply(String),
@@ -36,7 +42,15 @@ pub enum Error {
 impl Error {
     /// False if the command certainly changed nothing, so that even an increment can be sent again.
     pub fn may_have_run(&self) -> bool {
-        matches!(self, Self::Timeout | Self::OutcomeUnknown(_) | Self::UnexpectedReply(_))
+        matches!(self, Self::Timeout | Self::OutcomeUnknown(_) | Self::Script(_) | Self::UnexpectedReply(_))
+    }
+
+    /// A refusal may come from any command of a script, and so does not mean that nothing changed.
+    pub(crate) fn in_script(self) -> Self {
+        match self {
+            Self::Rejected(message) | Self::WrongType(message) | Self::OutOfMemory(message) => Self::Script(message),
+            other => other,
+        }
     }
 
     pub(crate) fn from_wire(error: v1::Error) -> Self {

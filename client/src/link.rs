@@ -17,13 +17,15 @@ use tokio::sync::{Semaphore, oneshot};
 use tokio::task::AbortHandle;
 use tonic::transport::{Channel, Endpoint};
 
+use crate::blocking::Connections;
+
 /// Callers wait while this much is queued and unsent.
 const QUEUE_BYTES: usize = 16 << 20;
 /// A message takes no further group of commands once it is this large.
 const MESSAGE_BYTES: usize = 256 << 10;
 /// What a queued command costs beyond its arguments.
 const COMMAND_OVERHEAD_BYTES: usize = 128;
-const MAX_RESPONSE_BYTES: usize = 1 << 30;
+pub(crate) const MAX_RESPONSE_BYTES: usize = 1 << 30;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Opens a new connection to a node's gRPC port, resolving its name afresh. The error says why it could not.
@@ -51,6 +53,7 @@ struct Shared {
     address: String,
     room: Semaphore,
     state: Mutex<State>,
+    blocking: Connections,
 }
 
 #[derive(Debug, Default)]
@@ -99,12 +102,23 @@ impl Future for Pending {
 impl Link {
     /// A link to the node with this gRPC address.
     pub fn new(address: &str) -> Self {
-        Self(Arc::new(Shared { address: address.into(), room: Semaphore::new(QUEUE_BYTES), state: Mutex::default() }))
+        let room = Semaphore::new(QUEUE_BYTES);
+        Self(Arc::new(Shared {
+            address: address.into(),
+            room,
+            state: Mutex::default(),
+            blocking: Connections::default(),
+        }))
     }
 
     /// The node's gRPC address.
     pub fn address(&self) -> &str {
         &self.0.address
+    }
+
+    /// The way to the same node for commands that wait there.
+    pub(crate) fn blocking(&self) -> &Connections {
+        &self.0.blocking
     }
 
     /// Queues a command, once the queue has room.
@@ -276,6 +290,6 @@ impl Shared {
     }
 }
 
-fn failure(code: ErrorCode, reason: &str) -> Value {
+pub(crate) fn failure(code: ErrorCode, reason: &str) -> Value {
     v1::Error { code: code.into(), message: reason.into(), ..Default::default() }.into()
 }

@@ -14,7 +14,7 @@ pub enum Ack {
     Sync,
 }
 
-/// When a key expires. A [`Duration`] or a [`SystemTime`] converts into it. Times are rounded up to a millisecond.
+/// When a key or an element expires. A [`Duration`] or a [`SystemTime`] converts into it. Times are rounded up to a millisecond.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Expiry {
@@ -51,18 +51,36 @@ impl Expiry {
     }
 }
 
-/// A condition on a key's present expiry, for [`Client::expire_if`](crate::Client::expire_if).
+/// A condition on the present expiry of a key or an element, for [`Client::expire_if`](crate::Client::expire_if) and
+/// its namesakes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ExpireIf {
-    /// The key has no expiry.
+    /// It has no expiry.
     Persistent,
-    /// The key has an expiry.
+    /// It has an expiry.
     Expiring,
     /// The new expiry is later.
     Later,
     /// The new expiry is sooner.
     Sooner,
+}
+
+impl ExpireIf {
+    /// Its option in `EXPIRE`.
+    pub(crate) fn word(self) -> &'static str {
+        match self {
+            Self::Persistent => "NX",
+            Self::Expiring => "XX",
+            Self::Later => "GT",
+            Self::Sooner => "LT",
+        }
+    }
+
+    /// Whether it lets an expiry be removed, which counts as later than any time.
+    pub(crate) fn allows_never(self) -> bool {
+        matches!(self, Self::Expiring | Self::Later)
+    }
 }
 
 /// The expiry and condition of a write. By default it is unconditional and the key does not expire.
@@ -119,11 +137,7 @@ impl SetOptions {
     }
 
     pub(crate) fn append_to(self, args: Args) -> Args {
-        let args = match self.expiry.spelled("PX", "PXAT") {
-            Some((word, ms)) => args.word(word).number(ms),
-            None if self.keep_ttl => args.word("KEEPTTL"),
-            None => args,
-        };
+        let args = if self.keep_ttl { args.word("KEEPTTL") } else { args.expiry(self.expiry) };
         match self.condition {
             None => args,
             Some(Condition::Absent) => args.word("NX"),

@@ -33,7 +33,7 @@ pub enum Value {
     Error(Error),
 }
 
-/// How long an existing key has left.
+/// How long an existing key or element has left.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Ttl {
@@ -111,60 +111,5 @@ impl Value {
             Some(Kind::Error(error)) => Self::Error(Error::from_wire(*error)),
             _ => return Err(Error::UnexpectedReply("a type from a later release".into())),
         })
-    }
-
-    pub(crate) fn into_data(self) -> Result<Option<Bytes>> {
-        match self {
-            Self::Null => Ok(None),
-            Self::Data(data) => Ok(Some(data)),
-            other => Err(other.unexpected("data")),
-        }
-    }
-
-    pub(crate) fn into_present_data(self) -> Result<Bytes> {
-        self.into_data()?.ok_or_else(|| Self::Null.unexpected("data"))
-    }
-
-    pub(crate) fn into_integer(self) -> Result<i64> {
-        match self {
-            Self::Integer(integer) => Ok(integer),
-            other => Err(other.unexpected("an integer")),
-        }
-    }
-
-    pub(crate) fn into_count(self) -> Result<u64> {
-        self.into_integer().map(i64::unsigned_abs)
-    }
-
-    pub(crate) fn into_flag(self) -> Result<bool> {
-        match self {
-            Self::Boolean(flag) => Ok(flag),
-            other => other.into_integer().map(|integer| integer != 0),
-        }
-    }
-
-    /// Reads the answer of `PTTL`, where -2 is a missing key and -1 a key without expiry.
-    pub(crate) fn into_ttl(self) -> Result<Option<Ttl>> {
-        Ok(match self.into_integer()? {
-            ..-1 => None,
-            -1 => Some(Ttl::Persistent),
-            ms => Some(Ttl::Expires(Duration::from_millis(ms.unsigned_abs()))),
-        })
-    }
-
-    pub(crate) fn into_array(self) -> Result<Vec<Self>> {
-        match self {
-            Self::Array(items) => Ok(items),
-            other => Err(other.unexpected("an array")),
-        }
-    }
-
-    pub(crate) fn into_pair(self) -> Result<[Self; 2]> {
-        self.into_array()?.try_into().map_err(|items| Self::Array(items).unexpected("a pair"))
-    }
-
-    pub(crate) fn unexpected(&self, wanted: &str) -> Error {
-        let found: String = format!("{self:?}").chars().take(80).collect();
-        Error::UnexpectedReply(format!("wanted {wanted}, got {found}"))
     }
 }

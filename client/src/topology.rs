@@ -24,6 +24,8 @@ const HEDGE_DELAY: Duration = Duration::from_millis(100);
 const STALL: Duration = Duration::from_millis(100);
 const MIN_REFRESH_GAP: Duration = Duration::from_millis(25);
 const IDLE_REFRESH_GAP: Duration = Duration::from_secs(5);
+/// A blocking command is silent anyway, so only the map can tell that its node is paused.
+const BLOCKED_REFRESH_GAP: Duration = Duration::from_secs(1);
 const MAX_MAP_BYTES: usize = 64 << 20;
 
 #[derive(Debug)]
@@ -101,6 +103,19 @@ impl Topology {
         self.doubt.notify_one();
     }
 
+    /// Returns once this node is down, or no longer leads the slot.
+    pub(crate) async fn deposed(&self, link: &Link, slot: Option<u16>) {
+        while self.primary(slot).is_some_and(|primary| primary.address() == link.address()) {
+            self.doubt();
+            sleep(MIN_REFRESH_GAP).await;
+        }
+    }
+
+    fn refresh_gap(&self) -> Duration {
+        let is_blocked = self.routes.load().links.iter().any(|link| link.blocking().are_in_use());
+        if is_blocked { BLOCKED_REFRESH_GAP } else { IDLE_REFRESH_GAP }
+    }
+
     async fn refresh(&self) {
         let routes = self.routes.load_full();
         let mut members: Vec<(&Arc<Link>, bool)> =
@@ -128,6 +143,10 @@ impl Topology {
         self.routes.store(new.clone());
         for link in old.links.iter().filter(|&link| !new.links.iter().any(|kept| Arc::ptr_eq(kept, link))) {
             link.reset(&format!("{} has left the cluster", link.address()));
+            link.blocking().abandon();
+        }
+        for (link, _) in new.links.iter().zip(new.map.nodes()).filter(|(_, node)| !node.up) {
+            link.blocking().abandon();
         }
         self.check_stalls();
     }
@@ -162,7 +181,7 @@ async fn keep_fresh(topology: Weak<Topology>, doubt: Arc<Notify>) {
     loop {
         let doubted = timeout(STALL, doubt.notified()).await.is_ok();
         let Some(topology) = topology.upgrade() else { return };
-        if topology.check_stalls() || doubted || refreshed.elapsed() > IDLE_REFRESH_GAP {
+        if topology.check_stalls() || doubted || refreshed.elapsed() > topology.refresh_gap() {
             topology.refresh().await;
             refreshed = Instant::now();
             sleep(MIN_REFRESH_GAP).await;

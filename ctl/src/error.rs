@@ -36,6 +36,7 @@ impl From<ClientError> for Error {
             ClientError::Rejected(_) | ClientError::WrongType(_) | ClientError::OutOfMemory(_) => {
                 Self::Refused(error.to_string())
             }
+            ClientError::Script(message) => Self::Refused(message),
             ClientError::UnexpectedReply(_) => Self::Refused(format!("{error}; use the node's release of cachectl")),
             ClientError::Timeout => {
                 Self::Unreachable(format!("{error}, so a write may still take effect; see `cachectl status`"))

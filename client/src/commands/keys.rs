@@ -1,17 +1,16 @@
-use std::time::SystemTime;
-
 use bytes::Bytes;
-use futures_util::stream::{self, Stream, TryStreamExt};
+use futures_util::Stream;
 
 use super::split::Split;
 use crate::args::Args;
+use crate::scan::scan;
 use crate::{Client, ExpireIf, Expiry, KeyType, Result, Ttl, Value};
 
 /// Keys of any type, and whole databases.
 impl Client {
     /// Deletes a key, and returns whether it existed.
     pub async fn del(&self, key: impl AsRef<[u8]>) -> Result<bool> {
-        self.call(Args::write("DEL").key(key)).await?.into_flag()
+        self.query(Args::write("DEL").key(key)).await
     }
 
     /// Deletes many keys, on all their nodes in parallel, and returns how many existed.
@@ -21,7 +20,7 @@ impl Client {
 
     /// Whether the key exists.
     pub async fn exists(&self, key: impl AsRef<[u8]>) -> Result<bool> {
-        self.call(Args::read("EXISTS").key(key)).await?.into_flag()
+        self.query(Args::read("EXISTS").key(key)).await
     }
 
     /// How many of these keys exist. A key given twice counts twice.
@@ -39,7 +38,7 @@ impl Client {
 
     /// Gives the key an expiry, and returns whether it exists. [`Expiry::Never`] acts as [`persist`](Self::persist).
     pub async fn expire(&self, key: impl AsRef<[u8]>, expiry: impl Into<Expiry>) -> Result<bool> {
-        self.call(expire(key, expiry.into())).await?.into_flag()
+        self.query(expire(key, expiry.into())).await
     }
 
     /// Gives the key an expiry if the condition holds, and returns whether its expiry changed.
@@ -49,16 +48,10 @@ impl Client {
         expiry: impl Into<Expiry>,
         condition: ExpireIf,
     ) -> Result<bool> {
-        let expiry: Expiry = expiry.into();
-        let word = match (condition, expiry) {
-            (ExpireIf::Expiring | ExpireIf::Later, Expiry::Never) => return self.persist(key).await,
-            (ExpireIf::Persistent | ExpireIf::Sooner, Expiry::Never) => return Ok(false),
-            (ExpireIf::Persistent, _) => "NX",
-            (ExpireIf::Expiring, _) => "XX",
-            (ExpireIf::Later, _) => "GT",
-            (ExpireIf::Sooner, _) => "LT",
-        };
-        self.call(expire(key, expiry).word(word)).await?.into_flag()
+        match expiry.into() {
+            Expiry::Never => Ok(condition.allows_never() && self.persist(key).await?),
+            expiry => self.query(expire(key, expiry).word(condition.word())).await,
+        }
     }
 
     /// Removes the key's expiry, and returns whether it had one.
@@ -68,54 +61,59 @@ impl Client {
 
     /// How long the key has left, or `None` if it does not exist.
     pub async fn ttl(&self, key: impl AsRef<[u8]>) -> Result<Option<Ttl>> {
-        self.call(Args::read("PTTL").key(key)).await?.into_ttl()
+        self.query(Args::read("PTTL").key(key)).await
     }
 
     /// When the key expires, as [`Expiry::At`] or [`Expiry::Never`], or `None` if it does not exist.
     pub async fn expire_time(&self, key: impl AsRef<[u8]>) -> Result<Option<Expiry>> {
-        Ok(self.call(Args::read("PEXPIRETIME").key(key)).await?.into_ttl()?.map(|since_epoch| match since_epoch {
-            Ttl::Persistent => Expiry::Never,
-            Ttl::Expires(span) => Expiry::At(SystemTime::UNIX_EPOCH + span),
-        }))
+        self.query(Args::read("PEXPIRETIME").key(key)).await
+    }
+
+    /// Gives a key another name in the same slot, replacing any key of that name. A missing key is an error.
+    pub async fn rename(&self, key: impl AsRef<[u8]>, new_key: impl AsRef<[u8]>) -> Result<()> {
+        self.query(Args::write("RENAME").key(key).key(new_key)).await
+    }
+
+    /// As [`rename`](Self::rename), but only if the new name is free. Returns whether it was.
+    pub async fn rename_nx(&self, key: impl AsRef<[u8]>, new_key: impl AsRef<[u8]>) -> Result<bool> {
+        self.query(Args::write("RENAMENX").key(key).key(new_key)).await
+    }
+
+    /// Copies a key and its expiries over another of the same slot, and returns whether the source exists.
+    pub async fn copy(&self, source: impl AsRef<[u8]>, destination: impl AsRef<[u8]>) -> Result<bool> {
+        self.query(Args::write("COPY").key(source).key(destination).word("REPLACE")).await
+    }
+
+    /// As [`copy`](Self::copy), but only if the destination does not exist. Returns whether it copied.
+    pub async fn copy_nx(&self, source: impl AsRef<[u8]>, destination: impl AsRef<[u8]>) -> Result<bool> {
+        self.query(Args::write("COPY").key(source).key(destination)).await
     }
 
     /// The keys that match a glob pattern, from the whole cluster, fetched a page at a time.
     ///
     /// A key that exists throughout is returned. After a failover, it may be returned twice.
     pub fn scan<P: AsRef<[u8]>>(&self, pattern: P) -> impl Stream<Item = Result<Bytes>> + Send + Unpin + use<P> {
-        let (client, pattern) = (self.clone(), Bytes::copy_from_slice(pattern.as_ref()));
-        let pages = stream::try_unfold(Some(Bytes::from("0")), move |cursor| {
-            let (client, pattern) = (client.clone(), pattern.clone());
-            async move {
-                let Some(cursor) = cursor else { return Ok(None) };
-                let args = Args::read("SCAN").data(cursor).word("MATCH").data(pattern).word("COUNT").word("1000");
-                let [next, keys] = client.call(args).await?.into_pair()?;
-                let keys = stream::iter(keys.into_array()?.into_iter().map(Value::into_present_data));
-                Result::Ok(Some((keys, next.into_data()?.filter(|next| next != "0"))))
-            }
-        });
-        Box::pin(pages.try_flatten())
+        scan(self, Args::read("SCAN"), pattern.as_ref(), Value::decode)
     }
 
     /// Every key that matches a glob pattern, in one reply. Prefer [`scan`](Self::scan) on a large cache.
     pub async fn keys(&self, pattern: impl AsRef<[u8]>) -> Result<Vec<Bytes>> {
-        let keys = self.call(Args::read("KEYS").data(pattern)).await?.into_array()?;
-        keys.into_iter().map(Value::into_present_data).collect()
+        self.query(Args::read("KEYS").data(pattern)).await
     }
 
     /// How many keys the selected database has, across the cluster.
     pub async fn db_size(&self) -> Result<u64> {
-        self.call(Args::read("DBSIZE")).await?.into_count()
+        self.query(Args::read("DBSIZE")).await
     }
 
     /// Deletes every key of the selected database, across the cluster.
     pub async fn flush_db(&self) -> Result<()> {
-        self.call(Args::write("FLUSHDB")).await.map(drop)
+        self.query(Args::write("FLUSHDB")).await
     }
 
     /// Deletes every key of every database, across the cluster.
     pub async fn flush_all(&self) -> Result<()> {
-        self.call(Args::write("FLUSHALL")).await.map(drop)
+        self.query(Args::write("FLUSHALL")).await
     }
 }
 

@@ -51,6 +51,6 @@ impl Split {
     }
 
     pub(super) async fn sum(mut self, client: &Client) -> Result<u64> {
-        self.run(client).await?.into_iter().map(Value::into_count).sum()
+        self.run(client).await?.into_iter().map(Value::decode::<u64>).sum()
     }
 }

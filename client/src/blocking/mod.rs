@@ -1,0 +1,88 @@
+//! Commands that wait on the node, such as `BLPOP`.
+//!
+//! Each goes by an `Execute` call of its own. On the shared stream it could not be cancelled, and its silence would look
+//! like a paused node.
+
+mod connections;
+
+use std::time::Duration;
+
+use bytes::Bytes;
+pub(crate) use connections::Connections;
+
+use crate::args::Args;
+
+/// A wait this long has no end. It still leaves room to compute a deadline.
+const FOREVER: Duration = Duration::from_secs(30 * 365 * 24 * 3600);
+
+/// A command's timeout.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Wait {
+    pub(crate) time: Duration,
+    /// Which of the command's words it is.
+    index: usize,
+}
+
+impl Wait {
+    /// The wait of a command in a user's own words. A node refuses a timeout that is not understood here.
+    pub(crate) fn of(words: &[Bytes]) -> Option<Self> {
+        let index = match &*words.first()?.to_ascii_uppercase() {
+            b"BLPOP" | b"BRPOP" | b"BLMOVE" | b"BRPOPLPUSH" | b"BZPOPMIN" | b"BZPOPMAX" => words.len() - 1,
+            b"BLMPOP" | b"BZMPOP" => 1,
+            _ => return None,
+        };
+        let seconds: f64 = str::from_utf8(words.get(index)?).ok()?.parse().ok()?;
+        let time = Duration::try_from_secs_f64(seconds).ok()?;
+        Some(Self { time: if time.is_zero() { FOREVER } else { time.min(FOREVER) }, index })
+    }
+
+    /// Leaves the command only the rest of its time, for another attempt.
+    pub(crate) fn shorten(self, words: &mut [Bytes], elapsed: Duration) {
+        if self.time < FOREVER {
+            words[self.index] = spelled(self.time.saturating_sub(elapsed));
+        }
+    }
+}
+
+impl Args {
+    /// Adds the timeout of a blocking command.
+    pub(crate) fn wait(mut self, time: Duration) -> Self {
+        self.wait = Some(Wait { time: time.min(FOREVER), index: self.words.len() });
+        self.words.push(spelled(time));
+        self
+    }
+}
+
+/// Zero means for ever to a node, so the shortest wait is a millisecond.
+fn spelled(time: Duration) -> Bytes {
+    let ms = if time < FOREVER { time.as_nanos().div_ceil(1_000_000).max(1) } else { 0 };
+    format!("{}.{:03}", ms / 1000, ms % 1000).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn words(command: &'static str) -> Vec<Bytes> {
+        command.split(' ').map(Bytes::from).collect()
+    }
+
+    #[test]
+    fn the_timeout_is_found_in_a_users_words() {
+        assert_eq!(Wait::of(&words("blpop a b 1.5")), Some(Wait { time: Duration::from_millis(1500), index: 3 }));
+        assert_eq!(Wait::of(&words("BZMPOP 0 1 a MIN")), Some(Wait { time: FOREVER, index: 1 }));
+        for command in ["LPOP a 1", "BLPOP", "BLMPOP", "BLPOP a -1", "BLPOP a nan", "BLPOP a 1e99"] {
+            assert_eq!(Wait::of(&words(command)), None, "{command}");
+        }
+    }
+
+    #[test]
+    fn a_retry_waits_for_the_rest_and_never_for_ever_by_mistake() {
+        for (command, rest) in [("BLPOP a 5", "3.000"), ("BLPOP a 2", "0.001"), ("BLPOP a 0", "0")] {
+            let mut words = words(command);
+            Wait::of(&words).unwrap().shorten(&mut words, Duration::from_secs(2));
+            assert_eq!(words[2], rest);
+        }
+        assert_eq!([spelled(Duration::ZERO), spelled(Duration::MAX)], ["0.001", "0.000"]);
+    }
+}
