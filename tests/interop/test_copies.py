@@ -35,9 +35,10 @@ def test_a_successor_holds_the_same_data_and_deadlines(own_cluster, large, seed)
         assert_same(snapshot(survivor.redis_port, ordered=not large), before)
 
 
-ELEMENTS = 6000
+NAMES = [b"%040d" % number for number in range(12_000)]
 # None of these empties a collection, and each has the same effect on any server at any time.
 CHANGES = Group(
+    "HSET hash pairs ; RPUSH list names ; SADD set names ; ZADD zset pairs",
     {
         "HSET hash name name ; HDEL hash name ; HINCRBY hash 0 1 ; HPEXPIREAT hash deadline FIELDS 1 name": 1,
         "(LPUSH|RPUSH) list name ; (LPOP|RPOP) list ; LSET list place name": 1,
@@ -47,25 +48,12 @@ CHANGES = Group(
         "ZINCRBY zset place name ; ZREM zset name ; ZPEXPIREAT zset deadline MEMBERS 1 name ; ZPOPMIN zset": 1,
     },
     **{kind.decode(): own_key(kind) for kind in KINDS},
-    name=lambda dice: element(dice.randrange(2 * ELEMENTS)),
+    name=lambda dice: dice.choice(NAMES),
+    names=lambda dice: NAMES[::2],
+    pairs=lambda dice: [word for name in NAMES[::2] for word in (name, name)],
     place=between(-1000, 1000),
     deadline=between(FAR_S * 1000, FAR_S * 1000 + 1_000_000),
 )
-
-
-def element(number):
-    return b"%040d" % number
-
-
-def filling(tag):
-    names = [element(number) for number in range(ELEMENTS)]
-    pairs = [word for number, name in enumerate(names) for word in (b"%d" % number, name)]
-    return [
-        [b"HSET", tag + b"hash", *reversed(pairs)],
-        [b"RPUSH", tag + b"list", *names],
-        [b"SADD", tag + b"set", *names],
-        [b"ZADD", tag + b"zset", *pairs],
-    ]
 
 
 def test_a_joining_node_copies_large_collections_while_they_change(own_cluster, lone_node, seed):
@@ -78,7 +66,10 @@ def test_a_joining_node_copies_large_collections_while_they_change(own_cluster, 
             def send(batch):
                 assert wire.pipeline(batch) == reference.pipeline(batch)
 
-            send([[b"FLUSHALL"], *(command for tag in dice.tags for command in filling(tag))])
+            send([[b"FLUSHALL"]])
+            for tag in dice.tags:
+                dice.tag = tag
+                send([make(dice) for make in CHANGES.filling])
             [newcomer] = cluster.add(1)
             cluster.start(newcomer)
             with ThreadPoolExecutor(1) as pool:

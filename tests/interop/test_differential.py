@@ -23,7 +23,7 @@ def compare(redis_port, protocol, large, seed, pytestconfig):
         with Wire(port, protocol) as ringcache, Wire(redis_port, protocol) as redis:
             comparison = Comparison(ringcache, redis, large)
             comparison.reset()
-            for batch in batches(dice, islice(steps(dice, SHARED), step_count // (4 if large else 1))):
+            for batch in batches(dice, islice(steps(dice, SHARED), step_count // (3 if large else 1))):
                 before_batch(ringcache, dice)
                 if case := comparison.first_difference(batch):
                     differences.setdefault((case.name, case.ours.head, case.theirs.head), comparison.describe(case))
@@ -37,12 +37,12 @@ def compare(redis_port, protocol, large, seed, pytestconfig):
 
 
 def test_one_node_with_keys_of_any_slots(compare, lone_node):
-    compare(lone_node.redis_port, salt=0, step_count=8000)
+    compare(lone_node.redis_port, salt=0, step_count=12_000)
 
 
 def test_three_nodes_with_replies_that_are_forwarded(compare, cluster):
     tags = [tag for node in cluster.nodes for tag in cluster.tags_led_by(node, 1)]
-    compare(cluster.nodes[0].redis_port, salt=1, step_count=5000, tags=tags)
+    compare(cluster.nodes[0].redis_port, salt=1, step_count=9000, tags=tags)
 
 
 def add_elements_that_expire(ringcache, dice):

@@ -29,6 +29,7 @@ DATA: Mix = {
 # All that ringcache and Redis 8.2 both have.
 SHARED: Mix = {**DATA, DATABASES: 2, SCRIPTS: 3}
 
+STEPS_PER_ROUND = 50
 SCANS = {b"SCAN", b"HSCAN", b"SSCAN", b"ZSCAN"}
 # To judge these takes further commands, for which there is no room inside a transaction or a script.
 NEVER_NESTED = {*SCANS, b"SPOP", b"SRANDMEMBER", b"HRANDFIELD", b"ZRANDMEMBER"}
@@ -37,12 +38,20 @@ NEVER_EXTENDED = {b"BLPOP", b"BRPOP", b"BZPOPMIN", b"BZPOPMAX"}
 
 
 def steps(dice: Dice, mix: Mix) -> Iterator[list[Command]]:
-    """Without end. After each step the connection is in no transaction, and watches nothing."""
-    nestable = {group: weight for group, weight in mix.items() if group not in (DATABASES, SCRIPTS)}
+    """Without end. After each step the connection is in no transaction, and watches nothing.
+
+    Each round fills one group's keys and then dwells on that group, or else most commands would find nothing.
+    """
     while True:
-        dice.tag = dice.choice(dice.tags)
-        [make] = dice.choices([plain, transaction, watched, relayed], [90, 3, 2, 5])
-        yield make(dice, mix if make is plain else nestable)
+        tag = dice.tag = dice.choice(dice.tags)
+        [focus] = dice.choices(list(mix), list(mix.values()))
+        yield [make(dice) for _ in range(3) for make in focus.filling]
+        focused = {**mix, focus: 2 * sum(mix.values())}
+        nestable = {group: weight for group, weight in focused.items() if group not in (DATABASES, SCRIPTS)}
+        for _ in range(STEPS_PER_ROUND):
+            dice.tag = tag
+            [make] = dice.choices([plain, transaction, watched, relayed], [90, 3, 2, 5])
+            yield make(dice, focused if make is plain else nestable)
 
 
 def plain(dice: Dice, mix: Mix) -> list[Command]:

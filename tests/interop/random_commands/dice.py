@@ -48,8 +48,8 @@ class Dice(random.Random):
         return self.choice([1, 1, 2, 2, 3, 4])
 
     def many(self) -> int:
-        """The size of a new collection. Redis changes encodings past 128 and 512 elements."""
-        return self.choice([127, 128, 129, 300, 512, 513, 1500]) if self.large else self.randint(4, 14)
+        """How many elements to add at once, some of them twice. Redis changes encodings past 128 and 512 elements."""
+        return self.choice([130, 170, 200, 400, 800, 1000, 2500]) if self.large else self.randint(4, 14)
 
     def named_key(self, *names: bytes) -> bytes:
         self.last_key = self.tag + self.choice(names)

@@ -1,7 +1,7 @@
 """TTLs on the elements of lists, sets and sorted sets, which Redis does not have."""
 
-from .sorted_sets import score
-from .words import EXPIRY, Group
+from .sorted_sets import score, valid_score
+from .words import EXPIRY, Group, bulk, member
 
 
 def family(letter: str, kind: str, elements: str) -> dict[str, float]:
@@ -13,6 +13,7 @@ def family(letter: str, kind: str, elements: str) -> dict[str, float]:
 
 
 ELEMENT_TTLS = Group(
+    "RPUSH list members ; SADD set members ; ZADD zset pairs",
     {
         **family("L", "list", "INDEXES #(index)"),
         **family("S", "set", "MEMBERS #(member)"),
@@ -22,4 +23,5 @@ ELEMENT_TTLS = Group(
         f"ZADDEX zset ({EXPIRY}) MEMBERS #(score member)": 4,
     },
     score=score,
+    pairs=bulk(valid_score, member),
 )

@@ -3,8 +3,8 @@ from .words import EXPIRY, INTEGERS, MEMBERS, Group, bulk, by_size, large_member
 value = by_size(one_of(*MEMBERS, *INTEGERS), large_member)
 
 HASHES = Group(
+    "DEL hash ; HSET same pairs",
     {
-        "DEL hash ; HSET same pairs": 3,
         "(HSET|HSET|HMSET) hash (member value)...": 6,
         "HSETNX hash member value": 2,
         "(HGET|HEXISTS|HSTRLEN) hash member": 5,

@@ -7,15 +7,16 @@ database = mostly(one_of(b"0", b"0", b"0", b"0", b"1"), b"15", b"16", b"-1", b"x
 TWO_ALIKE = "(string string|hash hash|list list|set set|zset zset)"
 
 KEYS = Group(
+    "EXPIRE key seconds ; PEXPIREAT key unix_ms",
     {
-        "(DEL|UNLINK) anywhere...": 3,
+        "(DEL|UNLINK) anywhere...": 1,
         "(EXISTS|TOUCH) anywhere...": 2,
         "(TYPE|TTL|PTTL|EXPIRETIME|PEXPIRETIME|PERSIST) key": 12,
         "(EXPIRE key seconds|PEXPIRE key ms) [NX|XX|GT|LT] [NX|XX|GT|LT]": 5,
         "(EXPIREAT key unix_seconds|PEXPIREAT key unix_ms) [NX|XX|GT|LT] [NX|XX|GT|LT]": 5,
         f"(RENAME|RENAMENX) {TWO_ALIKE}": 3,
         f"COPY {TWO_ALIKE} [DB database] [REPLACE]": 3,
-        "MOVE key database": 1,
+        "MOVE key (0|1|database) ; TTL same": 2,
         "OBJECT (ENCODING|REFCOUNT|IDLETIME|FREQ) key": 2,
         "OBJECT (HELP|NOSUCH)": 0.2,
     },
@@ -23,6 +24,7 @@ KEYS = Group(
 )
 
 DATABASES = Group(
+    "SELECT 0",
     {
         "KEYS pattern": 3,
         "SCAN cursor [MATCH pattern|COUNT page|TYPE (STRING|HASH|LIST|SET|ZSET|STREAM)]...": 3,
@@ -50,10 +52,9 @@ def names(dice: Dice) -> list[bytes]:
 ORDER = "[LIMIT index index] [ASC|DESC]"
 
 SORTING = Group(
+    "RPUSH digit_list digit... ; SADD digit_set digit... ; ZADD digit_zset (digit digit)...",
     {
         f"(SORT|SORT_RO) (list|set|zset) {ORDER} [ALPHA|ALPHA STORE list]": 4,
-        "(RPUSH digit_list|SADD digit_set) digit...": 2,
-        "ZADD digit_zset (digit digit)...": 1,
         "DEL (digit_list|digit_set|digit_zset|weight|record)": 1,
         "(SET weight|HSET record field) (digit|float)": 3,
         f"(SORT|SORT_RO) (digit_list|digit_set|digit_zset) [BY lookup] [GET (lookup|#)]... {ORDER} [STORE list]": 5,

@@ -1,8 +1,9 @@
 from .words import MIN, Group, between, mostly
 
 LISTS = Group(
+    "DEL list ; (LPUSH|RPUSH) same members",
     {
-        "DEL list ; (LPUSH|RPUSH) same members": 4,
+        "(LPUSH|RPUSH) list members": 1,
         "(LPUSH|RPUSH|LPUSHX|RPUSHX) list member...": 8,
         "(LPOP|RPOP) list [count]": 4,
         "LLEN list": 1,

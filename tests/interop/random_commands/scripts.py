@@ -27,6 +27,7 @@ DIGESTS = [hashlib.sha1(source).hexdigest().encode() for source in SOURCES]
 RELAYS = [b"return redis.pcall(unpack(ARGV))", b"redis.setresp(3) return redis.pcall(unpack(ARGV))"]
 
 SCRIPTS = Group(
+    "SCRIPT LOAD source",
     {
         "(EVAL|EVAL|EVAL_RO) source one string member member": 8,
         "(EVALSHA|EVALSHA_RO) digest one string member member": 4,

@@ -3,8 +3,9 @@ from .words import INTEGER_MEMBERS, Group, between, bulk, by_size, one_of
 number = by_size(one_of(*INTEGER_MEMBERS), between(-1000, 1000))
 
 SETS = Group(
+    "DEL set ; SADD same (members|members|numbers)",
     {
-        "DEL set ; SADD same (members|members|numbers)": 4,
+        "SADD set (members|numbers)": 1,
         "SADD set (member...|number...)": 6,
         "(SREM|SMISMEMBER) set (member|number)...": 5,
         "SISMEMBER set member": 2,

@@ -25,8 +25,9 @@ LIMIT = "LIMIT index index"
 COMBINING = "#(zset|zset|set) [WEIGHTS weights] [AGGREGATE (SUM|MIN|MAX)]"
 
 SORTED_SETS = Group(
+    "DEL zset ; ZADD same pairs ; ZADD level level_pairs",
     {
-        "DEL zset ; ZADD same pairs": 6,
+        "ZADD zset pairs": 2,
         "ZADD zset (score member)...": 5,
         "ZADD zset (NX|XX|GT|LT|CH|INCR) [NX|XX|GT|LT|CH|INCR] [CH] (score member|(score member)...)": 8,
         "ZINCRBY zset score member": 3,
@@ -52,7 +53,7 @@ SORTED_SETS = Group(
         "(ZDIFF|ZDIFFSTORE zset) #(zset|zset|set) [WITHSCORES]": 3,
         "ZINTERCARD #(zset|zset|set) [LIMIT count]": 1,
         "ZSCAN zset cursor [MATCH pattern|COUNT page]...": 2,
-        "ZADD level level_pairs": 2,
+        "DEL level ; ZADD level level_pairs": 0.5,
         "(ZLEXCOUNT|ZREMRANGEBYLEX) level first last": 2,
         f"(ZRANGEBYLEX level first last|ZREVRANGEBYLEX level last first) [{LIMIT}]": 3,
         f"(ZRANGE|ZRANGESTORE zset) level (first last BYLEX|last first BYLEX REV) [{LIMIT}|WITHSCORES|BYSCORE]": 3,

@@ -5,6 +5,7 @@ from .words import EXPIRY, INTEGERS, MAX, MIN, NOT_INTEGERS, Group, between, bul
 value = one_of(*INTEGERS, *NOT_INTEGERS, b"\0\xff\r\n", b"\xff" * 9, b"v" * 70, b"w" * 5000)
 
 STRINGS = Group(
+    "SET string value ; SET string integer ; SET text letters",
     {
         "SET string value": 3,
         f"SET string value [NX|XX|GET|KEEPTTL|{EXPIRY}]...": 8,
@@ -34,6 +35,7 @@ STRINGS = Group(
 )
 
 BITS = Group(
+    "SET string noise",
     {
         "SETBIT string offset bit": 4,
         "GETBIT string offset": 2,
@@ -47,6 +49,7 @@ BITS = Group(
         "BITFIELD string OVERFLOW (WRAP|SAT|FAIL) ((SET|INCRBY) type place amount)...": 3,
         "BITFIELD_RO string [GET type place]... [SET type place amount]": 2,
     },
+    noise=lambda dice: dice.randbytes(dice.many()),
     bit=mostly(one_of(b"0", b"1"), b"2", b"-1", b"x"),
     offset=mostly(by_size(between(0, 90), between(0, 50_000)), b"-1", b"x", b"4294967296"),
     type=mostly(one_of(*b"u1 i1 u4 i5 u8 i8 i16 u31 u63 i63 i64".split()), b"u64", b"i65", b"i0", b"x8", b"U8", b""),
@@ -55,6 +58,7 @@ BITS = Group(
 )
 
 HYPERLOGLOGS = Group(
+    "PFADD log visitors",
     {
         "PFADD log [member...]": 4,
         "PFADD log visitors": 2,

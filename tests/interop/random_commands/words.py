@@ -45,8 +45,9 @@ def bulk(*draws: Draw) -> Maker:
 
 
 def large_member(dice: Dice) -> bytes:
-    number = dice.randrange(1500)
-    return b"m%d" % number + b"." * (9000 if number == 0 else 70 if number % 50 == 0 else 0)
+    """Low numbers are the likeliest, so that most collections have them."""
+    number = dice.randrange(dice.choice([30, 200, 3000, 3000]))
+    return b"m%d" % number + b"." * (9000 if number == 199 else 70 if number % 150 == 149 else 0)
 
 
 def key_of_any_slot(dice: Dice) -> bytes:
@@ -75,7 +76,7 @@ COMMON: Vocabulary = {
     "integer": mostly(one_of(*INTEGERS), *NOT_INTEGERS),
     # Redis adds in 80 bits. Small sums of these are exact in 64 too.
     "float": mostly(one_of(*b"0 1 -0.5 2.25 1e2 +.5 3.".split()), b"", b"x", b" 1", b"1 ", b"nan", b"inf", b"-inf"),
-    "index": mostly(by_size(between(-7, 7), between(-600, 600)), MAX, MIN, b"100000", b"-100000", b"x", b"1.5"),
+    "index": mostly(by_size(between(-7, 7), between(-200, 200)), MAX, MIN, b"100000", b"-100000", b"x", b"1.5"),
     "count": mostly(by_size(between(0, 4), between(1, 150)), MAX, MIN, b"-1", b"x", b""),
     "signed_count": mostly(by_size(between(-20, 20), between(-300, 700)), MAX, MIN, b"x"),
     "seconds": time(1, absolute=False),
@@ -91,9 +92,10 @@ EXPIRY = "EX seconds|PX ms|EXAT unix_seconds|PXAT unix_ms"
 
 
 class Group:
-    """Usage lines with their weights, and the words that only they use."""
+    """A usage line that fills keys, usage lines with their weights, and the words that only these use."""
 
-    def __init__(self, usages: dict[str, float], **words: Callable[[Dice], bytes | list[bytes]]) -> None:
+    def __init__(self, filling: str, usages: dict[str, float], **words: Callable[[Dice], bytes | list[bytes]]) -> None:
+        self.filling = parse(filling, {**COMMON, **words})
         self.lines = [parse(usage, {**COMMON, **words}) for usage in usages]
         self.weights = list(usages.values())
 
