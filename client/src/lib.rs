@@ -25,6 +25,9 @@
 //! The first four give a single element a TTL by the methods that the client has for keys: `expire`, `expire_if`,
 //! `persist`, `ttl` and `expire_time`. A method that ends in `_ex` writes and sets the TTL in one step.
 //!
+//! An [`Object`] is any serde value, with parts that are read, written and given a TTL by path. A [`Script`] runs Lua
+//! on a node.
+//!
 //! # Retries
 //!
 //! Until its deadline, a call is retried whenever it is certain that it did not run. Reads are also retried after a
@@ -49,6 +52,7 @@ mod commands;
 mod decode;
 mod error;
 mod link;
+mod object;
 mod options;
 mod ranges;
 mod reply;
@@ -60,6 +64,7 @@ pub use bytes::Bytes;
 pub use client::Client;
 pub use collections::{BloomFilter, CountMin, End, Hash, HyperLogLog, List, ScoreIf, Set, SortedSet};
 pub use error::{Error, Result};
+pub use object::Object;
 pub use options::{Ack, ExpireIf, Expiry, SetOptions};
 pub use reply::{KeyType, Ttl, Value};
 pub use script::{Script, ScriptCall};

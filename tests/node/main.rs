@@ -8,5 +8,8 @@ mod forming;
 mod memory;
 mod redis_ports;
 mod sdk;
+mod sdk_blocking;
+mod sdk_collections;
+mod sdk_objects;
 mod sdk_retries;
 mod startup;
