@@ -55,6 +55,7 @@ mod link;
 mod object;
 mod options;
 mod ranges;
+mod pubsub;
 mod reply;
 mod scan;
 mod script;
@@ -66,6 +67,7 @@ pub use collections::{BloomFilter, CountMin, End, Hash, HyperLogLog, List, Score
 pub use error::{Error, Result};
 pub use object::Object;
 pub use options::{Ack, ExpireIf, Expiry, SetOptions};
+pub use pubsub::{Message, Missed, Subscription, Topic};
 pub use reply::{KeyType, Ttl, Value};
 pub use script::{Script, ScriptCall};
 

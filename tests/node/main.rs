@@ -6,6 +6,7 @@ mod support;
 mod dev;
 mod forming;
 mod memory;
+mod pubsub;
 mod redis_ports;
 mod sdk;
 mod sdk_blocking;

@@ -83,6 +83,12 @@ impl Redis {
         replies
     }
 
+    /// Discards what the node sends until it closes the connection.
+    pub async fn await_close(&mut self) {
+        let mut sink = tokio::io::sink();
+        let _ = tokio::time::timeout(PATIENCE, tokio::io::copy(&mut self.0, &mut sink)).await.expect("it stayed open");
+    }
+
     /// A number from `INFO`.
     pub async fn info(&mut self, field: &str) -> u64 {
         let info = self.run("INFO").await;

@@ -13,6 +13,8 @@ mod limits;
 mod mailbox;
 mod registry;
 mod subscriber;
+#[cfg(test)]
+mod tests;
 mod topic;
 
 use std::sync::Arc;
