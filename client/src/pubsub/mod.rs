@@ -56,6 +56,6 @@ impl Client {
     }
 
     async fn publish_with(&self, args: Args) -> Result<u64> {
-        self.call(Args { slot: Some(*HOME_SLOT), ..args }).await?.into_count()
+        self.query(Args { slot: Some(*HOME_SLOT), ..args }).await
     }
 }

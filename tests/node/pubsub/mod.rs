@@ -10,7 +10,7 @@ use ringcache_client::{Missed, Subscription};
 use crate::support::{Cluster, Node, PATIENCE, Redis, Resp, eventually};
 
 /// No node is declared down merely because the machine is busy.
-const STEADY: &[&str] = &["--failure-timeout", "20s"];
+const STEADY: &[&str] = &["--failure-timeout", "4s"];
 
 /// A reply, with its items separated by spaces.
 fn words(reply: &Resp) -> String {

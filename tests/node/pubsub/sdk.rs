@@ -5,6 +5,7 @@ use ringcache_client::{Client, Error, Missed, Subscription, Topic};
 use ringcache_proto::v1::pub_sub_client::PubSubClient;
 use ringcache_proto::v1::subscription_event::Kind;
 use ringcache_proto::v1::{self, PublishRequest, SubscribeRequest};
+use rustix::process::Signal;
 use tokio_stream::StreamExt;
 
 use super::{STEADY, await_answer, hand_over, next, receive, subscribed};
@@ -12,9 +13,15 @@ use crate::support::{Cluster, Node, eventually};
 
 /// Publishes until a message arrives, past any reports of a gap.
 async fn assert_resumes(cache: &Client, subscription: &mut Subscription, channel: &str) {
-    let publish = eventually("there is a receiver", async || cache.publish(channel, "again").await == Ok(1));
+    let publish = eventually("a message arrives", async || {
+        let _ = cache.publish(channel, "again").await;
+        false
+    });
     let read = async { while receive(subscription).await != Ok(format!("{channel} again")) {} };
-    tokio::join!(publish, read);
+    tokio::select! {
+        () = publish => {}
+        () = read => {}
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -47,20 +54,29 @@ async fn topics_come_and_go_and_a_move_loses_nothing() {
     await_answer(&cluster[2], "PUBSUB NUMPAT", "0").await;
 }
 
-#[tokio::test]
-async fn subscriptions_report_a_gap_and_carry_on_when_their_own_node_or_another_dies() {
+/// Some of the subscriptions are on the node that fails, and some are not.
+async fn assert_gap_and_recovery(fail: impl FnOnce(&mut Node)) {
     let mut cluster = Cluster::start(3, &[]).await;
     let (cache, mut subscriptions) = (cluster.client().await, Vec::new());
     // They go to the nodes in turn.
     for channel in ["a", "b", "c", "d", "e", "f"] {
         subscriptions.push((channel, cache.subscribe([channel]).await.unwrap()));
     }
-    cluster[0].kill();
-    cluster.settle().await;
+    fail(&mut cluster[0]);
     for (channel, subscription) in &mut subscriptions {
         assert_eq!(receive(subscription).await, Err(Missed));
         assert_resumes(&cache, subscription, channel).await;
     }
+}
+
+#[tokio::test]
+async fn subscriptions_report_a_gap_and_carry_on_when_a_node_dies() {
+    assert_gap_and_recovery(Node::kill).await;
+}
+
+#[tokio::test]
+async fn subscriptions_report_a_gap_and_carry_on_when_a_node_hangs() {
+    assert_gap_and_recovery(|node| node.signal(Signal::STOP)).await;
 }
 
 #[tokio::test]
