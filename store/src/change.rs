@@ -1,28 +1,46 @@
+use crate::{Element, ElementId, Kind};
+
 /// An effect on one slot.
 ///
 /// Changes are results rather than commands, and their deadlines are absolute, so applying them in order gives the
 /// same data on any node at any later time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change<'a> {
-    /// The key now holds this string.
-    Put { db: u8, key: &'a [u8], value: &'a [u8], deadline_ms: Option<u64> },
+    /// The key now holds these bytes. The kind is not a collection's.
+    Put { db: u8, key: &'a [u8], kind: Kind, value: &'a [u8], deadline_ms: Option<u64> },
+    /// Part of the key's bytes is overwritten. Zeros fill any gap before it.
+    Patch { db: u8, key: &'a [u8], kind: Kind, offset: usize, bytes: &'a [u8] },
+    /// The key's collection, which this may create, now has this element.
+    PutElement { db: u8, key: &'a [u8], kind: Kind, element: Element<'a> },
+    /// The element is gone. If it was the last, a `Remove` follows.
+    RemoveElement { db: u8, key: &'a [u8], kind: Kind, id: ElementId<'a>, cause: Cause },
     /// The key keeps its value and has a new deadline.
     Deadline { db: u8, key: &'a [u8], deadline_ms: Option<u64> },
+    /// The key's value and deadline now belong to another key of the slot, which did not exist.
+    Rename { db: u8, key: &'a [u8], to_db: u8, to: &'a [u8] },
     /// The key is gone.
     Remove { db: u8, key: &'a [u8], cause: Cause },
     /// The slot's keys in this database are gone.
     Clear { db: u8 },
 }
 
-/// Why a key went.
+/// Why a key or an element went. The numbers are part of the peer format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
-    Deleted,
-    Expired,
-    Evicted,
+    Deleted = 0,
+    Expired = 1,
+    Evicted = 2,
+    /// To make way for what the next changes bring.
+    Replaced = 3,
 }
 
 /// Receives a shard's changes, in the order in which they took effect.
 pub trait ChangeSink {
     fn emit(&mut self, slot: u16, change: Change<'_>);
+
+    /// Whether the changes go to a copy of the slot that is still being built. It may lack the source of a `Rename`,
+    /// so it is told the value instead.
+    fn is_copying(&self, _slot: u16) -> bool {
+        false
+    }
 }

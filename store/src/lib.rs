@@ -4,7 +4,10 @@
 //! every effect on the data goes to the shard's [`ChangeSink`].
 
 mod change;
+mod collection;
+mod entry;
 mod key;
+mod kind;
 mod memory;
 mod policy;
 mod shard;
@@ -12,7 +15,10 @@ pub mod sketch;
 mod table;
 
 pub use change::{Cause, Change, ChangeSink};
+pub use collection::{Collection, Element, ElementId, Elements, integer};
+pub use entry::Entry;
 pub use key::{DATABASES, Key, KeyHasher};
-pub use memory::{Entry, MAX_SHARD_BYTES, OutOfMemory};
+pub use kind::Kind;
+pub use memory::{MAX_SHARD_BYTES, OutOfMemory};
 pub use policy::Eviction;
-pub use shard::{Access, KeyCount, Shard, ShardConfig, Stats};
+pub use shard::{Access, Detached, KeyCount, Shard, ShardConfig, Stats};

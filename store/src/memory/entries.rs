@@ -4,59 +4,41 @@ use super::arena::{Arena, Handle, OutOfMemory, Page};
 use super::deadlines::Deadlines;
 use super::header::{DEADLINE_AT, Header, LINKS_AT, STATE_AT, array};
 use super::size_class::{Class, MAX_CELL_BYTES};
+use super::spills::{Spill, Spills};
+use crate::collection::Large;
 use crate::policy::{Id, Residents, Was};
-use crate::{Key, KeyHasher};
+use crate::{Entry, Key, KeyHasher, Kind};
 
-/// A stored key and its value.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Entry<'a> {
-    pub key: &'a [u8],
-    pub value: &'a [u8],
-    /// The first millisecond at which the key does not exist.
-    pub deadline_ms: Option<u64>,
-}
-
-impl Entry<'_> {
-    #[inline]
-    pub fn is_expired(&self, now_ms: u64) -> bool {
-        self.deadline_ms.is_some_and(|deadline| deadline <= now_ms)
-    }
-}
-
-/// The key and value of an entry that is too large for a cell.
-#[derive(Default)]
-struct Spill {
-    bytes: Box<[u8]>,
-    key_len: usize,
-}
-
-impl Spill {
-    /// What the allocator holds for it: jemalloc has four size classes to each doubling, and beyond 16 KiB it touches
-    /// only the pages in use, plus one.
-    fn charge(&self) -> usize {
-        let len = self.bytes.len();
-        let held = if len <= 14 << 10 { len.next_multiple_of(len.next_power_of_two() / 8) } else { len + (4 << 10) };
-        held + size_of::<Self>()
-    }
+/// A value to store.
+pub(crate) enum Content<'a> {
+    Bytes(&'a [u8]),
+    Large(Box<Large>),
 }
 
 pub(crate) struct Entries {
     arena: Arena,
     deadlines: Deadlines,
-    spills: Vec<Spill>,
-    free_spills: Vec<u32>,
-    spilled_bytes: usize,
+    spills: Spills,
     pub(crate) hasher: KeyHasher,
 }
 
 impl Entries {
     pub(crate) fn new(hasher: KeyHasher, large_regions: bool) -> Self {
-        let (arena, deadlines) = (Arena::new(large_regions), Deadlines::default());
-        Self { arena, deadlines, spills: Vec::new(), free_spills: Vec::new(), spilled_bytes: 0, hasher }
+        Self { arena: Arena::new(large_regions), deadlines: Deadlines::default(), spills: Spills::default(), hasher }
     }
 
     pub(crate) fn used_bytes(&self) -> usize {
-        self.arena.live_bytes() + self.spilled_bytes
+        self.arena.live_bytes() + self.spills.bytes()
+    }
+
+    /// The part of [`used_bytes`](Self::used_bytes) that no entry has any more.
+    pub(crate) fn garbage_bytes(&self) -> usize {
+        self.spills.garbage_bytes()
+    }
+
+    /// Frees a bounded amount of garbage. Returns false if there was none.
+    pub(crate) fn collect_garbage(&mut self) -> bool {
+        self.spills.collect_garbage()
     }
 
     /// Memory taken from the system that holds no entry.
@@ -73,18 +55,24 @@ impl Entries {
     pub(crate) fn get(&self, handle: Handle) -> Entry<'_> {
         let cell = self.arena.cell(handle);
         let header = Header::read(cell);
-        let (key, value) = if header.is_spilled() {
-            let spill = &self.spills[spill_index(cell, header)];
-            spill.bytes.split_at(spill.key_len)
+        let ((key, value), large) = if header.is_spilled() {
+            let spill = self.spills.get(spill_index(cell, header));
+            (spill.bytes.split_at(spill.key_len), spill.large.as_deref())
         } else {
-            cell[header.body_at()..header.end()].split_at(header.key_len())
+            (cell[header.body_at()..header.end()].split_at(header.key_len()), None)
         };
-        Entry { key, value, deadline_ms: deadline(cell, header) }
+        Entry { key, kind: header.kind(), value, deadline_ms: deadline(cell, header), large }
     }
 
     pub(crate) fn key(&self, handle: Handle) -> Key<'_> {
+        let (slot, db, bytes) = self.address(handle);
+        self.hasher.key(slot, db, bytes)
+    }
+
+    /// The entry's slot, database and key.
+    pub(crate) fn address(&self, handle: Handle) -> (u16, u8, &[u8]) {
         let header = self.header(handle);
-        self.hasher.key(header.slot(), header.db(), self.get(handle).key)
+        (header.slot(), header.db(), self.get(handle).key)
     }
 
     pub(crate) fn slot(&self, handle: Handle) -> u16 {
@@ -108,24 +96,77 @@ impl Entries {
         &mut self,
         old: Option<Handle>,
         key: &Key<'_>,
-        value: &[u8],
+        kind: Kind,
+        content: Content<'_>,
         deadline_ms: Option<u64>,
     ) -> Result<Handle, OutOfMemory> {
-        let header = Header::of_string(key.slot, key.db, key.bytes.len(), value.len(), deadline_ms.is_some());
-        let spill = if header.is_spilled() { Some(concat(key.bytes, value)?) } else { None };
+        let (value, large) = match content {
+            Content::Bytes(value) => (value, None),
+            Content::Large(large) => (&[][..], Some(large)),
+        };
+        let header = Header::new(key, kind, large.is_none().then_some(value.len()), deadline_ms.is_some());
+        let spill = if header.is_spilled() { Some(Spill { large, ..Spill::new(key.bytes, value)? }) } else { None };
         let old_spill = old.and_then(|old| self.spill_of(old));
         let handle = self.place(old, header, deadline_ms)?;
         if let Some(index) = old_spill {
-            self.free_spill(index);
+            self.spills.free(index);
         }
         match spill {
             None => self.write_body(handle, header, key.bytes, value),
-            Some(bytes) => {
-                let index = self.add_spill(Spill { bytes, key_len: key.bytes.len() });
+            Some(spill) => {
+                let index = self.spills.add(spill);
                 self.write_body(handle, header, &[], &index.to_le_bytes());
             }
         }
+        if kind.is_collection() {
+            self.schedule(handle);
+        }
         Ok(handle)
+    }
+
+    /// Overwrites part of a value, after padding it with zeros if it is too short. That may move it.
+    pub(crate) fn patch(
+        &mut self,
+        old: Handle,
+        key: &Key<'_>,
+        offset: usize,
+        bytes: &[u8],
+    ) -> Result<Handle, OutOfMemory> {
+        let (header, end) = (self.header(old), offset + bytes.len());
+        if let Some(index) = self.spill_of(old) {
+            return self.spills.edit(index, |spill| {
+                spill.lengthen(end)?;
+                spill.bytes[spill.key_len..][offset..end].copy_from_slice(bytes);
+                Ok(old)
+            });
+        }
+        let Entry { kind, value, deadline_ms, .. } = self.get(old);
+        if end <= value.len() {
+            self.arena.cell_mut(old)[header.body_at() + header.key_len()..][offset..end].copy_from_slice(bytes);
+            return Ok(old);
+        }
+        let mut longer = value.to_vec();
+        longer.resize(offset, 0);
+        longer.extend_from_slice(bytes);
+        self.write(Some(old), key, kind, Content::Bytes(&longer), deadline_ms)
+    }
+
+    /// Changes an entry's large collection. `due_ms` is the earliest deadline that this gives it.
+    #[inline]
+    pub(crate) fn edit_large<T>(
+        &mut self,
+        handle: Handle,
+        due_ms: Option<u64>,
+        edit: impl FnOnce(&mut Large) -> T,
+    ) -> T {
+        due_ms.inspect(|&due_ms| self.defer(handle, due_ms));
+        let index = self.spill_of(handle).expect("a large collection is spilled");
+        self.spills.edit(index, |spill| edit(spill.large.as_mut().expect("the caller has looked")))
+    }
+
+    /// Takes the large collection, if any, out of an entry that is about to be freed.
+    pub(crate) fn take_large(&mut self, handle: Handle) -> Option<Box<Large>> {
+        self.spills.edit(self.spill_of(handle)?, |spill| spill.large.take())
     }
 
     /// Gives an entry a new deadline. Gaining or losing one changes its size, and may move it.
@@ -138,16 +179,18 @@ impl Entries {
         let body: Vec<u8> = self.arena.cell(old)[before.body_at()..before.end()].to_vec();
         let (key, value) = body.split_at(before.key_len());
         if after.end() > MAX_CELL_BYTES {
-            return self.write(Some(old), &self.hasher.key(before.slot(), before.db(), key), value, deadline_ms);
+            let key = self.hasher.key(before.slot(), before.db(), key);
+            return self.write(Some(old), &key, before.kind(), Content::Bytes(value), deadline_ms);
         }
         let handle = self.place(Some(old), after, deadline_ms)?;
         self.write_body(handle, after, key, value);
+        self.schedule(handle);
         Ok(handle)
     }
 
     pub(crate) fn free(&mut self, handle: Handle) {
         if let Some(index) = self.spill_of(handle) {
-            self.free_spill(index);
+            self.spills.free(index);
         }
         self.arena.free(handle, Class::fitting(self.header(handle).end()));
     }
@@ -193,30 +236,21 @@ impl Entries {
         let header = self.header(handle);
         header.is_spilled().then(|| spill_index(self.arena.cell(handle), header))
     }
-
-    fn add_spill(&mut self, spill: Spill) -> u32 {
-        self.spilled_bytes += spill.charge();
-        let index = self.free_spills.pop().unwrap_or_else(|| {
-            self.spills.push(Spill::default());
-            self.spills.len() as u32 - 1
-        });
-        self.spills[index as usize] = spill;
-        index
-    }
-
-    fn free_spill(&mut self, index: usize) {
-        self.spilled_bytes -= std::mem::take(&mut self.spills[index]).charge();
-        self.free_spills.push(index as u32);
-    }
 }
 
 /// Work on whole pages: expiry and compaction.
 impl Entries {
-    /// The entries with a deadline on a page that is due. The caller [defers](Self::defer) each one that it keeps.
+    /// The entries with any deadline on a page that is due, each with its first. The caller [defers](Self::defer) each
+    /// one that it keeps.
     pub(crate) fn take_due_page(&mut self, now_ms: u64) -> Option<Vec<(Handle, u64)>> {
         let page = self.deadlines.take_due(now_ms)?;
-        let with_deadline = |handle| Some((handle, deadline(self.arena.cell(handle), self.header(handle))?));
-        Some(self.arena.live_cells(page).filter_map(with_deadline).collect())
+        Some(self.arena.live_cells(page).filter_map(|handle| Some((handle, self.get(handle).due_ms()?))).collect())
+    }
+
+    /// Asks for the entry's page to be due when the entry is.
+    #[inline]
+    pub(crate) fn schedule(&mut self, handle: Handle) {
+        self.get(handle).due_ms().inspect(|&due_ms| self.defer(handle, due_ms));
     }
 
     /// Asks for the entry's page to be due at this time.
@@ -238,9 +272,7 @@ impl Entries {
     pub(crate) fn vacate(&mut self, page: Page, mut moved: impl FnMut(&mut Self, Was, Handle)) {
         for from in self.arena.retire(page) {
             let to = self.arena.move_cell(from);
-            if let Some(deadline_ms) = self.get(to).deadline_ms {
-                self.defer(to, deadline_ms);
-            }
+            self.schedule(to);
             moved(self, Was { id: from.0, bytes: self.bytes(to.0) }, to);
         }
         self.arena.release(page);
@@ -251,7 +283,7 @@ impl Residents for Entries {
     #[inline]
     fn bytes(&self, id: Id) -> usize {
         let cell_bytes = Class::fitting(self.header(Handle(id)).end()).cell_bytes();
-        cell_bytes + self.spill_of(Handle(id)).map_or(0, |index| self.spills[index].charge())
+        cell_bytes + self.spill_of(Handle(id)).map_or(0, |index| self.spills.get(index).charge())
     }
 
     #[inline]
@@ -280,12 +312,4 @@ fn deadline(cell: &[u8], header: Header) -> Option<u64> {
 
 fn spill_index(cell: &[u8], header: Header) -> usize {
     u32::from_le_bytes(array(cell, header.body_at())) as usize
-}
-
-fn concat(key: &[u8], value: &[u8]) -> Result<Box<[u8]>, OutOfMemory> {
-    let mut bytes: Vec<u8> = Vec::new();
-    bytes.try_reserve_exact(key.len() + value.len()).map_err(|_| OutOfMemory)?;
-    bytes.extend_from_slice(key);
-    bytes.extend_from_slice(value);
-    Ok(bytes.into_boxed_slice())
 }

@@ -13,11 +13,11 @@
 //!              └──────┴────┴─────────┴─────────┴────────────┴──────┴─────────┴───────────┘
 //! ```
 //!
-//! An entry too large for a cell is *spilled*: its key and value are one heap allocation, and the cell holds that
-//! allocation's index in their place. `kind` is never zero, which tells an entry from a hole.
+//! An entry too large for a cell is *spilled*: its key and value are on the heap, and the cell holds their index in
+//! their place. `kind` is never zero, which tells an entry from a hole.
 
 use super::size_class::MAX_CELL_BYTES;
-use crate::DATABASES;
+use crate::{DATABASES, Key, Kind};
 
 pub(super) const STATE_AT: usize = 6;
 pub(super) const LINKS_AT: usize = 7;
@@ -50,8 +50,6 @@ const SLOT: Field = GENERATION.then(14);
 const KEY_LEN: Field = SLOT.then(10);
 const VALUE_LEN: Field = KEY_LEN.then(12);
 
-const KIND_STRING: usize = 1;
-
 const _: () = assert!(VALUE_LEN.then(0).shift as usize == STATE_AT * 8);
 const _: () = assert!(DB.max() + 1 == DATABASES as usize);
 const _: () = assert!(VALUE_LEN.max() >= MAX_CELL_BYTES - DEADLINE_AT);
@@ -60,14 +58,16 @@ const _: () = assert!(VALUE_LEN.max() >= MAX_CELL_BYTES - DEADLINE_AT);
 pub(super) struct Header(u64);
 
 impl Header {
+    /// With no `value_len`, the value is not bytes, and is always spilled.
     #[inline]
-    pub(super) fn of_string(slot: u16, db: u8, key_len: usize, value_len: usize, expires: bool) -> Self {
-        let header = Self(0).with(KIND, KIND_STRING).with(DB, db.into()).with(SLOT, slot.into());
-        let header = header.with(EXPIRES, expires.into());
-        if key_len <= KEY_LEN.max() && header.body_at() + key_len + value_len <= MAX_CELL_BYTES {
-            header.with(KEY_LEN, key_len).with(VALUE_LEN, value_len)
-        } else {
-            header.with(SPILLED, 1).with(VALUE_LEN, SPILL_INDEX_BYTES)
+    pub(super) fn new(key: &Key<'_>, kind: Kind, value_len: Option<usize>, expires: bool) -> Self {
+        let header = Self(0).with(KIND, kind as usize).with(DB, key.db.into()).with(SLOT, key.slot.into());
+        let (header, key_len) = (header.with(EXPIRES, expires.into()), key.bytes.len());
+        match value_len {
+            Some(value_len) if key_len <= KEY_LEN.max() && header.body_at() + key_len + value_len <= MAX_CELL_BYTES => {
+                header.with(KEY_LEN, key_len).with(VALUE_LEN, value_len)
+            }
+            _ => header.with(SPILLED, 1).with(VALUE_LEN, SPILL_INDEX_BYTES),
         }
     }
 
@@ -79,6 +79,11 @@ impl Header {
     #[inline]
     pub(super) fn write(self, cell: &mut [u8]) {
         cell[..STATE_AT].copy_from_slice(&self.0.to_le_bytes()[..STATE_AT]);
+    }
+
+    #[inline]
+    pub(super) fn kind(self) -> Kind {
+        Kind::from_number(self.get(KIND) as u8).unwrap_or(Kind::String)
     }
 
     pub(super) fn db(self) -> u8 {

@@ -5,8 +5,9 @@ mod deadlines;
 mod entries;
 mod header;
 mod size_class;
+mod spills;
 
 pub(crate) use arena::Handle;
 pub use arena::{MAX_SHARD_BYTES, OutOfMemory};
-pub(crate) use entries::Entries;
-pub use entries::Entry;
+pub(crate) use entries::{Content, Entries};
+pub(crate) use spills::allocation_bytes;

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use super::{Shard, Stats};
 use crate::memory::Handle;
 use crate::policy::Residents;
-use crate::{ChangeSink, Entry};
+use crate::{ChangeSink, Entry, Key};
 
 /// Includes keys that have expired and are not yet reclaimed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -38,6 +38,11 @@ impl<S: ChangeSink> Shard<S> {
     /// Memory held beyond [`used_bytes`](Self::used_bytes): holes and free pages, which compaction bounds.
     pub fn slack_bytes(&self) -> usize {
         self.entries.slack_bytes()
+    }
+
+    /// The memory of one key's entry.
+    pub fn bytes_of(&self, key: &Key<'_>) -> Option<usize> {
+        self.find(key).map(|handle| self.entries.bytes(handle.0))
     }
 
     /// False if no slot has keys in the database. It may be true even so.
@@ -81,7 +86,7 @@ impl<S: ChangeSink> Shard<S> {
     /// # Panics
     /// If one is broken.
     pub fn validate(&self, now_ms: u64) {
-        let (mut entry_bytes, mut tracked_bytes) = (0, 0);
+        let (mut entry_bytes, mut tracked_bytes) = (self.entries.garbage_bytes(), 0);
         for (table, live) in self.index.tables() {
             assert_eq!(table.handles().count(), table.len());
             let mut expiring = 0;
@@ -89,10 +94,10 @@ impl<S: ChangeSink> Shard<S> {
                 let (key, tracked) = (self.entries.key(handle), self.tracker.tracks(&self.entries, handle));
                 assert_eq!(table.find(key.hash, |found| self.entries.get(found).key == key.bytes), Some(handle));
                 assert!(!live || self.unswept.contains_key(&key.slot) || tracked == self.leads(key.slot));
-                if let Some(deadline_ms) = self.entries.get(handle).deadline_ms {
-                    assert!(self.entries.due_ms(handle) <= deadline_ms.max(now_ms) + 1000);
-                    expiring += 1;
-                }
+                let entry = self.entries.get(handle);
+                assert!(!live || entry.due_ms().is_none_or(|ms| self.entries.due_ms(handle) <= ms.max(now_ms) + 1000));
+                assert!(!entry.kind.is_collection() || !entry.collection().is_empty());
+                expiring += u32::from(entry.deadline_ms.is_some());
                 entry_bytes += self.entries.bytes(handle.0);
                 tracked_bytes += usize::from(tracked) * self.entries.bytes(handle.0);
             }

@@ -1,17 +1,20 @@
 //! A shard: the entries of some slots, with their tables and eviction policy.
 
+mod elements;
 mod inspect;
 mod tracker;
+mod transfer;
 mod upkeep;
 
 use std::collections::BTreeMap;
 
 pub use self::inspect::KeyCount;
 use self::tracker::Tracker;
-use crate::memory::{Entries, Handle};
+pub use self::transfer::Detached;
+use crate::memory::{Content, Entries, Handle};
 use crate::policy::{Residents, Was};
 use crate::table::Index;
-use crate::{Cause, Change, ChangeSink, DATABASES, Entry, Eviction, Key, KeyHasher, OutOfMemory};
+use crate::{Cause, Change, ChangeSink, DATABASES, Entry, Eviction, Key, KeyHasher, Kind, OutOfMemory};
 
 /// A cleared table of at most this many keys is freed at once. Larger ones are left to [`Shard::upkeep`].
 const FREE_AT_ONCE_KEYS: usize = 256;
@@ -32,7 +35,9 @@ pub enum Access {
     Read,
     /// A hit or a miss, as for `TTL`, but no reason to keep the key.
     Inspect,
-    /// Nothing: the first half of a write.
+    /// A use of the key: the first half of a change to a part of its value.
+    Edit,
+    /// Nothing: the first half of a write that replaces the value or the deadline, which is a use in itself.
     Update,
 }
 
@@ -41,6 +46,7 @@ pub struct Stats {
     pub hits: u64,
     pub misses: u64,
     pub expired: u64,
+    pub expired_elements: u64,
     pub evicted: u64,
 }
 
@@ -57,6 +63,8 @@ pub struct Shard<S> {
     /// Slots whose entries may be tracked wrongly, with the database and position that the sweep has reached.
     unswept: BTreeMap<u16, (u8, u32)>,
     stats: Stats,
+    /// Where a packed collection is rebuilt.
+    scratch: Vec<u8>,
     pub sink: S,
 }
 
@@ -70,6 +78,7 @@ impl<S: ChangeSink> Shard<S> {
             led: vec![false; config.slot_count.into()].into(),
             unswept: BTreeMap::new(),
             stats: Stats::default(),
+            scratch: Vec::new(),
             sink,
         }
     }
@@ -105,40 +114,64 @@ impl<S: ChangeSink> Shard<S> {
         }
     }
 
-    /// The key's entry, unless it is missing or has expired.
+    /// The key's entry, unless it is missing or has expired. In a led slot, its expired elements are gone too.
     #[inline]
     pub fn get(&mut self, key: &Key<'_>, now_ms: u64, access: Access) -> Option<Entry<'_>> {
         let handle = self.find_live(key, now_ms);
-        if access != Access::Update {
+        if matches!(access, Access::Read | Access::Inspect) {
             *if handle.is_some() { &mut self.stats.hits } else { &mut self.stats.misses } += 1;
         }
-        if access == Access::Read {
+        if matches!(access, Access::Read | Access::Edit) {
             self.tracker.touch(&mut self.entries, handle?);
         }
         Some(self.entries.get(handle?))
     }
 
+    /// The key's entry, whatever has expired.
+    #[inline]
+    pub fn peek(&self, key: &Key<'_>) -> Option<Entry<'_>> {
+        self.find(key).map(|handle| self.entries.get(handle))
+    }
+
     /// Makes the key hold a string.
     #[inline]
     pub fn put(&mut self, key: &Key<'_>, value: &[u8], deadline_ms: Option<u64>) -> Result<(), OutOfMemory> {
-        match self.find(key) {
-            Some(old) => self.rewrite(key, old, |entries| entries.write(Some(old), key, value, deadline_ms))?,
-            None => {
-                let handle = self.entries.write(None, key, value, deadline_ms)?;
-                let table = self.index.insert(key, handle, |handle| self.entries.hash(handle.0));
-                table.expiring += u32::from(deadline_ms.is_some());
-                if self.leads(key.slot) {
-                    self.tracker.track(&mut self.entries, handle);
-                }
-            }
+        self.put_as(key, Kind::String, value, deadline_ms)
+    }
+
+    /// Makes the key hold bytes of a kind that is not a collection.
+    #[inline]
+    pub fn put_as(
+        &mut self,
+        key: &Key<'_>,
+        kind: Kind,
+        value: &[u8],
+        deadline_ms: Option<u64>,
+    ) -> Result<(), OutOfMemory> {
+        debug_assert!(!kind.is_collection());
+        let old = self.find(key);
+        old.inspect(|&old| self.tracker.touch(&mut self.entries, old));
+        self.store(key, old, kind, Content::Bytes(value), deadline_ms)?;
+        self.sink.emit(key.slot, Change::Put { db: key.db, key: key.bytes, kind, value, deadline_ms });
+        Ok(())
+    }
+
+    /// Overwrites or extends the key's bytes, if it has bytes. Zeros fill any gap.
+    pub fn patch(&mut self, key: &Key<'_>, offset: usize, bytes: &[u8]) -> Result<(), OutOfMemory> {
+        if let Some(old) = self.find(key)
+            && let kind = self.entries.get(old).kind
+            && !kind.is_collection()
+        {
+            self.rewrite(key, old, |entries| entries.patch(old, key, offset, bytes))?;
+            self.sink.emit(key.slot, Change::Patch { db: key.db, key: key.bytes, kind, offset, bytes });
         }
-        self.sink.emit(key.slot, Change::Put { db: key.db, key: key.bytes, value, deadline_ms });
         Ok(())
     }
 
     /// Changes the deadline of the key, if the shard has it.
     pub fn set_deadline(&mut self, key: &Key<'_>, deadline_ms: Option<u64>) -> Result<(), OutOfMemory> {
         if let Some(old) = self.find(key) {
+            self.tracker.touch(&mut self.entries, old);
             self.rewrite(key, old, |entries| entries.set_deadline(old, deadline_ms))?;
             self.sink.emit(key.slot, Change::Deadline { db: key.db, key: key.bytes, deadline_ms });
         }
@@ -147,10 +180,21 @@ impl<S: ChangeSink> Shard<S> {
 
     /// Deletes the key, and returns whether it existed.
     pub fn remove(&mut self, key: &Key<'_>, now_ms: u64) -> bool {
-        let Some(handle) = self.find_live(key, now_ms) else { return false };
-        self.drop_entry(handle, Cause::Deleted);
-        self.compact();
-        true
+        let Some(handle) = self.find(key) else { return false };
+        let is_live = !self.entries.get(handle).is_expired(now_ms);
+        if is_live || self.leads(key.slot) {
+            self.drop_entry(handle, if is_live { Cause::Deleted } else { Cause::Expired });
+            self.compact();
+        }
+        is_live
+    }
+
+    /// Deletes the key if the shard has it, expired or not.
+    pub fn discard(&mut self, key: &Key<'_>, cause: Cause) {
+        if let Some(handle) = self.find(key) {
+            self.drop_entry(handle, cause);
+            self.compact();
+        }
     }
 
     /// Deletes the slot's keys in one database, in constant time.
@@ -172,15 +216,15 @@ impl<S: ChangeSink> Shard<S> {
     /// Repeats a change that another shard emitted.
     pub fn apply(&mut self, slot: u16, change: Change<'_>) -> Result<(), OutOfMemory> {
         let hasher = self.hasher();
+        let at = |db: u8, key| hasher.key(slot, db, key);
         match change {
-            Change::Put { db, key, value, deadline_ms } => self.put(&hasher.key(slot, db, key), value, deadline_ms)?,
-            Change::Deadline { db, key, deadline_ms } => self.set_deadline(&hasher.key(slot, db, key), deadline_ms)?,
-            Change::Remove { db, key, cause } => {
-                if let Some(handle) = self.find(&hasher.key(slot, db, key)) {
-                    self.drop_entry(handle, cause);
-                    self.compact();
-                }
-            }
+            Change::Put { db, key, kind, value, deadline_ms } => self.put_as(&at(db, key), kind, value, deadline_ms)?,
+            Change::Patch { db, key, offset, bytes, .. } => self.patch(&at(db, key), offset, bytes)?,
+            Change::PutElement { db, key, kind, element } => _ = self.put_element(&at(db, key), kind, &element)?,
+            Change::RemoveElement { db, key, id, cause, .. } => _ = self.remove_element(&at(db, key), id, cause),
+            Change::Deadline { db, key, deadline_ms } => self.set_deadline(&at(db, key), deadline_ms)?,
+            Change::Rename { db, key, to_db, to } => self.rename(&at(db, key), &at(to_db, to))?,
+            Change::Remove { db, key, cause } => self.discard(&at(db, key), cause),
             Change::Clear { db } => self.clear(slot, db),
         }
         Ok(())
@@ -199,13 +243,50 @@ impl<S: ChangeSink> Shard<S> {
     #[inline]
     fn find_live(&mut self, key: &Key<'_>, now_ms: u64) -> Option<Handle> {
         let handle = self.find(key)?;
-        if !self.entries.get(handle).is_expired(now_ms) {
-            return Some(handle);
+        if self.entries.get(handle).is_due(now_ms) {
+            self.expire(key, handle, now_ms, usize::MAX)
+        } else {
+            Some(handle)
         }
-        if self.leads(key.slot) {
+    }
+
+    /// Removes an entry that is due, or up to this many of its elements. Returns it if it still exists.
+    #[cold]
+    fn expire(&mut self, key: &Key<'_>, handle: Handle, now_ms: u64, max_elements: usize) -> Option<Handle> {
+        let entry = self.entries.get(handle);
+        if !self.leads(key.slot) {
+            return (!entry.is_expired(now_ms)).then_some(handle);
+        }
+        // A small collection goes element by element, as it would had they expired at different times.
+        let is_past = entry.deadline_ms.is_some_and(|deadline_ms| deadline_ms <= now_ms);
+        if is_past || entry.large.is_some() && entry.is_expired(now_ms) {
             self.drop_entry(handle, Cause::Expired);
+            return None;
         }
-        None
+        self.expire_elements(key, now_ms, max_elements);
+        self.find(key)
+    }
+
+    /// Writes an entry, in place of `old` if there is one. The handle that it returns is valid only for a new entry.
+    #[inline]
+    fn store(
+        &mut self,
+        key: &Key<'_>,
+        old: Option<Handle>,
+        kind: Kind,
+        content: Content<'_>,
+        deadline_ms: Option<u64>,
+    ) -> Result<Handle, OutOfMemory> {
+        if let Some(old) = old {
+            return self.rewrite(key, old, |entries| entries.write(Some(old), key, kind, content, deadline_ms));
+        }
+        let handle = self.entries.write(None, key, kind, content, deadline_ms)?;
+        let table = self.index.insert(key, handle, |handle| self.entries.hash(handle.0));
+        table.expiring += u32::from(deadline_ms.is_some());
+        if self.leads(key.slot) {
+            self.tracker.track(&mut self.entries, handle);
+        }
+        Ok(handle)
     }
 
     /// Changes an existing entry, and keeps its table and the policy in step.
@@ -215,33 +296,46 @@ impl<S: ChangeSink> Shard<S> {
         key: &Key<'_>,
         old: Handle,
         change: impl FnOnce(&mut Entries) -> Result<Handle, OutOfMemory>,
-    ) -> Result<(), OutOfMemory> {
+    ) -> Result<Handle, OutOfMemory> {
         let expires = |entries: &Entries, handle| u32::from(entries.get(handle).deadline_ms.is_some());
         let (was, expired) = (Was { id: old.0, bytes: self.entries.bytes(old.0) }, expires(&self.entries, old));
         let handle = change(&mut self.entries)?;
         self.tracker.moved(&mut self.entries, was, handle);
-        self.tracker.touch(&mut self.entries, handle);
         let table = self.index.table_mut(key.slot, key.db).expect("the key was found");
         table.expiring = table.expiring - expired + expires(&self.entries, handle);
         if handle != old {
             table.replace(key.hash, old, handle);
             self.compact();
         }
-        Ok(())
+        Ok(handle)
+    }
+
+    /// Changes only what an entry has on the heap, and keeps the policy in step.
+    #[inline]
+    fn resize<T>(&mut self, handle: Handle, change: impl FnOnce(&mut Entries) -> T) -> T {
+        let was = Was { id: handle.0, bytes: self.entries.bytes(handle.0) };
+        let result = change(&mut self.entries);
+        self.tracker.moved(&mut self.entries, was, handle);
+        result
     }
 
     /// Removes an entry from everything, and tells the sink. Other handles stay valid.
     fn drop_entry(&mut self, handle: Handle, cause: Cause) {
-        self.tracker.untrack(&mut self.entries, handle);
-        let key = self.entries.key(handle);
-        let expires = self.entries.get(handle).deadline_ms.is_some();
-        if self.index.remove(&key, handle, expires, |handle| self.entries.hash(handle.0)) {
-            if self.led[usize::from(key.slot)] {
+        if self.unlink(handle) {
+            let (slot, db, key) = self.entries.address(handle);
+            if self.led[usize::from(slot)] {
                 self.stats.expired += u64::from(cause == Cause::Expired);
                 self.stats.evicted += u64::from(cause == Cause::Evicted);
             }
-            self.sink.emit(key.slot, Change::Remove { db: key.db, key: key.bytes, cause });
+            self.sink.emit(slot, Change::Remove { db, key, cause });
         }
         self.entries.free(handle);
+    }
+
+    /// Takes an entry out of its table and the policy. Returns false if that table had been cleared.
+    fn unlink(&mut self, handle: Handle) -> bool {
+        self.tracker.untrack(&mut self.entries, handle);
+        let (key, expires) = (self.entries.key(handle), self.entries.get(handle).deadline_ms.is_some());
+        self.index.remove(&key, handle, expires, |handle| self.entries.hash(handle.0))
     }
 }

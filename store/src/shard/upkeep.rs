@@ -7,6 +7,8 @@ use crate::{Cause, ChangeSink, DATABASES, Eviction};
 
 /// How long an expired entry of a followed slot is left to its primary before its page is looked at again.
 const FOLLOWER_RECHECK_MS: u64 = 1000;
+/// One step expires at most this many elements of each collection.
+const ELEMENTS_PER_STEP: usize = 32;
 
 impl<S: ChangeSink> Shard<S> {
     /// Says whether this node leads the slot.
@@ -24,7 +26,7 @@ impl<S: ChangeSink> Shard<S> {
 
     /// Frees some memory, at the cost of a live key if need be. Returns false if there is nothing it may free.
     pub fn evict(&mut self) -> bool {
-        if self.free_discarded() {
+        if self.entries.collect_garbage() || self.free_discarded() {
             return true;
         }
         loop {
@@ -43,18 +45,32 @@ impl<S: ChangeSink> Shard<S> {
 
     /// Does one bounded step of each kind of background work. Returns false if there was none.
     pub fn upkeep(&mut self, now_ms: u64) -> bool {
-        self.expire_page(now_ms) | self.free_discarded() | self.compact() | self.sweep() | self.switch_policy()
+        let freed = self.expire_page(now_ms) | self.free_discarded() | self.entries.collect_garbage();
+        freed | self.compact() | self.sweep() | self.switch_policy()
     }
 
     fn expire_page(&mut self, now_ms: u64) -> bool {
         let Some(expiring) = self.entries.take_due_page(now_ms) else { return false };
-        for (handle, deadline_ms) in expiring {
-            if deadline_ms > now_ms {
-                self.entries.defer(handle, deadline_ms);
-            } else if self.leads(self.entries.slot(handle)) {
+        let mut collections: Vec<(u16, u8, Vec<u8>)> = Vec::new();
+        for (handle, due_ms) in expiring {
+            let (slot, db, key) = self.entries.address(handle);
+            if due_ms > now_ms {
+                self.entries.defer(handle, due_ms);
+            } else if !self.leads(slot) {
+                self.entries.defer(handle, now_ms + FOLLOWER_RECHECK_MS);
+            } else if self.entries.get(handle).deadline_ms.is_some_and(|deadline_ms| deadline_ms <= now_ms) {
                 self.drop_entry(handle, Cause::Expired);
             } else {
-                self.entries.defer(handle, now_ms + FOLLOWER_RECHECK_MS);
+                collections.push((slot, db, key.into()));
+            }
+        }
+        // Editing one entry can move the others, so these are found afresh.
+        for (slot, db, bytes) in collections {
+            let key = self.hasher().key(slot, db, &bytes);
+            if let Some(handle) =
+                self.find(&key).and_then(|handle| self.expire(&key, handle, now_ms, ELEMENTS_PER_STEP))
+            {
+                self.entries.schedule(handle);
             }
         }
         true

@@ -1,0 +1,111 @@
+//! A collection that has outgrown its entry: up to three trees over the same elements.
+
+use std::ops::ControlFlow;
+
+use super::element::{Element, ElementId};
+use super::tree::Tree;
+use crate::{KeyHasher, Kind};
+
+/// A name's position is this many bits of its hash: as many as a JavaScript client can hold in a scan cursor.
+const POSITION_BITS: u32 = 53;
+
+pub(crate) struct Large {
+    kind: Kind,
+    hasher: KeyHasher,
+    /// By position. A list leaves it empty.
+    by_name: Tree,
+    /// By order, which is then left out of the element. Only lists and sorted sets fill it.
+    by_order: Tree,
+    /// The ids of the elements that expire, by deadline. A list item's order stands in for its name.
+    by_deadline: Tree,
+}
+
+impl Large {
+    pub(crate) fn new<'a>(kind: Kind, hasher: KeyHasher, elements: impl Iterator<Item = Element<'a>>) -> Box<Self> {
+        let [by_name, by_order, by_deadline] = Default::default();
+        let mut large = Box::new(Self { kind, hasher, by_name, by_order, by_deadline });
+        elements.for_each(|element| _ = large.set(element.id(), Some(&element)));
+        large
+    }
+
+    /// What it has allocated, itself included.
+    pub(crate) fn bytes(&self) -> usize {
+        size_of::<Self>() + self.by_name.bytes() + self.by_order.bytes() + self.by_deadline.bytes()
+    }
+
+    /// The tree whose order is the collection's.
+    pub(super) fn ranked(&self) -> &Tree {
+        if self.kind.is_ordered() { &self.by_order } else { &self.by_name }
+    }
+
+    #[inline]
+    pub(super) fn get(&self, id: ElementId<'_>) -> Option<Element<'_>> {
+        match self.kind {
+            Kind::List => self.by_order.get((id.order, &[])).map(|item| Element { order: id.order, ..item }),
+            _ => self.by_name.get((self.position(id.name), id.name)),
+        }
+    }
+
+    /// Makes `new`, or nothing, the element `id`. Returns whether there was one.
+    pub(crate) fn set(&mut self, id: ElementId<'_>, new: Option<&Element<'_>>) -> bool {
+        let unordered = new.map(|new| Element { order: 0, ..*new });
+        let old = match self.kind {
+            Kind::List => self.by_order.set((id.order, &[]), unordered.as_ref()),
+            _ => self.by_name.set((self.position(id.name), id.name), new),
+        };
+        if self.kind == Kind::SortedSet {
+            if let Some(old) = old.filter(|old| new.is_none_or(|new| new.order != old.order)) {
+                self.by_order.set((old.order, id.name), None);
+            }
+            new.inspect(|new| _ = self.by_order.set((new.order, id.name), unordered.as_ref()));
+        }
+        let (old_ms, new_ms) = (old.and_then(|old| old.deadline_ms), new.and_then(|new| new.deadline_ms));
+        if old_ms != new_ms {
+            let label = id.order.to_be_bytes();
+            let name = if self.kind == Kind::List { &label } else { id.name };
+            old_ms.inspect(|&ms| _ = self.by_deadline.set((ms, name), None));
+            new_ms.inspect(|&ms| _ = self.by_deadline.set((ms, name), Some(&Element::named(name))));
+        }
+        old.is_some()
+    }
+
+    /// The deadline and id of the element that is this many after the first to expire.
+    #[inline]
+    pub(super) fn expiring(&self, rank: usize) -> Option<(u64, ElementId<'_>)> {
+        let (mut records, first) = (rank < self.by_deadline.len()).then(|| self.by_deadline.leaf_at(rank))?;
+        let (deadline_ms, Element { name, .. }) = records.nth(rank - first)?;
+        let id = match self.kind {
+            Kind::List => ElementId { name: &[], order: u64::from_be_bytes(name.try_into().ok()?) },
+            _ => ElementId::named(name),
+        };
+        Some((deadline_ms, id))
+    }
+
+    /// See [`Collection::scan`](super::Collection::scan).
+    pub(super) fn scan<'a>(&'a self, from: u64, mut visit: impl FnMut(Element<'a>) -> ControlFlow<()>) -> Option<u64> {
+        let tree = if self.kind == Kind::List { &self.by_order } else { &self.by_name };
+        let mut stopped_at: Option<u64> = None;
+        for (number, element) in tree.iter_from(tree.rank((from, &[]))) {
+            // Elements that share a position cannot be told apart by a cursor, so they go together.
+            if stopped_at.is_some_and(|last| last != number) {
+                return Some(number);
+            }
+            let order = if self.kind == Kind::List { number } else { element.order };
+            if visit(Element { order, ..element }).is_break() {
+                stopped_at = Some(number);
+            }
+        }
+        None
+    }
+
+    /// Frees a bounded part of a collection that is no longer wanted. Returns whether it has nothing left to free.
+    pub(crate) fn crumble(&mut self) -> bool {
+        [&mut self.by_name, &mut self.by_order, &mut self.by_deadline].into_iter().for_each(Tree::crumble);
+        self.bytes() == size_of::<Self>()
+    }
+
+    #[inline]
+    fn position(&self, name: &[u8]) -> u64 {
+        self.hasher.hash(name) >> (64 - POSITION_BITS)
+    }
+}

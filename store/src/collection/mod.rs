@@ -1,0 +1,212 @@
+//! Hashes, lists, sets and sorted sets, which are all one thing here: [elements](Element) with an identity.
+//!
+//! So every edit is "put this element" or "remove that one". Both can be repeated harmlessly, which lets a large
+//! collection be copied a piece at a time while it changes, and any element can have a deadline.
+
+mod element;
+mod large;
+mod packed;
+mod tree;
+
+use std::ops::{ControlFlow, Range};
+
+pub(crate) use self::element::MIDDLE;
+pub use self::element::{Element, ElementId};
+pub(crate) use self::large::Large;
+pub(crate) use self::packed::Packed;
+pub use self::packed::integer;
+use self::tree::Records;
+use crate::Kind;
+
+/// A collection, to read. Its elements have *ranks*, from zero: by order in a list or a sorted set, and otherwise in
+/// whatever order they are kept.
+#[derive(Clone, Copy)]
+pub struct Collection<'a> {
+    pub(crate) kind: Kind,
+    pub(crate) form: Form<'a>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Form<'a> {
+    Packed(Packed<'a>),
+    Large(&'a Large),
+}
+
+impl<'a> Collection<'a> {
+    pub fn empty(kind: Kind) -> Self {
+        Self { kind, form: Form::Packed(Packed::default()) }
+    }
+
+    pub fn kind(self) -> Kind {
+        self.kind
+    }
+
+    #[inline]
+    pub fn len(self) -> usize {
+        match self.form {
+            Form::Packed(packed) => packed.len,
+            Form::Large(large) => large.ranked().len(),
+        }
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.len() == 0
+    }
+
+    /// The name of the nearest of Redis's encodings.
+    pub fn encoding(self) -> &'static str {
+        match (self.form, self.kind) {
+            (Form::Packed(packed), Kind::Set) if !packed.is_mixed => "intset",
+            (Form::Packed(_), _) => "listpack",
+            (Form::Large(_), Kind::List) => "quicklist",
+            (Form::Large(_), Kind::SortedSet) => "skiplist",
+            (Form::Large(_), _) => "hashtable",
+        }
+    }
+
+    #[inline]
+    pub fn get(self, id: ElementId<'_>) -> Option<Element<'a>> {
+        match self.form {
+            Form::Packed(packed) => packed.iter().find(|element| id.is(element, self.kind)),
+            Form::Large(large) => large.get(id),
+        }
+    }
+
+    #[inline]
+    pub fn find(self, name: &[u8]) -> Option<Element<'a>> {
+        self.get(ElementId::named(name))
+    }
+
+    #[inline]
+    pub fn at(self, rank: usize) -> Option<Element<'a>> {
+        self.range(rank..rank.saturating_add(1), false).next()
+    }
+
+    /// How many elements of a list or a sorted set come before this order and name.
+    pub fn rank(self, order: u64, name: &[u8]) -> usize {
+        match self.form {
+            Form::Packed(packed) => packed.iter().take_while(|other| (other.order, other.name) < (order, name)).count(),
+            Form::Large(large) => large.ranked().rank((order, name)),
+        }
+    }
+
+    pub fn iter(self) -> Elements<'a> {
+        self.range(0..usize::MAX, false)
+    }
+
+    /// The elements that have these ranks, from the lowest, or in reverse from the highest.
+    #[inline]
+    pub fn range(self, ranks: Range<usize>, reverse: bool) -> Elements<'a> {
+        let ranks = ranks.start..ranks.end.min(self.len());
+        Elements { collection: self, ranks, reverse, ahead: Run::Packed(&[]), behind: Vec::new() }
+    }
+
+    /// Visits elements from a cursor (zero at first) until `visit` breaks. Returns the cursor to resume from, or `None`
+    /// at the end. A small collection is visited whole.
+    ///
+    /// Whatever changes between calls, an element that exists throughout is visited. A cursor means the same on every
+    /// copy, and fits 53 bits unless it is a list's.
+    pub fn scan(self, from: u64, mut visit: impl FnMut(Element<'a>) -> ControlFlow<()>) -> Option<u64> {
+        match self.form {
+            Form::Packed(packed) => packed.iter().for_each(|element| _ = visit(element)),
+            Form::Large(large) => return large.scan(from, visit),
+        }
+        None
+    }
+
+    /// When the first of its elements expires.
+    #[inline]
+    pub(crate) fn earliest_ms(self) -> Option<u64> {
+        match self.form {
+            Form::Packed(packed) => packed.earliest_ms,
+            Form::Large(large) => large.expiring(0).map(|(deadline_ms, _)| deadline_ms),
+        }
+    }
+
+    /// One of its elements that have expired.
+    pub(crate) fn expired(self, now_ms: u64) -> Option<ElementId<'a>> {
+        let earliest_ms = self.earliest_ms().filter(|&ms| ms <= now_ms);
+        match self.form {
+            _ if earliest_ms.is_none() => None,
+            Form::Packed(packed) => packed.iter().find(|it| it.deadline_ms == earliest_ms).map(|it| it.id()),
+            Form::Large(large) => large.expiring(0).map(|(_, id)| id),
+        }
+    }
+
+    /// Whether every element has expired.
+    pub(crate) fn has_expired_whole(self, now_ms: u64) -> bool {
+        match self.form {
+            Form::Packed(packed) => packed.iter().all(|element| element.deadline_ms.is_some_and(|ms| ms <= now_ms)),
+            Form::Large(large) => large.expiring(self.len() - 1).is_some_and(|(ms, _)| ms <= now_ms),
+        }
+    }
+
+    /// The adjacent elements that include this rank, and the rank of the first.
+    #[inline]
+    fn run_at(self, rank: usize) -> (Run<'a>, usize) {
+        match self.form {
+            Form::Packed(packed) => (Run::Packed(packed.body), 0),
+            Form::Large(large) => {
+                let (records, first) = large.ranked().leaf_at(rank);
+                (Run::Leaf { records, is_ordered: self.kind.is_ordered() }, first)
+            }
+        }
+    }
+}
+
+/// Elements that lie one after another in memory, and can be read only forwards.
+#[derive(Clone)]
+enum Run<'a> {
+    Packed(&'a [u8]),
+    Leaf { records: Records<'a>, is_ordered: bool },
+}
+
+impl<'a> Iterator for Run<'a> {
+    type Item = Element<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Element<'a>> {
+        match self {
+            Self::Packed(rest) => (!rest.is_empty()).then(|| Element::decode(rest)),
+            Self::Leaf { records, is_ordered } => {
+                records.next().map(|(order, element)| if *is_ordered { Element { order, ..element } } else { element })
+            }
+        }
+    }
+}
+
+/// Some elements of a collection, by rank.
+#[derive(Clone)]
+pub struct Elements<'a> {
+    collection: Collection<'a>,
+    ranks: Range<usize>,
+    reverse: bool,
+    ahead: Run<'a>,
+    behind: Vec<Element<'a>>,
+}
+
+impl<'a> Iterator for Elements<'a> {
+    type Item = Element<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Element<'a>> {
+        let rank = if self.reverse { self.ranks.next_back() } else { self.ranks.next() }?;
+        if let Some(element) = if self.reverse { self.behind.pop() } else { self.ahead.next() } {
+            return Some(element);
+        }
+        let (mut run, first) = self.collection.run_at(rank);
+        if self.reverse && !self.ranks.is_empty() {
+            self.behind.extend(run.take(rank + 1 - first).skip(self.ranks.start.saturating_sub(first)));
+            return self.behind.pop();
+        }
+        let element = run.nth(rank - first);
+        self.ahead = run;
+        element
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        self.ranks.size_hint()
+    }
+}
+
+impl ExactSizeIterator for Elements<'_> {}

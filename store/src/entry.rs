@@ -1,0 +1,63 @@
+use std::ops::ControlFlow;
+
+use crate::collection::{Form, Large, Packed};
+use crate::{Change, Collection, Kind};
+
+/// A stored key and its value.
+#[derive(Clone, Copy)]
+pub struct Entry<'a> {
+    pub key: &'a [u8],
+    pub kind: Kind,
+    /// The value, unless it is a [collection](Self::collection).
+    pub value: &'a [u8],
+    /// The first millisecond at which the key does not exist.
+    pub deadline_ms: Option<u64>,
+    pub(crate) large: Option<&'a Large>,
+}
+
+impl<'a> Entry<'a> {
+    /// Empty if the value is not a collection.
+    #[inline]
+    pub fn collection(&self) -> Collection<'a> {
+        let form = match self.large {
+            Some(large) => Form::Large(large),
+            None if self.kind.is_collection() => Form::Packed(Packed::read(self.value)),
+            None => Form::Packed(Packed::default()),
+        };
+        Collection { kind: self.kind, form }
+    }
+
+    /// Whether the key or any of its elements has expired.
+    #[inline]
+    pub fn is_due(&self, now_ms: u64) -> bool {
+        self.due_ms().is_some_and(|due_ms| due_ms <= now_ms)
+    }
+
+    /// Whether the key has expired, or all its elements have.
+    pub fn is_expired(&self, now_ms: u64) -> bool {
+        let is_past = |deadline_ms: Option<u64>| deadline_ms.is_some_and(|deadline_ms| deadline_ms <= now_ms);
+        is_past(self.deadline_ms) || self.is_due(now_ms) && self.collection().has_expired_whole(now_ms)
+    }
+
+    /// When the key or one of its elements next expires.
+    #[inline]
+    pub(crate) fn due_ms(&self) -> Option<u64> {
+        let earliest_ms = if self.kind.is_collection() { self.collection().earliest_ms() } else { None };
+        earliest_ms.map_or(self.deadline_ms, |ms| Some(ms.min(self.deadline_ms.unwrap_or(ms))))
+    }
+
+    /// The changes that make this entry where its key does not exist, from a cursor (zero at first) until `emit`
+    /// breaks. Returns the cursor to resume from, or `None` at the end. Live changes may come in between.
+    pub fn replay(&self, db: u8, from: u64, mut emit: impl FnMut(Change<'_>) -> ControlFlow<()>) -> Option<u64> {
+        let Self { key, kind, value, deadline_ms, .. } = *self;
+        if !kind.is_collection() {
+            let _ = emit(Change::Put { db, key, kind, value, deadline_ms });
+            return None;
+        }
+        let next = self.collection().scan(from, |element| emit(Change::PutElement { db, key, kind, element }));
+        if next.is_none() && deadline_ms.is_some() {
+            let _ = emit(Change::Deadline { db, key, deadline_ms });
+        }
+        next
+    }
+}

@@ -1,0 +1,72 @@
+//! Moving and copying whole values from key to key.
+
+use std::ops::ControlFlow;
+
+use super::Shard;
+use crate::collection::Large;
+use crate::memory::{Content, Handle};
+use crate::{Cause, Change, ChangeSink, Key, Kind, OutOfMemory};
+
+/// A value and its deadline, outside any shard.
+pub struct Detached {
+    kind: Kind,
+    bytes: Vec<u8>,
+    large: Option<Box<Large>>,
+    deadline_ms: Option<u64>,
+}
+
+impl<S: ChangeSink> Shard<S> {
+    /// A copy of the key's value.
+    pub fn duplicate(&self, key: &Key<'_>) -> Option<Detached> {
+        let entry = self.peek(key)?;
+        let large = entry.large.map(|_| Large::new(entry.kind, self.hasher(), entry.collection().iter()));
+        Some(Detached { kind: entry.kind, bytes: entry.value.to_vec(), large, deadline_ms: entry.deadline_ms })
+    }
+
+    /// Deletes the key, and returns its value.
+    pub fn detach(&mut self, key: &Key<'_>) -> Option<Detached> {
+        let detached = self.take(self.find(key)?);
+        self.sink.emit(key.slot, Change::Remove { db: key.db, key: key.bytes, cause: Cause::Deleted });
+        Some(detached)
+    }
+
+    /// Gives the key this value, in place of any that it has.
+    pub fn attach(&mut self, key: &Key<'_>, detached: Detached) -> Result<(), OutOfMemory> {
+        self.discard(key, Cause::Replaced);
+        let handle = self.place(key, detached)?;
+        self.entries.get(handle).replay(key.db, 0, |change| {
+            self.sink.emit(key.slot, change);
+            ControlFlow::Continue(())
+        });
+        Ok(())
+    }
+
+    /// Moves a value to another key of this shard. Within a slot, a collection's size does not matter.
+    pub fn rename(&mut self, from: &Key<'_>, to: &Key<'_>) -> Result<(), OutOfMemory> {
+        if from.slot != to.slot || self.sink.is_copying(to.slot) {
+            return self.detach(from).map_or(Ok(()), |detached| self.attach(to, detached));
+        }
+        self.discard(to, Cause::Replaced);
+        let Some(handle) = self.find(from) else { return Ok(()) };
+        let detached = self.take(handle);
+        let (placed, db, key) = (self.place(to, detached), from.db, from.bytes);
+        let lost = Change::Remove { db, key, cause: Cause::Evicted };
+        self.sink.emit(to.slot, placed.map_or(lost, |_| Change::Rename { db, key, to_db: to.db, to: to.bytes }));
+        placed.map(drop)
+    }
+
+    fn take(&mut self, handle: Handle) -> Detached {
+        let large = self.resize(handle, |entries| entries.take_large(handle));
+        let entry = self.entries.get(handle);
+        let detached =
+            Detached { kind: entry.kind, bytes: entry.value.to_vec(), large, deadline_ms: entry.deadline_ms };
+        self.unlink(handle);
+        self.entries.free(handle);
+        detached
+    }
+
+    fn place(&mut self, key: &Key<'_>, detached: Detached) -> Result<Handle, OutOfMemory> {
+        let content = detached.large.map_or(Content::Bytes(&detached.bytes), Content::Large);
+        self.store(key, None, detached.kind, content, detached.deadline_ms)
+    }
+}
