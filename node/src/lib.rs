@@ -16,6 +16,7 @@ mod http;
 mod keyspace;
 mod net;
 mod node;
+mod observe;
 mod peer;
 mod pubsub;
 mod replication;

@@ -13,6 +13,8 @@ pub(crate) struct View {
     pub(crate) map: Arc<ClusterMap>,
     pub(crate) me: Incarnation,
     pub(crate) hasher: KeyHasher,
+    /// The cluster is this one node, so keys of any slots can be used together.
+    pub(crate) is_alone: bool,
     primaries: OnceLock<Vec<Primary>>,
 }
 
@@ -26,7 +28,8 @@ pub(crate) struct Primary {
 
 impl View {
     pub(crate) fn new(map: Arc<ClusterMap>, me: Incarnation) -> Self {
-        Self { hasher: KeyHasher { seed: map.hash_seed }, map, me, primaries: OnceLock::new() }
+        let is_alone = map.nodes().all(|(node, _)| node == me) && map.slots.iter().all(|(_, slot)| slot.primary == me);
+        Self { hasher: KeyHasher { seed: map.hash_seed }, map, me, is_alone, primaries: OnceLock::new() }
     }
 
     /// The members that lead slots, and this node even if it leads none.

@@ -6,6 +6,7 @@ use ringcache_store::Eviction;
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Millis;
+use crate::observe::EventClasses;
 
 const MAX_REPLICAS: u8 = 4;
 
@@ -32,6 +33,11 @@ pub(crate) struct Settings {
     pub(crate) loss_grace_ms: Option<Millis>,
     /// Bytes a second that one node sends to build new copies.
     pub(crate) copy_rate: u64,
+    /// How long a script may run.
+    pub(crate) script_timeout_ms: Millis,
+    /// Whether a `MULTI` block with keys of several slots is run slot by slot, rather than refused.
+    pub(crate) split_transactions: bool,
+    pub(crate) keyspace_events: EventClasses,
     /// Settings of a later release, carried along unchanged.
     unknown: BTreeMap<String, String>,
 }
@@ -47,6 +53,9 @@ impl Default for Settings {
             heal_delay_ms: 5000,
             loss_grace_ms: Some(15_000),
             copy_rate: 256 << 20,
+            script_timeout_ms: 1000,
+            split_transactions: true,
+            keyspace_events: EventClasses::default(),
             unknown: BTreeMap::new(),
         }
     }
@@ -54,7 +63,7 @@ impl Default for Settings {
 
 impl Settings {
     /// Each setting's name and value, as [`set`](Self::set) reads them.
-    pub(crate) fn entries(&self) -> [(&'static str, String); 8] {
+    pub(crate) fn entries(&self) -> [(&'static str, String); 11] {
         let span = |ms: Millis| humantime::format_duration(Duration::from_millis(ms)).to_string().replace(' ', "");
         let shift = (self.copy_rate.trailing_zeros() / 10).min(3);
         [
@@ -66,6 +75,9 @@ impl Settings {
             ("heal-delay", span(self.heal_delay_ms)),
             ("loss-grace", self.loss_grace_ms.map_or("never".into(), span)),
             ("copy-rate", format!("{}{}", self.copy_rate >> (10 * shift), ["", "KiB", "MiB", "GiB"][shift as usize])),
+            ("script-timeout", span(self.script_timeout_ms)),
+            ("split-transactions", if self.split_transactions { "yes" } else { "no" }.into()),
+            ("notify-keyspace-events", self.keyspace_events.to_string()),
         ]
     }
 
@@ -87,6 +99,9 @@ impl Settings {
                 ..65536 => return Err("expected at least 64KiB".into()),
                 rate => self.copy_rate = rate,
             },
+            "script-timeout" => self.script_timeout_ms = span(value, "10ms", "1m")?,
+            "split-transactions" => self.split_transactions = yes_or_no(value)?,
+            "notify-keyspace-events" => self.keyspace_events = value.parse()?,
             _ => return Err(format!("the settings are {}", self.entries().map(|(name, _)| name).join(", "))),
         }
         Ok(())
@@ -133,6 +148,14 @@ fn number(text: &str, min: u8, max: u8) -> Result<u8, String> {
         .ok()
         .filter(|number| (min..=max).contains(number))
         .ok_or(format!("expected a number from {min} to {max}"))
+}
+
+fn yes_or_no(text: &str) -> Result<bool, String> {
+    match text.to_ascii_lowercase().as_str() {
+        "yes" | "true" | "on" => Ok(true),
+        "no" | "false" | "off" => Ok(false),
+        _ => Err("expected yes or no".into()),
+    }
 }
 
 fn span(text: &str, min: &str, max: &str) -> Result<Millis, String> {

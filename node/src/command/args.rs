@@ -1,3 +1,5 @@
+use ringcache_store::DATABASES;
+
 use super::{Error, Result};
 
 /// A cursor over a command's arguments.
@@ -23,6 +25,11 @@ impl<'a> Args<'a> {
         integer(self.value()?)
     }
 
+    /// The arguments that have not been read.
+    pub(super) fn rest(&self) -> &'a [&'a [u8]] {
+        self.0.as_slice()
+    }
+
     /// The next argument as an option's name, or `None` at the end.
     pub(super) fn keyword(&mut self) -> Option<Keyword> {
         self.0.next().map(|arg| Keyword::new(arg))
@@ -46,10 +53,28 @@ impl Keyword {
     }
 }
 
-/// Reads an integer as strictly as Redis does: no plus sign, no leading zeros, no spaces.
+/// Reads an integer as strictly as Redis does.
+#[inline]
 pub(super) fn integer(text: &[u8]) -> Result<i64> {
-    let canonical = matches!(text, b"0" | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..]) && text.len() <= 20;
-    canonical.then(|| str::from_utf8(text).ok()?.parse().ok()).flatten().ok_or(Error::NOT_AN_INTEGER)
+    ringcache_store::integer(text).ok_or(Error::NOT_AN_INTEGER)
+}
+
+/// Reads an integer of at least `min`. Anything else gets the one message.
+pub(super) fn at_least(min: i64, text: &[u8], message: &'static str) -> Result<usize> {
+    let number = ringcache_store::integer(text).filter(|&number| number >= min);
+    number.map(|number| number as usize).ok_or(Error::fixed(message))
+}
+
+pub(super) fn database(text: &[u8]) -> Result<u8> {
+    let number = i32::try_from(integer(text)?)
+        .map_err(|_| Error::fixed("ERR value is out of range, value must between -2147483648 and 2147483647"))?;
+    u8::try_from(number).ok().filter(|&db| db < DATABASES).ok_or(Error::NO_SUCH_DATABASE)
+}
+
+/// Whether the word is this option's name, in any case.
+#[inline]
+pub(super) fn is(word: &[u8], name: &str) -> bool {
+    word.eq_ignore_ascii_case(name.as_bytes())
 }
 
 #[cfg(test)]

@@ -1,14 +1,12 @@
-//! What each kind of handler is given.
-
-use std::ops::ControlFlow;
+//! What a handler with keys is given.
 
 use ringcache_proto::slot_of;
-use ringcache_store::Key;
+use ringcache_store::{Access, Cause, Collection, Element, ElementId, Entry, Eviction, Key, Kind};
 
-use super::Session;
-use crate::cluster::{ClusterMap, Slots};
+use super::{Error, Result};
 use crate::keyspace::{Keyspace, Shard, ShardGuard};
 use crate::node::Node;
+use crate::view::View;
 
 /// A command with keys, whose shards are locked and whose slots this node may serve.
 pub(crate) struct Call<'a, 'shard> {
@@ -18,7 +16,21 @@ pub(crate) struct Call<'a, 'shard> {
     pub(crate) first_key: Key<'a>,
     /// In order of index.
     pub(crate) shards: &'a mut [ShardGuard<'shard>],
+    /// It may use any key. Otherwise, beyond the keys that it names, only those of its first key's slot.
+    pub(crate) has_every_slot: bool,
+    /// `Some` if it can be run again once room has been made, and then how much it has asked for.
+    pub(crate) wanted_bytes: Option<usize>,
     pub(crate) keyspace: &'a Keyspace,
+    pub(crate) view: &'a View,
+    /// `None` in the simulation, which has only shards.
+    pub(crate) node: Option<&'a Node>,
+}
+
+/// A collection, or the place for one, to change.
+pub(super) struct Editor<'a> {
+    pub(super) shard: &'a mut Shard,
+    pub(super) key: Key<'a>,
+    pub(super) kind: Kind,
 }
 
 impl<'a> Call<'a, '_> {
@@ -30,51 +42,141 @@ impl<'a> Call<'a, '_> {
     }
 
     /// The key that is this word of the command, and its shard.
+    #[inline]
     pub(super) fn key_at(&mut self, index: usize) -> (&mut Shard, Key<'a>) {
-        let (bytes, db) = (self.args[index], self.first_key.db);
-        let key = self.shards[0].hasher().key(slot_of(bytes), db, bytes);
+        let key = self.locate(self.args[index]);
         (self.shard_of(key.slot), key)
     }
 
+    /// Looks up the key that is this word, and checks what it holds.
     #[inline]
-    fn shard_of(&mut self, slot: u16) -> &mut Shard {
+    pub(super) fn get(&mut self, index: usize, kind: Kind, access: Access) -> Result<Option<Entry<'_>>> {
+        checked(self.get_any(index, access), kind)
+    }
+
+    #[inline]
+    pub(super) fn get_any(&mut self, index: usize, access: Access) -> Option<Entry<'_>> {
+        let now_ms = self.now_ms;
+        let (shard, key) = self.key_at(index);
+        shard.get(&key, now_ms, access)
+    }
+
+    #[inline]
+    pub(super) fn read(&mut self, index: usize, kind: Kind) -> Result<Option<Entry<'_>>> {
+        self.get(index, kind, Access::Read)
+    }
+
+    /// Reads a collection. A missing key is an empty one.
+    #[inline]
+    pub(super) fn collection(&mut self, index: usize, kind: Kind) -> Result<Collection<'_>> {
+        Ok(self.read(index, kind)?.map_or(Collection::empty(kind), |entry| entry.collection()))
+    }
+
+    #[inline]
+    pub(super) fn edit(&mut self, index: usize, kind: Kind) -> Result<Editor<'_>> {
+        let now_ms = self.now_ms;
+        let (shard, key) = self.key_at(index);
+        checked(shard.get(&key, now_ms, Access::Edit), kind)?;
+        Ok(Editor { shard, key, kind })
+    }
+
+    /// Sees again a key that this command has looked up. Several can be seen at once.
+    pub(super) fn peek(&self, index: usize) -> Option<Entry<'_>> {
+        let key = self.locate(self.args[index]);
+        self.shards[self.position_of(key.slot)].peek(&key).filter(|entry| !entry.is_expired(self.now_ms))
+    }
+
+    /// A key that the command does not name, if it may use it.
+    pub(super) fn reach<'k>(&mut self, bytes: &'k [u8]) -> Option<(&mut Shard, Key<'k>)> {
+        let key = self.locate(bytes);
+        if key.slot == self.first_key.slot {
+            return Some((self.shard_of(key.slot), key));
+        }
+        let shard = self.has_every_slot.then(|| self.shard_of(key.slot))?;
+        shard.leads(key.slot).then_some((shard, key))
+    }
+
+    /// Asks for room to store more than the arguments account for. It must come before any change or reply, since a
+    /// command that is refused here may be run again.
+    pub(super) fn reserve(&mut self, bytes: usize) -> Result {
+        let budget = &self.keyspace.budget;
+        if bytes > budget.max_write_bytes() {
+            return Err(Error::too_large(bytes, budget.max_memory()));
+        }
+        let (excess, slot) = (budget.excess(bytes), self.first_key.slot);
+        let has_room = match &mut self.wanted_bytes {
+            _ if self.view.map.settings.eviction == Eviction::NoEviction => {
+                excess == 0 && !self.shard_of(slot).sink.has_full_follower(slot)
+            }
+            Some(wanted_bytes) if excess > 0 => {
+                *wanted_bytes = bytes;
+                false
+            }
+            // Nothing may be evicted halfway through a transaction or a script, so that is done after it.
+            _ => excess <= budget.max_overdraft_bytes(),
+        };
+        if has_room { Ok(()) } else { Err(Error::FULL) }
+    }
+
+    /// Says what keyspace notifications are to call the changes from here on. An empty name silences them.
+    pub(super) fn name_changes(&mut self, event: &'static str) {
+        self.shards.iter_mut().for_each(|shard| shard.sink.observers.name_changes(event));
+    }
+
+    #[inline]
+    fn locate<'k>(&self, bytes: &'k [u8]) -> Key<'k> {
+        if std::ptr::eq(bytes, self.first_key.bytes) {
+            return Key { bytes, ..self.first_key };
+        }
+        self.view.hasher.key(slot_of(bytes), self.first_key.db, bytes)
+    }
+
+    #[inline]
+    pub(super) fn shard_of(&mut self, slot: u16) -> &mut Shard {
+        &mut self.shards[self.position_of(slot)]
+    }
+
+    #[inline]
+    fn position_of(&self, slot: u16) -> usize {
         let index = self.keyspace.shard_of(slot);
-        let position =
-            if self.shards.len() == 1 { 0 } else { self.shards.partition_point(|shard| shard.index() < index) };
-        &mut self.shards[position]
+        if self.shards.len() == 1 { 0 } else { self.shards.partition_point(|shard| shard.index() < index) }
     }
 }
 
-/// A command over a range of slots.
-pub(crate) struct Sweep<'a> {
-    pub(crate) args: &'a [&'a [u8]],
-    pub(crate) now_ms: u64,
-    pub(crate) db: u8,
-    pub(crate) slots: Slots,
-    pub(crate) map: &'a ClusterMap,
-    /// Locks one slot and calls the visitor on it. Breaks, without calling it, if this node may not serve the slot.
-    pub(crate) enter: &'a mut (dyn FnMut(u16, &mut Visitor<'_>) -> ControlFlow<()> + 'a),
+#[inline]
+fn checked(entry: Option<Entry<'_>>, kind: Kind) -> Result<Option<Entry<'_>>> {
+    if entry.is_some_and(|entry| entry.kind != kind) { Err(Error::WRONG_TYPE) } else { Ok(entry) }
 }
 
-pub(crate) type Visitor<'a> = dyn FnMut(&mut Shard) -> ControlFlow<()> + 'a;
-
-impl Sweep<'_> {
-    /// Visits the slots in order, until `visit` breaks.
-    pub(super) fn try_each(&mut self, mut visit: impl FnMut(&mut Shard, u16) -> ControlFlow<()>) {
-        let _ = self.slots.clone().try_for_each(|slot| (self.enter)(slot, &mut |shard| visit(shard, slot)));
+impl Editor<'_> {
+    #[inline]
+    pub(super) fn view(&self) -> Collection<'_> {
+        self.shard.peek(&self.key).map_or(Collection::empty(self.kind), |entry| entry.collection())
     }
 
-    pub(super) fn each(&mut self, mut visit: impl FnMut(&mut Shard, u16)) {
-        self.try_each(|shard, slot| {
-            visit(shard, slot);
-            ControlFlow::Continue(())
-        });
+    /// Returns whether the element is new.
+    #[inline]
+    pub(super) fn put(&mut self, element: &Element<'_>) -> Result<bool> {
+        Ok(self.shard.put_element(&self.key, self.kind, element)?)
     }
-}
 
-/// A command about the node or the connection.
-pub(crate) struct Context<'a> {
-    pub(crate) args: &'a [&'a [u8]],
-    pub(crate) node: &'a Node,
-    pub(crate) session: &'a mut Session,
+    /// Returns whether there was such an element.
+    #[inline]
+    pub(super) fn remove(&mut self, id: ElementId<'_>) -> bool {
+        self.shard.remove_element(&self.key, id, Cause::Deleted)
+    }
+
+    /// Removes the element that has this rank, after showing it to `see`.
+    #[inline]
+    pub(super) fn take(&mut self, rank: usize, see: impl FnOnce(Element<'_>)) {
+        let Some(element) = self.view().at(rank) else { return };
+        let (name, order) = (smallvec::SmallVec::<[u8; 64]>::from_slice(element.name), element.order);
+        see(element);
+        self.remove(ElementId { name: &name, order });
+    }
+
+    /// Says what keyspace notifications are to call the changes from here on.
+    pub(super) fn name_changes(&mut self, event: &'static str) {
+        self.shard.sink.observers.name_changes(event);
+    }
 }

@@ -9,8 +9,19 @@ use std::sync::Arc;
 use ringcache_proto::v1::ErrorCode;
 use ringcache_proto::{SLOT_COUNT, slot_of};
 
+use super::rows::*;
 use super::{Context, Error, Front, Reply, Result};
 use crate::view::{Primary, View};
+
+#[rustfmt::skip]
+pub(super) static GROUP: Group = Group { title: "Cluster", rows: &[
+    local("cluster|info", 2, NONE, info, ""),
+    local("cluster|myid", 2, NONE, my_id, ""),
+    local("cluster|keyslot", 3, NONE, key_slot, "key"),
+    local("cluster|slots", 2, NONE, slots, ""),
+    local("cluster|shards", 2, NONE, shards, ""),
+    local("cluster|nodes", 2, NONE, nodes, ""),
+] };
 
 fn check_enabled(context: &Context<'_>) -> Result {
     let disabled = Error::fixed("ERR This instance has cluster support disabled");
@@ -23,20 +34,20 @@ fn view(context: &Context<'_>) -> Result<Arc<View>> {
     context.node.view().ok_or_else(not_joined)
 }
 
-pub(super) fn key_slot(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn key_slot(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     check_enabled(context)?;
     reply.integer(slot_of(context.args[2]).into());
     Ok(())
 }
 
-pub(super) fn my_id(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn my_id(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     check_enabled(context)?;
     reply.string(&Primary::id_of(&context.node.config.name));
     Ok(())
 }
 
 /// The state is `ok` even while some slots are not served: clients that see `fail` give up on all of them.
-pub(super) fn info(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn info(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     let view = view(context)?;
     let (unavailable, version) = (view.unavailable_slots(), view.map.version);
     let size = view.primaries().iter().filter(|primary| !primary.slots.is_empty()).count();
@@ -50,7 +61,7 @@ pub(super) fn info(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-pub(super) fn slots(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn slots(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     let view = view(context)?;
     let ranges = view.primaries().iter().flat_map(|primary| primary.slots.iter().map(move |slots| (slots, primary)));
     let mut ranges: Vec<_> = ranges.collect();
@@ -69,7 +80,7 @@ pub(super) fn slots(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result 
     Ok(())
 }
 
-pub(super) fn shards(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn shards(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     let view = view(context)?;
     reply.array(view.primaries().len());
     for primary in view.primaries() {
@@ -92,7 +103,7 @@ pub(super) fn shards(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result
     Ok(())
 }
 
-pub(super) fn nodes(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn nodes(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     let view = view(context)?;
     let mut text = String::new();
     for Primary { incarnation, id, addresses, slots } in view.primaries() {

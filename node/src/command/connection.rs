@@ -1,15 +1,34 @@
 //! What clients send to set up and check a connection.
 
-use ringcache_store::DATABASES;
-
-use super::args::{Args, Keyword, integer};
+use super::args::{Args, Keyword, database, integer};
 use super::error::excerpt;
-use super::{Context, Error, Front, Protocol, REDIS_VERSION, Reply, Result, pubsub};
+use super::rows::*;
+use super::{Context, Error, Flags, Front, Protocol, REDIS_VERSION, Reply, Result, pubsub};
 use crate::pubsub::Kind;
+
+#[rustfmt::skip]
+pub(super) static GROUP: Group = Group { title: "Connection", rows: &[
+    local("ping", -1, FAST, ping, "[message]"),
+    local("echo", 2, FAST, echo, "message"),
+    local("hello", -1, SESSION, hello, "[version [AUTH user password] [SETNAME name]]"),
+    local("auth", -2, SESSION, auth, "[user] password"),
+    local("select", 2, SESSION, select, "database"),
+    local("reset", 1, SESSION.and(Flags::UNQUEUED), reset, ""),
+    local("quit", -1, SESSION.and(Flags::UNQUEUED), quit, ""),
+    local("readonly", 1, SESSION, accept, ""),
+    local("readwrite", 1, SESSION, accept, ""),
+    local("asking", 1, SESSION, accept, ""),
+    local("client|id", 2, SESSION, client_id, ""),
+    local("client|info", 2, SESSION, client_info, ""),
+    local("client|getname", 2, SESSION, client_get_name, ""),
+    local("client|setname", 3, SESSION, client_set_name, "name"),
+    local("client|setinfo", 4, SESSION, client_set_info, "LIB-NAME name | LIB-VER version"),
+    local("client|no-evict", 3, SESSION, client_no_evict, "ON | OFF"),
+] };
 
 const MAX_LABEL_BYTES: usize = 1024;
 
-pub(super) fn ping(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn ping(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     match context.args {
         [_] | [_, _] if context.session.is_only_listening() => {
             reply.array(2);
@@ -23,12 +42,12 @@ pub(super) fn ping(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-pub(super) fn echo(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn echo(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     reply.data(context.args[1]);
     Ok(())
 }
 
-pub(super) fn hello(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn hello(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     let not_a_version = Error::fixed("ERR Protocol version is not an integer or out of range");
     let protocol = match context.args.get(1).map(|version| integer(version)).transpose().map_err(|_| not_a_version)? {
         None => context.session.protocol,
@@ -61,7 +80,7 @@ pub(super) fn hello(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result 
 }
 
 /// Answers as a Redis without a password does.
-pub(super) fn auth(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn auth(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     match context.args {
         [_, _] => Err(Error::fixed(
             "ERR AUTH <password> called without any password configured for the default user. \
@@ -72,14 +91,13 @@ pub(super) fn auth(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     }
 }
 
-pub(super) fn select(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
-    let db = u8::try_from(integer(context.args[1])?).ok().filter(|&db| db < DATABASES);
-    context.session.db = db.ok_or(Error::NO_SUCH_DATABASE)?;
+fn select(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    context.session.db = database(context.args[1])?;
     reply.ok();
     Ok(())
 }
 
-pub(super) fn reset(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn reset(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     let session = &mut *context.session;
     pubsub::stop_listening(session, reply);
     (session.db, session.protocol, session.name) = (0, Protocol::Resp2, String::new());
@@ -88,19 +106,19 @@ pub(super) fn reset(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result 
     Ok(())
 }
 
-pub(super) fn quit(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn quit(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     context.session.quitting = true;
     accept(context, reply)
 }
 
 /// For modes that make no difference here: Redis clients see only primaries, and a move has no `ASK`.
-pub(super) fn accept(_: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn accept(_: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     reply.ok();
     Ok(())
 }
 
 /// No connection is ever evicted, so both settings hold.
-pub(super) fn client_no_evict(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn client_no_evict(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     if matches!(Keyword::new(context.args[2]).as_bytes(), b"ON" | b"OFF") {
         accept(context, reply)
     } else {
@@ -108,12 +126,12 @@ pub(super) fn client_no_evict(context: &mut Context<'_>, reply: &mut dyn Reply) 
     }
 }
 
-pub(super) fn client_id(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn client_id(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     reply.integer(context.session.id as i64);
     Ok(())
 }
 
-pub(super) fn client_info(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn client_info(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     let session = &*context.session;
     let [sub, psub, ssub] = Kind::ALL.map(|kind| session.subscriber.as_ref().map_or(0, |own| own.names(kind).len()));
     let flags = if sub + psub + ssub > 0 { 'P' } else { 'N' };
@@ -131,17 +149,17 @@ pub(super) fn client_info(context: &mut Context<'_>, reply: &mut dyn Reply) -> R
     Ok(())
 }
 
-pub(super) fn client_get_name(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn client_get_name(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     reply.data_or_null(Some(context.session.name.as_bytes()).filter(|name| !name.is_empty()));
     Ok(())
 }
 
-pub(super) fn client_set_name(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn client_set_name(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     context.session.name = label(context.args[2], "Client names")?;
     accept(context, reply)
 }
 
-pub(super) fn client_set_info(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn client_set_info(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     let attribute = excerpt(context.args[2], 128);
     let field = match Keyword::new(context.args[2]).as_bytes() {
         b"LIB-NAME" => &mut context.session.library_name,

@@ -1,46 +1,55 @@
-use ringcache_store::Access;
+use ringcache_store::{Access, Kind};
 
 use super::args::integer;
+use super::rows::*;
 use super::{Call, Error, Reply, Result};
+
+#[rustfmt::skip]
+pub(super) static GROUP: Group = Group { title: "Counters", rows: &[
+    keyed("incr", 2, FAST_STORE, KEY, incr, "key").event("incrby"),
+    keyed("decr", 2, FAST_STORE, KEY, decr, "key").event("incrby"),
+    keyed("incrby", 3, FAST_STORE, KEY, incr_by, "key increment"),
+    keyed("decrby", 3, FAST_STORE, KEY, decr_by, "key decrement").event("incrby"),
+    keyed("incrbyfloat", 3, FAST_STORE, KEY, incr_by_float, "key increment"),
+] };
 
 /// `INCRBYFLOAT` keeps this many decimal places, as Redis does.
 const PLACES: u32 = 17;
-const NOT_A_FLOAT: Error = Error::fixed("ERR value is not a valid float");
+pub(super) const OVERFLOW: Error = Error::fixed("ERR increment or decrement would overflow");
 
-pub(super) fn incr(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn incr(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     add(call, 1, reply)
 }
 
-pub(super) fn decr(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn decr(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     add(call, -1, reply)
 }
 
-pub(super) fn incr_by(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn incr_by(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     add(call, integer(call.args[2])?, reply)
 }
 
-pub(super) fn decr_by(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn decr_by(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     add(call, integer(call.args[2])?.checked_neg().ok_or(Error::fixed("ERR decrement would overflow"))?, reply)
 }
 
 fn add(call: &mut Call<'_, '_>, amount: i64, reply: &mut dyn Reply) -> Result {
-    let now_ms = call.now_ms;
-    let (shard, key) = call.key();
-    let old = shard.get(&key, now_ms, Access::Update);
+    let old = call.get(1, Kind::String, Access::Update)?;
     let sum = old.map_or(Ok(0), |old| integer(old.value))?.checked_add(amount);
-    let sum = sum.ok_or(Error::fixed("ERR increment or decrement would overflow"))?;
+    let sum = sum.ok_or(OVERFLOW)?;
     let deadline_ms = old.and_then(|old| old.deadline_ms);
+    let (shard, key) = call.key();
     shard.put(&key, itoa::Buffer::new().format(sum).as_bytes(), deadline_ms)?;
     reply.integer(sum);
     Ok(())
 }
 
-pub(super) fn incr_by_float(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (amount, now_ms) = (call.args[2], call.now_ms);
-    let (shard, key) = call.key();
-    let old = shard.get(&key, now_ms, Access::Update);
+fn incr_by_float(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    let amount = call.args[2];
+    let old = call.get(1, Kind::String, Access::Update)?;
     let sum = add_decimals(old.map_or(b"0", |old| old.value), amount)?;
     let deadline_ms = old.and_then(|old| old.deadline_ms);
+    let (shard, key) = call.key();
     shard.put(&key, sum.as_bytes(), deadline_ms)?;
     reply.string(&sum);
     Ok(())
@@ -48,7 +57,7 @@ pub(super) fn incr_by_float(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> R
 
 /// Redis adds in 80-bit floats, so that 0.1 + 0.2 prints as 0.3. Exact decimals agree with it wherever its own rounding
 /// does not show. Numbers too large for them fall back to 64-bit floats.
-fn add_decimals(left: &[u8], right: &[u8]) -> Result<String> {
+pub(super) fn add_decimals(left: &[u8], right: &[u8]) -> Result<String> {
     let ((left, left_float), (right, right_float)) = (float(left)?, float(right)?);
     if let Some(sum) = scaled(left).zip(scaled(right)).and_then(|(left, right)| left.checked_add(right)) {
         let (sign, size, one) = (if sum < 0 { "-" } else { "" }, sum.unsigned_abs(), 10u128.pow(PLACES));
@@ -59,9 +68,9 @@ fn add_decimals(left: &[u8], right: &[u8]) -> Result<String> {
     sum.map(|sum| sum.to_string()).ok_or(Error::fixed("ERR increment would produce NaN or Infinity"))
 }
 
-fn float(text: &[u8]) -> Result<(&str, f64)> {
-    let text = str::from_utf8(text).ok().filter(|text| text.len() < 5 << 10).ok_or(NOT_A_FLOAT)?;
-    text.parse::<f64>().ok().filter(|number| !number.is_nan()).map(|number| (text, number)).ok_or(NOT_A_FLOAT)
+pub(super) fn float(text: &[u8]) -> Result<(&str, f64)> {
+    let text = str::from_utf8(text).ok().filter(|text| text.len() < 5 << 10).ok_or(Error::NOT_A_FLOAT)?;
+    text.parse::<f64>().ok().filter(|number| !number.is_nan()).map(|number| (text, number)).ok_or(Error::NOT_A_FLOAT)
 }
 
 /// A valid float's text as a count of 10^-`PLACES`, rounded, if that fits.

@@ -1,5 +1,6 @@
 use std::borrow::Cow;
 
+use ringcache_proto::size;
 use ringcache_proto::v1::{self, ErrorCode, Value};
 use ringcache_store::OutOfMemory;
 
@@ -15,6 +16,10 @@ pub(crate) struct Error {
 impl Error {
     pub(crate) const SYNTAX: Self = Self::fixed("ERR syntax error");
     pub(crate) const NOT_AN_INTEGER: Self = Self::fixed("ERR value is not an integer or out of range");
+    pub(crate) const NOT_A_FLOAT: Self = Self::fixed("ERR value is not a valid float");
+    pub(crate) const NO_SUCH_KEY: Self = Self::fixed("ERR no such key");
+    pub(crate) const WRONG_TYPE: Self =
+        Self::fixed("WRONGTYPE Operation against a key holding the wrong kind of value");
     pub(crate) const NO_SUCH_DATABASE: Self = Self::fixed("ERR DB index is out of range");
     pub(crate) const REPLY_TOO_LARGE: Self = Self::fixed("ERR the reply would be over the limit of 512 MiB");
     pub(crate) const CROSS_SLOT: Self = Self::fixed(
@@ -39,6 +44,12 @@ impl Error {
 
     pub(crate) fn rejected(message: String) -> Self {
         Self::new(ErrorCode::Rejected, message)
+    }
+
+    pub(crate) fn too_large(bytes: usize, max_memory: u64) -> Self {
+        let (bytes, max) = (size::format(bytes as u64), size::format(max_memory));
+        let message = format!("OOM a write of {bytes} is more than half of this node's --max-memory of {max}");
+        Self::new(ErrorCode::OutOfMemory, message)
     }
 
     pub(super) fn arity(name: &str) -> Self {

@@ -2,8 +2,22 @@ use ringcache_store::{Access, Entry, Key};
 
 use super::args::{Keyword, integer};
 use super::error::excerpt;
+use super::rows::*;
 use super::{Call, Error, Reply, Result};
 use crate::keyspace::Shard;
+
+#[rustfmt::skip]
+pub(super) static GROUP: Group = Group { title: "Expiry of keys", rows: &[
+    keyed("expire", -3, FAST_WRITE, KEY, expire, "key seconds [NX | XX | GT | LT]"),
+    keyed("pexpire", -3, FAST_WRITE, KEY, pexpire, "key milliseconds [NX | XX | GT | LT]"),
+    keyed("expireat", -3, FAST_WRITE, KEY, expire_at, "key unix-seconds [NX | XX | GT | LT]"),
+    keyed("pexpireat", -3, FAST_WRITE, KEY, pexpire_at, "key unix-milliseconds [NX | XX | GT | LT]"),
+    keyed("persist", 2, FAST_WRITE, KEY, persist, "key"),
+    keyed("ttl", 2, FAST_READ, KEY, ttl, "key"),
+    keyed("pttl", 2, FAST_READ, KEY, pttl, "key"),
+    keyed("expiretime", 2, FAST_READ, KEY, expire_time, "key"),
+    keyed("pexpiretime", 2, FAST_READ, KEY, pexpire_time, "key"),
+] };
 
 /// The four ways to give a time.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,23 +41,23 @@ impl TimeUnit {
     }
 }
 
-pub(super) fn expire(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn expire(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     set_expiry(call, TimeUnit::Seconds, "expire", reply)
 }
 
-pub(super) fn pexpire(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn pexpire(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     set_expiry(call, TimeUnit::Millis, "pexpire", reply)
 }
 
-pub(super) fn expire_at(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn expire_at(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     set_expiry(call, TimeUnit::UnixSeconds, "expireat", reply)
 }
 
-pub(super) fn pexpire_at(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn pexpire_at(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     set_expiry(call, TimeUnit::UnixMillis, "pexpireat", reply)
 }
 
-pub(super) fn persist(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn persist(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let now_ms = call.now_ms;
     let (shard, key) = call.key();
     let expires = shard.get(&key, now_ms, Access::Update).is_some_and(|entry| entry.deadline_ms.is_some());
@@ -54,19 +68,19 @@ pub(super) fn persist(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result 
     Ok(())
 }
 
-pub(super) fn ttl(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn ttl(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     get_expiry(call, call.now_ms, 1000, reply)
 }
 
-pub(super) fn pttl(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn pttl(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     get_expiry(call, call.now_ms, 1, reply)
 }
 
-pub(super) fn expire_time(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn expire_time(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     get_expiry(call, 0, 1000, reply)
 }
 
-pub(super) fn pexpire_time(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn pexpire_time(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     get_expiry(call, 0, 1, reply)
 }
 

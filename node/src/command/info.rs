@@ -5,20 +5,34 @@ use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
-use ringcache_proto::v1::Routing;
 use ringcache_proto::v1::value::Kind;
+use ringcache_proto::v1::{ErrorCode, Routing};
 use ringcache_store::{DATABASES, Eviction};
 
+use super::args::is;
+use super::error::excerpt;
+use super::rows::*;
 use super::scan::checked_pattern;
 use super::spec::Awaited;
-use super::{Context, Error, Front, MAX_ARG_BYTES, REDIS_VERSION, Reply, Result, Session, glob};
+use super::{Context, Error, Flags, Front, MAX_ARG_BYTES, REDIS_VERSION, Reply, Result, Session, glob};
+use crate::cluster::{Edit, Order};
+use crate::control::EditError;
 use crate::node::Node;
 use crate::stats::Stats;
+
+#[rustfmt::skip]
+pub(super) static GROUP: Group = Group { title: "Server", rows: &[
+    waiting("info", -1, NONE, info, "[section...]"),
+    local("time", 1, FAST, time, ""),
+    local("role", 1, FAST, role, ""),
+    local("config|get", -3, Flags::NO_SCRIPT, config_get, "pattern..."),
+    waiting("config|set", -4, NONE, config_set, "notify-keyspace-events letters"),
+] };
 
 const MAX_PATTERNS: usize = 256;
 
 /// Where commands are forwarded, the figures are sums over the nodes that answer. Otherwise they are this node's.
-pub(super) fn info<'a>(node: &'a Arc<Node>, session: &'a mut Session, args: &'a [Bytes]) -> Awaited<'a> {
+fn info<'a>(node: &'a Arc<Node>, session: &'a mut Session, args: &'a [Bytes]) -> Awaited<'a> {
     Box::pin(async move {
         let is_named = |name: &str| args[1..].iter().any(|arg| arg.eq_ignore_ascii_case(name.as_bytes()));
         let wants_all = args.len() == 1 || ["all", "default", "everything"].into_iter().any(is_named);
@@ -113,7 +127,7 @@ fn policy(node: &Node) -> Eviction {
     node.settings(|settings| settings.eviction)
 }
 
-pub(super) fn time(_: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn time(_: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
     reply.array(2);
     reply.string(&now.as_secs().to_string());
@@ -121,7 +135,7 @@ pub(super) fn time(_: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-pub(super) fn role(_: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn role(_: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     reply.array(3);
     reply.string("master");
     reply.integer(0);
@@ -129,7 +143,7 @@ pub(super) fn role(_: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-pub(super) fn config_get(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn config_get(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     if context.args.len() > MAX_PATTERNS + 2 {
         return Err(Error::rejected(format!("ERR CONFIG GET takes at most {MAX_PATTERNS} patterns")));
     }
@@ -144,7 +158,7 @@ pub(super) fn config_get(context: &mut Context<'_>, reply: &mut dyn Reply) -> Re
         ("cluster-require-full-coverage", "no".into()),
         ("appendonly", "no".into()),
         ("save", String::new()),
-        ("notify-keyspace-events", String::new()),
+        ("notify-keyspace-events", context.node.settings(|settings| settings.keyspace_events.to_string())),
         ("timeout", "0".into()),
     ];
     settings.retain(|(name, _)| patterns.iter().any(|pattern| glob::matches(pattern, name.as_bytes()) == Some(true)));
@@ -153,6 +167,19 @@ pub(super) fn config_get(context: &mut Context<'_>, reply: &mut dyn Reply) -> Re
     Ok(())
 }
 
-pub(super) fn config_set(_: &mut Context<'_>, _: &mut dyn Reply) -> Result {
-    Err(Error::fixed("ERR CONFIG SET is not supported: use the node's flags, or cachectl config set"))
+/// Applications turn notifications on by themselves. Every other setting is the operator's.
+fn config_set<'a>(node: &'a Arc<Node>, _: &'a mut Session, args: &'a [Bytes]) -> Awaited<'a> {
+    const NAME: &str = "notify-keyspace-events";
+    Box::pin(async move {
+        if args.len() != 4 || !is(&args[2], NAME) {
+            let advice = "for the rest, use the node's flags, or cachectl config set";
+            return Err(Error::rejected(format!("ERR CONFIG SET takes only {NAME}: {advice}")));
+        }
+        let (order, asking) = (Order::Configure { name: NAME.into(), value: excerpt(&args[3], 128) }, node.clone());
+        match node.control.runtime.spawn(async move { asking.control.insist(Edit::Order(order)).await }).await {
+            Ok(Ok(_)) => Ok(Kind::Status("OK".into()).into()),
+            Ok(Err(EditError::Refused(why))) => Err(Error::rejected(format!("ERR CONFIG SET failed: {why}"))),
+            _ => Err(Error::new(ErrorCode::OutcomeUnknown, "UNKNOWN the cluster has no leader at the moment".into())),
+        }
+    })
 }

@@ -1,41 +1,52 @@
 use ringcache_store::{Access, Key};
 
 use super::args::Keyword;
-use super::{Call, Error, Reply, Result, Sweep};
+use super::rows::*;
+use super::{Call, Error, Merge, Reply, Result, Sweep};
 use crate::keyspace::Shard;
 
-pub(super) fn del(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+#[rustfmt::skip]
+pub(super) static GROUP: Group = Group { title: "Keys", rows: &[
+    keyed("del", -2, WRITE, KEYS, del, "key...").split(Merge::Sum),
+    keyed("unlink", -2, FAST_WRITE, KEYS, del, "key...").split(Merge::Sum),
+    keyed("exists", -2, FAST_READ, KEYS, exists, "key...").split(Merge::Sum),
+    keyed("touch", -2, FAST_READ, KEYS, touch, "key...").split(Merge::Sum),
+    keyed("type", 2, FAST_READ, KEY, key_type, "key"),
+    sweep("dbsize", 1, FAST_READ, db_size, Merge::Sum, ""),
+    sweep("flushdb", -1, WRITE, flush_db, Merge::Ok, "[ASYNC | SYNC]"),
+    sweep("flushall", -1, WRITE, flush_all, Merge::Ok, "[ASYNC | SYNC]"),
+] };
+
+fn del(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     count_keys(call, reply, |shard, key, now_ms| shard.remove(key, now_ms))
 }
 
-pub(super) fn exists(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn exists(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     count_keys(call, reply, |shard, key, now_ms| shard.get(key, now_ms, Access::Inspect).is_some())
 }
 
-pub(super) fn touch(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn touch(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     count_keys(call, reply, |shard, key, now_ms| shard.get(key, now_ms, Access::Read).is_some())
 }
 
-pub(super) fn key_type(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let now_ms = call.now_ms;
-    let (shard, key) = call.key();
-    reply.status(if shard.get(&key, now_ms, Access::Inspect).is_some() { "string" } else { "none" });
+fn key_type(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    reply.status(call.get_any(1, Access::Inspect).map_or("none", |entry| entry.kind.name()));
     Ok(())
 }
 
-pub(super) fn db_size(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
+fn db_size(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
     let (db, mut keys) = (sweep.db, 0);
     sweep.each(|shard, slot| keys += shard.count(slot, db).keys);
     reply.integer(keys as i64);
     Ok(())
 }
 
-pub(super) fn flush_db(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
+fn flush_db(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
     let db = sweep.db;
     flush(sweep, reply, |shard, slot| shard.clear(slot, db))
 }
 
-pub(super) fn flush_all(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
+fn flush_all(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
     flush(sweep, reply, Shard::clear_slot)
 }
 

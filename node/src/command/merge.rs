@@ -26,18 +26,17 @@ impl Merge {
             return failure;
         }
         parts.sort_unstable_by_key(|&(slot, _)| slot);
-        let integers =
-            parts.iter().map(|(_, value)| if let Some(Kind::Integer(integer)) = value.kind { integer } else { 0 });
+        let integers = parts.iter().filter_map(|(_, value)| value.as_integer());
         let array = |items: Vec<Value>| Kind::Array(Values { items });
         match self {
             Self::Ok => Kind::Status("OK".into()),
             Self::Sum => Kind::Integer(integers.sum()),
             Self::Least => Kind::Integer(integers.min().unwrap_or(0)),
             Self::List => array(parts.into_iter().map(|(_, value)| value).collect()),
-            Self::Concatenate => array(parts.into_iter().flat_map(|(_, value)| items(value)).collect()),
+            Self::Concatenate => array(parts.into_iter().flat_map(|(_, value)| value.into_items()).collect()),
             Self::ByKey => {
                 let mut by_slot: HashMap<u16, std::vec::IntoIter<Value>> =
-                    parts.into_iter().map(|(slot, value)| (slot, items(value).into_iter())).collect();
+                    parts.into_iter().map(|(slot, value)| (slot, value.into_items().into_iter())).collect();
                 array(
                     key_slots
                         .iter()
@@ -48,10 +47,6 @@ impl Merge {
         }
         .into()
     }
-}
-
-pub(super) fn items(value: Value) -> Vec<Value> {
-    if let Some(Kind::Array(values)) = value.kind { values.items } else { Vec::new() }
 }
 
 /// The first error. It must not say "not run" if another part has written.

@@ -7,30 +7,51 @@ use ringcache_proto::slot_of;
 use ringcache_proto::v1::ErrorCode;
 
 use super::error::excerpt;
-use super::{Context, Error, Front, Protocol, Reply, Result, Session, Spec, glob};
+use super::rows::*;
+use super::{Context, Error, Flags, Front, Protocol, Reply, Result, Session, Spec, glob};
 use crate::cluster::Incarnation;
 use crate::pubsub::{Event, Kind, Subscriber, Topic};
 use crate::view::View;
+
+const PUSHES: Flags = SESSION.and(Flags::NO_TRANSACTION);
+
+#[rustfmt::skip]
+pub(super) static GROUP: Group = Group { title: "Publish and subscribe", rows: &[
+    local("publish", 3, FAST, publish, "channel message"),
+    Spec { keys: KEY, ..local("spublish", 3, FAST, publish_sharded, "channel message") },
+    local("subscribe", -2, PUSHES, |c, r| subscribe(c, r, Kind::Channel), "channel..."),
+    local("psubscribe", -2, PUSHES, |c, r| subscribe(c, r, Kind::Pattern), "pattern..."),
+    Spec { keys: KEYS, ..local("ssubscribe", -2, PUSHES, |c, r| subscribe(c, r, Kind::Sharded), "channel...") },
+    local("unsubscribe", -1, PUSHES, |c, r| unsubscribe(c, r, Kind::Channel), "[channel...]"),
+    local("punsubscribe", -1, PUSHES, |c, r| unsubscribe(c, r, Kind::Pattern), "[pattern...]"),
+    Spec { keys: KEYS, ..local("sunsubscribe", -1, PUSHES, |c, r| unsubscribe(c, r, Kind::Sharded), "[channel...]") },
+    local("pubsub|channels", -2, NONE, |c, r| channels(c, r, Kind::Channel), "[pattern]"),
+    local("pubsub|shardchannels", -2, NONE, |c, r| channels(c, r, Kind::Sharded), "[pattern]"),
+    local("pubsub|numsub", -2, NONE, |c, r| count_subscribers(c, r, Kind::Channel), "[channel...]"),
+    local("pubsub|shardnumsub", -2, NONE, |c, r| count_subscribers(c, r, Kind::Sharded), "[channel...]"),
+    local("pubsub|numpat", 2, NONE, count_patterns, ""),
+    local("pubsub|help", 2, NONE, help, ""),
+] };
 
 /// What Redis calls things, for each [`Kind`].
 const SUBSCRIBED: [&str; 3] = ["subscribe", "psubscribe", "ssubscribe"];
 const UNSUBSCRIBED: [&str; 3] = ["unsubscribe", "punsubscribe", "sunsubscribe"];
 const MESSAGE: [&str; 3] = ["message", "pmessage", "smessage"];
 
-pub(super) fn publish(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn publish(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     context.session.published_bytes += context.args[1].len() + context.args[2].len();
     reply.integer(context.node.pubsub.publish(context.args[1], context.args[2]) as i64);
     Ok(())
 }
 
-pub(super) fn publish_sharded(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn publish_sharded(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     check_slot(context, &context.args[1..2])?;
     context.session.published_bytes += context.args[1].len() + context.args[2].len();
     reply.integer(context.node.pubsub.publish_sharded(context.args[1], context.args[2]) as i64);
     Ok(())
 }
 
-pub(super) fn subscribe(context: &mut Context<'_>, reply: &mut dyn Reply, kind: Kind) -> Result {
+fn subscribe(context: &mut Context<'_>, reply: &mut dyn Reply, kind: Kind) -> Result {
     let names = &context.args[1..];
     if kind == Kind::Sharded {
         check_slot(context, names)?;
@@ -45,7 +66,7 @@ pub(super) fn subscribe(context: &mut Context<'_>, reply: &mut dyn Reply, kind: 
     Ok(())
 }
 
-pub(super) fn unsubscribe(context: &mut Context<'_>, reply: &mut dyn Reply, kind: Kind) -> Result {
+fn unsubscribe(context: &mut Context<'_>, reply: &mut dyn Reply, kind: Kind) -> Result {
     let mut names: Vec<Bytes> = context.args[1..].iter().map(|name| Bytes::copy_from_slice(name)).collect();
     let subscriber = subscriber(context);
     if names.is_empty() {
@@ -58,7 +79,7 @@ pub(super) fn unsubscribe(context: &mut Context<'_>, reply: &mut dyn Reply, kind
     Ok(())
 }
 
-pub(super) fn channels(context: &mut Context<'_>, reply: &mut dyn Reply, kind: Kind) -> Result {
+fn channels(context: &mut Context<'_>, reply: &mut dyn Reply, kind: Kind) -> Result {
     let mut names = context.node.pubsub.names(kind);
     match context.args[2..] {
         [] => {}
@@ -82,7 +103,7 @@ pub(super) fn channels(context: &mut Context<'_>, reply: &mut dyn Reply, kind: K
     Ok(())
 }
 
-pub(super) fn count_subscribers(context: &mut Context<'_>, reply: &mut dyn Reply, kind: Kind) -> Result {
+fn count_subscribers(context: &mut Context<'_>, reply: &mut dyn Reply, kind: Kind) -> Result {
     let names = &context.args[2..];
     reply.array(2 * names.len());
     for name in names {
@@ -92,12 +113,12 @@ pub(super) fn count_subscribers(context: &mut Context<'_>, reply: &mut dyn Reply
     Ok(())
 }
 
-pub(super) fn count_patterns(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn count_patterns(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     reply.integer(context.node.pubsub.count_names(Kind::Pattern) as i64);
     Ok(())
 }
 
-pub(super) fn help(_: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+fn help(_: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     let lines = [
         "PUBSUB answers for the whole cluster. Its subcommands:",
         "CHANNELS [pattern]: the channels that have a subscriber.",

@@ -8,19 +8,26 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use ringcache_proto::SLOT_COUNT;
-use ringcache_proto::v1::Values;
+use ringcache_proto::v1::Value;
 use ringcache_proto::v1::value::Kind;
 
-use super::args::Args;
-use super::merge::items;
+use super::args::{Args, is};
+use super::rows::*;
 use super::spec::Awaited;
-use super::{Error, Reply, Result, Session, Sweep, glob};
+use super::{Error, Merge, Reply, Result, Session, Sweep, glob};
 use crate::node::Node;
 use crate::route;
 
+#[rustfmt::skip]
+pub(super) static GROUP: Group = Group { title: "Keys", rows: &[
+    sweep("keys", 2, READ, keys, Merge::Concatenate, "pattern"),
+    waiting("scan", -2, READ, scan, "cursor [MATCH pattern] [COUNT count] [TYPE type]"),
+    sweep(STEP, -2, READ.and(INTERNAL), step, Merge::List, ""),
+] };
+
 /// Scans one range of slots. Takes `SCAN`'s arguments, and answers with the next cursor, the number of keys that it
 /// examined, and those that matched.
-pub(super) const STEP: &str = "ringcache.scan";
+const STEP: &str = "ringcache.scan";
 
 const POSITION_BITS: u32 = 32;
 const END: u64 = (SLOT_COUNT as u64) << POSITION_BITS;
@@ -32,22 +39,21 @@ struct Query<'a> {
     cursor: u64,
     count: i64,
     pattern: &'a [u8],
-    wants_strings: bool,
+    type_name: Option<&'a [u8]>,
 }
 
 impl<'a> Query<'a> {
     fn parse(args: &'a [&'a [u8]]) -> Result<Self> {
         let cursor: Option<u64> = str::from_utf8(args[1]).ok().and_then(|text| text.parse().ok());
         let cursor = cursor.ok_or(Error::fixed("ERR invalid cursor"))?.min(END);
-        let (mut args, mut query) =
-            (Args::new(&args[2..]), Self { cursor, count: 10, pattern: b"*", wants_strings: true });
+        let (mut args, mut query) = (Args::new(&args[2..]), Self { cursor, count: 10, pattern: b"*", type_name: None });
         while let Some(keyword) = args.keyword() {
             match keyword.as_bytes() {
                 b"COUNT" => {
                     query.count = Some(args.integer()?.min(MAX_COUNT)).filter(|&n| n > 0).ok_or(Error::SYNTAX)?
                 }
                 b"MATCH" => query.pattern = checked_pattern(args.value()?)?,
-                b"TYPE" => query.wants_strings = args.value()?.eq_ignore_ascii_case(b"string"),
+                b"TYPE" => query.type_name = Some(args.value()?),
                 _ => return Err(Error::SYNTAX),
             }
         }
@@ -60,13 +66,13 @@ pub(super) fn checked_pattern(pattern: &[u8]) -> Result<&[u8]> {
     if pattern.len() <= glob::MAX_PATTERN_BYTES { Ok(pattern) } else { Err(too_long) }
 }
 
-pub(super) fn keys(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
-    let query = Query { cursor: 0, count: i64::MAX, pattern: checked_pattern(sweep.args[1])?, wants_strings: true };
+fn keys(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
+    let query = Query { cursor: 0, count: i64::MAX, pattern: checked_pattern(sweep.args[1])?, type_name: None };
     write_keys(&walk(sweep, &query)?.keys, reply);
     Ok(())
 }
 
-pub(super) fn step(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
+fn step(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
     let page = walk(sweep, &Query::parse(sweep.args)?)?;
     reply.array(3);
     reply.integer(page.cursor as i64);
@@ -75,8 +81,17 @@ pub(super) fn step(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
+/// `SCAN` inside a command that holds every shard.
+pub(super) fn scan_held(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
+    let page = walk(sweep, &Query::parse(sweep.args)?)?;
+    reply.array(2);
+    reply.string(&(page.cursor % END).to_string());
+    write_keys(&page.keys, reply);
+    Ok(())
+}
+
 /// Steps through ever wider windows of slots, each on all its nodes at once, so that empty slots pass quickly.
-pub(super) fn scan<'a>(node: &'a Arc<Node>, session: &'a mut Session, args: &'a [Bytes]) -> Awaited<'a> {
+fn scan<'a>(node: &'a Arc<Node>, session: &'a mut Session, args: &'a [Bytes]) -> Awaited<'a> {
     Box::pin(async move {
         let Query { mut cursor, count, .. } = Query::parse(&route::borrow(args))?;
         let step = session.command([STEP.into()].into_iter().chain(args[1..].iter().cloned()).collect());
@@ -89,13 +104,12 @@ pub(super) fn scan<'a>(node: &'a Arc<Node>, session: &'a mut Session, args: &'a 
                 return Ok(pages);
             }
             cursor = u64::from(window.end) << POSITION_BITS;
-            for page in items(pages) {
-                let mut page = items(page).into_iter();
-                let mut integer =
-                    || if let Some(Kind::Integer(n)) = page.next().and_then(|item| item.kind) { n } else { 0 };
+            for page in pages.into_items() {
+                let mut page = page.into_items().into_iter();
+                let mut integer = || page.next().and_then(|item| item.as_integer()).unwrap_or(0);
                 let next = integer() as u64;
                 examined += integer();
-                keys.extend(page.flat_map(items));
+                keys.extend(page.flat_map(Value::into_items));
                 if examined >= count {
                     cursor = next;
                     break;
@@ -103,9 +117,7 @@ pub(super) fn scan<'a>(node: &'a Arc<Node>, session: &'a mut Session, args: &'a 
             }
             width = width.saturating_mul(4).min(SLOT_COUNT);
         }
-        let items =
-            vec![Kind::Data((cursor % END).to_string().into()).into(), Kind::Array(Values { items: keys }).into()];
-        Ok(Kind::Array(Values { items }).into())
+        Ok(Value::from_iter([Kind::Data((cursor % END).to_string().into()).into(), Value::from_iter(keys)]))
     })
 }
 
@@ -131,8 +143,9 @@ fn walk(sweep: &mut Sweep<'_>, query: &Query<'_>) -> Result<Page> {
         let Ok(from) = u32::try_from(query.cursor.saturating_sub(start)) else { return ControlFlow::Continue(()) };
         let next = shard.scan(slot, db, from, |entry| {
             page.examined += 1;
+            let is_wanted = query.type_name.is_none_or(|name| is(name, entry.kind.name()));
             match glob::matches(query.pattern, entry.key) {
-                Some(true) if query.wants_strings && !entry.is_expired(now_ms) => page.keys.push(entry.key.into()),
+                Some(true) if is_wanted && !entry.is_expired(now_ms) => page.keys.push(entry.key.into()),
                 Some(_) => {}
                 None => page.is_too_costly = true,
             }

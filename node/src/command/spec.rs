@@ -5,8 +5,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use ringcache_proto::v1::Value;
+use ringcache_store::Kind;
 
-use super::{Call, Context, Merge, Reply, Result, Session, Sweep};
+use super::{Call, Context, KeyPositions, Merge, Reply, Result, Session, Sweep};
 use crate::node::Node;
 
 pub(crate) struct Spec {
@@ -17,23 +18,39 @@ pub(crate) struct Spec {
     pub(crate) flags: Flags,
     pub(crate) keys: KeyPositions,
     pub(crate) handler: Handler,
+    /// The arguments, as the manual shows them.
+    pub(super) usage: &'static str,
+    /// What keyspace notifications call its changes.
+    pub(crate) event: &'static str,
+    /// If its reply is null, it waits for one of its keys to hold this, and runs again.
+    pub(crate) blocks_for: Option<Kind>,
+}
+
+/// The rows of one heading in the manual. They live beside their handlers.
+pub(super) struct Group {
+    pub(super) title: &'static str,
+    pub(super) rows: &'static [Spec],
 }
 
 pub(crate) enum Handler {
     /// Runs on the shards of its keys. With a `Merge`, keys of several slots may be run apart.
-    Keyed(fn(&mut Call<'_, '_>, &mut dyn Reply) -> Result, Option<Merge>),
+    Keyed(KeyedFn, Option<Merge>),
     /// Runs on every slot, a range at a time.
-    Sweep(fn(&mut Sweep<'_>, &mut dyn Reply) -> Result, Merge),
+    Sweep(SweepFn, Merge),
     /// Runs at once on the node that receives it.
-    Local(fn(&mut Context<'_>, &mut dyn Reply) -> Result),
+    Local(LocalFn),
     /// Runs on the node that receives it, and waits for others.
-    Waiting(for<'a> fn(&'a Arc<Node>, &'a mut Session, &'a [Bytes]) -> Awaited<'a>),
+    Waiting(WaitingFn),
 }
 
+pub(super) type KeyedFn = fn(&mut Call<'_, '_>, &mut dyn Reply) -> Result;
+pub(super) type SweepFn = fn(&mut Sweep<'_>, &mut dyn Reply) -> Result;
+pub(super) type LocalFn = fn(&mut Context<'_>, &mut dyn Reply) -> Result;
+pub(super) type WaitingFn = for<'a> fn(&'a Arc<Node>, &'a mut Session, &'a [Bytes]) -> Awaited<'a>;
 pub(crate) type Awaited<'a> = BoxFuture<'a, Result<Value>>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Flags(u8);
+pub(crate) struct Flags(u16);
 
 impl Flags {
     pub(super) const NONE: Self = Self(0);
@@ -46,8 +63,18 @@ impl Flags {
     pub(crate) const SESSION: Self = Self(1 << 4);
     /// One node's step of another command. Not listed by `COMMAND`.
     pub(super) const INTERNAL: Self = Self(1 << 5);
+    /// May use keys that it does not name: those of its slot, or in a cluster of one node, any.
+    pub(crate) const ROAMS: Self = Self(1 << 6);
+    /// Runs other commands, each of which checks for room by itself.
+    pub(crate) const NESTS: Self = Self(1 << 7);
+    /// Names a script, which this node may have to fetch first.
+    pub(crate) const BY_SHA: Self = Self(1 << 8);
+    pub(super) const NO_SCRIPT: Self = Self(1 << 9);
+    /// Runs at once even after `MULTI`.
+    pub(crate) const UNQUEUED: Self = Self(1 << 10);
+    pub(crate) const NO_TRANSACTION: Self = Self(1 << 11);
 
-    pub(super) const fn and(self, other: Self) -> Self {
+    pub(crate) const fn and(self, other: Self) -> Self {
         Self(self.0 | other.0)
     }
 
@@ -58,33 +85,34 @@ impl Flags {
     }
 }
 
-/// Which words are keys, as in the reply to `COMMAND`: `last` is negative when counted from the end.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct KeyPositions {
-    pub(crate) first: usize,
-    pub(super) last: isize,
-    pub(crate) step: usize,
-}
-
-impl KeyPositions {
-    pub(super) const NONE: Self = Self { first: 0, last: 0, step: 0 };
-    pub(super) const ONE: Self = Self { first: 1, last: 1, step: 1 };
-    pub(super) const ALL: Self = Self { first: 1, last: -1, step: 1 };
-    pub(super) const PAIRS: Self = Self { first: 1, last: -1, step: 2 };
-
-    /// The indexes of the keys in a command of this many words.
-    #[inline]
-    pub(crate) fn indexes(self, words: usize) -> impl Iterator<Item = usize> {
-        let end = if self.last < 0 { words.saturating_add_signed(self.last) } else { self.last as usize } + 1;
-        (self.first..if self.step == 0 { 0 } else { end }).step_by(self.step.max(1))
-    }
-}
-
 impl Spec {
+    pub(super) const fn new(
+        name: &'static str,
+        arity: i32,
+        flags: Flags,
+        handler: Handler,
+        usage: &'static str,
+    ) -> Self {
+        Self { name, arity, flags, keys: KeyPositions::NONE, handler, usage, event: name, blocks_for: None }
+    }
+
+    /// Lets the keys of different slots be run apart.
+    pub(super) const fn split(self, merge: Merge) -> Self {
+        let Handler::Keyed(handler, _) = self.handler else { panic!("only keys can be split") };
+        Self { handler: Handler::Keyed(handler, Some(merge)), ..self }
+    }
+
+    pub(super) const fn event(self, event: &'static str) -> Self {
+        Self { event, ..self }
+    }
+
+    pub(super) const fn blocks_for(self, kind: Kind) -> Self {
+        Self { blocks_for: Some(kind), ..self }
+    }
+
     #[inline]
     pub(super) fn accepts(&self, words: usize) -> bool {
-        let whole_groups = self.keys.step < 2 || (words - self.keys.first).is_multiple_of(self.keys.step);
-        whole_groups
-            && if self.arity < 0 { words >= self.arity.unsigned_abs() as usize } else { words == self.arity as usize }
+        let is_enough = words >= self.arity.unsigned_abs() as usize;
+        is_enough && (self.arity < 0 || words == self.arity as usize) && self.keys.are_whole(words)
     }
 }

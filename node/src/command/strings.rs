@@ -1,28 +1,45 @@
-use ringcache_store::Access;
+use ringcache_store::{Access, Kind};
 
 use super::args::{Args, integer};
 use super::expiry::{TimeUnit, expire_or_delete, remaining_ms};
-use super::{Call, Error, MAX_REPLY_BYTES, Reply, Result};
+use super::rows::*;
+use super::{Call, Error, KeyPositions, MAX_REPLY_BYTES, Merge, Reply, Result};
 
-pub(super) fn get(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let now_ms = call.now_ms;
-    let (shard, key) = call.key();
-    reply.data_or_null(shard.get(&key, now_ms, Access::Read).map(|entry| entry.value));
+const PAIRS: KeyPositions = KeyPositions { step: 2, ..KEYS };
+
+#[rustfmt::skip]
+pub(super) static GROUP: Group = Group { title: "Strings", rows: &[
+    keyed("get", 2, FAST_READ, KEY, get, "key"),
+    keyed("getpttl", 2, FAST_READ, KEY, get_pttl, "key"),
+    keyed("getex", -2, FAST_WRITE, KEY, get_ex, "key [TIME | PERSIST]"),
+    keyed("getdel", 2, FAST_WRITE, KEY, get_del, "key"),
+    keyed("getset", 3, FAST_STORE, KEY, get_set, "key value").event("set"),
+    keyed("set", -3, STORE, KEY, set, "key value [NX | XX | IFEQ expected] [GET] [TIME | KEEPTTL]"),
+    keyed("setnx", 3, FAST_STORE, KEY, set_nx, "key value").event("set"),
+    keyed("setex", 4, STORE, KEY, set_ex, "key seconds value").event("set"),
+    keyed("psetex", 4, STORE, KEY, pset_ex, "key milliseconds value").event("set"),
+    keyed("delifeq", 3, FAST_WRITE, KEY, del_if_eq, "key expected"),
+    keyed("mget", -2, FAST_READ, KEYS, mget, "key...").split(Merge::ByKey),
+    keyed("mset", -3, STORE, PAIRS, mset, "(key value)...").split(Merge::Ok).event("set"),
+    keyed("msetnx", -3, STORE, PAIRS, mset_nx, "(key value)...").event("set"),
+] };
+
+fn get(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    reply.data_or_null(call.read(1, Kind::String)?.map(|entry| entry.value));
     Ok(())
 }
 
 /// `GET` and `PTTL` in one step.
-pub(super) fn get_pttl(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn get_pttl(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let now_ms = call.now_ms;
-    let (shard, key) = call.key();
-    let entry = shard.get(&key, now_ms, Access::Read);
+    let entry = call.read(1, Kind::String)?;
     reply.array(2);
     reply.data_or_null(entry.map(|entry| entry.value));
     reply.integer(remaining_ms(entry, now_ms));
     Ok(())
 }
 
-pub(super) fn get_del(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn get_del(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     get(call, reply)?;
     let now_ms = call.now_ms;
     let (shard, key) = call.key();
@@ -30,10 +47,9 @@ pub(super) fn get_del(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result 
     Ok(())
 }
 
-pub(super) fn get_ex(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn get_ex(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let (options, now_ms) = (Options::parse(&call.args[2..], false)?, call.now_ms);
-    let (shard, key) = call.key();
-    let Some(entry) = shard.get(&key, now_ms, Access::Read) else {
+    let Some(entry) = call.read(1, Kind::String)? else {
         reply.null();
         return Ok(());
     };
@@ -43,31 +59,32 @@ pub(super) fn get_ex(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
         return Ok(());
     }
     let value = entry.value.to_vec();
+    let (shard, key) = call.key();
     expire_or_delete(shard, &key, deadline_ms, now_ms)?;
     reply.data(&value);
     Ok(())
 }
 
-pub(super) fn set(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn set(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let options = if call.args.len() == 3 { Options::default() } else { Options::parse(&call.args[3..], true)? };
     set_with(call, call.args[2], &options, "set", reply)
 }
 
-pub(super) fn get_set(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn get_set(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     set_with(call, call.args[2], &Options { get: true, ..Options::default() }, "getset", reply)
 }
 
-pub(super) fn set_ex(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn set_ex(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let options = Options { expiry: Some(Expiry::Given(TimeUnit::Seconds, call.args[2])), ..Options::default() };
     set_with(call, call.args[3], &options, "setex", reply)
 }
 
-pub(super) fn pset_ex(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn pset_ex(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let options = Options { expiry: Some(Expiry::Given(TimeUnit::Millis, call.args[2])), ..Options::default() };
     set_with(call, call.args[3], &options, "psetex", reply)
 }
 
-pub(super) fn set_nx(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn set_nx(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let (value, now_ms) = (call.args[2], call.now_ms);
     let (shard, key) = call.key();
     let is_absent = shard.get(&key, now_ms, Access::Update).is_none();
@@ -78,15 +95,15 @@ pub(super) fn set_nx(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-pub(super) fn del_if_eq(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn del_if_eq(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let (expected, now_ms) = (call.args[2], call.now_ms);
+    let is_equal = call.get(1, Kind::String, Access::Update)?.is_some_and(|entry| entry.value == expected);
     let (shard, key) = call.key();
-    let is_equal = shard.get(&key, now_ms, Access::Update).is_some_and(|entry| entry.value == expected);
     reply.integer((is_equal && shard.remove(&key, now_ms)).into());
     Ok(())
 }
 
-pub(super) fn mget(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+fn mget(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let (now_ms, words) = (call.now_ms, call.args.len());
     let mut bytes = 0;
     for index in 1..words {
@@ -99,18 +116,31 @@ pub(super) fn mget(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     reply.array(words - 1);
     for index in 1..words {
         let (shard, key) = call.key_at(index);
-        reply.data_or_null(shard.get(&key, now_ms, Access::Read).map(|entry| entry.value));
+        let entry = shard.get(&key, now_ms, Access::Read).filter(|entry| entry.kind == Kind::String);
+        reply.data_or_null(entry.map(|entry| entry.value));
     }
     Ok(())
 }
 
-pub(super) fn mset(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    for index in (1..call.args.len()).step_by(2) {
+fn mset(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    put_pairs(call).map(|()| reply.ok())
+}
+
+fn mset_nx(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    let are_absent = PAIRS.indexes(call.args).all(|index| call.get_any(index, Access::Update).is_none());
+    if are_absent {
+        put_pairs(call)?;
+    }
+    reply.integer(are_absent.into());
+    Ok(())
+}
+
+fn put_pairs(call: &mut Call<'_, '_>) -> Result {
+    for index in PAIRS.indexes(call.args) {
         let value = call.args[index + 1];
         let (shard, key) = call.key_at(index);
         shard.put(&key, value, None)?;
     }
-    reply.ok();
     Ok(())
 }
 
@@ -122,6 +152,10 @@ fn set_with(call: &mut Call<'_, '_>, value: &[u8], options: &Options<'_>, name: 
     let access = if options.get { Access::Read } else { Access::Update };
     let old = if needs_old { shard.get(&key, now_ms, access) } else { None };
     let deadline_ms = options.deadline_ms(old.and_then(|old| old.deadline_ms), None, now_ms, name)?;
+    let reads_value = options.get || matches!(options.condition, Some(Condition::Equal(_)));
+    if reads_value && old.is_some_and(|old| old.kind != Kind::String) {
+        return Err(Error::WRONG_TYPE);
+    }
     let holds = match options.condition {
         None => true,
         Some(Condition::Absent) => old.is_none(),
@@ -133,6 +167,9 @@ fn set_with(call: &mut Call<'_, '_>, value: &[u8], options: &Options<'_>, name: 
         shard.remove(&key, now_ms);
     } else if holds {
         shard.put(&key, value, deadline_ms)?;
+        if let Some(Expiry::Given(..)) = options.expiry {
+            shard.sink.observers.announce("expire", &key);
+        }
     }
     if holds && !options.get {
         reply.ok()

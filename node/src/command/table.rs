@@ -1,130 +1,31 @@
-//! The command table. Routing, arity checks and `COMMAND` all derive from it.
+//! The command table. Routing, arity checks, `COMMAND` and the manual all derive from it.
 
 use std::sync::LazyLock;
 
 use hashbrown::HashTable;
 
 use super::error::excerpt;
-use super::spec::KeyPositions;
-use super::{Error, Flags, Handler, Merge, Result, Spec};
-use super::{cluster, connection, counters, expiry, info, introspection, keys, pubsub, scan, strings, wait};
-use crate::pubsub::Kind::{Channel, Pattern, Sharded};
-use Handler::{Keyed, Local, Sweep, Waiting};
+use super::spec::Group;
+use super::{Error, Flags, Result, Spec};
 
-const READ: Flags = Flags::READ;
-const WRITE: Flags = Flags::WRITE;
-const STORE: Flags = WRITE.and(Flags::GROWS);
-const FAST: Flags = Flags::FAST;
-const FAST_READ: Flags = READ.and(FAST);
-const FAST_WRITE: Flags = WRITE.and(FAST);
-const FAST_STORE: Flags = STORE.and(FAST);
-const SESSION: Flags = Flags::SESSION.and(FAST);
-const INTERNAL: Flags = READ.and(Flags::INTERNAL);
-
-const NO_KEY: KeyPositions = KeyPositions::NONE;
-const KEY: KeyPositions = KeyPositions::ONE;
-const KEYS: KeyPositions = KeyPositions::ALL;
-const PAIRS: KeyPositions = KeyPositions::PAIRS;
-
-const fn row(name: &'static str, arity: i32, flags: Flags, keys: KeyPositions, handler: Handler) -> Spec {
-    Spec { name, arity, flags, keys, handler }
-}
-
-#[rustfmt::skip]
-pub(super) static TABLE: &[Spec] = &[
-    row("get",               2, FAST_READ,   KEY,    Keyed(strings::get, None)),
-    row("getpttl",           2, FAST_READ,   KEY,    Keyed(strings::get_pttl, None)),
-    row("getex",            -2, FAST_WRITE,  KEY,    Keyed(strings::get_ex, None)),
-    row("getdel",            2, FAST_WRITE,  KEY,    Keyed(strings::get_del, None)),
-    row("getset",            3, FAST_STORE,  KEY,    Keyed(strings::get_set, None)),
-    row("set",              -3, STORE,       KEY,    Keyed(strings::set, None)),
-    row("setnx",             3, FAST_STORE,  KEY,    Keyed(strings::set_nx, None)),
-    row("setex",             4, STORE,       KEY,    Keyed(strings::set_ex, None)),
-    row("psetex",            4, STORE,       KEY,    Keyed(strings::pset_ex, None)),
-    row("delifeq",           3, FAST_WRITE,  KEY,    Keyed(strings::del_if_eq, None)),
-    row("mget",             -2, FAST_READ,   KEYS,   Keyed(strings::mget, Some(Merge::ByKey))),
-    row("mset",             -3, STORE,       PAIRS,  Keyed(strings::mset, Some(Merge::Ok))),
-
-    row("incr",              2, FAST_STORE,  KEY,    Keyed(counters::incr, None)),
-    row("decr",              2, FAST_STORE,  KEY,    Keyed(counters::decr, None)),
-    row("incrby",            3, FAST_STORE,  KEY,    Keyed(counters::incr_by, None)),
-    row("decrby",            3, FAST_STORE,  KEY,    Keyed(counters::decr_by, None)),
-    row("incrbyfloat",       3, FAST_STORE,  KEY,    Keyed(counters::incr_by_float, None)),
-
-    row("del",              -2, WRITE,       KEYS,   Keyed(keys::del, Some(Merge::Sum))),
-    row("unlink",           -2, FAST_WRITE,  KEYS,   Keyed(keys::del, Some(Merge::Sum))),
-    row("exists",           -2, FAST_READ,   KEYS,   Keyed(keys::exists, Some(Merge::Sum))),
-    row("touch",            -2, FAST_READ,   KEYS,   Keyed(keys::touch, Some(Merge::Sum))),
-    row("type",              2, FAST_READ,   KEY,    Keyed(keys::key_type, None)),
-    row("dbsize",            1, FAST_READ,   NO_KEY, Sweep(keys::db_size, Merge::Sum)),
-    row("flushdb",          -1, WRITE,       NO_KEY, Sweep(keys::flush_db, Merge::Ok)),
-    row("flushall",         -1, WRITE,       NO_KEY, Sweep(keys::flush_all, Merge::Ok)),
-    row("keys",              2, READ,        NO_KEY, Sweep(scan::keys, Merge::Concatenate)),
-    row("scan",             -2, READ,        NO_KEY, Waiting(scan::scan)),
-    row(scan::STEP,         -2, INTERNAL,    NO_KEY, Sweep(scan::step, Merge::List)),
-
-    row("expire",           -3, FAST_WRITE,  KEY,    Keyed(expiry::expire, None)),
-    row("pexpire",          -3, FAST_WRITE,  KEY,    Keyed(expiry::pexpire, None)),
-    row("expireat",         -3, FAST_WRITE,  KEY,    Keyed(expiry::expire_at, None)),
-    row("pexpireat",        -3, FAST_WRITE,  KEY,    Keyed(expiry::pexpire_at, None)),
-    row("persist",           2, FAST_WRITE,  KEY,    Keyed(expiry::persist, None)),
-    row("ttl",               2, FAST_READ,   KEY,    Keyed(expiry::ttl, None)),
-    row("pttl",              2, FAST_READ,   KEY,    Keyed(expiry::pttl, None)),
-    row("expiretime",        2, FAST_READ,   KEY,    Keyed(expiry::expire_time, None)),
-    row("pexpiretime",       2, FAST_READ,   KEY,    Keyed(expiry::pexpire_time, None)),
-
-    row("ping",             -1, FAST,        NO_KEY, Local(connection::ping)),
-    row("echo",              2, FAST,        NO_KEY, Local(connection::echo)),
-    row("hello",            -1, SESSION,     NO_KEY, Local(connection::hello)),
-    row("auth",             -2, SESSION,     NO_KEY, Local(connection::auth)),
-    row("select",            2, SESSION,     NO_KEY, Local(connection::select)),
-    row("reset",             1, SESSION,     NO_KEY, Local(connection::reset)),
-    row("quit",             -1, SESSION,     NO_KEY, Local(connection::quit)),
-    row("readonly",          1, SESSION,     NO_KEY, Local(connection::accept)),
-    row("readwrite",         1, SESSION,     NO_KEY, Local(connection::accept)),
-    row("asking",            1, SESSION,     NO_KEY, Local(connection::accept)),
-    row("client|id",         2, SESSION,     NO_KEY, Local(connection::client_id)),
-    row("client|info",       2, SESSION,     NO_KEY, Local(connection::client_info)),
-    row("client|getname",    2, SESSION,     NO_KEY, Local(connection::client_get_name)),
-    row("client|setname",    3, SESSION,     NO_KEY, Local(connection::client_set_name)),
-    row("client|setinfo",    4, SESSION,     NO_KEY, Local(connection::client_set_info)),
-    row("client|no-evict",   3, SESSION,     NO_KEY, Local(connection::client_no_evict)),
-    row("wait",              3, Flags::SESSION, NO_KEY, Waiting(wait::wait)),
-    row(wait::STEP,          1, INTERNAL,    NO_KEY, Sweep(wait::step, Merge::Least)),
-
-    row("publish",           3, FAST,        NO_KEY, Local(pubsub::publish)),
-    row("spublish",          3, FAST,        KEY,    Local(pubsub::publish_sharded)),
-    row("subscribe",        -2, SESSION,     NO_KEY, Local(|context, reply| pubsub::subscribe(context, reply, Channel))),
-    row("psubscribe",       -2, SESSION,     NO_KEY, Local(|context, reply| pubsub::subscribe(context, reply, Pattern))),
-    row("ssubscribe",       -2, SESSION,     KEYS,   Local(|context, reply| pubsub::subscribe(context, reply, Sharded))),
-    row("unsubscribe",      -1, SESSION,     NO_KEY, Local(|context, reply| pubsub::unsubscribe(context, reply, Channel))),
-    row("punsubscribe",     -1, SESSION,     NO_KEY, Local(|context, reply| pubsub::unsubscribe(context, reply, Pattern))),
-    row("sunsubscribe",     -1, SESSION,     KEYS,   Local(|context, reply| pubsub::unsubscribe(context, reply, Sharded))),
-    row("pubsub|channels",  -2, Flags::NONE, NO_KEY, Local(|context, reply| pubsub::channels(context, reply, Channel))),
-    row("pubsub|shardchannels", -2, Flags::NONE, NO_KEY, Local(|context, reply| pubsub::channels(context, reply, Sharded))),
-    row("pubsub|numsub",    -2, Flags::NONE, NO_KEY, Local(|context, reply| pubsub::count_subscribers(context, reply, Channel))),
-    row("pubsub|shardnumsub", -2, Flags::NONE, NO_KEY, Local(|context, reply| pubsub::count_subscribers(context, reply, Sharded))),
-    row("pubsub|numpat",     2, Flags::NONE, NO_KEY, Local(pubsub::count_patterns)),
-    row("pubsub|help",       2, Flags::NONE, NO_KEY, Local(pubsub::help)),
-
-    row("info",             -1, Flags::NONE, NO_KEY, Waiting(info::info)),
-    row("time",              1, FAST,        NO_KEY, Local(info::time)),
-    row("role",              1, FAST,        NO_KEY, Local(info::role)),
-    row("config|get",       -3, Flags::NONE, NO_KEY, Local(info::config_get)),
-    row("config|set",       -4, Flags::NONE, NO_KEY, Local(info::config_set)),
-    row("command",          -1, Flags::NONE, NO_KEY, Local(introspection::command)),
-    row("command|count",     2, Flags::NONE, NO_KEY, Local(introspection::count)),
-    row("command|list",      2, Flags::NONE, NO_KEY, Local(introspection::list)),
-    row("command|info",     -2, Flags::NONE, NO_KEY, Local(introspection::info)),
-    row("command|getkeys",  -3, Flags::NONE, NO_KEY, Local(introspection::get_keys)),
-
-    row("cluster|info",      2, Flags::NONE, NO_KEY, Local(cluster::info)),
-    row("cluster|myid",      2, Flags::NONE, NO_KEY, Local(cluster::my_id)),
-    row("cluster|keyslot",   3, Flags::NONE, NO_KEY, Local(cluster::key_slot)),
-    row("cluster|slots",     2, Flags::NONE, NO_KEY, Local(cluster::slots)),
-    row("cluster|shards",    2, Flags::NONE, NO_KEY, Local(cluster::shards)),
-    row("cluster|nodes",     2, Flags::NONE, NO_KEY, Local(cluster::nodes)),
+/// In the order of the manual. Neighbours may share a title.
+pub(super) static GROUPS: &[&Group] = &[
+    &super::strings::GROUP,
+    &super::counters::GROUP,
+    &super::keys::GROUP,
+    &super::scan::GROUP,
+    &super::expiry::GROUP,
+    &super::pubsub::GROUP,
+    &super::connection::GROUP,
+    &super::wait::GROUP,
+    &super::info::GROUP,
+    &super::introspection::GROUP,
+    &super::cluster::GROUP,
 ];
+
+fn rows() -> impl Iterator<Item = &'static Spec> {
+    GROUPS.iter().flat_map(|group| group.rows)
+}
 
 /// What the first word of a command names.
 pub(super) struct Family {
@@ -135,8 +36,8 @@ pub(super) struct Family {
 }
 
 static FAMILIES: LazyLock<HashTable<Family>> = LazyLock::new(|| {
-    let mut families: HashTable<Family> = HashTable::with_capacity(2 * TABLE.len());
-    for spec in TABLE {
+    let mut families: HashTable<Family> = HashTable::with_capacity(2 * rows().count());
+    for spec in rows() {
         let name = spec.name.split_once('|').map_or(spec.name, |(parent, _)| parent);
         let entry =
             families.entry(hash(name.as_bytes()), |family| family.name == name, |family| hash(family.name.as_bytes()));
@@ -160,7 +61,7 @@ pub(super) fn family(name: &[u8]) -> Option<&'static Family> {
 
 /// The families that `COMMAND` lists, in the order of the table.
 pub(super) fn families() -> Vec<&'static Family> {
-    let listed = TABLE.iter().filter(|spec| !spec.flags.has(Flags::INTERNAL));
+    let listed = rows().filter(|spec| !spec.flags.has(Flags::INTERNAL));
     let mut families: Vec<&Family> =
         listed.filter_map(|spec| family(spec.name.split('|').next()?.as_bytes())).collect();
     families.dedup_by_key(|family| family.name);
@@ -203,26 +104,18 @@ fn unknown_command(args: &[impl AsRef<[u8]>]) -> Error {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::command::{Handler, KeyPositions};
 
     #[test]
     fn every_row_is_found_by_its_name_in_any_case_and_its_arity_covers_its_keys() {
-        for spec in TABLE {
+        for spec in rows() {
             let mut args: Vec<String> = spec.name.split('|').map(str::to_uppercase).collect();
             if spec.name != "command" {
                 args.resize(spec.arity.unsigned_abs() as usize, "x".into());
             }
             assert!(resolve(&args).is_ok_and(|found| std::ptr::eq(found, spec)), "{}", spec.name);
-            assert!(spec.keys.indexes(args.len()).all(|index| index < args.len()), "{}", spec.name);
-            assert!(!matches!(spec.handler, Keyed(..)) || spec.keys != NO_KEY, "{}", spec.name);
-        }
-    }
-
-    #[test]
-    fn the_manual_lists_every_command() {
-        let manual = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/commands.md")).unwrap();
-        for spec in TABLE.iter().filter(|spec| !spec.flags.has(Flags::INTERNAL)) {
-            let name = spec.name.replace('|', " ").to_uppercase();
-            assert!(manual.contains(&format!("`{name}`")), "{name}");
+            assert!(spec.keys.indexes(&args).all(|index| index < args.len()), "{}", spec.name);
+            assert!(!matches!(spec.handler, Handler::Keyed(..)) || spec.keys != KeyPositions::NONE, "{}", spec.name);
         }
     }
 }

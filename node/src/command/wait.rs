@@ -8,27 +8,34 @@ use ringcache_proto::v1::value::Kind;
 use ringcache_proto::v1::{Ack, Command};
 
 use super::args::integer;
+use super::rows::*;
 use super::spec::Awaited;
-use super::{Error, Reply, Result, Session, Sweep};
+use super::{Error, Flags, Merge, Reply, Result, Session, Sweep};
 use crate::cluster::Slots;
 use crate::node::Node;
 use crate::route;
 
+#[rustfmt::skip]
+pub(super) static GROUP: Group = Group { title: "Connection", rows: &[
+    waiting("wait", 3, Flags::SESSION, wait, "followers timeout-ms"),
+    sweep(STEP, 1, READ.and(INTERNAL), step, Merge::Least, ""),
+] };
+
 /// Answers with the fewest in-sync followers of any slot in a range.
-pub(super) const STEP: &str = "ringcache.followers";
+const STEP: &str = "ringcache.followers";
 
 const RETRY_GAP: Duration = Duration::from_millis(100);
 /// A timeout of zero means for ever in Redis. Here it means this, so that an abandoned connection is let go.
 const LONGEST: Duration = Duration::from_secs(3600);
 
-pub(super) fn step(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
+fn step(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
     sweep.each(|_, _| {});
     let followers = sweep.map.slots.within(sweep.slots.clone()).map(|(_, slot)| slot.in_sync_followers().count());
     reply.integer(followers.min().unwrap_or(0) as i64);
     Ok(())
 }
 
-pub(super) fn wait<'a>(node: &'a Arc<Node>, session: &'a mut Session, args: &'a [Bytes]) -> Awaited<'a> {
+fn wait<'a>(node: &'a Arc<Node>, session: &'a mut Session, args: &'a [Bytes]) -> Awaited<'a> {
     Box::pin(async move {
         let wanted = integer(&args[1])?;
         let timeout =
@@ -65,9 +72,9 @@ async fn count_followers(node: &Arc<Node>, slots: &[Slots], since_version: u64) 
     };
     // The first step waits for the followers. The second counts those that were not dropped meanwhile.
     let confirmed = step(Ack::Sync).await.as_error().is_none();
-    let count = step(Ack::Async).await.kind.filter(|_| confirmed);
+    let count = step(Ack::Async).await.as_integer().filter(|_| confirmed);
     let view = node.view()?;
     let mut assignments = slots.iter().flat_map(|slots| view.map.slots.within(slots.clone()));
     let intact = assignments.all(|(_, slot)| slot.intact_since <= since_version);
-    intact.then_some(if let Some(Kind::Integer(count)) = count { count } else { 0 })
+    intact.then_some(count.unwrap_or(0))
 }

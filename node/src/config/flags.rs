@@ -97,6 +97,15 @@ pub(super) struct SettingFlags {
     /// How much one node sends each second to build new copies [default: 256MiB]
     #[arg(long, env = "RINGCACHE_COPY_RATE", value_name = "SIZE")]
     copy_rate: Option<String>,
+    /// How long a Lua script may run [default: 1s]
+    #[arg(long, env = "RINGCACHE_SCRIPT_TIMEOUT", value_name = "DURATION")]
+    script_timeout: Option<String>,
+    /// Runs a MULTI block with keys of several slots slot by slot, rather than refusing it [default: yes]
+    #[arg(long, env = "RINGCACHE_SPLIT_TRANSACTIONS", value_name = "yes|no")]
+    split_transactions: Option<String>,
+    /// Which changes to keys are published, in Redis's letters, such as KEA [default: none]
+    #[arg(long, env = "RINGCACHE_NOTIFY_KEYSPACE_EVENTS", value_name = "LETTERS")]
+    notify_keyspace_events: Option<String>,
 }
 
 #[derive(Subcommand)]
@@ -120,6 +129,9 @@ impl SettingFlags {
             ("heal-delay", &self.heal_delay),
             ("loss-grace", &self.loss_grace),
             ("copy-rate", &self.copy_rate),
+            ("script-timeout", &self.script_timeout),
+            ("split-transactions", &self.split_transactions),
+            ("notify-keyspace-events", &self.notify_keyspace_events),
         ];
         all.into_iter().filter_map(|(name, value)| Some((name, value.as_deref()?)))
     }

@@ -34,7 +34,7 @@ impl Service {
 impl cache_server::Cache for Service {
     async fn get(&self, request: Request<v1::GetRequest>) -> Answer<v1::GetResponse> {
         let v1::GetRequest { key, database, ack } = request.into_inner();
-        let mut pair = items(self.run("GETPTTL", vec![key], database, ack).await?);
+        let mut pair = self.run("GETPTTL", vec![key], database, ack).await?.into_items().into_iter();
         let (value, ttl_ms) = (pair.next().and_then(data), pair.next().and_then(|ttl| integer(ttl).try_into().ok()));
         Ok(Response::new(v1::GetResponse { value, ttl_ms }))
     }
@@ -42,7 +42,8 @@ impl cache_server::Cache for Service {
     async fn multi_get(&self, request: Request<v1::MultiGetRequest>) -> Answer<v1::MultiGetResponse> {
         let v1::MultiGetRequest { keys, database, ack } = request.into_inner();
         let values = if keys.is_empty() { Value::default() } else { self.run("MGET", keys, database, ack).await? };
-        let items = items(values).map(|value| v1::multi_get_response::Item { value: data(value) }).collect();
+        let items =
+            values.into_items().into_iter().map(|value| v1::multi_get_response::Item { value: data(value) }).collect();
         Ok(Response::new(v1::MultiGetResponse { items }))
     }
 
@@ -99,14 +100,10 @@ fn number(number: impl ToString) -> Bytes {
     number.to_string().into()
 }
 
-fn items(value: Value) -> impl Iterator<Item = Value> {
-    if let Some(Kind::Array(values)) = value.kind { values.items } else { Vec::new() }.into_iter()
-}
-
 fn data(value: Value) -> Option<Bytes> {
     if let Some(Kind::Data(data)) = value.kind { Some(data) } else { None }
 }
 
 fn integer(value: Value) -> i64 {
-    if let Some(Kind::Integer(integer)) = value.kind { integer } else { 0 }
+    value.as_integer().unwrap_or(0)
 }

@@ -57,14 +57,14 @@ impl Dispatch {
             self.later.commands.extend(self.commands.drain(..));
             return Vec::new();
         };
-        let mut batch = Batch::new(&node.replicator, view);
+        let mut batch = Batch::new(node, view);
         let (mut replies, mut bytes) = (Vec::with_capacity(self.commands.len().min(RESPONSE_REPLIES)), 0);
         let mut sink = ValueReply::default();
         while !self.commands.is_empty() && replies.len() < RESPONSE_REPLIES {
             let prepare = |command: &Command| {
                 let (spec, options) = route::check(command)?;
                 let is_keyed = matches!(spec.handler, Handler::Keyed(..));
-                Ok((is_keyed.then(|| batch.prepare(spec, &command.args[spec.keys.first], options.db)), options))
+                Ok((is_keyed.then(|| batch.prepare(spec, spec.keys.first_of(&command.args), options.db)), options))
             };
             let group: SmallVec<[Result<Checked>; GROUP]> = self.commands.iter().take(GROUP).map(prepare).collect();
             batch.prefetch(group.iter().filter_map(|checked| checked.as_ref().ok()?.0));
@@ -102,7 +102,7 @@ impl Dispatch {
         options: Options,
         sink: &mut ValueReply,
     ) -> Option<Value> {
-        let one_slot = prepared.filter(|prepared| prepared.spec.keys.indexes(command.args.len()).nth(1).is_none());
+        let one_slot = prepared.filter(|prepared| prepared.spec.keys.indexes(&command.args).nth(1).is_none());
         let is_free = |prepared: &Prepared| {
             self.later.commands.is_empty()
                 || one_slot.is_some() && !self.is_all_blocked && !self.blocked.contains(&prepared.slot)

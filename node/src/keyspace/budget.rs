@@ -64,6 +64,11 @@ impl Budget {
         self.limit / 2
     }
 
+    /// How far over the limit a transaction or a script may take the node, until it ends and keys can be evicted.
+    pub(crate) fn max_overdraft_bytes(&self) -> usize {
+        self.limit / 8
+    }
+
     pub(crate) fn shed(&self) -> u64 {
         self.shed.load(Relaxed)
     }

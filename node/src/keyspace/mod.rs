@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use parking_lot::{Mutex, MutexGuard};
 use ringcache_store::{MAX_SHARD_BYTES, ShardConfig};
+use smallvec::SmallVec;
 
 pub(crate) use self::budget::{Budget, Shortage};
 pub(crate) use self::upkeep::run_upkeep;
@@ -77,6 +78,14 @@ impl Keyspace {
 
     pub(crate) fn lock_slot(&self, slot: u16) -> ShardGuard<'_> {
         self.lock(self.shard_of(slot))
+    }
+
+    /// Locks the shards of all these slots, in order of index.
+    pub(crate) fn lock_slots(&self, slots: &[u16]) -> SmallVec<[ShardGuard<'_>; 8]> {
+        let mut indexes: SmallVec<[usize; 8]> = slots.iter().map(|&slot| self.shard_of(slot)).collect();
+        indexes.sort_unstable();
+        indexes.dedup();
+        indexes.into_iter().map(|index| self.lock(index)).collect()
     }
 
     /// Locks each shard in turn.

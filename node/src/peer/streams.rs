@@ -51,6 +51,9 @@ fn apply_map(node: &Arc<Node>, map: &Arc<crate::cluster::ClusterMap>) {
             tracing::info!("{}", event.message);
         }
     }
+    for mut shard in node.replicator.keyspace.shards() {
+        shard.sink.observers.configure(map, &node.pubsub);
+    }
     for link in node.replicator.on_map(map.clone(), me, clock::monotonic()) {
         tokio::spawn(send(node.clone(), map.member(link.peer).profile.id, link));
     }

@@ -12,6 +12,7 @@ use super::link::Link;
 use super::record::{Position, Record};
 use crate::clock::Millis;
 use crate::cluster::Incarnation;
+use crate::observe::Observers;
 use crate::sabotage::Sabotage;
 
 pub(crate) struct Copies {
@@ -19,6 +20,7 @@ pub(crate) struct Copies {
     shard: usize,
     /// The shard has every `1 << shift`th slot.
     shift: u32,
+    pub(crate) observers: Observers,
 }
 
 /// What requests use comes first.
@@ -92,7 +94,7 @@ pub(crate) enum Admission {
 impl Copies {
     pub(crate) fn new(shard: usize, shard_count: usize, slot_count: u16) -> Self {
         let slots = (shard..slot_count.into()).step_by(shard_count).map(|_| Copy::default()).collect();
-        Self { slots, shard, shift: shard_count.ilog2() }
+        Self { slots, shard, shift: shard_count.ilog2(), observers: Observers::default() }
     }
 
     #[inline]
@@ -121,6 +123,14 @@ impl Copies {
             followers_full |= writes && feed.is_fed() && feed.link.peer_full.load(Relaxed);
         }
         Admission::Run { copies, followers_full }
+    }
+
+    pub(crate) fn has_full_follower(&self, slot: u16) -> bool {
+        self.get(slot).feeds().iter().any(|feed| feed.is_fed() && feed.link.peer_full.load(Relaxed))
+    }
+
+    pub(crate) fn epoch(&self, slot: u16) -> u64 {
+        self.get(slot).epoch
     }
 
     pub(super) fn shard(&self) -> usize {
@@ -153,6 +163,13 @@ impl ChangeSink for Copies {
         for feed in copy.feeds_mut().iter_mut().filter(|feed| feed.is_fed()) {
             feed.mark = feed.link.push(shard, slot, Record::Change(change), None);
         }
+        if matches!(copy.role, Role::Leading { .. }) && !self.observers.is_idle() {
+            self.observers.observe(slot, change);
+        }
+    }
+
+    fn is_copying(&self, slot: u16) -> bool {
+        self.get(slot).feeds().iter().any(|feed| feed.phase == Phase::Copying)
     }
 }
 

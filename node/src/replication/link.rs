@@ -104,6 +104,11 @@ impl Link {
 }
 
 impl Lane {
+    /// The mark of the last record.
+    pub(super) fn mark(&self) -> u64 {
+        self.outbox.lock().mark
+    }
+
     /// Whether the slot's record at this mark may not have been applied, even if it has been acknowledged.
     pub(super) fn may_have_lost(&self, slot: u16, mark: u64) -> bool {
         self.discarded.load(Relaxed) >= mark || self.refused.lock().get(&slot).is_some_and(|&refused| refused >= mark)

@@ -1,29 +1,40 @@
 //! What a primary tells a follower about one slot. A peer format; integers are little-endian.
 //!
 //! ```text
-//! record   = length:u32 slot:u16 kind:u8 body      length counts everything after itself
-//! put      = db:u8 deadline:u64 key_len:u32 key value
-//! deadline = db:u8 deadline:u64 key                a deadline of zero means none
-//! remove   = db:u8 cause:u8 key
-//! clear    = db:u8
+//! record   = length:u32 slot:u16 type:u8 body      length counts everything after itself
+//! put      = db:u8 key kind:u8 deadline value
+//! patch    = db:u8 key kind:u8 offset:u32 bytes
+//! element  = db:u8 key kind:u8 deadline order:u64 name_len:u32 name value
+//! drop     = db:u8 key kind:u8 cause:u8 order:u64 name      removes an element
+//! expire   = db:u8 key deadline
+//! rename   = db:u8 key to_db:u8 to
+//! remove   = db:u8 key cause:u8
+//! clear    = db:u8 key                             the key is empty
 //! begin    = epoch:u64 token:u64
 //! end      = position
 //! offer    = epoch:u64 token:u64 position
 //! position = epoch:u64 sequence:u64
+//! key      = length:u32 bytes
+//! deadline = u64                                   zero means none
 //! ```
 
 use bytes::{Buf, BufMut};
-use ringcache_store::{Cause, Change, DATABASES};
+use ringcache_store::{Cause, Change, DATABASES, Element, ElementId, Kind};
 
 use super::Malformed;
+use crate::command::MAX_ARG_BYTES;
 
-/// Above the largest key and value together.
+/// Above the largest key, field and value together.
 const MAX_RECORD_BYTES: usize = 256 << 20;
 
 const PUT: u8 = 1;
-const DEADLINE: u8 = 2;
+const EXPIRE: u8 = 2;
 const REMOVE: u8 = 3;
 const CLEAR: u8 = 4;
+const PATCH: u8 = 5;
+const ELEMENT: u8 = 6;
+const DROP: u8 = 7;
+const RENAME: u8 = 8;
 const BEGIN: u8 = 16;
 const END: u8 = 17;
 const OFFER: u8 = 18;
@@ -93,7 +104,7 @@ impl<'a> Record<'a> {
                 let (epoch, token) = (body.try_get_u64_le()?, body.try_get_u64_le()?);
                 Self::Offer { epoch, token, position: position(&mut body)? }
             }
-            kind => Self::Change(decode_change(kind, body)?),
+            record_type => Self::Change(decode_change(record_type, body)?),
         };
         Ok(Some((slot, record)))
     }
@@ -101,56 +112,92 @@ impl<'a> Record<'a> {
 
 #[inline]
 fn encode_change(change: Change<'_>, out: &mut Vec<u8>) {
-    let deadline = |deadline_ms: Option<u64>| deadline_ms.map_or(0, |ms| ms.max(1));
+    let deadline = |deadline_ms: Option<u64>| deadline_ms.map_or(0, |ms| ms.max(1)).to_le_bytes();
+    let length = |len: usize| (len as u32).to_le_bytes();
+    let mut write = |record_type: u8, db: u8, key: &[u8], fields: &[&[u8]]| {
+        out.reserve(6 + key.len() + fields.iter().map(|field| field.len()).sum::<usize>());
+        out.extend([record_type, db]);
+        out.extend(length(key.len()));
+        out.extend_from_slice(key);
+        fields.iter().for_each(|field| out.extend_from_slice(field));
+    };
     match change {
-        Change::Put { db, key, value, deadline_ms } => {
-            out.reserve(14 + key.len() + value.len());
-            out.extend([PUT, db]);
-            out.put_u64_le(deadline(deadline_ms));
-            out.put_u32_le(key.len() as u32);
-            out.extend_from_slice(key);
-            out.extend_from_slice(value);
+        Change::Put { db, key, kind, value, deadline_ms } => {
+            write(PUT, db, key, &[&[kind as u8], &deadline(deadline_ms), value])
         }
-        Change::Deadline { db, key, deadline_ms } => {
-            out.extend([DEADLINE, db]);
-            out.put_u64_le(deadline(deadline_ms));
-            out.extend_from_slice(key);
+        Change::Patch { db, key, kind, offset, bytes } => {
+            write(PATCH, db, key, &[&[kind as u8], &length(offset), bytes])
         }
-        Change::Remove { db, key, cause } => {
-            let cause: u8 = match cause {
-                Cause::Deleted => 0,
-                Cause::Expired => 1,
-                Cause::Evicted => 2,
-            };
-            out.extend([REMOVE, db, cause]);
-            out.extend_from_slice(key);
+        Change::PutElement { db, key, kind, element: Element { name, value, order, deadline_ms } } => {
+            let (deadline, order) = (deadline(deadline_ms), order.to_le_bytes());
+            write(ELEMENT, db, key, &[&[kind as u8], &deadline, &order, &length(name.len()), name, value])
         }
-        Change::Clear { db } => out.extend([CLEAR, db]),
+        Change::RemoveElement { db, key, kind, id, cause } => {
+            write(DROP, db, key, &[&[kind as u8, cause as u8], &id.order.to_le_bytes(), id.name])
+        }
+        Change::Deadline { db, key, deadline_ms } => write(EXPIRE, db, key, &[&deadline(deadline_ms)]),
+        Change::Rename { db, key, to_db, to } => write(RENAME, db, key, &[&[to_db], to]),
+        Change::Remove { db, key, cause } => write(REMOVE, db, key, &[&[cause as u8]]),
+        Change::Clear { db } => write(CLEAR, db, &[], &[]),
     }
 }
 
 #[inline]
-fn decode_change(kind: u8, mut body: &[u8]) -> Result<Change<'_>, Malformed> {
-    let db = Some(body.try_get_u8()?).filter(|&db| db < DATABASES).ok_or(Malformed("no such database"))?;
-    let deadline = |body: &mut &[u8]| body.try_get_u64_le().map(|ms| (ms != 0).then_some(ms));
-    Ok(match kind {
-        PUT => {
-            let (deadline_ms, key_len) = (deadline(&mut body)?, body.try_get_u32_le()? as usize);
-            let (key, value) = body.split_at_checked(key_len).ok_or(Malformed("a key is longer than its record"))?;
-            Change::Put { db, key, value, deadline_ms }
+fn decode_change(record_type: u8, mut body: &[u8]) -> Result<Change<'_>, Malformed> {
+    let body = &mut body;
+    let (db, key) = (database(body)?, counted(body)?);
+    Ok(match record_type {
+        PUT => Change::Put { db, key, kind: kind(body, false)?, deadline_ms: deadline(body)?, value: body },
+        PATCH => match (kind(body, false)?, body.try_get_u32_le()? as usize) {
+            (kind, offset @ ..=MAX_ARG_BYTES) => Change::Patch { db, key, kind, offset, bytes: body },
+            _ => return Err(Malformed("a patch is past the end of any value")),
+        },
+        ELEMENT => {
+            let (kind, deadline_ms, order) = (kind(body, true)?, deadline(body)?, body.try_get_u64_le()?);
+            let element = Element { name: counted(body)?, value: body, order, deadline_ms };
+            if kind == Kind::List && !element.name.is_empty() {
+                return Err(Malformed("a list's item has a name"));
+            }
+            Change::PutElement { db, key, kind, element }
         }
-        DEADLINE => Change::Deadline { db, deadline_ms: deadline(&mut body)?, key: body },
-        REMOVE => {
-            let cause = match body.try_get_u8()? {
-                1 => Cause::Expired,
-                2 => Cause::Evicted,
-                _ => Cause::Deleted,
-            };
-            Change::Remove { db, key: body, cause }
+        DROP => {
+            let (kind, cause, order) = (kind(body, true)?, cause(body)?, body.try_get_u64_le()?);
+            Change::RemoveElement { db, key, kind, id: ElementId { name: body, order }, cause }
         }
+        EXPIRE => Change::Deadline { db, key, deadline_ms: deadline(body)? },
+        RENAME => Change::Rename { db, key, to_db: database(body)?, to: body },
+        REMOVE => Change::Remove { db, key, cause: cause(body)? },
         CLEAR => Change::Clear { db },
-        _ => return Err(Malformed("unknown kind of record")),
+        _ => return Err(Malformed("unknown type of record")),
     })
+}
+
+#[inline]
+fn database(body: &mut &[u8]) -> Result<u8, Malformed> {
+    Some(body.try_get_u8()?).filter(|&db| db < DATABASES).ok_or(Malformed("no such database"))
+}
+
+#[inline]
+fn counted<'a>(body: &mut &'a [u8]) -> Result<&'a [u8], Malformed> {
+    let len = body.try_get_u32_le()? as usize;
+    body.split_off(..len).ok_or(Malformed("a field is longer than its record"))
+}
+
+#[inline]
+fn kind(body: &mut &[u8], is_collection: bool) -> Result<Kind, Malformed> {
+    let kind = Kind::from_number(body.try_get_u8()?).filter(|kind| kind.is_collection() == is_collection);
+    kind.ok_or(Malformed("a value is of the wrong kind"))
+}
+
+#[inline]
+fn deadline(body: &mut &[u8]) -> Result<Option<u64>, Malformed> {
+    Ok(Some(body.try_get_u64_le()?).filter(|&ms| ms != 0))
+}
+
+fn cause(body: &mut &[u8]) -> Result<Cause, Malformed> {
+    let number = body.try_get_u8()?;
+    let known = [Cause::Expired, Cause::Evicted, Cause::Replaced].into_iter().find(|&cause| cause as u8 == number);
+    Ok(known.unwrap_or(Cause::Deleted))
 }
 
 fn position(body: &mut &[u8]) -> Result<Position, Malformed> {
@@ -164,9 +211,20 @@ mod tests {
     use super::*;
 
     const POSITION: Position = Position { epoch: 7, sequence: u64::MAX };
-    const RECORDS: [Record<'_>; 8] = [
-        Record::Change(Change::Put { db: 15, key: b"key", value: b"value", deadline_ms: Some(9) }),
-        Record::Change(Change::Put { db: 0, key: b"", value: b"", deadline_ms: None }),
+    const MEMBER: Element<'_> = Element { name: b"name", value: b"value", order: 5, deadline_ms: Some(6) };
+    const RECORDS: [Record<'_>; 12] = [
+        Record::Change(Change::Put { db: 15, key: b"key", kind: Kind::String, value: b"value", deadline_ms: Some(9) }),
+        Record::Change(Change::Put { db: 0, key: b"", kind: Kind::Bloom, value: b"", deadline_ms: None }),
+        Record::Change(Change::Patch { db: 0, key: b"key", kind: Kind::String, offset: 70_000, bytes: b"bytes" }),
+        Record::Change(Change::PutElement { db: 4, key: b"key", kind: Kind::SortedSet, element: MEMBER }),
+        Record::Change(Change::RemoveElement {
+            db: 5,
+            key: b"key",
+            kind: Kind::List,
+            id: ElementId { name: b"name", order: 5 },
+            cause: Cause::Expired,
+        }),
+        Record::Change(Change::Rename { db: 6, key: b"key", to_db: 7, to: b"to" }),
         Record::Change(Change::Deadline { db: 1, key: b"key", deadline_ms: None }),
         Record::Change(Change::Remove { db: 2, key: b"key", cause: Cause::Evicted }),
         Record::Change(Change::Clear { db: 3 }),
@@ -192,7 +250,7 @@ mod tests {
 
     #[test]
     fn the_format_is_as_documented() {
-        let put = b"\x18\0\0\0\xff\x3f\x01\x0f\x09\0\0\0\0\0\0\0\x03\0\0\0keyvalue";
+        let put = b"\x19\0\0\0\xff\x3f\x01\x0f\x03\0\0\0key\x01\x09\0\0\0\0\0\0\0value";
         assert_eq!(encoded(RECORDS[0]), put);
     }
 

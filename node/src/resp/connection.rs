@@ -117,7 +117,7 @@ impl Connection {
     fn run_here(&mut self, first: usize) -> usize {
         let Self { node, session, input, parser, steps, output, tickets, .. } = self;
         let view = node.view.load();
-        let mut batch = view.as_deref().map(|view| Batch::new(&node.replicator, view));
+        let mut batch = view.as_deref().map(|view| Batch::new(node, view));
         let mut args = Words::new();
         if steps.is_empty() {
             for index in 0..parser.len() {
@@ -125,7 +125,7 @@ impl Connection {
                 args.extend(parser.command(index, input));
                 steps.push(match (command::resolve(&args), &mut batch) {
                     (Ok(spec @ Spec { handler: Handler::Keyed(..), .. }), Some(batch)) => {
-                        Step::Keyed(batch.prepare(spec, args[spec.keys.first], session.db))
+                        Step::Keyed(batch.prepare(spec, spec.keys.first_of(&args), session.db))
                     }
                     (Ok(spec), _) => Step::Other(spec),
                     (Err(_), _) => Step::Invalid,
@@ -203,7 +203,7 @@ impl Connection {
                 break;
             };
             let command = self.command(index);
-            note_writes(&mut self.session, spec, slot_of(&command.args[spec.keys.first]), &command.args, version);
+            note_writes(&mut self.session, spec, slot_of(spec.keys.first_of(&command.args)), &command.args, version);
             commands.push(command);
         }
         let mut values: Vec<Value> = vec![Value::default(); commands.len()];
@@ -300,9 +300,9 @@ impl Connection {
 fn note_writes(session: &mut Session, spec: &Spec, first_slot: u16, args: &[impl AsRef<[u8]>], version: u64) {
     if spec.flags.has(Flags::WRITE) {
         session.note_write(Some(first_slot), version);
-        if let Handler::Keyed(_, Some(_)) = spec.handler {
+        if !spec.keys.is_single() {
             spec.keys
-                .indexes(args.len())
+                .indexes(args)
                 .skip(1)
                 .for_each(|key| session.note_write(Some(slot_of(args[key].as_ref())), version));
         }

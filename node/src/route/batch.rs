@@ -2,15 +2,17 @@
 
 use std::ops::ControlFlow;
 
-use ringcache_proto::v1::{self, Command, ErrorCode, Routing};
-use ringcache_proto::{size, slot_of};
-use ringcache_store::{DATABASES, Eviction, Key};
-use smallvec::SmallVec;
+use ringcache_proto::slot_of;
+use ringcache_proto::v1::{self, Command, Routing};
+use ringcache_store::{DATABASES, Key};
+use smallvec::{SmallVec, smallvec};
 
+use super::admission::Obstacle;
 use crate::clock::{self, Millis};
 use crate::cluster::{Ack, Incarnation, Slots};
-use crate::command::{Call, Error, Flags, Handler, Reply, Result, Spec, Sweep, ValueReply, Visitor};
-use crate::keyspace::{Keyspace, ShardGuard, Shortage};
+use crate::command::{Call, Error, Flags, Handler, Reply, Result, Spec, Sweep, ValueReply, Visitor, scripts};
+use crate::keyspace::{Keyspace, ShardGuard};
+use crate::node::Node;
 use crate::replication::{Admission, Replicator, Ticket};
 use crate::view::View;
 
@@ -54,7 +56,7 @@ pub(crate) struct Prepared {
 pub(crate) enum Outcome {
     /// The reply has been written. It must not be sent before any tickets that were added are confirmed.
     Done,
-    /// Not run: try again soon.
+    /// Not run: try again soon, on the slow path.
     Hold,
     /// Not run: this member leads the slot.
     Elsewhere(Incarnation),
@@ -66,32 +68,27 @@ pub(crate) enum Outcome {
 /// a node that was paused could serve them on a lease that has run out.
 pub(crate) struct Batch<'a> {
     replicator: &'a Replicator,
-    view: &'a View,
-    now: Millis,
+    node: Option<&'a Node>,
+    pub(super) view: &'a View,
+    pub(super) now: Millis,
     now_ms: u64,
-    has_quorum_lease: bool,
+    pub(super) has_quorum_lease: bool,
     /// The last shard used, kept locked in case the next command needs it too.
     held: Option<ShardGuard<'a>>,
     /// Added to by `sync` commands, for the caller to take.
     pub(crate) tickets: Vec<Ticket>,
 }
 
-/// Why a command may not run.
-enum Obstacle {
-    NotHere(Outcome),
-    Refused(Error),
-}
-
 impl<'a> Batch<'a> {
     #[inline]
-    pub(crate) fn new(replicator: &'a Replicator, view: &'a View) -> Self {
-        Self::at(replicator, view, clock::monotonic(), clock::unix_ms())
+    pub(crate) fn new(node: &'a Node, view: &'a View) -> Self {
+        Self { node: Some(node), ..Self::at(&node.replicator, view, clock::monotonic(), clock::unix_ms()) }
     }
 
     #[inline]
     pub(crate) fn at(replicator: &'a Replicator, view: &'a View, now: Millis, now_ms: u64) -> Self {
         let has_quorum_lease = replicator.has_quorum_lease(now);
-        Self { replicator, view, now, now_ms, has_quorum_lease, held: None, tickets: Vec::new() }
+        Self { replicator, node: None, view, now, now_ms, has_quorum_lease, held: None, tickets: Vec::new() }
     }
 
     /// Hashes a keyed command's first key, and starts loading what is kept about its slot.
@@ -144,58 +141,113 @@ impl<'a> Batch<'a> {
         options: Options,
         reply: &mut dyn Reply,
     ) -> Result<(), Obstacle> {
-        let Prepared { spec, slot, hash, .. } = command;
-        let Handler::Keyed(handler, merge) = spec.handler else { unreachable!("only keyed commands are prepared") };
-        let mut slots: SmallVec<[u16; 8]> = SmallVec::new();
-        if merge.is_some() {
-            slots.extend(
-                spec.keys.indexes(args.len()).skip(1).map(|index| slot_of(args[index])).filter(|&other| other != slot),
-            );
+        let Prepared { spec, slot, .. } = command;
+        let lacks_script = || self.node.is_none_or(|node| !scripts::is_ready(node, args));
+        if spec.blocks_for.is_some() || spec.flags.has(Flags::BY_SHA) && lacks_script() {
+            return Err(Obstacle::NotHere(Outcome::Hold));
         }
-        if !slots.is_empty() && options.routing != Routing::Forward {
-            return Err(Obstacle::Refused(Error::CROSS_SLOT));
+        let mut slots: SmallVec<[u16; 8]> = smallvec![slot];
+        if !spec.keys.is_single() {
+            slots.extend(spec.keys.indexes(args).map(|index| slot_of(args[index])).filter(|&other| other != slot));
+            let may_span = self.view.is_alone || matches!(spec.handler, Handler::Keyed(_, Some(_)));
+            if slots.len() > 1 && !(may_span && options.routing == Routing::Forward) {
+                return Err(Obstacle::Refused(Error::CROSS_SLOT));
+            }
+            slots.sort_unstable();
+            slots.dedup();
         }
-        let split =
-            |obstacle| if let Obstacle::NotHere(_) = obstacle { Obstacle::NotHere(Outcome::Split) } else { obstacle };
+        match self.run_with_room(command, &slots, args, options, reply) {
+            Err(Obstacle::NotHere(_)) if slots.len() > 1 => Err(Obstacle::NotHere(Outcome::Split)),
+            result => result,
+        }
+    }
+
+    #[inline]
+    fn run_with_room(
+        &mut self,
+        command: Prepared,
+        slots: &[u16],
+        args: &[&[u8]],
+        options: Options,
+        reply: &mut dyn Reply,
+    ) -> Result<(), Obstacle> {
+        let spec = command.spec;
+        let bytes = || args.iter().map(|arg| arg.len() + ENTRY_OVERHEAD_BYTES).sum();
         if spec.flags.has(Flags::GROWS) {
-            let bytes = args.iter().map(|arg| arg.len() + ENTRY_OVERHEAD_BYTES).sum();
-            self.make_room(bytes, slot, &slots, spec, options)
-                .map_err(|why| if slots.is_empty() { why } else { split(why) })?;
+            self.make_room(bytes(), slots, spec, options)?;
+        } else if spec.flags.has(Flags::NESTS) && spec.flags.has(Flags::WRITE) {
+            // It may only delete, so it runs whether or not there is room.
+            let _ = self.make_room(bytes(), slots, spec, options);
         }
-        let (keyspace, now_ms, is_sync) = (self.keyspace(), self.now_ms, self.is_sync(options));
-        let first_key = Key { bytes: args[spec.keys.first], slot, db: options.db, hash };
+        let mut wanted_bytes = Some(0);
+        loop {
+            match self.run_locked(command, slots, args, options, wanted_bytes.take(), reply)? {
+                0 => break,
+                bytes => self.make_room(bytes, slots, spec, options)?,
+            }
+        }
+        if spec.flags.has(Flags::NESTS) && spec.flags.has(Flags::WRITE) {
+            let _ = self.make_room(0, slots, spec, options);
+        }
+        Ok(())
+    }
+
+    /// Returns zero if the command has been answered, and otherwise how much room it needs.
+    #[inline]
+    fn run_locked(
+        &mut self,
+        Prepared { spec, slot, hash, .. }: Prepared,
+        slots: &[u16],
+        args: &[&[u8]],
+        options: Options,
+        wanted_bytes: Option<usize>,
+        reply: &mut dyn Reply,
+    ) -> Result<usize, Obstacle> {
+        let Handler::Keyed(handler, _) = spec.handler else { unreachable!("only keyed commands are prepared") };
+        let Self { view, node, now, now_ms, .. } = *self;
+        let (keyspace, is_sync) = (self.keyspace(), self.is_sync(options));
+        let has_every_slot = spec.flags.has(Flags::ROAMS) && view.is_alone && options.routing == Routing::Forward;
+        let first_key = Key { bytes: spec.keys.first_of(args), slot, db: options.db, hash };
         let mut run = |shards: &mut [ShardGuard<'a>]| {
             shards[0].count_command();
-            handler(&mut Call { args, now_ms, first_key, shards, keyspace }, reply)
-                .unwrap_or_else(|error| reply.fail(&error));
+            shards.iter_mut().for_each(|shard| shard.sink.observers.name_changes(spec.event));
+            let mut call = Call { args, now_ms, first_key, shards, has_every_slot, wanted_bytes, keyspace, view, node };
+            let result = handler(&mut call, reply);
+            let wanted_bytes = call.wanted_bytes.unwrap_or(0);
+            if let (Err(error), 0) = (result, wanted_bytes) {
+                reply.fail(&error);
+            }
             shards.iter_mut().for_each(ShardGuard::publish);
+            wanted_bytes
         };
-        if slots.is_empty() {
+        if slots.len() == 1 && !has_every_slot {
             let admission = self.admission(slot, spec);
             self.admit(admission, slot, spec, options)?;
             let shard = self.shard(slot);
-            run(std::slice::from_mut(shard));
+            // A follower may not remove expired elements, and so cannot hide them.
+            let is_due = |index: usize| {
+                shard.peek(&view.hasher.key(slot, options.db, args[index])).is_some_and(|entry| entry.is_due(now_ms))
+            };
+            if matches!(admission, Admission::Following { .. }) && spec.keys.indexes(args).any(is_due) {
+                return Err(Obstacle::NotHere(Outcome::Elsewhere(view.map.slots.get(slot).primary)));
+            }
+            let wanted_bytes = run(std::slice::from_mut(shard));
             let ticket = if is_sync { shard.sink.ticket(slot) } else { None };
             self.tickets.extend(ticket);
-            return Ok(());
+            return Ok(wanted_bytes);
         }
-        slots.push(slot);
-        slots.sort_unstable_by_key(|&slot| (keyspace.shard_of(slot), slot));
-        slots.dedup();
         self.release();
-        let groups = || slots.chunk_by(|&a, &b| keyspace.shard_of(a) == keyspace.shard_of(b));
-        let mut shards: SmallVec<[ShardGuard<'a>; 8]> = groups().map(|group| keyspace.lock_slot(group[0])).collect();
-        for (shard, &slot) in
-            shards.iter().zip(groups()).flat_map(|(shard, group)| group.iter().map(move |slot| (shard, slot)))
-        {
-            self.admit(shard.sink.admit(slot, spec.flags.has(Flags::WRITE), self.now), slot, spec, options)
-                .map_err(split)?;
+        let mut shards = if has_every_slot { keyspace.shards().collect() } else { keyspace.lock_slots(slots) };
+        let position =
+            |shards: &[ShardGuard<'_>], slot| shards.partition_point(|it| it.index() < keyspace.shard_of(slot));
+        for &slot in slots {
+            let admission = shards[position(&shards, slot)].sink.admit(slot, spec.flags.has(Flags::WRITE), now);
+            self.admit(admission, slot, spec, options)?;
         }
-        run(&mut shards);
-        for (shard, group) in shards.iter().zip(groups()).filter(|_| is_sync) {
-            self.tickets.extend(group.iter().filter_map(|&slot| shard.sink.ticket(slot)));
-        }
-        Ok(())
+        let wanted_bytes = run(&mut shards);
+        let tickets = slots.iter().filter(|_| is_sync).map(|&slot| shards[position(&shards, slot)].sink.ticket(slot));
+        self.tickets.extend(tickets.flatten());
+        Ok(wanted_bytes)
     }
 
     /// Runs a sweeping command over some slots. If this node cannot serve one, the slots before it have been visited.
@@ -233,104 +285,17 @@ impl<'a> Batch<'a> {
     }
 
     #[inline]
-    fn admission(&mut self, slot: u16, spec: &Spec) -> Admission {
-        let now = self.now;
-        self.shard(slot).sink.admit(slot, spec.flags.has(Flags::WRITE), now)
-    }
-
-    #[inline]
-    fn admit(&self, admission: Admission, slot: u16, spec: &Spec, options: Options) -> Result<(), Obstacle> {
-        let settings = &self.view.map.settings;
-        match admission {
-            Admission::Run { .. } if !self.has_quorum_lease => Err(Obstacle::NotHere(Outcome::Hold)),
-            Admission::Run { copies, .. } if copies < settings.min_copies && spec.flags.has(Flags::WRITE) => {
-                let message = format!(
-                    "NOREPLICAS slot {slot} has {copies} of the {} copies that min-copies asks for",
-                    settings.min_copies
-                );
-                Err(Obstacle::Refused(Error::new(ErrorCode::TooFewCopies, message)))
-            }
-            Admission::Run { followers_full: true, .. }
-                if spec.flags.has(Flags::GROWS) && settings.eviction == Eviction::NoEviction =>
-            {
-                Err(Obstacle::Refused(Error::FULL))
-            }
-            Admission::Run { .. } => Ok(()),
-            Admission::Hold => Err(Obstacle::NotHere(Outcome::Hold)),
-            Admission::Following { epoch } => self.admit_elsewhere(Some(epoch), slot, spec, options),
-            Admission::Absent => self.admit_elsewhere(None, slot, spec, options),
-        }
-    }
-
-    fn admit_elsewhere(
-        &self,
-        followed_epoch: Option<u64>,
-        slot: u16,
-        spec: &Spec,
-        options: Options,
-    ) -> Result<(), Obstacle> {
-        let (assignment, me) = (self.view.map.slots.get(slot), self.view.me);
-        // Until the new primary has spoken to this follower, it may not know that it leads, and would send clients back.
-        let is_changing = followed_epoch.is_some_and(|epoch| epoch != assignment.epoch);
-        if is_changing || assignment.primary == me || !self.view.map.is_up(assignment.primary) {
-            return Err(Obstacle::NotHere(Outcome::Hold));
-        }
-        let may_be_stale =
-            options.routing == Routing::Follower && !spec.flags.has(Flags::WRITE) && !self.is_sync(options);
-        if may_be_stale && followed_epoch.is_some() && assignment.is_in_sync(me) && self.has_quorum_lease {
-            return Ok(());
-        }
-        Err(Obstacle::NotHere(Outcome::Elsewhere(assignment.primary)))
-    }
-
-    /// Evicts for a write to these slots, but only if it is going to run here.
-    #[inline]
-    fn make_room(
-        &mut self,
-        bytes: usize,
-        slot: u16,
-        others: &[u16],
-        spec: &Spec,
-        options: Options,
-    ) -> Result<(), Obstacle> {
-        let keyspace = self.keyspace();
-        if keyspace.budget.excess(bytes) == 0 && bytes <= keyspace.budget.max_write_bytes() {
-            return Ok(());
-        }
-        for &slot in others.iter().chain([&slot]) {
-            let admission = self.admission(slot, spec);
-            self.admit(admission, slot, spec, options)?;
-        }
-        self.release();
-        keyspace.make_room(bytes, keyspace.shard_of(slot)).map_err(|shortage| match shortage {
-            Shortage::TooLarge => {
-                let (bytes, max) = (size::format(bytes as u64), size::format(keyspace.budget.max_memory()));
-                let message = format!("OOM a write of {bytes} is more than half of this node's --max-memory of {max}");
-                Obstacle::Refused(Error::new(ErrorCode::OutOfMemory, message))
-            }
-            // The primaries that this node follows have been asked to evict.
-            Shortage::Full
-                if self.view.map.settings.eviction != Eviction::NoEviction
-                    && keyspace.led_and_followed_bytes().1 > 0 =>
-            {
-                Obstacle::NotHere(Outcome::Hold)
-            }
-            Shortage::Full => Obstacle::Refused(Error::FULL),
-        })
-    }
-
-    #[inline]
-    fn is_sync(&self, options: Options) -> bool {
+    pub(super) fn is_sync(&self, options: Options) -> bool {
         options.ack.unwrap_or(self.view.map.settings.ack) == Ack::Sync
     }
 
     #[inline]
-    fn keyspace(&self) -> &'a Keyspace {
+    pub(super) fn keyspace(&self) -> &'a Keyspace {
         &self.replicator.keyspace
     }
 
     #[inline]
-    fn shard(&mut self, slot: u16) -> &mut ShardGuard<'a> {
+    pub(super) fn shard(&mut self, slot: u16) -> &mut ShardGuard<'a> {
         let keyspace = self.keyspace();
         let index = keyspace.shard_of(slot);
         if self.held.as_ref().is_some_and(|shard| shard.index() != index) {

@@ -2,11 +2,16 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
+use futures_util::future::join_all;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
-use ringcache_client::internal::Link;
+use ringcache_client::internal::{Link, Pending};
+use ringcache_proto::v1::{Command, Routing, Value};
 
+use super::RECHECK;
 use crate::cluster::{ClusterMap, Incarnation};
+use crate::node::Node;
 
 #[derive(Default)]
 pub(crate) struct Forwarder {
@@ -22,5 +27,28 @@ impl Forwarder {
     /// Forgets the links to members that are not up. Each closes when its last request has finished with it.
     pub(crate) fn prune(&self, map: &ClusterMap) {
         self.links.lock().retain(|&member, _| map.is_up(member));
+    }
+}
+
+/// Runs a command without keys on every other node that is up. A failure to reach one is an error among the results.
+pub(crate) async fn broadcast(node: &Node, args: Vec<Bytes>) -> Vec<Value> {
+    let Some(view) = node.view() else { return Vec::new() };
+    let ask = async |peer: Incarnation| {
+        let link = node.forwarder.link_to(peer, &view.map);
+        let command = Command { args: args.clone(), routing: Routing::Direct.into(), ..Default::default() };
+        await_reply(node, peer, &link, link.send(command).await).await
+    };
+    let peers = view.map.nodes().filter(|&(peer, member)| peer != view.me && member.is_up());
+    join_all(peers.map(|(peer, _)| ask(peer)).collect::<Vec<_>>()).await
+}
+
+/// A paused node never answers, so the wait ends when the cluster declares it down.
+pub(super) async fn await_reply(node: &Node, peer: Incarnation, link: &Link, mut reply: Pending) -> Value {
+    loop {
+        match tokio::time::timeout(RECHECK, &mut reply).await {
+            Ok(value) => return value,
+            Err(_) if node.view().is_some_and(|view| view.map.is_up(peer)) => {}
+            Err(_) => link.reset(&format!("{} is down", link.address())),
+        }
     }
 }

@@ -3,6 +3,7 @@
 //! A [`Batch`] is the fast path. It runs what this node can serve at once, with no allocation and no waiting. Whatever
 //! it leaves goes to [`run_all`].
 
+mod admission;
 mod batch;
 mod forward;
 mod scatter;
@@ -16,12 +17,12 @@ use ringcache_proto::v1::{Command, Value};
 use smallvec::SmallVec;
 
 pub(crate) use self::batch::{Batch, Options, Outcome, Prepared};
-pub(crate) use self::forward::Forwarder;
+pub(crate) use self::forward::{Forwarder, broadcast};
 use self::scatter::Scatter;
 use crate::clock;
 use crate::cluster::{Settings, Slots};
 use crate::command::{
-    self, Context, Error, Flags, Front, Handler, MAX_ARG_BYTES, MAX_ARGS, Result, Session, Spec, ValueReply,
+    self, Context, Error, Flags, Front, Handler, MAX_ARG_BYTES, MAX_ARGS, Result, Session, Spec, ValueReply, scripts,
 };
 use crate::node::Node;
 use crate::replication::{Progress, Ticket};
@@ -61,8 +62,12 @@ pub(crate) fn check(command: &Command) -> Result<(&'static Spec, Options)> {
 /// Commands for one slot run in order. A command without keys runs after all before it, and before all after it.
 pub(crate) async fn run_all(node: &Arc<Node>, commands: Vec<Command>, mut done: impl FnMut(usize, Value) + Send) {
     let mut scatter = Scatter::new(node);
-    for (index, command) in commands.into_iter().enumerate() {
-        match check(&command) {
+    for (index, mut command) in commands.into_iter().enumerate() {
+        let mut checked = check(&command);
+        if checked.as_ref().is_ok_and(|(spec, _)| spec.flags.has(Flags::BY_SHA)) {
+            checked = scripts::inline(node, &mut command.args).await.and_then(|()| check(&command));
+        }
+        match checked {
             Err(error) => done(index, error.into()),
             Ok((spec, options)) => match (&spec.handler, command.slots) {
                 (Handler::Keyed(..), _) => scatter.add_keyed(index, spec, options, command, &mut done),

@@ -15,6 +15,7 @@ use ringcache_client::internal::{Link, Pending};
 use ringcache_proto::slot_of;
 use ringcache_proto::v1::{self, Command, ErrorCode, Routing, SlotRange, Value};
 
+use super::forward::await_reply;
 use super::{Batch, Options, Outcome, RECHECK, borrow, confirm};
 use crate::clock;
 use crate::cluster::{Incarnation, Settings, Slots};
@@ -88,15 +89,19 @@ impl<'a> Scatter<'a> {
         &mut self,
         index: usize,
         spec: &'static Spec,
-        options: Options,
+        mut options: Options,
         command: Command,
         done: &mut Done<'_>,
     ) {
         let (job, args) = (self.jobs.len(), command.args);
-        let first = slot_of(&args[spec.keys.first]);
+        let first = slot_of(spec.keys.first_of(&args));
+        // A client could not have known where to send a script without keys.
+        if spec.keys.indexes(&args).next().is_none() {
+            options.routing = Routing::Forward;
+        }
         let merge = if let Handler::Keyed(_, merge) = spec.handler { merge } else { None };
         let key_slots: Vec<u16> =
-            merge.iter().flat_map(|_| spec.keys.indexes(args.len())).map(|key| slot_of(&args[key])).collect();
+            merge.iter().flat_map(|_| spec.keys.indexes(&args)).map(|key| slot_of(&args[key])).collect();
         if key_slots.iter().all(|&slot| slot == first) {
             self.pending.push_back(Part { job, args, slots: first..first + 1 });
             self.jobs.push(Job::new(index, spec, options, command.ack, 1));
@@ -168,7 +173,7 @@ impl<'a> Scatter<'a> {
 
     /// Runs or sorts pending parts for a short while. Returns whether it got through them all.
     fn take_turn(&mut self, view: &View, round: &mut Round, done: &mut Done<'_>) -> bool {
-        let (mut batch, start) = (Batch::new(&self.node.replicator, view), Instant::now());
+        let (mut batch, start) = (Batch::new(self.node, view), Instant::now());
         while let Some(mut part) = self.pending.pop_front() {
             let is_sweep = matches!(self.jobs[part.job].spec.handler, Handler::Sweep(..));
             let result = if is_sweep {
@@ -206,7 +211,7 @@ impl<'a> Scatter<'a> {
         }
         let Job { spec, options, .. } = self.jobs[part.job];
         let (args, mut reply) = (borrow(&part.args), ValueReply::default());
-        let command = batch.prepare(spec, args[spec.keys.first], options.db);
+        let command = batch.prepare(spec, spec.keys.first_of(&args), options.db);
         match batch.run(command, &args, options, &mut reply) {
             Outcome::Done => Ok(reply.take()),
             outcome => Err(*round.fates.entry(part.slots.start).or_insert(outcome)),
@@ -259,7 +264,7 @@ impl<'a> Scatter<'a> {
             let written: Vec<u16> =
                 parts.iter().filter(|part| self.jobs[part.job].writes()).map(|part| part.slots.start).collect();
             for (part, reply) in parts.into_iter().zip(replies) {
-                let mut value = self.await_reply(primary, &link, reply).await;
+                let mut value = await_reply(self.node, primary, &link, reply).await;
                 match value.as_error().map(|error| (error.code(), &error.message)) {
                     Some((ErrorCode::Moved | ErrorCode::Unavailable, _)) => self.pending.push_back(part),
                     Some((ErrorCode::OutcomeUnknown, _)) if !written.contains(&part.slots.start) => {
@@ -277,17 +282,6 @@ impl<'a> Scatter<'a> {
             }
         }
         self.pending.extend(round.held);
-    }
-
-    /// A paused node never answers, so the wait ends when the cluster declares it down.
-    async fn await_reply(&self, primary: Incarnation, link: &Link, mut reply: Pending) -> Value {
-        loop {
-            match tokio::time::timeout(RECHECK, &mut reply).await {
-                Ok(value) => return value,
-                Err(_) if self.node.view().is_some_and(|view| view.map.is_up(primary)) => {}
-                Err(_) => link.reset(&format!("{} is down", link.address())),
-            }
-        }
     }
 
     /// Records a part's result, or with `None` that it was left out.

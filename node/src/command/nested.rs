@@ -1,0 +1,85 @@
+//! Running one command inside another, on the shards that the outer one holds.
+
+use ringcache_proto::SLOT_COUNT;
+use ringcache_proto::v1::Routing;
+
+use super::args::database;
+use super::{Call, Context, Error, Flags, Front, Handler, Reply, Result, Session, Spec, Sweep, Visitor, resolve, scan};
+
+const FOREIGN_KEY: Error = Error::fixed(
+    "ERR Script attempted to access keys that do not hash to the same slot (pass its keys as KEYS, and give them one \
+     {tag})",
+);
+const NOT_FROM_SCRIPT: Error = Error::fixed("ERR This Redis command is not allowed from script");
+const WHOLE_KEYSPACE: Error =
+    Error::fixed("ERR a script can use a command on the whole keyspace only in a cluster of one node");
+
+impl Call<'_, '_> {
+    /// Runs a command for a script.
+    pub(crate) fn run_nested(&mut self, args: &[&[u8]], may_write: bool, reply: &mut dyn Reply) -> Result {
+        let spec = resolve(args).map_err(|error| match error.message.starts_with("ERR wrong number") {
+            true => Error::fixed("ERR Wrong number of args calling Redis command from script"),
+            false => Error::fixed("ERR Unknown Redis command called from script"),
+        })?;
+        if spec.name == "select" {
+            self.first_key.db = database(args[1])?;
+            reply.ok();
+            return Ok(());
+        }
+        if spec.flags.has(Flags::SESSION.and(Flags::INTERNAL).and(Flags::NO_SCRIPT).and(Flags::NESTS)) {
+            return Err(NOT_FROM_SCRIPT);
+        }
+        if spec.flags.has(Flags::WRITE) && !may_write {
+            return Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."));
+        }
+        self.run_inner(spec, args, reply)
+    }
+
+    /// A command that would block answers as if its time were up.
+    pub(super) fn run_inner(&mut self, spec: &Spec, args: &[&[u8]], reply: &mut dyn Reply) -> Result {
+        self.shards[0].count_command();
+        self.name_changes(spec.event);
+        let result = match spec.handler {
+            Handler::Keyed(handler, _) => {
+                let mut inner = self.inner(spec, args)?;
+                if spec.flags.has(Flags::GROWS) {
+                    inner.reserve(args.iter().map(|arg| arg.len()).sum())?;
+                }
+                handler(&mut inner, reply)
+            }
+            Handler::Sweep(handler, _) => self.sweep(args, |sweep| handler(sweep, reply)),
+            Handler::Waiting(_) if spec.name == "scan" => self.sweep(args, |sweep| scan::scan_held(sweep, reply)),
+            Handler::Local(handler) => {
+                let session = &mut Session::new(Front::Plain, Routing::Forward);
+                handler(&mut Context { args, node: self.node.ok_or(NOT_FROM_SCRIPT)?, session }, reply)
+            }
+            Handler::Waiting(_) => Err(NOT_FROM_SCRIPT),
+        };
+        self.shards.iter_mut().for_each(|shard| shard.publish());
+        result
+    }
+
+    fn sweep(&mut self, args: &[&[u8]], run: impl FnOnce(&mut Sweep<'_>) -> Result) -> Result {
+        if !self.has_every_slot {
+            return Err(WHOLE_KEYSPACE);
+        }
+        let (now_ms, db, map) = (self.now_ms, self.first_key.db, &*self.view.map);
+        let enter = &mut |slot: u16, visit: &mut Visitor<'_>| match self.shard_of(slot) {
+            shard if shard.leads(slot) => visit(shard),
+            _ => std::ops::ControlFlow::Continue(()),
+        };
+        run(&mut Sweep { args, now_ms, db, slots: 0..SLOT_COUNT, map, enter })
+    }
+}
+
+impl<'shard> Call<'_, 'shard> {
+    fn inner<'i>(&'i mut self, spec: &Spec, args: &'i [&'i [u8]]) -> Result<Call<'i, 'shard>> {
+        let mut first_key = None;
+        for index in spec.keys.indexes(args) {
+            first_key = first_key.or(Some(self.reach(args[index]).ok_or(FOREIGN_KEY)?.1));
+        }
+        let Self { now_ms, has_every_slot, keyspace, view, node, .. } = *self;
+        let (first_key, shards) = (first_key.unwrap_or(self.first_key), &mut *self.shards);
+        Ok(Call { args, now_ms, first_key, shards, has_every_slot, wanted_bytes: None, keyspace, view, node })
+    }
+}
