@@ -22,17 +22,22 @@ pub(crate) struct Counters {
     keyless_commands: AtomicU64,
     accepted: AtomicU64,
     open: Arc<AtomicU64>,
+    blocked: Arc<AtomicU64>,
 }
 
 /// Counts as an open connection until it is dropped.
 pub(crate) struct OpenConnection {
     pub(crate) id: u64,
-    open: Arc<AtomicU64>,
+    _open: Counted,
 }
+
+/// Adds one to a count until it is dropped.
+pub(crate) struct Counted(Arc<AtomicU64>);
 
 impl Counters {
     pub(crate) fn new() -> Self {
-        Self { started: Instant::now(), keyless_commands: 0.into(), accepted: 0.into(), open: Arc::default() }
+        let (open, blocked) = Default::default();
+        Self { started: Instant::now(), keyless_commands: 0.into(), accepted: 0.into(), open, blocked }
     }
 
     pub(crate) fn count_command(&self) {
@@ -40,14 +45,24 @@ impl Counters {
     }
 
     pub(crate) fn open_connection(&self) -> OpenConnection {
-        self.open.fetch_add(1, Relaxed);
-        OpenConnection { id: self.accepted.fetch_add(1, Relaxed) + 1, open: self.open.clone() }
+        OpenConnection { id: self.accepted.fetch_add(1, Relaxed) + 1, _open: Counted::new(&self.open) }
+    }
+
+    pub(crate) fn count_blocked(&self) -> Counted {
+        Counted::new(&self.blocked)
     }
 }
 
-impl Drop for OpenConnection {
+impl Counted {
+    fn new(count: &Arc<AtomicU64>) -> Self {
+        count.fetch_add(1, Relaxed);
+        Self(count.clone())
+    }
+}
+
+impl Drop for Counted {
     fn drop(&mut self) {
-        self.open.fetch_sub(1, Relaxed);
+        self.0.fetch_sub(1, Relaxed);
     }
 }
 
@@ -64,7 +79,9 @@ pub(crate) struct Stats {
     pub(crate) hits: u64,
     pub(crate) misses: u64,
     pub(crate) expired_keys: u64,
+    pub(crate) expired_elements: u64,
     pub(crate) evicted_keys: u64,
+    pub(crate) blocked_clients: u64,
     pub(crate) connections: u64,
     pub(crate) accepted_connections: u64,
     pub(crate) uptime_ms: u64,
@@ -85,6 +102,7 @@ impl Stats {
             max_memory_bytes: node.config.max_memory,
             commands: counters.keyless_commands.load(Relaxed),
             connections: counters.open.load(Relaxed),
+            blocked_clients: counters.blocked.load(Relaxed),
             accepted_connections: counters.accepted.load(Relaxed),
             uptime_ms: counters.started.elapsed().as_millis() as u64,
             ..Self::of_process().unwrap_or_default()
@@ -97,6 +115,7 @@ impl Stats {
                 hits: work.hits,
                 misses: work.misses,
                 expired_keys: work.expired,
+                expired_elements: work.expired_elements,
                 evicted_keys: work.evicted,
                 ..Self::default()
             });
@@ -153,6 +172,8 @@ impl Stats {
         self.misses += other.misses;
         self.expired_keys += other.expired_keys;
         self.evicted_keys += other.evicted_keys;
+        self.expired_elements += other.expired_elements;
+        self.blocked_clients += other.blocked_clients;
         self.connections += other.connections;
         self.accepted_connections += other.accepted_connections;
         self.user_cpu_us += other.user_cpu_us;

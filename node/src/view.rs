@@ -8,6 +8,7 @@ use ringcache_store::KeyHasher;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use crate::cluster::{Addresses, ClusterMap, Incarnation, Slots};
+use crate::command;
 
 pub(crate) struct View {
     pub(crate) map: Arc<ClusterMap>,
@@ -60,6 +61,21 @@ impl View {
     /// How many slots have a primary that is not up.
     pub(crate) fn unavailable_slots(&self) -> usize {
         self.map.slots.iter().filter(|(_, slot)| !self.map.is_up(slot.primary)).map(|(slots, _)| slots.len()).sum()
+    }
+
+    /// The slot's primary, if that is another node. `None` also while it is down, when there is nowhere better to go.
+    pub(crate) fn other_primary(&self, slot: u16) -> Option<Incarnation> {
+        Some(self.map.slots.get(slot).primary).filter(|&primary| primary != self.me && self.map.is_up(primary))
+    }
+
+    /// What a cluster client is told of these slots by the map alone, where no data is at stake.
+    pub(crate) fn check_redirect(&self, mut slots: impl Iterator<Item = u16>) -> command::Result {
+        let Some(slot) = slots.next() else { return Ok(()) };
+        match self.other_primary(slot) {
+            _ if slots.any(|other| other != slot) => Err(command::Error::CROSS_SLOT),
+            Some(primary) => Err(command::Error::new(ErrorCode::Moved, self.moved(slot, primary).message)),
+            None => Ok(()),
+        }
     }
 
     /// The redirect to a slot's primary: its cluster port in the message, and its gRPC address beside it.

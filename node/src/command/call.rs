@@ -34,6 +34,11 @@ pub(super) struct Editor<'a> {
 }
 
 impl<'a> Call<'a, '_> {
+    /// The command's name, for a message.
+    pub(super) fn name(&self) -> String {
+        String::from_utf8_lossy(self.args[0]).to_lowercase()
+    }
+
     /// The first key, and its shard.
     #[inline]
     pub(super) fn key(&mut self) -> (&mut Shard, Key<'a>) {
@@ -173,6 +178,10 @@ impl Editor<'_> {
         let (name, order) = (smallvec::SmallVec::<[u8; 64]>::from_slice(element.name), element.order);
         see(element);
         self.remove(ElementId { name: &name, order });
+    }
+
+    pub(super) fn remove_ranks(&mut self, ranks: std::ops::Range<usize>) {
+        ranks.rev().for_each(|rank| self.take(rank, |_| {}));
     }
 
     /// Says what keyspace notifications are to call the changes from here on.

@@ -21,6 +21,7 @@ pub(super) static GROUP: Group = Group { title: "Cluster", rows: &[
     local("cluster|slots", 2, NONE, slots, ""),
     local("cluster|shards", 2, NONE, shards, ""),
     local("cluster|nodes", 2, NONE, nodes, ""),
+    help("cluster|help"),
 ] };
 
 fn check_enabled(context: &Context<'_>) -> Result {

@@ -10,7 +10,7 @@ use crate::pubsub::Kind;
 pub(super) static GROUP: Group = Group { title: "Connection", rows: &[
     local("ping", -1, FAST, ping, "[message]"),
     local("echo", 2, FAST, echo, "message"),
-    local("hello", -1, SESSION, hello, "[version [AUTH user password] [SETNAME name]]"),
+    local("hello", -1, SESSION.and(Flags::NO_TRANSACTION), hello, "[version [AUTH user password] [SETNAME name]]"),
     local("auth", -2, SESSION, auth, "[user] password"),
     local("select", 2, SESSION, select, "database"),
     local("reset", 1, SESSION.and(Flags::UNQUEUED), reset, ""),
@@ -24,6 +24,7 @@ pub(super) static GROUP: Group = Group { title: "Connection", rows: &[
     local("client|setname", 3, SESSION, client_set_name, "name"),
     local("client|setinfo", 4, SESSION, client_set_info, "LIB-NAME name | LIB-VER version"),
     local("client|no-evict", 3, SESSION, client_no_evict, "ON | OFF"),
+    help("client|help"),
 ] };
 
 const MAX_LABEL_BYTES: usize = 1024;
@@ -100,6 +101,7 @@ fn select(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
 fn reset(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     let session = &mut *context.session;
     pubsub::stop_listening(session, reply);
+    session.transaction = None;
     (session.db, session.protocol, session.name) = (0, Protocol::Resp2, String::new());
     reply.switch_protocol(Protocol::Resp2);
     reply.status("RESET");

@@ -1,6 +1,19 @@
-//! Floating-point numbers as Redis writes them.
+//! Floating-point numbers as Redis reads and writes them.
 
 use std::io::Write;
+
+/// Refuses NaN, and a number too large or too small to hold.
+pub(super) fn double(text: &[u8]) -> Option<f64> {
+    let number = loose_double(text)?;
+    let mantissa = text.split(|byte| byte.eq_ignore_ascii_case(&b'e')).next()?;
+    let is_lost = (number.is_infinite() || number == 0.0) && mantissa.iter().any(|byte| (b'1'..=b'9').contains(byte));
+    (!is_lost).then_some(number)
+}
+
+/// Refuses NaN. A number too large or too small to hold becomes infinity or zero.
+pub(super) fn loose_double(text: &[u8]) -> Option<f64> {
+    str::from_utf8(text).ok()?.parse().ok().filter(|number: &f64| !number.is_nan())
+}
 
 /// The shortest text that reads back as the same number. Like Redis's, it has an exponent only where that saves
 /// several zeros.

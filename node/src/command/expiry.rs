@@ -1,6 +1,6 @@
 use ringcache_store::{Access, Entry, Key};
 
-use super::args::{Keyword, integer};
+use super::args::{Keyword, integer, is};
 use super::error::excerpt;
 use super::rows::*;
 use super::{Call, Error, Reply, Result};
@@ -34,6 +34,14 @@ impl TimeUnit {
     pub(super) fn deadline_ms(self, amount: i64, now_ms: u64) -> Option<i64> {
         let ms = if matches!(self, Self::Seconds | Self::UnixSeconds) { amount.checked_mul(1000)? } else { amount };
         if matches!(self, Self::Seconds | Self::Millis) { ms.checked_add_unsigned(now_ms) } else { Some(ms) }
+    }
+
+    /// Reads `EX`, `PX`, `EXAT` or `PXAT`.
+    #[inline]
+    pub(super) fn of_option(word: &[u8]) -> Option<Self> {
+        let options =
+            [("ex", Self::Seconds), ("px", Self::Millis), ("exat", Self::UnixSeconds), ("pxat", Self::UnixMillis)];
+        options.into_iter().find(|(name, _)| is(word, name)).map(|(_, unit)| unit)
     }
 
     pub(super) fn invalid(command: &str) -> Error {
@@ -123,7 +131,7 @@ fn set_expiry(call: &mut Call<'_, '_>, unit: TimeUnit, name: &str, reply: &mut d
 
 /// `NX`, `XX`, `GT` and `LT`.
 #[derive(Default)]
-struct Conditions {
+pub(super) struct Conditions {
     persistent: bool,
     expiring: bool,
     later: bool,
@@ -131,7 +139,7 @@ struct Conditions {
 }
 
 impl Conditions {
-    fn parse(args: &[&[u8]]) -> Result<Self> {
+    pub(super) fn parse(args: &[&[u8]]) -> Result<Self> {
         let mut conditions = Self::default();
         for arg in args {
             *match Keyword::new(arg).as_bytes() {
@@ -152,7 +160,7 @@ impl Conditions {
     }
 
     /// No deadline counts as later than any.
-    fn hold(&self, old: Option<u64>, new: u64) -> bool {
+    pub(super) fn hold(&self, old: Option<u64>, new: u64) -> bool {
         match old {
             None => !self.expiring && !self.later,
             Some(old) => !self.persistent && (!self.later || new > old) && (!self.sooner || new < old),

@@ -27,6 +27,7 @@ pub(super) static GROUP: Group = Group { title: "Server", rows: &[
     local("role", 1, FAST, role, ""),
     local("config|get", -3, Flags::NO_SCRIPT, config_get, "pattern..."),
     waiting("config|set", -4, NONE, config_set, "notify-keyspace-events letters"),
+    help("config|help"),
 ] };
 
 const MAX_PATTERNS: usize = 256;
@@ -86,13 +87,14 @@ fn sections(node: &Node, front: Front, stats: &Stats) -> [(&'static str, String)
         ("total_connections_received", &stats.accepted_connections),
         ("total_commands_processed", &stats.commands),
         ("expired_keys", &stats.expired_keys),
+        ("expired_subkeys", &stats.expired_elements),
         ("evicted_keys", &stats.evicted_keys),
         ("keyspace_hits", &stats.hits),
         ("keyspace_misses", &stats.misses),
     ]);
     [
         ("Server", server),
-        ("Clients", fields(&[("connected_clients", &stats.connections), ("blocked_clients", &0)])),
+        ("Clients", fields(&[("connected_clients", &stats.connections), ("blocked_clients", &stats.blocked_clients)])),
         ("Memory", memory),
         ("Persistence", fields(&[("loading", &0), ("aof_enabled", &0)])),
         ("Stats", work),

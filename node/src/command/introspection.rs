@@ -12,6 +12,7 @@ pub(super) static GROUP: Group = Group { title: "Server", rows: &[
     local("command|list", 2, NONE, list, ""),
     local("command|info", -2, NONE, info, "[name...]"),
     local("command|getkeys", -3, NONE, get_keys, "command [argument...]"),
+    help("command|help"),
 ] };
 
 /// Bounds the reply, since a name may be repeated.
@@ -63,6 +64,14 @@ fn get_keys(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     }
     reply.array(spec.keys.indexes(args).count());
     spec.keys.indexes(args).for_each(|index| reply.data(args[index]));
+    Ok(())
+}
+
+pub(super) fn list_subcommands(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    let all = family(context.args[0]).into_iter().flat_map(|family| &family.subcommands);
+    let listed = all.filter(|spec| !spec.flags.has(Flags::INTERNAL));
+    reply.array(listed.clone().count());
+    listed.for_each(|spec| reply.status(format!("{} {}", spec.title(), spec.usage).trim_end()));
     Ok(())
 }
 

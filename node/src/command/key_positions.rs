@@ -1,7 +1,10 @@
 //! Which words of a command are keys.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
+use bytes::Bytes;
+use ringcache_proto::slot_of;
 use ringcache_store::integer;
 
 /// A fixed range of words, as in the reply to `COMMAND`, and then any that the arguments point out.
@@ -55,6 +58,15 @@ impl KeyPositions {
         let end = if self.last < 0 { args.len().saturating_add_signed(self.last) } else { self.last as usize } + 1;
         let fixed = (self.first..if self.first == 0 { 0 } else { end }).step_by(self.step.max(1));
         fixed.chain(self.movable.and_then(|movable| movable.find(args)).unwrap_or_default())
+    }
+
+    /// The command cut up by slot. Its keys, each with the words that go with it, must be all its arguments.
+    pub(crate) fn split(self, args: &[Bytes]) -> BTreeMap<u16, Vec<Bytes>> {
+        let mut by_slot: BTreeMap<u16, Vec<Bytes>> = BTreeMap::new();
+        for words in args[self.first..].chunks(self.step) {
+            by_slot.entry(slot_of(&words[0])).or_insert_with(|| args[..self.first].to_vec()).extend_from_slice(words);
+        }
+        by_slot
     }
 
     /// The key by which the command is routed. A script without keys goes by the empty one.

@@ -2,44 +2,65 @@
 //!
 //! A handler reads borrowed arguments and writes to a [`Reply`]. It knows nothing of protocols, routing or replication.
 
+mod algebra;
 mod args;
+mod block;
 mod call;
 mod cluster;
 mod connection;
 mod context;
 mod counters;
 mod double;
+mod element_expiry;
+mod elements;
 mod error;
+mod expiring_writes;
 mod expiry;
 pub(crate) mod glob;
+mod hashes;
 mod info;
 mod introspection;
 mod key_positions;
 mod keys;
+mod lists;
+#[cfg(test)]
+mod manual;
 mod merge;
+mod moves;
 mod nested;
+mod object;
+mod pops;
 mod pubsub;
 mod reply;
 mod rows;
 mod scan;
 pub(crate) mod scripts;
 mod session;
+mod sets;
+mod sort;
+mod sorted_ranges;
+mod sorted_sets;
 mod spec;
 mod strings;
 mod table;
+mod transaction;
+mod unsupported;
 mod wait;
 
+pub(crate) use block::{Block, Guard, number};
 pub(crate) use call::Call;
 pub(crate) use context::{Context, Sweep, Visitor};
 pub(crate) use double::DoubleText;
 pub(crate) use error::{Error, Result};
 pub(crate) use key_positions::KeyPositions;
 pub(crate) use merge::Merge;
+pub(crate) use pops::{AWAIT, timeout_ms};
 pub(crate) use pubsub::{push_message, push_moves};
 pub(crate) use reply::{Protocol, Reply, ValueReply, write_value};
 pub(crate) use session::{Front, Session};
 pub(crate) use spec::{Flags, Handler, Spec};
 pub(crate) use table::resolve;
+pub(crate) use transaction::{Step, Transaction};
 
 /// The largest key or value.
 pub(crate) const MAX_ARG_BYTES: usize = 64 << 20;

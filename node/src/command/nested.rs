@@ -38,7 +38,7 @@ impl Call<'_, '_> {
     /// A command that would block answers as if its time were up.
     pub(super) fn run_inner(&mut self, spec: &Spec, args: &[&[u8]], reply: &mut dyn Reply) -> Result {
         self.shards[0].count_command();
-        self.name_changes(spec.event);
+        self.shards.iter_mut().for_each(|shard| shard.sink.observers.begin_command(spec.event));
         let result = match spec.handler {
             Handler::Keyed(handler, _) => {
                 let mut inner = self.inner(spec, args)?;

@@ -4,12 +4,10 @@
 
 use bytes::Bytes;
 use ringcache_proto::slot_of;
-use ringcache_proto::v1::ErrorCode;
 
 use super::error::excerpt;
 use super::rows::*;
 use super::{Context, Error, Flags, Front, Protocol, Reply, Result, Session, Spec, glob};
-use crate::cluster::Incarnation;
 use crate::pubsub::{Event, Kind, Subscriber, Topic};
 use crate::view::View;
 
@@ -18,19 +16,19 @@ const PUSHES: Flags = SESSION.and(Flags::NO_TRANSACTION);
 #[rustfmt::skip]
 pub(super) static GROUP: Group = Group { title: "Publish and subscribe", rows: &[
     local("publish", 3, FAST, publish, "channel message"),
-    Spec { keys: KEY, ..local("spublish", 3, FAST, publish_sharded, "channel message") },
+    local("spublish", 3, FAST, publish_sharded, "channel message").with_keys(KEY),
     local("subscribe", -2, PUSHES, |c, r| subscribe(c, r, Kind::Channel), "channel..."),
     local("psubscribe", -2, PUSHES, |c, r| subscribe(c, r, Kind::Pattern), "pattern..."),
-    Spec { keys: KEYS, ..local("ssubscribe", -2, PUSHES, |c, r| subscribe(c, r, Kind::Sharded), "channel...") },
+    local("ssubscribe", -2, PUSHES, |c, r| subscribe(c, r, Kind::Sharded), "channel...").with_keys(KEYS),
     local("unsubscribe", -1, PUSHES, |c, r| unsubscribe(c, r, Kind::Channel), "[channel...]"),
     local("punsubscribe", -1, PUSHES, |c, r| unsubscribe(c, r, Kind::Pattern), "[pattern...]"),
-    Spec { keys: KEYS, ..local("sunsubscribe", -1, PUSHES, |c, r| unsubscribe(c, r, Kind::Sharded), "[channel...]") },
+    local("sunsubscribe", -1, PUSHES, |c, r| unsubscribe(c, r, Kind::Sharded), "[channel...]").with_keys(KEYS),
     local("pubsub|channels", -2, NONE, |c, r| channels(c, r, Kind::Channel), "[pattern]"),
     local("pubsub|shardchannels", -2, NONE, |c, r| channels(c, r, Kind::Sharded), "[pattern]"),
     local("pubsub|numsub", -2, NONE, |c, r| count_subscribers(c, r, Kind::Channel), "[channel...]"),
     local("pubsub|shardnumsub", -2, NONE, |c, r| count_subscribers(c, r, Kind::Sharded), "[channel...]"),
     local("pubsub|numpat", 2, NONE, count_patterns, ""),
-    local("pubsub|help", 2, NONE, help, ""),
+    help("pubsub|help"),
 ] };
 
 /// What Redis calls things, for each [`Kind`].
@@ -118,20 +116,6 @@ fn count_patterns(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-fn help(_: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
-    let lines = [
-        "PUBSUB answers for the whole cluster. Its subcommands:",
-        "CHANNELS [pattern]: the channels that have a subscriber.",
-        "NUMSUB [channel ...]: how many subscribers each has, not counting patterns.",
-        "NUMPAT: how many different patterns have a subscriber.",
-        "SHARDCHANNELS [pattern]: as CHANNELS, for sharded channels.",
-        "SHARDNUMSUB [channel ...]: as NUMSUB, for sharded channels.",
-    ];
-    reply.array(lines.len());
-    lines.iter().for_each(|line| reply.status(line));
-    Ok(())
-}
-
 impl Session {
     /// RESP2 cannot tell a push from a reply, so a connection with subscriptions may do little else.
     #[inline]
@@ -163,7 +147,7 @@ pub(crate) fn push_message(subscriber: &Subscriber, reply: &mut dyn Reply) {
 /// Ends the sharded subscriptions whose slots another node now leads, which tells a cluster client to go there.
 pub(crate) fn push_moves(subscriber: &mut Subscriber, view: &View, reply: &mut dyn Reply) {
     let names = subscriber.names(Kind::Sharded).iter();
-    let moved: Vec<Bytes> = names.filter(|name| other_primary(view, slot_of(name)).is_some()).cloned().collect();
+    let moved: Vec<Bytes> = names.filter(|name| view.other_primary(slot_of(name)).is_some()).cloned().collect();
     moved.into_iter().for_each(|name| remove(subscriber, &Topic { kind: Kind::Sharded, name }, reply));
 }
 
@@ -197,15 +181,5 @@ fn acknowledge(words: [&str; 3], kind: Kind, name: Option<&[u8]>, subscriber: &S
 /// Any node could serve a sharded channel. Only cluster clients are redirected, since they count on it.
 fn check_slot(context: &Context<'_>, names: &[&[u8]]) -> Result {
     let (Front::Cluster, Some(view)) = (context.session.front, context.node.view()) else { return Ok(()) };
-    let slot = slot_of(names[0]);
-    if names.iter().any(|name| slot_of(name) != slot) {
-        return Err(Error::CROSS_SLOT);
-    }
-    other_primary(&view, slot)
-        .map_or(Ok(()), |primary| Err(Error::new(ErrorCode::Moved, view.moved(slot, primary).message)))
-}
-
-/// `None` also while the primary is down, when there is nowhere better to go.
-fn other_primary(view: &View, slot: u16) -> Option<Incarnation> {
-    Some(view.map.slots.get(slot).primary).filter(|&primary| primary != view.me && view.map.is_up(primary))
+    view.check_redirect(names.iter().map(|name| slot_of(name)))
 }

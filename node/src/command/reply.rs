@@ -59,6 +59,20 @@ impl dyn Reply + '_ {
         }
     }
 
+    pub(crate) fn integer_or_null(&mut self, integer: Option<i64>) {
+        match integer {
+            Some(integer) => self.integer(integer),
+            None => self.null(),
+        }
+    }
+
+    pub(crate) fn double_or_null(&mut self, double: Option<f64>) {
+        match double {
+            Some(double) => self.double(double),
+            None => self.null(),
+        }
+    }
+
     pub(crate) fn fail(&mut self, error: &Error) {
         self.error(error.code, &error.message);
     }

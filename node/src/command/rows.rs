@@ -43,3 +43,8 @@ pub(super) const fn local(name: Text, arity: i32, flags: Flags, handler: LocalFn
 pub(super) const fn waiting(name: Text, arity: i32, flags: Flags, handler: WaitingFn, usage: Text) -> Spec {
     Spec::new(name, arity, flags, Handler::Waiting(handler), usage)
 }
+
+/// The subcommand that lists its siblings.
+pub(super) const fn help(name: Text) -> Spec {
+    local(name, 2, NONE, super::introspection::list_subcommands, "")
+}

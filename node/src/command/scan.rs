@@ -7,14 +7,15 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use rand::seq::IteratorRandom;
 use ringcache_proto::SLOT_COUNT;
-use ringcache_proto::v1::Value;
 use ringcache_proto::v1::value::Kind;
+use ringcache_proto::v1::{Null, Value};
 
 use super::args::{Args, is};
 use super::rows::*;
 use super::spec::Awaited;
-use super::{Error, Merge, Reply, Result, Session, Sweep, glob};
+use super::{Error, Merge, Reply, Result, Session, Sweep, glob, number};
 use crate::node::Node;
 use crate::route;
 
@@ -22,12 +23,15 @@ use crate::route;
 pub(super) static GROUP: Group = Group { title: "Keys", rows: &[
     sweep("keys", 2, READ, keys, Merge::Concatenate, "pattern"),
     waiting("scan", -2, READ, scan, "cursor [MATCH pattern] [COUNT count] [TYPE type]"),
+    waiting("randomkey", 1, READ, random_key, ""),
     sweep(STEP, -2, READ.and(INTERNAL), step, Merge::List, ""),
 ] };
 
 /// Scans one range of slots. Takes `SCAN`'s arguments, and answers with the next cursor, the number of keys that it
 /// examined, and those that matched.
 const STEP: &str = "ringcache.scan";
+
+pub(super) const TOO_COSTLY: Error = Error::fixed("ERR the pattern is too costly to match against a long name");
 
 const POSITION_BITS: u32 = 32;
 const END: u64 = (SLOT_COUNT as u64) << POSITION_BITS;
@@ -44,14 +48,11 @@ struct Query<'a> {
 
 impl<'a> Query<'a> {
     fn parse(args: &'a [&'a [u8]]) -> Result<Self> {
-        let cursor: Option<u64> = str::from_utf8(args[1]).ok().and_then(|text| text.parse().ok());
-        let cursor = cursor.ok_or(Error::fixed("ERR invalid cursor"))?.min(END);
+        let cursor = cursor(args[1])?.min(END);
         let (mut args, mut query) = (Args::new(&args[2..]), Self { cursor, count: 10, pattern: b"*", type_name: None });
         while let Some(keyword) = args.keyword() {
             match keyword.as_bytes() {
-                b"COUNT" => {
-                    query.count = Some(args.integer()?.min(MAX_COUNT)).filter(|&n| n > 0).ok_or(Error::SYNTAX)?
-                }
+                b"COUNT" => query.count = checked_count(args.integer()?)?,
                 b"MATCH" => query.pattern = checked_pattern(args.value()?)?,
                 b"TYPE" => query.type_name = Some(args.value()?),
                 _ => return Err(Error::SYNTAX),
@@ -59,6 +60,14 @@ impl<'a> Query<'a> {
         }
         Ok(query)
     }
+}
+
+pub(super) fn cursor(text: &[u8]) -> Result<u64> {
+    str::from_utf8(text).ok().and_then(|text| text.parse().ok()).ok_or(Error::fixed("ERR invalid cursor"))
+}
+
+pub(super) fn checked_count(count: i64) -> Result<i64> {
+    if count > 0 { Ok(count.min(MAX_COUNT)) } else { Err(Error::SYNTAX) }
 }
 
 pub(super) fn checked_pattern(pattern: &[u8]) -> Result<&[u8]> {
@@ -121,6 +130,29 @@ fn scan<'a>(node: &'a Arc<Node>, session: &'a mut Session, args: &'a [Bytes]) ->
     })
 }
 
+/// One of the first few keys after a random place, going round to the start if there are none.
+fn random_key<'a>(node: &'a Arc<Node>, session: &'a mut Session, _: &'a [Bytes]) -> Awaited<'a> {
+    Box::pin(async move {
+        for mut cursor in [number(rand::random_range(1..END)), number(0)] {
+            loop {
+                let page = scan(node, session, &["scan".into(), cursor]).await?;
+                if page.as_error().is_some() {
+                    return Ok(page);
+                }
+                let [next, keys] = page.into_items().try_into().unwrap_or_default();
+                if let Some(key) = keys.into_items().into_iter().choose(&mut rand::rng()) {
+                    return Ok(key);
+                }
+                cursor = match next.kind {
+                    Some(Kind::Data(next)) if next != "0" => next,
+                    _ => break,
+                };
+            }
+        }
+        Ok(Kind::Null(Null::default()).into())
+    })
+}
+
 struct Page {
     cursor: u64,
     examined: i64,
@@ -154,11 +186,7 @@ fn walk(sweep: &mut Sweep<'_>, query: &Query<'_>) -> Result<Page> {
         page.cursor = start + next.map_or(1 << POSITION_BITS, u64::from);
         go_on(&page)
     });
-    if page.is_too_costly {
-        Err(Error::fixed("ERR the pattern is too costly to match against a long key"))
-    } else {
-        Ok(page)
-    }
+    if page.is_too_costly { Err(TOO_COSTLY) } else { Ok(page) }
 }
 
 fn write_keys(keys: &[Box<[u8]>], reply: &mut dyn Reply) {

@@ -2,7 +2,7 @@ use ringcache_proto::SLOT_COUNT;
 use ringcache_proto::v1::{Command, Routing};
 use smallvec::SmallVec;
 
-use super::Protocol;
+use super::{Protocol, Transaction};
 use crate::cluster::Slots;
 use crate::pubsub::Subscriber;
 
@@ -15,7 +15,6 @@ pub(crate) enum Front {
 }
 
 /// The state of a Redis connection, or the envelope of one gRPC command.
-#[derive(Debug)]
 pub(crate) struct Session {
     pub(crate) front: Front,
     pub(crate) routing: Routing,
@@ -27,6 +26,8 @@ pub(crate) struct Session {
     pub(crate) subscriber: Option<Box<Subscriber>>,
     /// Since the connection last let other tasks run.
     pub(crate) published_bytes: usize,
+    /// Present from `WATCH` or `MULTI` until `EXEC`.
+    pub(super) transaction: Option<Box<Transaction>>,
     pub(super) protocol: Protocol,
     pub(super) name: String,
     pub(super) library_name: String,
@@ -57,6 +58,7 @@ impl Session {
             quitting: false,
             subscriber: None,
             published_bytes: 0,
+            transaction: None,
             protocol: Protocol::Resp2,
             name: String::new(),
             library_name: String::new(),

@@ -28,6 +28,7 @@ pub(crate) struct Spec {
 
 /// The rows of one heading in the manual. They live beside their handlers.
 pub(super) struct Group {
+    #[cfg_attr(not(test), expect(dead_code, reason = "a test writes the manual"))]
     pub(super) title: &'static str,
     pub(super) rows: &'static [Spec],
 }
@@ -102,12 +103,22 @@ impl Spec {
         Self { handler: Handler::Keyed(handler, Some(merge)), ..self }
     }
 
+    /// For a command that does its own routing, and names keys only so that clients can.
+    pub(super) const fn with_keys(self, keys: KeyPositions) -> Self {
+        Self { keys, ..self }
+    }
+
     pub(super) const fn event(self, event: &'static str) -> Self {
         Self { event, ..self }
     }
 
     pub(super) const fn blocks_for(self, kind: Kind) -> Self {
         Self { blocks_for: Some(kind), ..self }
+    }
+
+    /// The name as people write it.
+    pub(crate) fn title(&self) -> String {
+        self.name.replace('|', " ").to_uppercase()
     }
 
     #[inline]

@@ -168,7 +168,7 @@ fn set_with(call: &mut Call<'_, '_>, value: &[u8], options: &Options<'_>, name: 
     } else if holds {
         shard.put(&key, value, deadline_ms)?;
         if let Some(Expiry::Given(..)) = options.expiry {
-            shard.sink.observers.announce("expire", &key);
+            shard.sink.observers.announce(None, "expire", &key);
         }
     }
     if holds && !options.get {

@@ -6,15 +6,34 @@ use hashbrown::HashTable;
 
 use super::error::excerpt;
 use super::spec::Group;
-use super::{Error, Flags, Result, Spec};
+use super::{Error, Flags, Result, Spec, unsupported};
 
 /// In the order of the manual. Neighbours may share a title.
 pub(super) static GROUPS: &[&Group] = &[
     &super::strings::GROUP,
     &super::counters::GROUP,
+    &super::hashes::GROUP,
+    &super::lists::GROUP,
+    &super::pops::LISTS,
+    &super::sets::GROUP,
+    &super::algebra::SETS,
+    &super::sorted_sets::GROUP,
+    &super::sorted_ranges::GROUP,
+    &super::pops::SORTED_SETS,
+    &super::algebra::SORTED_SETS,
     &super::keys::GROUP,
+    &super::moves::GROUP,
+    &super::sort::GROUP,
+    &super::object::GROUP,
     &super::scan::GROUP,
     &super::expiry::GROUP,
+    &super::element_expiry::HASHES,
+    &super::element_expiry::LISTS,
+    &super::element_expiry::SETS,
+    &super::element_expiry::SORTED_SETS,
+    &super::expiring_writes::GROUP,
+    &super::transaction::GROUP,
+    &super::block::GROUP,
     &super::pubsub::GROUP,
     &super::connection::GROUP,
     &super::wait::GROUP,
@@ -72,7 +91,7 @@ pub(super) fn families() -> Vec<&'static Family> {
 #[inline]
 pub(crate) fn resolve(args: &[impl AsRef<[u8]>]) -> Result<&'static Spec> {
     let name = args.first().ok_or(Error::fixed("ERR empty command"))?.as_ref();
-    let family = family(name).ok_or_else(|| unknown_command(args))?;
+    let family = family(name).ok_or_else(|| unsupported::refusal(name).unwrap_or_else(|| unknown_command(args)))?;
     let spec = match args.get(1) {
         Some(word) if !family.subcommands.is_empty() => subcommand(family, word.as_ref())?,
         _ => family.own.ok_or_else(|| Error::arity(family.name))?,
@@ -84,9 +103,8 @@ fn subcommand(family: &Family, word: &[u8]) -> Result<&'static Spec> {
     let own_word = |spec: &Spec| &spec.name[family.name.len() + 1..];
     let found = family.subcommands.iter().find(|spec| own_word(spec).as_bytes().eq_ignore_ascii_case(word));
     found.copied().ok_or_else(|| {
-        let known: Vec<String> = family.subcommands.iter().map(|spec| own_word(spec).to_uppercase()).collect();
         let (word, parent) = (excerpt(word, 128), family.name.to_uppercase());
-        Error::rejected(format!("ERR unknown subcommand '{word}'. {parent} has {}.", known.join(", ")))
+        Error::rejected(format!("ERR unknown subcommand '{word}'. Try {parent} HELP."))
     })
 }
 

@@ -28,7 +28,8 @@ use crate::view::View;
 /// The largest command, and room for the smaller ones that may share its message.
 const MAX_MESSAGE_BYTES: usize = MAX_REQUEST_BYTES + (16 << 20);
 const WINDOW_BYTES: u32 = 4 << 20;
-const MAX_STREAMS: u32 = 1024;
+/// Each client of another node that is blocked on a key here takes one.
+const MAX_STREAMS: u32 = 16 << 10;
 
 type Answer<T> = Result<tonic::Response<T>, tonic::Status>;
 

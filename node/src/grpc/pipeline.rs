@@ -95,9 +95,13 @@ impl Pipeline {
         let later = std::mem::take(&mut self.dispatch.later);
         self.owed += later.len();
         let (node, sender, room) = (self.node.clone(), self.late_sender.clone(), Arc::new(room));
-        self.node
-            .requests
-            .spawn(async move { later.finish(&node, |reply| drop(sender.send((reply, room.clone())))).await });
+        self.node.requests.spawn(async move {
+            // A blocked command must not take an element for a client that has gone.
+            tokio::select! {
+                () = later.finish(&node, |reply| drop(sender.send((reply, room.clone())))) => {}
+                () = sender.closed() => {}
+            }
+        });
     }
 
     fn late_replies(&mut self, first: Reply) -> Vec<Reply> {

@@ -13,7 +13,7 @@ impl Keyspace {
     /// Works on one shard until `stop` says so. Returns whether there is more to do.
     pub(crate) fn upkeep(&self, index: usize, now_ms: u64, mut stop: impl FnMut() -> bool) -> bool {
         let mut shard = self.lock(index);
-        shard.sink.observers.name_changes("expired");
+        shard.sink.observers.begin_command("expired");
         while shard.upkeep(now_ms) {
             if stop() {
                 return true;

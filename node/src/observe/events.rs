@@ -53,7 +53,7 @@ pub(super) struct Events {
     hub: Arc<Hub>,
     classes: EventClasses,
     /// What the running command calls its changes.
-    event: &'static str,
+    pub(super) event: &'static str,
     /// The last that was sent. A command that changes many elements of a key makes one.
     last: Option<(&'static str, KeyId)>,
 }
@@ -63,12 +63,12 @@ impl Events {
         Self { hub, classes, event: "", last: None }
     }
 
-    pub(super) fn name_changes(&mut self, event: &'static str) {
-        (self.event, self.last) = (event, None);
+    pub(super) fn begin_command(&mut self) {
+        self.last = None;
     }
 
-    pub(super) fn announce(&self, event: &str, key: &Key<'_>) {
-        self.publish(b'g', event, key);
+    pub(super) fn announce(&self, kind: Option<Kind>, event: &str, key: &Key<'_>) {
+        self.publish(kind.map_or(b'g', class_of), event, key);
     }
 
     pub(super) fn observe(&mut self, key: &Key<'_>, change: Change<'_>) {

@@ -8,11 +8,11 @@ mod watches;
 
 use std::sync::Arc;
 
-use ringcache_store::{Change, Key, KeyHasher};
+use ringcache_store::{Change, Key, KeyHasher, Kind};
 
 pub(crate) use self::events::EventClasses;
 use self::events::Events;
-pub(crate) use self::waiters::{Waiter, Waiters};
+pub(crate) use self::waiters::{Turn, Waiters};
 pub(crate) use self::watches::Watches;
 use crate::cluster::ClusterMap;
 use crate::pubsub::Hub;
@@ -47,16 +47,21 @@ impl Observers {
         self.events = classes.is_on().then(|| Events::new(hub.clone(), classes));
     }
 
+    /// Says that another command begins, and what notifications are to call its changes.
     #[inline]
-    pub(crate) fn name_changes(&mut self, event: &'static str) {
-        if let Some(events) = &mut self.events {
-            events.name_changes(event);
-        }
+    pub(crate) fn begin_command(&mut self, event: &'static str) {
+        self.events.iter_mut().for_each(Events::begin_command);
+        self.name_changes(event);
     }
 
-    /// Sends a notification that no change stands for.
-    pub(crate) fn announce(&self, event: &str, key: &Key<'_>) {
-        self.events.as_ref().inspect(|events| events.announce(event, key));
+    #[inline]
+    pub(crate) fn name_changes(&mut self, event: &'static str) {
+        self.events.iter_mut().for_each(|events| events.event = event);
+    }
+
+    /// Sends a notification that no change stands for, about one kind of value or about any.
+    pub(crate) fn announce(&self, kind: Option<Kind>, event: &str, key: &Key<'_>) {
+        self.events.as_ref().inspect(|events| events.announce(kind, event, key));
     }
 
     #[inline]

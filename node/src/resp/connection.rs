@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ringcache_proto::slot_of;
-use ringcache_proto::v1::{Command, ErrorCode, Routing, Value};
+use ringcache_proto::v1::{Command, ErrorCode, Routing};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::TcpStream;
 use tokio_util::task::task_tracker::TaskTrackerToken;
@@ -56,6 +56,12 @@ enum Step {
     Invalid,
 }
 
+impl Step {
+    fn spec(self) -> Option<&'static Spec> {
+        if let Self::Keyed(Prepared { spec, .. }) | Self::Other(spec) = self { Some(spec) } else { None }
+    }
+}
+
 pub(super) async fn serve(node: Arc<Node>, stream: TcpStream, address: SocketAddr, front: Front) {
     let open = node.counters.open_connection();
     let mut session = Session::new(front, if front == Front::Plain { Routing::Forward } else { Routing::Direct });
@@ -81,6 +87,8 @@ impl Connection {
     async fn run(&mut self) -> io::Result<()> {
         loop {
             let parsed = self.parser.parse(&mut self.input);
+            // More may be taken in while a command or its reply waits.
+            let received = self.input.len();
             self.steps.clear();
             let mut next = 0;
             while next < self.parser.len() && !self.session.quitting {
@@ -88,7 +96,7 @@ impl Connection {
                 if self.output.bytes.len() >= FLUSH_BYTES {
                     self.flush().await?;
                 } else if next < self.parser.len() && !self.session.quitting {
-                    next = Box::pin(self.run_routed(next)).await;
+                    next = Box::pin(self.run_routed(next)).await?;
                 }
             }
             if let (Err(error), false) = (parsed, self.session.quitting) {
@@ -105,7 +113,6 @@ impl Connection {
                 tokio::task::consume_budget().await;
                 continue;
             }
-            let received = self.input.len();
             self.flush().await?;
             if self.input.len() == received && self.read().await? == 0 {
                 return Ok(());
@@ -151,6 +158,9 @@ impl Connection {
                 {
                     Err(spec.refusal_while_listening())
                 }
+                _ if session.is_in_multi() && !step.spec().is_some_and(|spec| spec.flags.has(Flags::UNQUEUED)) => {
+                    session.queue(node, command::resolve(&args), &args).map(|()| output.status("QUEUED"))
+                }
                 (Step::Keyed(command), Some(batch)) => {
                     let options = Options { db: session.db, routing: session.routing, ack: None };
                     if batch.run(command, &args, options, output) != Outcome::Done {
@@ -176,41 +186,55 @@ impl Connection {
     }
 
     /// Runs the command `first` the slow way, with the keyed commands that follow it if it has keys. Returns the next.
-    async fn run_routed(&mut self, first: usize) -> usize {
+    async fn run_routed(&mut self, first: usize) -> io::Result<usize> {
         let node = self.node.clone();
         self.busy = Some(node.requests.token());
         if node.closing.is_cancelled() {
             self.session.quitting = true;
-            return first;
+            return Ok(first);
         }
         let version = node.view().map_or(0, |view| view.map.version);
-        if let Step::Other(spec) = self.steps[first]
-            && !matches!(spec.handler, Handler::Keyed(..))
-        {
-            let command = self.command(first);
-            let value = route::run_keyless(&node, &mut self.session, spec, command).await;
-            if spec.flags.has(Flags::WRITE) {
-                self.session.note_write(None, version);
+        let is_plain = |spec: &&Spec| matches!(spec.handler, Handler::Keyed(..)) && spec.blocks_for.is_none();
+        let specs = self.steps[first..].iter().map_while(|step| step.spec());
+        let count = specs.clone().take_while(is_plain).count().max(1);
+        let specs: Vec<&Spec> = specs.take(count).collect();
+        let mut commands: Vec<Command> = (first..first + count).map(|index| self.command(index)).collect();
+        for (spec, Command { args, .. }) in specs.iter().zip(&commands) {
+            match spec.handler {
+                Handler::Keyed(..) => {
+                    note_writes(&mut self.session, spec, slot_of(spec.keys.first_of(args)), args, version)
+                }
+                _ if spec.flags.has(Flags::WRITE) => self.session.note_write(None, version),
+                _ => {}
             }
-            write_value(&value, &mut self.output);
-            return first + 1;
         }
-        let mut commands: Vec<Command> = Vec::new();
-        for index in first..self.steps.len() {
-            let (Step::Keyed(Prepared { spec, .. }) | Step::Other(spec @ Spec { handler: Handler::Keyed(..), .. })) =
-                self.steps[index]
-            else {
-                break;
-            };
-            let command = self.command(index);
-            note_writes(&mut self.session, spec, slot_of(spec.keys.first_of(&command.args)), &command.args, version);
-            commands.push(command);
+        let values = match specs[..] {
+            [spec] if spec.blocks_for.is_some() => self.while_connected(route::run_each(&node, commands)).await?,
+            [spec] if !is_plain(&spec) => {
+                vec![route::run_keyless(&node, &mut self.session, spec, commands.remove(0)).await]
+            }
+            _ => route::run_each(&node, commands).await,
+        };
+        values.iter().for_each(|value| write_value(value, &mut self.output));
+        Ok(first + count)
+    }
+
+    /// Sends the replies so far, and then waits for something that may take for ever, unless the client leaves.
+    async fn while_connected<T>(&mut self, waiting: impl Future<Output = T>) -> io::Result<T> {
+        self.flush().await?;
+        self.busy = Some(self.node.requests.token());
+        let mut waiting = std::pin::pin!(waiting);
+        loop {
+            self.input.reserve(READ_BYTES);
+            let has_room = self.input.len() < MAX_UNREAD_BYTES;
+            tokio::select! {
+                biased;
+                result = &mut waiting => return Ok(result),
+                bytes = self.stream.read_buf(&mut self.input), if has_room => if bytes? == 0 {
+                    return Err(io::ErrorKind::UnexpectedEof.into());
+                },
+            }
         }
-        let mut values: Vec<Value> = vec![Value::default(); commands.len()];
-        route::run_all(&node, commands, |index, value| values[index] = value).await;
-        let next = first + values.len();
-        values.into_iter().for_each(|value| write_value(&value, &mut self.output));
-        next
     }
 
     fn command(&self, index: usize) -> Command {

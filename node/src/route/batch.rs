@@ -210,7 +210,7 @@ impl<'a> Batch<'a> {
         let first_key = Key { bytes: spec.keys.first_of(args), slot, db: options.db, hash };
         let mut run = |shards: &mut [ShardGuard<'a>]| {
             shards[0].count_command();
-            shards.iter_mut().for_each(|shard| shard.sink.observers.name_changes(spec.event));
+            shards.iter_mut().for_each(|shard| shard.sink.observers.begin_command(spec.event));
             let mut call = Call { args, now_ms, first_key, shards, has_every_slot, wanted_bytes, keyspace, view, node };
             let result = handler(&mut call, reply);
             let wanted_bytes = call.wanted_bytes.unwrap_or(0);

@@ -6,8 +6,9 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
-use ringcache_client::internal::{Link, Pending};
+use ringcache_client::internal::{Link, Pending, dial};
 use ringcache_proto::v1::{Command, Routing, Value};
+use tonic::transport::Channel;
 
 use super::RECHECK;
 use crate::cluster::{ClusterMap, Incarnation};
@@ -16,6 +17,8 @@ use crate::node::Node;
 #[derive(Default)]
 pub(crate) struct Forwarder {
     links: Mutex<HashMap<Incarnation, Arc<Link>>>,
+    /// For calls that last, and have to be cancelled one by one.
+    channels: Mutex<HashMap<Incarnation, Channel>>,
 }
 
 impl Forwarder {
@@ -24,9 +27,18 @@ impl Forwarder {
         self.links.lock().entry(member).or_insert_with(connect).clone()
     }
 
+    pub(super) async fn channel_to(&self, member: Incarnation, map: &ClusterMap) -> Option<Channel> {
+        if let Some(channel) = self.channels.lock().get(&member) {
+            return Some(channel.clone());
+        }
+        let channel = dial(&map.member(member).profile.addresses.grpc()).await.ok()?;
+        Some(self.channels.lock().entry(member).or_insert(channel).clone())
+    }
+
     /// Forgets the links to members that are not up. Each closes when its last request has finished with it.
     pub(crate) fn prune(&self, map: &ClusterMap) {
         self.links.lock().retain(|&member, _| map.is_up(member));
+        self.channels.lock().retain(|&member, _| map.is_up(member));
     }
 }
 

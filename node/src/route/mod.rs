@@ -5,6 +5,8 @@
 
 mod admission;
 mod batch;
+mod blocking;
+mod exec;
 mod forward;
 mod scatter;
 
@@ -12,11 +14,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use ringcache_proto::SLOT_COUNT;
 use ringcache_proto::v1::{Command, Value};
 use smallvec::SmallVec;
 
 pub(crate) use self::batch::{Batch, Options, Outcome, Prepared};
+pub(crate) use self::blocking::{Want, await_here, block};
+pub(crate) use self::exec::exec;
 pub(crate) use self::forward::{Forwarder, broadcast};
 use self::scatter::Scatter;
 use crate::clock;
@@ -60,8 +67,9 @@ pub(crate) fn check(command: &Command) -> Result<(&'static Spec, Options)> {
 /// Runs commands wherever they belong, and reports each result with its command's index as soon as it is known.
 ///
 /// Commands for one slot run in order. A command without keys runs after all before it, and before all after it.
+/// Those that block run last, side by side.
 pub(crate) async fn run_all(node: &Arc<Node>, commands: Vec<Command>, mut done: impl FnMut(usize, Value) + Send) {
-    let mut scatter = Scatter::new(node);
+    let (mut scatter, mut blocked) = (Scatter::new(node), FuturesUnordered::new());
     for (index, mut command) in commands.into_iter().enumerate() {
         let mut checked = check(&command);
         if checked.as_ref().is_ok_and(|(spec, _)| spec.flags.has(Flags::BY_SHA)) {
@@ -70,6 +78,9 @@ pub(crate) async fn run_all(node: &Arc<Node>, commands: Vec<Command>, mut done: 
         match checked {
             Err(error) => done(index, error.into()),
             Ok((spec, options)) => match (&spec.handler, command.slots) {
+                _ if spec.blocks_for.is_some() => {
+                    blocked.push(block(node, spec, options, command).map(move |value| (index, value)));
+                }
                 (Handler::Keyed(..), _) => scatter.add_keyed(index, spec, options, command, &mut done),
                 (Handler::Sweep(..), Some(range)) if range.first <= range.last && range.last < SLOT_COUNT.into() => {
                     let slots = range.first as u16..range.last as u16 + 1;
@@ -86,6 +97,18 @@ pub(crate) async fn run_all(node: &Arc<Node>, commands: Vec<Command>, mut done: 
         }
     }
     scatter.run(&mut done).await;
+    while let Some((index, value)) = blocked.next().await {
+        done(index, value);
+    }
+}
+
+/// As [`run_all`], with the results in order. It is boxed because commands that it runs call it in turn.
+pub(crate) fn run_each(node: &Arc<Node>, commands: Vec<Command>) -> BoxFuture<'_, Vec<Value>> {
+    Box::pin(async move {
+        let mut values: Vec<Value> = vec![Value::default(); commands.len()];
+        run_all(node, commands, |index, value| values[index] = value).await;
+        values
+    })
 }
 
 /// Runs a command that has no keys.
@@ -96,7 +119,7 @@ pub(crate) async fn run_keyless(
     command: Command,
 ) -> Value {
     if session.front == Front::Grpc && spec.flags.has(Flags::SESSION) {
-        let name = spec.name.replace('|', " ").to_uppercase();
+        let name = spec.title();
         return Error::rejected(format!("ERR {name} needs a Redis connection; over gRPC, use the command's fields"))
             .into();
     }

@@ -110,10 +110,7 @@ impl<'a> Scatter<'a> {
         if options.routing != Routing::Forward {
             return done(index, Error::CROSS_SLOT.into());
         }
-        let mut by_slot: BTreeMap<u16, Vec<Bytes>> = BTreeMap::new();
-        for (words, &slot) in args[spec.keys.first..].chunks(spec.keys.step).zip(&key_slots) {
-            by_slot.entry(slot).or_insert_with(|| args[..spec.keys.first].to_vec()).extend_from_slice(words);
-        }
+        let by_slot = spec.keys.split(&args);
         self.jobs.push(Job { merge, key_slots, ..Job::new(index, spec, options, command.ack, by_slot.len()) });
         self.pending.extend(by_slot.into_iter().map(|(slot, args)| Part { job, args, slots: slot..slot + 1 }));
     }

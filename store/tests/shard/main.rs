@@ -1,3 +1,4 @@
+mod collections;
 mod eviction;
 mod memory;
 mod model;

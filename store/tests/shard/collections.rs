@@ -1,0 +1,175 @@
+//! Random edits of collections against plain vectors, with a follower that is also copied to while they go on.
+
+use std::ops::ControlFlow;
+
+use rand::prelude::*;
+use ringcache_store::{Cause, Collection, Element, ElementId, Kind};
+
+use super::*;
+
+/// Name, value, order and deadline.
+type Owned = (Vec<u8>, Vec<u8>, u64, Option<u64>);
+
+const KINDS: [Kind; 4] = [Kind::Hash, Kind::List, Kind::Set, Kind::SortedSet];
+
+/// Passes changes on once it has a follower.
+#[derive(Default)]
+struct Feed(Option<Shard<Discard>>);
+
+impl ChangeSink for Feed {
+    fn emit(&mut self, slot: u16, change: Change<'_>) {
+        self.0.iter_mut().for_each(|follower| follower.apply(slot, change).unwrap());
+    }
+}
+
+fn owned(element: Element<'_>) -> Owned {
+    (element.name.into(), element.value.into(), element.order, element.deadline_ms)
+}
+
+/// In an order that does not depend on the encoding, and without a list's labels.
+fn canonical(kind: Kind, elements: impl Iterator<Item = Owned>) -> Vec<Owned> {
+    let mut all: Vec<Owned> = elements.collect();
+    match kind {
+        Kind::List => all.iter_mut().for_each(|item| item.2 = 0),
+        _ => all.sort_by(|a, b| (a.2, &a.0).cmp(&(b.2, &b.0))),
+    }
+    all
+}
+
+fn check(collection: Collection<'_>, kind: Kind, model: &[Owned], rng: &mut StdRng) {
+    let all: Vec<Owned> = collection.iter().map(owned).collect();
+    assert_eq!(canonical(kind, all.iter().cloned()), canonical(kind, model.iter().cloned()));
+    assert_eq!(collection.len(), model.len());
+    let (start, len) = (rng.random_range(0..=all.len()), rng.random_range(0..300));
+    let part = &all[start..all.len().min(start + len)];
+    assert!(collection.range(start..start + len, false).map(owned).eq(part.iter().cloned()));
+    assert!(collection.range(start..start + len, true).map(owned).eq(part.iter().rev().cloned()));
+    for (rank, element) in (start..).zip(part) {
+        assert_eq!(collection.get(ElementId { name: &element.0, order: element.2 }).map(owned).as_ref(), Some(element));
+        assert!(matches!(kind, Kind::Hash | Kind::Set) || collection.rank(element.2, &element.0) == rank);
+    }
+}
+
+fn random_element(kind: Kind, rng: &mut StdRng, names: usize, now: u64) -> Owned {
+    let id: usize = rng.random_range(0..names);
+    let name = format!("{id:0width$}", width = [0, 0, 0, 30, 0, 700][id % 97 % 6] * (names % 2));
+    let value = vec![rng.random(); [0, 3, 20, 64, 2000][rng.random_range(0..4 + names % 2)]];
+    let deadline = rng.random_bool(0.2).then(|| now + rng.random_range(1..4000));
+    match kind {
+        Kind::Hash => (name.into(), value, 0, deadline),
+        Kind::List => (Vec::new(), value, 0, deadline),
+        Kind::Set => (name.into(), Vec::new(), 0, deadline),
+        _ => (name.into(), Vec::new(), Element::order_of(rng.random_range(-3..4).into()), deadline),
+    }
+}
+
+fn run(kind: Kind, seed: u64) {
+    let (mut rng, key) = (StdRng::seed_from_u64(seed), key("collection"));
+    let (mut shard, mut model) = (primary(Eviction::Lru, Feed::default()), Vec::<Owned>::new());
+    let (names, mut copy_cursor) = ([10, 101, 4000, 4001][seed as usize % 4], None);
+    for now in 1..8000 {
+        if now % 16 == 0 {
+            settle(&mut shard, now);
+        } else {
+            shard.get(&key, now, Access::Edit);
+        }
+        model.retain(|element| element.3.is_none_or(|deadline| deadline > now));
+        let removes = rng.random_bool(if now > 5500 || model.len() > names { 0.9 } else { 0.15 });
+        let rank = [0, 1, model.len(), rng.random_range(0..=model.len())][rng.random_range(0..4)].min(model.len());
+        if removes && rank < model.len() {
+            let (name, ..) = model.remove(rank);
+            let order = shard.collection(&key).at(rank).unwrap().order;
+            assert!(shard.remove_element(&key, ElementId { name: &name, order }, Cause::Deleted));
+        } else if let new = random_element(kind, &mut rng, names, now)
+            && !removes
+        {
+            if kind == Kind::List {
+                assert_eq!(shard.insert_item(&key, rank, &new.1, new.3), Ok(model.len() + 1));
+                model.insert(rank, new);
+            } else {
+                let old = model.extract_if(.., |old| old.0 == new.0).count();
+                let element = Element { name: &new.0, value: &new.1, order: new.2, deadline_ms: new.3 };
+                assert_eq!(shard.put_element(&key, kind, &element), Ok(old == 0));
+                model.push(new);
+            }
+        }
+
+        if now == 3000 {
+            (shard.sink.0, copy_cursor) = (Some(follower(Discard)), Some(0));
+        }
+        if let (Some(cursor), Some(mut follower)) = (copy_cursor, shard.sink.0.take()) {
+            let mut budget = 0..5;
+            let send = |change: Change<'_>| {
+                follower.apply(0, change).unwrap();
+                budget.next().map_or(ControlFlow::Break(()), |_| ControlFlow::Continue(()))
+            };
+            copy_cursor = shard.peek(&key).and_then(|entry| entry.replay(0, cursor, send));
+            shard.sink.0 = Some(follower);
+        }
+        if now % 100 == 0 {
+            shard.validate(now);
+            check(shard.collection(&key), kind, &model, &mut rng);
+            if let (None, Some(follower)) = (copy_cursor, &shard.sink.0) {
+                check(follower.collection(&key), kind, &model, &mut rng);
+            }
+        }
+    }
+    assert_eq!(copy_cursor, None);
+    shard.remove(&key, 0);
+    settle(&mut shard, 0);
+    assert_eq!(shard.entry_bytes(), 0);
+}
+
+#[test]
+fn collections_and_their_copies_match_a_model() {
+    KINDS.into_iter().for_each(|kind| (0..4).for_each(|seed| run(kind, seed)));
+}
+
+fn filled(kind: Kind, len: u64, deadline_ms: impl Fn(u64) -> Option<u64>) -> Shard<Discard> {
+    let mut shard = primary(Eviction::Lru, Discard);
+    for number in 0..len {
+        let name = if kind == Kind::List { String::new() } else { format!("member:{number}") };
+        let element = Element { name: name.as_bytes(), value: b"", order: number, deadline_ms: deadline_ms(number) };
+        shard.put_element(&key("large"), kind, &element).unwrap();
+    }
+    shard
+}
+
+#[test]
+fn a_large_collection_is_freed_in_many_steps_and_all_of_it() {
+    for kind in KINDS {
+        let mut shard = filled(kind, 100_000, |_| None);
+        let bytes = shard.entry_bytes();
+        assert!(shard.remove(&key("large"), 0));
+        assert!(shard.entry_bytes() > bytes * 9 / 10);
+        assert!(settle(&mut shard, 0) > 10);
+        assert_eq!(shard.entry_bytes(), 0);
+    }
+}
+
+#[test]
+fn expired_elements_give_their_memory_back_unread() {
+    for kind in KINDS {
+        let mut shard = filled(kind, 20_000, |number| (number % 100 != 0).then_some(10));
+        let bytes = shard.entry_bytes();
+        settle(&mut shard, 10);
+        assert_eq!(shard.collection(&key("large")).len(), 200);
+        assert!(shard.entry_bytes() < bytes / 20, "{} of {bytes} bytes are left", shard.entry_bytes());
+    }
+}
+
+#[test]
+fn inserting_at_one_place_again_and_again_relabels_few_items() {
+    struct Count(usize);
+    impl ChangeSink for Count {
+        fn emit(&mut self, _: u16, _: Change<'_>) {
+            self.0 += 1;
+        }
+    }
+    let (mut shard, key) = (primary(Eviction::Lru, Count(0)), key("list"));
+    (0..5000).for_each(|_| _ = shard.insert_item(&key, usize::MAX, b"old", None));
+    (0..5000_u32).for_each(|number| _ = shard.insert_item(&key, 2500, &number.to_be_bytes(), None));
+    let inserted = shard.collection(&key).range(2500..7500, true).map(|item| item.value.to_vec());
+    assert!(inserted.eq((0..5000_u32).map(|number| number.to_be_bytes().to_vec())));
+    assert!(shard.sink.0 < 5000 * 40, "{} changes", shard.sink.0);
+}
