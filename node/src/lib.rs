@@ -23,6 +23,7 @@ mod replication;
 mod resp;
 mod route;
 mod sabotage;
+mod script;
 mod server;
 #[cfg(test)]
 mod simulation;

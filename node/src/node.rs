@@ -16,6 +16,7 @@ use crate::keyspace::Keyspace;
 use crate::pubsub::Hub;
 use crate::replication::{Admission, Replicator};
 use crate::route::Forwarder;
+use crate::script;
 use crate::stats::Counters;
 use crate::view::View;
 
@@ -31,6 +32,7 @@ pub(crate) struct Node {
     pub(crate) view_changes: watch::Sender<()>,
     pub(crate) forwarder: Forwarder,
     pub(crate) pubsub: Arc<Hub>,
+    pub(crate) scripts: script::Cache,
     pub(crate) counters: Counters,
     /// Requests that wait for something. Shutdown lets them finish.
     pub(crate) requests: TaskTracker,
@@ -48,6 +50,7 @@ impl Node {
         Self {
             replicator: Replicator::new(Keyspace::new(config.max_memory, config.threads, ringcache_proto::SLOT_COUNT)),
             pubsub: Arc::new(Hub::new(config.max_memory)),
+            scripts: script::Cache::new(config.max_memory as usize),
             config,
             addresses,
             run_id: rand::random(),

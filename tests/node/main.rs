@@ -8,6 +8,7 @@ mod forming;
 mod memory;
 mod pubsub;
 mod redis_ports;
+mod scripts;
 mod sdk;
 mod sdk_blocking;
 mod sdk_collections;

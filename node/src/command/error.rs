@@ -70,6 +70,6 @@ impl From<Error> for Value {
 }
 
 /// The start of an argument, for quoting in a message. Control characters become spaces.
-pub(super) fn excerpt(arg: &[u8], max_bytes: usize) -> String {
+pub(crate) fn excerpt(arg: &[u8], max_bytes: usize) -> String {
     String::from_utf8_lossy(&arg[..arg.len().min(max_bytes)]).replace(char::is_control, " ")
 }

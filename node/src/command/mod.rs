@@ -51,7 +51,7 @@ pub(crate) use block::{Block, Guard, number};
 pub(crate) use call::Call;
 pub(crate) use context::{Context, Sweep, Visitor};
 pub(crate) use double::DoubleText;
-pub(crate) use error::{Error, Result};
+pub(crate) use error::{Error, Result, excerpt};
 pub(crate) use key_positions::KeyPositions;
 pub(crate) use merge::Merge;
 pub(crate) use pops::{AWAIT, timeout_ms};
@@ -59,7 +59,7 @@ pub(crate) use pubsub::{push_message, push_moves};
 pub(crate) use reply::{Protocol, Reply, ValueReply, write_value};
 pub(crate) use session::{Front, Session};
 pub(crate) use spec::{Flags, Handler, Spec};
-pub(crate) use table::resolve;
+pub(crate) use table::{is_command, resolve};
 pub(crate) use transaction::{Step, Transaction};
 
 /// The largest key or value.
@@ -71,4 +71,4 @@ pub(crate) const MAX_ARGS: usize = 1 << 21;
 pub(crate) const MAX_REPLY_BYTES: usize = 512 << 20;
 
 /// The version of Redis whose behaviour the commands follow. Some clients choose features by it.
-const REDIS_VERSION: &str = "7.2.0";
+pub(crate) const REDIS_VERSION: &str = "7.2.0";

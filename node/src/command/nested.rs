@@ -29,7 +29,7 @@ impl Call<'_, '_> {
         if spec.flags.has(Flags::SESSION.and(Flags::INTERNAL).and(Flags::NO_SCRIPT).and(Flags::NESTS)) {
             return Err(NOT_FROM_SCRIPT);
         }
-        if spec.flags.has(Flags::WRITE) && !may_write {
+        if !may_write && (spec.flags.has(Flags::WRITE) || matches!(spec.name, "publish" | "spublish")) {
             return Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."));
         }
         self.run_inner(spec, args, reply)

@@ -35,6 +35,7 @@ pub(super) static GROUPS: &[&Group] = &[
     &super::transaction::GROUP,
     &super::block::GROUP,
     &super::pubsub::GROUP,
+    &super::scripts::GROUP,
     &super::connection::GROUP,
     &super::wait::GROUP,
     &super::info::GROUP,
@@ -76,6 +77,10 @@ fn hash(name: &[u8]) -> u64 {
 #[inline]
 pub(super) fn family(name: &[u8]) -> Option<&'static Family> {
     FAMILIES.find(hash(name), |family| family.name.as_bytes().eq_ignore_ascii_case(name))
+}
+
+pub(crate) fn is_command(name: &[u8]) -> bool {
+    family(name).is_some()
 }
 
 /// The families that `COMMAND` lists, in the order of the table.
