@@ -8,15 +8,15 @@ use ringcache_proto::slot_of;
 use super::error::excerpt;
 use super::rows::*;
 use super::{Context, Error, Flags, Front, Protocol, Reply, Result, Session, Spec, glob};
-use crate::pubsub::{Event, Kind, Subscriber, Topic};
+use crate::pubsub::{Event, Kind, MESSAGE_OVERHEAD_BYTES, Subscriber, Topic};
 use crate::view::View;
 
 const PUSHES: Flags = SESSION.and(Flags::NO_TRANSACTION);
 
 #[rustfmt::skip]
 pub(super) static GROUP: Group = Group { title: "Publish and subscribe", rows: &[
-    local("publish", 3, FAST, publish, "channel message"),
-    local("spublish", 3, FAST, publish_sharded, "channel message").with_keys(KEY),
+    local("publish", 3, FAST, |c, r| publish(c, r, Kind::Channel), "channel message"),
+    local("spublish", 3, FAST, |c, r| publish(c, r, Kind::Sharded), "channel message").with_keys(KEY),
     local("subscribe", -2, PUSHES, |c, r| subscribe(c, r, Kind::Channel), "channel..."),
     local("psubscribe", -2, PUSHES, |c, r| subscribe(c, r, Kind::Pattern), "pattern..."),
     local("ssubscribe", -2, PUSHES, |c, r| subscribe(c, r, Kind::Sharded), "channel...").with_keys(KEYS),
@@ -36,16 +36,16 @@ const SUBSCRIBED: [&str; 3] = ["subscribe", "psubscribe", "ssubscribe"];
 const UNSUBSCRIBED: [&str; 3] = ["unsubscribe", "punsubscribe", "sunsubscribe"];
 const MESSAGE: [&str; 3] = ["message", "pmessage", "smessage"];
 
-fn publish(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
-    context.session.published_bytes += context.args[1].len() + context.args[2].len();
-    reply.integer(context.node.pubsub.publish(context.args[1], context.args[2]) as i64);
-    Ok(())
-}
-
-fn publish_sharded(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
-    check_slot(context, &context.args[1..2])?;
-    context.session.published_bytes += context.args[1].len() + context.args[2].len();
-    reply.integer(context.node.pubsub.publish_sharded(context.args[1], context.args[2]) as i64);
+fn publish(context: &mut Context<'_>, reply: &mut dyn Reply, kind: Kind) -> Result {
+    let (channel, message) = (context.args[1], context.args[2]);
+    if kind == Kind::Sharded {
+        check_slot(context, &[channel])?;
+    }
+    let receivers = context.node.pubsub.publish_as(kind, channel, message);
+    if receivers > 0 {
+        context.session.published_bytes += channel.len() + message.len() + MESSAGE_OVERHEAD_BYTES;
+    }
+    reply.integer(receivers as i64);
     Ok(())
 }
 

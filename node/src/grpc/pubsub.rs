@@ -14,7 +14,7 @@ use super::Answer;
 use crate::cluster::Incarnation;
 use crate::command::{MAX_ARG_BYTES, Result};
 use crate::node::Node;
-use crate::pubsub::{Closure, Event, Mailbox, Subscriber, Topic};
+use crate::pubsub::{Closure, Event, Kind, Mailbox, Subscriber, Topic};
 
 /// A response takes no more events once it is this large.
 const RESPONSE_BYTES: usize = 128 << 10;
@@ -29,7 +29,7 @@ impl pub_sub_server::PubSub for Service {
             return Err(Status::invalid_argument("ERR a channel or message is over the limit of 64 MiB"));
         }
         self.0.counters.count_command();
-        let receivers = if sharded { hub.publish_sharded(&channel, &payload) } else { hub.publish(&channel, &payload) };
+        let receivers = hub.publish_as(if sharded { Kind::Sharded } else { Kind::Channel }, &channel, &payload);
         Ok(Response::new(v1::PublishResponse { receivers }))
     }
 

@@ -49,11 +49,8 @@ impl Hub {
         self.publish_as(Kind::Channel, channel, message)
     }
 
-    pub(crate) fn publish_sharded(&self, channel: &[u8], message: &[u8]) -> u64 {
-        self.publish_as(Kind::Sharded, channel, message)
-    }
-
-    fn publish_as(&self, kind: Kind, channel: &[u8], payload: &[u8]) -> u64 {
+    /// As [`publish`](Self::publish), on a channel that may be sharded.
+    pub(crate) fn publish_as(&self, kind: Kind, channel: &[u8], payload: &[u8]) -> u64 {
         // A peer subscribes and then reads the flag, so it gets this message or learns that it may have missed one.
         if !self.has_published() {
             self.has_published.store(true, SeqCst);

@@ -13,7 +13,7 @@ use super::Topic;
 use crate::command::Error;
 
 const ENTRY_BYTES: usize = size_of::<Event>();
-const MESSAGE_OVERHEAD_BYTES: usize = 128;
+pub(crate) const MESSAGE_OVERHEAD_BYTES: usize = 128;
 /// An empty queue keeps room for this many events.
 const IDLE_CAPACITY: usize = 16;
 

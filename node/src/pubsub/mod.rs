@@ -21,7 +21,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use self::hub::Hub;
-pub(crate) use self::mailbox::{Closure, Event, Mailbox};
+pub(crate) use self::mailbox::{Closure, Event, MESSAGE_OVERHEAD_BYTES, Mailbox};
 pub(crate) use self::subscriber::Subscriber;
 pub(crate) use self::topic::{Kind, Topic};
 use crate::node::Node;
