@@ -4,7 +4,7 @@ use ringcache_proto::slot_of;
 use rustix::process::Signal;
 
 use super::{STEADY, ask, await_answer, hand_over, next, subscribed};
-use crate::support::{Cluster, Resp};
+use crate::support::{Cluster, Resp, until};
 
 #[tokio::test]
 async fn every_node_knows_of_a_change_once_it_is_acknowledged() {
@@ -92,17 +92,17 @@ async fn subscriptions_outlive_the_death_and_return_of_the_publishers_node() {
     assert_eq!(next(&mut survivor).await, format!("smessage {name} m"));
 
     cluster.start_node(0);
-    publish_once_ready(&cluster, 0, &spublish).await;
+    publish_once_joined(&cluster, 0, &spublish).await;
     assert_eq!(next(&mut survivor).await, format!("smessage {name} m"));
     let newcomer = cluster.add();
     cluster.start_node(newcomer);
-    publish_once_ready(&cluster, newcomer, &spublish).await;
+    publish_once_joined(&cluster, newcomer, &spublish).await;
     assert_eq!(next(&mut survivor).await, format!("smessage {name} m"));
 }
 
 /// Publishes on a node that has just been started, until there is one receiver.
-async fn publish_once_ready(cluster: &Cluster, node: usize, publish: &str) {
-    cluster[node].await_ready().await;
+async fn publish_once_joined(cluster: &Cluster, node: usize, publish: &str) {
+    until("it has joined", async || cluster[node].status().await).await;
     await_answer(&cluster[node], publish, "1").await;
 }
 
