@@ -14,4 +14,5 @@ mod sdk_blocking;
 mod sdk_collections;
 mod sdk_objects;
 mod sdk_retries;
+mod sketches;
 mod startup;

@@ -11,7 +11,11 @@ use super::{Error, Flags, Result, Spec, unsupported};
 /// In the order of the manual. Neighbours may share a title.
 pub(super) static GROUPS: &[&Group] = &[
     &super::strings::GROUP,
+    &super::ranges::GROUP,
+    &super::lcs::GROUP,
     &super::counters::GROUP,
+    &super::bits::GROUP,
+    &super::bitfield::GROUP,
     &super::hashes::GROUP,
     &super::lists::GROUP,
     &super::pops::LISTS,
@@ -21,6 +25,9 @@ pub(super) static GROUPS: &[&Group] = &[
     &super::sorted_ranges::GROUP,
     &super::pops::SORTED_SETS,
     &super::algebra::SORTED_SETS,
+    &super::hyperloglog::GROUP,
+    &super::bloom::GROUP,
+    &super::count_min::GROUP,
     &super::keys::GROUP,
     &super::moves::GROUP,
     &super::sort::GROUP,

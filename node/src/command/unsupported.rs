@@ -17,6 +17,7 @@ pub(super) const UNSUPPORTED: &[(&str, &str)] = &[
     ("functions, only scripts", "FCALL FCALL_RO FUNCTION"),
     ("swapping databases", "SWAPDB"),
     ("Redis's serialised values", "DUMP RESTORE MIGRATE"),
+    ("RedisBloom's serialised filters", "BF.SCANDUMP BF.LOADCHUNK"),
     ("an append-only file", "WAITAOF"),
 ];
 
