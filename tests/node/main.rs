@@ -3,9 +3,11 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod blocking;
 mod dev;
 mod forming;
 mod memory;
+mod notifications;
 mod pubsub;
 mod redis_ports;
 mod scripts;
@@ -16,3 +18,4 @@ mod sdk_objects;
 mod sdk_retries;
 mod sketches;
 mod startup;
+mod transactions;

@@ -97,7 +97,8 @@ fn run(kind: Kind, seed: u64) {
         if now == 3000 {
             (shard.sink.0, copy_cursor) = (Some(follower(Discard)), Some(0));
         }
-        if let (Some(cursor), Some(mut follower)) = (copy_cursor, shard.sink.0.take()) {
+        if let Some(cursor) = copy_cursor {
+            let mut follower = shard.sink.0.take().unwrap();
             let mut budget = 0..5;
             let send = |change: Change<'_>| {
                 follower.apply(0, change).unwrap();
@@ -114,7 +115,7 @@ fn run(kind: Kind, seed: u64) {
             }
         }
     }
-    assert_eq!(copy_cursor, None);
+    assert!(copy_cursor.is_none() && shard.sink.0.is_some());
     shard.remove(&key, 0);
     settle(&mut shard, 0);
     assert_eq!(shard.entry_bytes(), 0);
