@@ -116,7 +116,9 @@ impl Detector {
             watch.is_newcomer = watch.heard_at.is_none() && voters.contains(&me) && map.holdings(incarnation) == (0, 0);
             watch.down_since = if member.is_up() { None } else { watch.down_since.or(Some(now)) };
             let other_voter = member.profile.id != me && !member.retired && voters.contains(&member.profile.id);
-            voters_heard += usize::from(other_voter && watch.heard_at.is_some_and(|heard| now < heard + timeout));
+            // Peers that are cut off together were last heard at different times. With a whole timeout here, the later
+            // ones would still make a majority when the earliest is due to be declared down.
+            voters_heard += usize::from(other_voter && watch.heard_at.is_some_and(|heard| now < heard + timeout / 2));
         }
         let paused = now > self.last_look + timeout / 2;
         if paused || !voters.contains(&me) || voters_heard <= voters.len() / 2 {
@@ -156,5 +158,59 @@ impl Detector {
 
     fn since(&self, time: Option<Millis>) -> Millis {
         time.map_or(0, |time| self.last_look.saturating_sub(time.max(self.sighted_since)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cluster::{Edit, Profile, Settings};
+
+    const TIMEOUT_MS: Millis = 1000;
+    const CUT_AT: Millis = 5000;
+
+    /// What the first of some voters makes of each other one, when it last hears them at these times: the moment at
+    /// which it would declare that one down, if ever.
+    fn verdicts(last_heard: &[Millis]) -> Vec<Option<Millis>> {
+        let profile = |id: NodeId| {
+            let mut profile = Profile { id, nonce: id, name: format!("n{id}"), weight: 1.0, ..Profile::default() };
+            profile.addresses.host = profile.name.clone();
+            profile
+        };
+        let mut settings = Settings::default();
+        settings.failure_timeout_ms = TIMEOUT_MS;
+        let mut map = ClusterMap::founded(profile(0), settings, 0, 16);
+        let voters: BTreeSet<NodeId> = (0..=last_heard.len() as NodeId).collect();
+        for &id in voters.iter().skip(1) {
+            map = map.draft();
+            Edit::Join(profile(id)).apply(&mut map).unwrap();
+        }
+        let (mut detector, mut verdicts) = (Detector::default(), vec![None; last_heard.len()]);
+        let (version, peers) = (map.version, || map.members.keys().copied().skip(1));
+        for now in (0..2 * CUT_AT).step_by(25) {
+            for (member, _) in peers().zip(last_heard).filter(|&(_, &last)| now <= last) {
+                detector.hear(Report { member, version, opened_version: version, requests: Vec::new() }, &map, now);
+            }
+            detector.look(&map, 0, &voters, now);
+            for (member, verdict) in peers().zip(&mut verdicts) {
+                *verdict = verdict.or((detector.silence(member) >= TIMEOUT_MS).then_some(now));
+            }
+        }
+        verdicts
+    }
+
+    #[test]
+    fn a_silent_minority_is_down_after_exactly_the_timeout() {
+        let due = Some(CUT_AT + TIMEOUT_MS);
+        assert_eq!(verdicts(&[CUT_AT, Millis::MAX]), [due, None]);
+        assert_eq!(verdicts(&[CUT_AT, CUT_AT, Millis::MAX, Millis::MAX]), [due, due, None, None]);
+    }
+
+    #[test]
+    fn a_voter_that_is_cut_off_blames_nobody_although_the_last_reports_came_at_different_times() {
+        for spread in [0, 25, 125, 250, 475] {
+            assert_eq!(verdicts(&[CUT_AT - spread, CUT_AT]), [None; 2], "{spread} ms apart");
+            assert_eq!(verdicts(&[CUT_AT - spread, CUT_AT - spread, CUT_AT, CUT_AT]), [None; 4], "{spread} ms apart");
+        }
     }
 }
