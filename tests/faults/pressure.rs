@@ -6,7 +6,7 @@ use std::time::Duration;
 use ringcache_client::Client;
 
 use crate::harness::{Dataset, Network};
-use crate::support::{Cluster, Node, PATIENCE, eventually, keys};
+use crate::support::{Cluster, Node, PATIENCE, keys};
 
 const MAX_MEMORY: &str = "--max-memory=16MiB";
 const MAX_MEMORY_BYTES: u64 = 16 << 20;
@@ -111,10 +111,6 @@ async fn change_a_full_cluster(change: impl FnOnce(&mut Cluster)) {
     for node in cluster.running() {
         assert_bounded(node).await;
     }
-    // Eviction goes on for a moment after the last write.
-    let mut last_count = 0;
-    let is_still = async || std::mem::replace(&mut last_count, cluster.await_replication(1).await) == last_count;
-    eventually("eviction has ended", is_still).await;
     data.assert_copies_agree(&cluster).await;
     let kept = data.keys.len() - data.missing(&cache).await.len();
     let room = cluster.running().count() * MAX_MEMORY_BYTES as usize / 2 / 1000;

@@ -3,8 +3,9 @@ use std::collections::HashMap;
 use ringcache_client::{Ack, Client, Result};
 use ringcache_proto::v1::value::Kind;
 
+use super::observe::Layout;
 use super::probe::Probe;
-use crate::support::{Cluster, PATIENCE, keys};
+use crate::support::{Cluster, PATIENCE, keys, until};
 
 const BATCH_BYTES: usize = 256 << 10;
 
@@ -67,16 +68,29 @@ impl Dataset {
     /// Waits until the cluster has settled, and then compares each key on its primary and on its followers.
     pub(crate) async fn assert_copies_agree(&self, cluster: &Cluster) {
         let layout = cluster.layout().await;
-        cluster.await_replication(layout.0[0].len() as u64 - 1).await;
+        // Full nodes go on evicting for a few heartbeats after the last write, and copies are read one after another.
+        let difference = until("nothing is evicted while the copies are read", async || {
+            let evicted = cluster.evicted_keys().await;
+            cluster.await_replication(layout.0[0].len() as u64 - 1).await;
+            let difference = self.first_difference(cluster, &layout).await;
+            (difference.is_none() || cluster.evicted_keys().await == evicted).then_some(difference)
+        });
+        assert_eq!(difference.await, None);
+    }
+
+    async fn first_difference(&self, cluster: &Cluster, layout: &Layout) -> Option<String> {
         let mut first_seen = HashMap::new();
         for (index, node) in cluster.iter().enumerate() {
             let held: Vec<&String> = self.keys.iter().filter(|key| layout.copies_of(key).contains(&index)).collect();
             for (&key, value) in held.iter().zip(Probe::new(node).read_copies(&held).await) {
                 assert!(!matches!(value, Kind::Error(_)), "{} cannot read {key}: {value:?}", node.name);
                 let (other, expected) = first_seen.entry(key).or_insert_with(|| (&node.name, value.clone()));
-                assert!(value == *expected, "{key} differs between {other} and {}", node.name);
+                if value != *expected {
+                    return Some(format!("{key} differs between {other} and {}", node.name));
+                }
             }
         }
+        None
     }
 
     fn batches(&self) -> impl Iterator<Item = &[String]> {

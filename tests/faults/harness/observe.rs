@@ -58,6 +58,14 @@ impl Cluster {
         self.layout_seen_by(self.index_of(&self.settle().await.answered_by)).await
     }
 
+    pub(crate) async fn evicted_keys(&self) -> u64 {
+        let mut evicted = 0;
+        for node in self.running() {
+            evicted += node.stats().await.evicted_keys;
+        }
+        evicted
+    }
+
     /// The Raft leader, and then the other running nodes.
     pub(crate) async fn leader_first<const N: usize>(&self) -> [usize; N] {
         let leader = self.leader().await;
