@@ -54,6 +54,14 @@ async fn the_only_voter_hands_over_its_vote() {
 }
 
 #[tokio::test]
+async fn the_only_voter_hands_over_its_vote_even_to_a_draining_node() {
+    let cluster = Cluster::start(2, &[]).await;
+    let [leader, other] = cluster.leader_first().await;
+    cluster[leader].order(&format!("node drain n{other}")).await;
+    stop_under_load(cluster, &[leader]).await;
+}
+
+#[tokio::test]
 async fn a_node_without_followers_copies_its_slots_first() {
     stop_under_load(Cluster::start(3, &["--replicas=0"]).await, &[1]).await;
 }

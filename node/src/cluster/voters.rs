@@ -11,8 +11,10 @@ enum Claim {
     /// Down, but perhaps only restarting.
     Expected,
     Able,
-    /// Draining or stopping.
-    Unwilling,
+    Draining,
+    /// Draining and without a vote. It still runs, and may hold slots, so it needs a quorum as much as any.
+    Reserve,
+    Stopping,
     Absent,
 }
 
@@ -30,9 +32,11 @@ pub(crate) fn choose(
         match voters.contains(&member.profile.id) {
             true if willing && member.is_up() => Some(Claim::Sitting),
             true if willing && member.placed && member.may_return() => Some(Claim::Expected),
-            true if member.is_up() => Some(Claim::Unwilling),
+            true if member.is_staying() => Some(Claim::Draining),
+            true if member.is_up() => Some(Claim::Stopping),
             true => Some(Claim::Absent),
-            false => (willing && member.is_up() && is_caught_up(incarnation)).then_some(Claim::Able),
+            false if !member.is_staying() || !is_caught_up(incarnation) => None,
+            false => Some(if willing { Claim::Able } else { Claim::Reserve }),
         }
     };
     let sitting_in = |zone: &str| {
@@ -43,21 +47,27 @@ pub(crate) fn choose(
     claims.sort_by_cached_key(|&(claim, member)| {
         (claim, member.stopping, sitting_in(&member.profile.zone), member.profile.id)
     });
+    let staying = |claims: &[(Claim, &Member)]| claims.iter().filter(|(_, member)| member.is_staying()).count();
+    let must_hand_over = staying(&claims) > 0 && claims.iter().any(|&(claim, _)| claim == Claim::Stopping);
     let mut seats = match (claims.iter().filter(|&&(claim, _)| claim <= Claim::Able).count(), claims.len()) {
         (5.., _) => 5,
         (_, 3..) => 3,
         // A voter that came back wiped is about to be replaced by its new self. Shrinking meanwhile would be a risk.
-        _ if voters.len() >= 3 && map.nodes().count() >= 3 => return voters.clone(),
+        _ if voters.len() >= 3 && map.nodes().count() >= 3 && !must_hand_over => return voters.clone(),
         (_, 0) => return voters.clone(),
         _ => 1,
     };
     // Voters that stop must not take the quorum with them, even if that leaves a single one.
-    let staying = |claims: &[(Claim, &Member)]| claims.iter().filter(|(_, member)| member.is_staying()).count();
     if staying(&claims[..seats]) <= seats / 2 && staying(&claims) > 0 {
         claims.retain(|(_, member)| member.is_staying());
         seats = seats.min((claims.len() - 1) | 1);
     }
     claims.iter().take(seats).map(|(_, member)| member.profile.id).collect()
+}
+
+/// Whether a node that is stopping still has a vote that another is going to take.
+pub(crate) fn is_yet_to_be_replaced(map: &ClusterMap, voters: &BTreeSet<NodeId>, node: NodeId) -> bool {
+    voters.contains(&node) && !choose(map, voters, |_| true).contains(&node)
 }
 
 #[cfg(test)]
@@ -109,5 +119,26 @@ mod tests {
         assert_eq!(next(&map, &[1, 2, 3]), [1, 2, 3]);
         member(&mut map, 2).stopping = true;
         assert_eq!(next(&map, &[1, 2, 3]), [3]);
+    }
+
+    #[test]
+    fn a_draining_node_is_given_a_vote_only_for_want_of_others() {
+        let mut map = cluster(4);
+        member(&mut map, 2).draining = true;
+        assert_eq!(next(&map, &[1]), [1, 3, 4]);
+
+        let mut map = cluster(2);
+        member(&mut map, 2).draining = true;
+        assert_eq!(next(&map, &[1]), [1]);
+        member(&mut map, 1).stopping = true;
+        assert_eq!(next(&map, &[1]), [2]);
+    }
+
+    #[test]
+    fn the_seat_of_a_wiped_voter_is_kept_unless_a_stop_would_then_end_the_quorum() {
+        let (mut map, voters) = (cluster(3), BTreeSet::from([1, 2, 99]));
+        assert_eq!(choose(&map, &voters, |_| false), voters);
+        member(&mut map, 1).stopping = true;
+        assert_eq!(choose(&map, &voters, |_| false), [2].into());
     }
 }

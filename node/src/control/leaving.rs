@@ -69,7 +69,7 @@ async fn give_up_offices(control: &Control, view: &View) -> bool {
         consensus.transfer_leadership(heir.profile.id, control.failure_timeout()).await;
         return false;
     }
-    !voters.contains(&me) || voters::choose(&view.map, &voters, |_| true).contains(&me)
+    !voters::is_yet_to_be_replaced(&view.map, &voters, me)
 }
 
 /// Whether any other node is staying. If none is, there is nobody to hand anything to.

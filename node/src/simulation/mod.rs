@@ -10,9 +10,8 @@ mod network;
 mod process;
 mod world;
 
-use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rand::prelude::*;
 
@@ -22,6 +21,8 @@ use crate::cluster::Settings;
 use crate::sabotage::{self, Sabotage};
 
 const STORM_MS: u64 = 20_000;
+/// Seeds that reach a rare state, and so always run. In these a voter stops while the other nodes are draining.
+const RARE_SEEDS: [u64; 3] = [1471, 4474, 4884];
 
 fn variable(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|text| text.parse().expect(name))
@@ -50,15 +51,13 @@ fn run(seed: u64, is_verbose: bool) -> checker::Tally {
 }
 
 /// Runs seeds on every core. Returns the sum of their tallies, and the seeds that failed.
-fn run_all(seeds: Range<u64>, sabotage: Option<Sabotage>) -> (checker::Tally, Vec<(u64, String)>) {
-    let (next, outcome) = (AtomicU64::new(seeds.start), parking_lot::Mutex::<(checker::Tally, Vec<_>)>::default());
+fn run_all(seeds: &[u64], sabotage: Option<Sabotage>) -> (checker::Tally, Vec<(u64, String)>) {
+    let (next, outcome) = (AtomicUsize::new(0), parking_lot::Mutex::<(checker::Tally, Vec<_>)>::default());
     std::thread::scope(|scope| {
         for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
             scope.spawn(|| {
                 sabotage::ACTIVE.set(sabotage);
-                while let seed = next.fetch_add(1, Ordering::Relaxed)
-                    && seed < seeds.end
-                {
+                while let Some(&seed) = seeds.get(next.fetch_add(1, Ordering::Relaxed)) {
                     match catch_unwind(AssertUnwindSafe(|| run(seed, false))) {
                         Ok(tally) => outcome.lock().0.add(tally),
                         Err(panic) => outcome
@@ -79,7 +78,7 @@ fn the_promises_hold() {
         return println!("{:?}", run(seed, true));
     }
     let seeds = variable("RINGCACHE_SEEDS").unwrap_or(300);
-    let (tally, failures) = run_all(0..seeds, None);
+    let (tally, failures) = run_all(&Vec::from_iter((0..seeds).chain(RARE_SEEDS)), None);
     println!("{seeds} seeds: {tally:?}");
     assert!(failures.is_empty(), "replay one with RINGCACHE_SEED: {failures:#?}");
     assert!(tally.confirmed > 1000 * seeds && tally.failovers > seeds / 2 && tally.losses > 0, "too little happened");
@@ -94,7 +93,7 @@ fn a_seed_replays_exactly() {
 #[test]
 fn breaking_the_lease_or_the_in_sync_rule_is_noticed() {
     for (sabotage, symptom) in [(Sabotage::Lease, "promise 1"), (Sabotage::InSync, "promise 2")] {
-        let failures = run_all(0..40, Some(sabotage)).1;
+        let failures = run_all(&Vec::from_iter(0..40), Some(sabotage)).1;
         println!("{sabotage:?}: {} of 40 seeds fail", failures.len());
         assert!(failures.iter().any(|(_, message)| message.starts_with(symptom)), "{sabotage:?}: {failures:?}");
     }

@@ -210,7 +210,10 @@ impl World {
         let edit = match &process.view {
             Some(view) if process.is_stopping && !view.map.member(view.me).stopping => Some(Edit::Stop(view.me)),
             Some(view) if process.is_stopping => {
-                if !process.is_leaving && control::slots_are_safe(&process.replicator, view, clock) {
+                if !process.is_leaving
+                    && control::slots_are_safe(&process.replicator, view, clock)
+                    && !voters::is_yet_to_be_replaced(&view.map, &self.raft.voters, profile.id)
+                {
                     process.is_leaving = true;
                     process.replicator.stop_serving();
                 }
