@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::clock;
-use crate::cluster::{Addresses, Placement, Settings};
+use crate::cluster::{Addresses, Settings};
 use crate::config::Config;
 use crate::control::Control;
 use crate::keyspace::Keyspace;
@@ -113,9 +113,7 @@ impl Node {
             return Err("not serving all the slots that it leads");
         }
         if !has_caught_up {
-            let mut placement = Placement::default();
-            placement.refresh(&view.map);
-            if !placement.has_caught_up(&view.map, view.me) {
+            if !view.placement().has_caught_up(&view.map, view.me) {
                 return Err("catching up");
             }
             self.has_caught_up.store(true, Ordering::Relaxed);

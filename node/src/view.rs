@@ -7,7 +7,7 @@ use ringcache_proto::v1::{self, ErrorCode};
 use ringcache_store::KeyHasher;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
-use crate::cluster::{Addresses, ClusterMap, Incarnation, Slots};
+use crate::cluster::{Addresses, ClusterMap, Incarnation, Placement, Slots};
 use crate::command;
 
 pub(crate) struct View {
@@ -17,6 +17,7 @@ pub(crate) struct View {
     /// The cluster is this one node, so keys of any slots can be used together.
     pub(crate) is_alone: bool,
     primaries: OnceLock<Vec<Primary>>,
+    placement: OnceLock<Placement>,
 }
 
 /// A node as Redis Cluster clients see it.
@@ -30,7 +31,12 @@ pub(crate) struct Primary {
 impl View {
     pub(crate) fn new(map: Arc<ClusterMap>, me: Incarnation) -> Self {
         let is_alone = map.nodes().all(|(node, _)| node == me) && map.slots.iter().all(|(_, slot)| slot.primary == me);
-        Self { hasher: KeyHasher { seed: map.hash_seed }, map, me, is_alone, primaries: OnceLock::new() }
+        let (primaries, placement) = Default::default();
+        Self { hasher: KeyHasher { seed: map.hash_seed }, map, me, is_alone, primaries, placement }
+    }
+
+    pub(crate) fn placement(&self) -> &Placement {
+        self.placement.get_or_init(|| Placement::of(&self.map))
     }
 
     /// The members that lead slots, and this node even if it leads none.

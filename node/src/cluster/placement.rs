@@ -31,6 +31,12 @@ struct Candidate {
 }
 
 impl Placement {
+    pub(crate) fn of(map: &ClusterMap) -> Self {
+        let mut placement = Self::default();
+        placement.refresh(map);
+        placement
+    }
+
     /// Brings the placement up to date with the map, which is cheap if the ring is as it was.
     pub(crate) fn refresh(&mut self, map: &ClusterMap) {
         let (candidates, replicas) = (candidates(map), map.settings.replicas);

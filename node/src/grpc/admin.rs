@@ -93,8 +93,7 @@ impl admin_server::Admin for Service {
 
 /// What each node holds, and what it will once the map has settled.
 fn forecast(map: &ClusterMap) -> v1::RebalanceResponse {
-    let mut placement = Placement::default();
-    placement.refresh(map);
+    let placement = Placement::of(map);
     let mut forecast = v1::RebalanceResponse::default();
     for (slots, now, target) in map.slots.zip(&placement.targets) {
         forecast.handovers +=

@@ -8,7 +8,7 @@ use ringcache_proto::v1::{self, SlotRange, cluster_server};
 use tonic::{Request, Response};
 
 use super::{Answer, joined};
-use crate::cluster::{ClusterMap, Incarnation, Member, Placement, Runs};
+use crate::cluster::{ClusterMap, Incarnation, Member, Runs};
 use crate::node::Node;
 use crate::stats::Stats;
 
@@ -41,9 +41,7 @@ impl cluster_server::Cluster for Service {
         let Some(view) = node.view() else { return Ok(Response::new(unjoined)) };
         stats.insert(view.me, Stats::of(node));
         let (map, voters, leader) = (&view.map, node.control.consensus().voters(), node.control.leader());
-        let mut placement = Placement::default();
-        placement.refresh(map);
-        let unsettled_slots = placement.unsettled_slots(map) as u32;
+        let unsettled_slots = view.placement().unsettled_slots(map) as u32;
         let describe = |(incarnation, member): (Incarnation, &Member)| v1::NodeStatus {
             voter: voters.contains(&member.profile.id),
             stats: stats.get(&incarnation).map(node_stats),
