@@ -47,6 +47,9 @@ impl World {
             assert!(self.now < deadline, "promise 5: a node never finished stopping");
             self.run(100);
         }
+        while !self.machines.iter().all(|machine| machine.is_awake(self.now)) {
+            self.step();
+        }
     }
 
     /// Starts a node, sometimes without its data directory, so long as a majority of voters keep theirs.
