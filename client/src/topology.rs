@@ -22,6 +22,8 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(2);
 const HEDGE_DELAY: Duration = Duration::from_millis(100);
 /// A link that has been silent this long may lead to a paused node, which sends no `MOVED`.
 const STALL: Duration = Duration::from_millis(100);
+/// A node that stops in good order is down in the map, or gone from it, just before it sends its last replies.
+const LAST_REPLIES: Duration = Duration::from_millis(500);
 const MIN_REFRESH_GAP: Duration = Duration::from_millis(25);
 const IDLE_REFRESH_GAP: Duration = Duration::from_secs(5);
 /// A blocking command is silent anyway, so only the map can tell that its node is paused.
@@ -142,8 +144,12 @@ impl Topology {
         let new = Arc::new(new);
         self.routes.store(new.clone());
         for link in old.links.iter().filter(|&link| !new.links.iter().any(|kept| Arc::ptr_eq(kept, link))) {
-            link.reset(&format!("{} has left the cluster", link.address()));
-            link.blocking().abandon();
+            let link = link.clone();
+            tokio::spawn(async move {
+                sleep(LAST_REPLIES).await;
+                link.reset(&format!("{} has left the cluster", link.address()));
+                link.blocking().abandon();
+            });
         }
         for (link, _) in new.links.iter().zip(new.map.nodes()).filter(|(_, node)| !node.up) {
             link.blocking().abandon();
@@ -157,7 +163,7 @@ impl Topology {
         let mut suspicious = false;
         for (link, node) in routes.links.iter().zip(routes.map.nodes()).filter(|(link, _)| link.is_stalled(STALL)) {
             suspicious |= node.up;
-            if !node.up {
+            if !node.up && link.is_stalled(LAST_REPLIES) {
                 link.reset(&format!("{} is down", node.address));
             }
         }
