@@ -93,7 +93,11 @@ async fn a_blocked_command_follows_its_slot_through_a_move_a_pause_and_a_crash()
         cluster.settle().await;
         let key = cluster.key_on(&[2]).await;
         let mut waiter = block_plain(&cluster[0], &format!("BLPOP {key} 0")).await;
-        if is_killed { cluster[2].kill() } else { cluster[2].signal(Signal::STOP) }
+        if is_killed {
+            cluster[2].kill()
+        } else {
+            cluster[2].signal(Signal::STOP)
+        }
         eventually("the slot has failed over", async || cluster.copies_of(&key).await[0] != 2).await;
         pusher.run(&format!("RPUSH {key} after")).await;
         assert_eq!(texts(&waiter.read().await), [&key, "after"]);

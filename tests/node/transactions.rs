@@ -18,7 +18,10 @@ async fn a_block_over_several_nodes_is_split_unless_it_is_watched_or_the_setting
     assert_eq!(transact(&mut redis, &block).await.items(), results);
 
     let cut = [format!("INCR {a}"), "DBSIZE".into(), "FLUSHDB".into(), format!("INCR {b}")];
-    assert_eq!(transact(&mut redis, &cut).await.items(), [Resp::Integer(2), Resp::Integer(2), text("OK"), Resp::Integer(1)]);
+    assert_eq!(
+        transact(&mut redis, &cut).await.items(),
+        [Resp::Integer(2), Resp::Integer(2), text("OK"), Resp::Integer(1)]
+    );
 
     assert!(transact(&mut redis, &[format!("INCR {b}"), format!("RENAME {b} {a}")]).await.is_error("CROSSSLOT"));
     assert_eq!(redis.run(&format!("WATCH {a}")).await, "OK");

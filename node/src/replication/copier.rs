@@ -111,7 +111,7 @@ impl Replicator {
             let bytes = self.copy_step(link, &mut sender.copier);
             self.throttle.lock().credit_bytes -= bytes as i64;
             work_bytes += bytes + STEP_OVERHEAD_BYTES;
-            sender.drain(link, now);
+            sender.drain(link, &self.keyspace, now);
         }
     }
 

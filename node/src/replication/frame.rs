@@ -25,6 +25,8 @@ pub(crate) struct FrameHeader {
     pub(super) offset: u64,
     /// The sender no longer has the stream before here, so a receiver that is further back must skip.
     pub(super) base: u64,
+    /// Up to here the stream holds whole commands. The receiver applies no more, so a failover never splits one.
+    pub(super) whole: u64,
     /// By the sender's clock. A lease counts from here.
     pub(super) sent_at: Millis,
     pub(super) lease_ms: Millis,
@@ -50,8 +52,10 @@ pub(crate) struct Acknowledgement {
 
 impl Frame {
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
-        let FrameHeader { offset, base, sent_at, lease_ms, version, released } = self.header;
-        [offset, base, sent_at, lease_ms, version, released].into_iter().for_each(|number| out.put_u64_le(number));
+        let FrameHeader { offset, base, whole, sent_at, lease_ms, version, released } = self.header;
+        [offset, base, whole, sent_at, lease_ms, version, released]
+            .into_iter()
+            .for_each(|number| out.put_u64_le(number));
         self.payload.iter().for_each(|piece| out.extend_from_slice(piece));
     }
 }
@@ -63,6 +67,7 @@ impl FrameHeader {
         Ok(Self {
             offset: next()?,
             base: next()?,
+            whole: next()?,
             sent_at: next()?,
             lease_ms: next()?,
             version: next()?,

@@ -18,7 +18,7 @@ const MAX_LEASE_MS: Millis = 60_000;
 
 pub(super) struct Receiver {
     offset: u64,
-    /// The start of a record that has not all arrived.
+    /// What has arrived past [`FrameHeader::whole`].
     partial: Vec<u8>,
     /// Refusals that the peer may not have seen, as in [`Acknowledgement::refused`].
     refused: BTreeMap<u16, u64>,
@@ -56,7 +56,7 @@ impl Replicator {
         let known = receiver.offset.checked_sub(header.offset).ok_or(Malformed("the stream has a gap"))?;
         let fresh = payload.get(known as usize..).unwrap_or_default();
         receiver.refused.retain(|_, offset| *offset > header.base);
-        self.consume(link.peer, &mut receiver, fresh)?;
+        self.consume(link.peer, &mut receiver, fresh, header.whole)?;
 
         if header.version > receiver.version || header.released > receiver.released {
             receiver.version = receiver.version.max(header.version);
@@ -77,13 +77,15 @@ impl Replicator {
         Ok(Acknowledgement { offset: receiver.offset, lease_until, shed: self.keyspace.budget.shed(), full, refused })
     }
 
-    fn consume(&self, peer: Incarnation, receiver: &mut Receiver, fresh: &[u8]) -> Result<(), Malformed> {
+    fn consume(&self, peer: Incarnation, receiver: &mut Receiver, fresh: &[u8], whole: u64) -> Result<(), Malformed> {
         receiver.offset = receiver.offset.checked_add(fresh.len() as u64).ok_or(Malformed("the stream is too long"))?;
         let mut buffer = std::mem::take(&mut receiver.partial);
         if !buffer.is_empty() {
             buffer.extend_from_slice(fresh);
         }
-        let mut stream = if buffer.is_empty() { fresh } else { &buffer };
+        let arrived = if buffer.is_empty() { fresh } else { &buffer };
+        let whole_len = arrived.len().saturating_sub(receiver.offset.saturating_sub(whole) as usize);
+        let (mut stream, rest) = arrived.split_at(whole_len);
         let slot_count = self.map.load().slots.slot_count();
         let mut held: Option<ShardGuard<'_>> = None;
         while let Some((slot, record)) = Record::decode(&mut stream)? {
@@ -95,8 +97,9 @@ impl Replicator {
                 receiver.refused.insert(slot, receiver.offset);
             }
         }
-        receiver.partial = if stream.len() == buffer.len() { buffer } else { stream.to_vec() };
-        Ok(())
+        let is_cut = !stream.is_empty();
+        receiver.partial = if rest.len() == buffer.len() && whole_len == 0 { buffer } else { rest.to_vec() };
+        if is_cut { Err(Malformed("a record is cut short")) } else { Ok(()) }
     }
 
     /// Returns false to refuse the record.

@@ -157,7 +157,7 @@ impl Replicator {
         }
         self.version.store(map.version, SeqCst);
         for link in state.links.values() {
-            link.sender.lock().flush(link, map.version, now);
+            link.sender.lock().flush(link, &self.keyspace, map.version, now);
             link.wake.notify_one();
         }
         self.review_soon();
@@ -198,7 +198,7 @@ impl Replicator {
         let mut sender = link.sender.lock();
         link.closed.store(true, SeqCst);
         link.lease_until.store(0, Relaxed);
-        sender.discard(link, now);
+        sender.discard(link, &self.keyspace, now);
         self.charge(&mut sender);
         link.wake.notify_one();
     }
@@ -231,7 +231,7 @@ impl Replicator {
             let mut sender = link.sender.lock();
             sender.copier.wanted = findings.wanted.remove(&link.peer).unwrap_or_default();
             if !findings.fed.contains(&link.peer) && sender.lagging && sender.is_silent(patience(&map), now) {
-                sender.discard(link, now);
+                sender.discard(link, &self.keyspace, now);
                 self.charge(&mut sender);
             }
         }

@@ -12,6 +12,7 @@ use super::frame::{Acknowledgement, Frame, FrameHeader, MAX_PAYLOAD_BYTES};
 use super::link::Link;
 use super::{Malformed, Replicator};
 use crate::clock::Millis;
+use crate::keyspace::Keyspace;
 
 /// A follower slower than this, in bytes a millisecond, is lagging even when a large value explains its delay.
 const MIN_THROUGHPUT: u64 = 4 << 10;
@@ -35,7 +36,7 @@ pub(super) struct Sender {
     pub(super) charged_bytes: usize,
 }
 
-/// Whole records from one lane.
+/// The records of whole commands, from one lane.
 struct Chunk {
     start: u64,
     bytes: Bytes,
@@ -74,8 +75,10 @@ impl Sender {
     }
 
     /// Moves what the shards have queued into the stream.
-    pub(super) fn drain(&mut self, link: &Link, now: Millis) {
-        for (index, lane) in link.lanes.iter().enumerate() {
+    pub(super) fn drain(&mut self, link: &Link, keyspace: &Keyspace, now: Millis) {
+        for (index, lane) in link.lanes.iter().enumerate().filter(|(_, lane)| lane.queued_bytes.load(Relaxed) > 0) {
+            // While the shard is held here, no command is halfway through its changes.
+            let _shard = keyspace.lock(index);
             let Some(outbox) = lane.take() else { continue };
             let (start, mark, completes) = (self.end, outbox.mark, outbox.completes);
             self.end += outbox.bytes.len() as u64;
@@ -91,8 +94,8 @@ impl Sender {
     }
 
     /// Notes that this node writes nothing more under maps before `version`.
-    pub(super) fn flush(&mut self, link: &Link, version: u64, now: Millis) {
-        self.drain(link, now);
+    pub(super) fn flush(&mut self, link: &Link, keyspace: &Keyspace, version: u64, now: Millis) {
+        self.drain(link, keyspace, now);
         self.flushing.retain(|&(_, end)| end < self.end);
         self.flushing.push_back((version, self.end));
         self.note_flushed(link);
@@ -120,13 +123,19 @@ impl Sender {
     }
 
     /// Throws the backlog away. Only for a peer that follows no slot here, since it leaves a gap.
-    pub(super) fn discard(&mut self, link: &Link, now: Millis) {
-        self.drain(link, now);
+    pub(super) fn discard(&mut self, link: &Link, keyspace: &Keyspace, now: Millis) {
+        self.drain(link, keyspace, now);
         for chunk in self.chunks.drain(..) {
             link.lanes[chunk.lane].discarded.store(chunk.mark, Relaxed);
         }
         (self.acked, self.sent) = (self.end, self.end);
         self.note_flushed(link);
+    }
+
+    /// Where the last chunk that the next payload completes ends.
+    fn whole_after_payload(&self) -> u64 {
+        let limit = self.sent + MAX_PAYLOAD_BYTES as u64;
+        self.chunks.get(self.chunks.partition_point(|chunk| chunk.end() <= limit)).map_or(self.end, |cut| cut.start)
     }
 
     fn take_payload(&mut self) -> SmallVec<[Bytes; 4]> {
@@ -155,13 +164,14 @@ impl Replicator {
         let map = self.map.load();
         let mut sender = link.sender.lock();
         if sender.backlog_bytes() <= link.buffer_bytes.load(Relaxed) / 2 {
-            sender.drain(link, now);
+            sender.drain(link, &self.keyspace, now);
         }
         self.copy(link, &mut sender, map.settings.copy_rate, now);
         self.charge(&mut sender);
         let header = FrameHeader {
             offset: sender.sent,
             base: sender.acked,
+            whole: sender.whole_after_payload(),
             sent_at: now,
             lease_ms: map.settings.lease_ms(),
             version: self.version(),

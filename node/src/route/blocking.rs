@@ -25,7 +25,7 @@ use crate::observe::{KeyId, Turn};
 use crate::view::View;
 
 const MAX_KEYS: usize = 1024;
-/// A waiter looks for itself this often, in case the one that was woken instead of it has gone.
+/// A waiter looks for itself this often. If it sees elements twice, the one that was woken for them must have gone.
 const LOOK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// What a blocked client waits for.
@@ -123,13 +123,16 @@ pub(crate) async fn await_here(node: &Node, want: &Want<'_>) -> bool {
     let (mut views, Some(view)) = (node.view_changes.subscribe(), node.view()) else { return false };
     let key = view.hasher.key(slot_of(want.key), want.db, want.key);
     let place = Place { node, key: (&key).into(), turn: (want.since_us, rand::random()) };
+    let mut takes_from = Some(Instant::now());
     loop {
         let woken = {
             let mut shard = node.replicator.keyspace.lock_slot(key.slot);
             if !shard.leads(key.slot) || node.closing.is_cancelled() {
                 return false;
             }
-            if shard.get(&key, clock::unix_ms(), Access::Update).is_some_and(|entry| entry.kind == want.kind) {
+            let is_filled = shard.get(&key, clock::unix_ms(), Access::Update).is_some_and(|it| it.kind == want.kind);
+            takes_from = is_filled.then(|| takes_from.unwrap_or_else(|| Instant::now() + LOOK_INTERVAL));
+            if takes_from.is_some_and(|time| time <= Instant::now()) {
                 return true;
             }
             shard.sink.observers.waiters.add(place.key, place.turn, want.kind)
