@@ -20,6 +20,7 @@ use self::tree::Tree;
 use crate::decode::pairs_in_turn;
 use crate::{Client, Error, Expiry, Result, Script, ScriptCall, Ttl};
 
+const REFUSALS: [&str; 2] = ["ERR the path has", "ERR invalid expire time"];
 const COMMON: &str = include_str!("lua/common.lua");
 static GET: LazyLock<Script> = LazyLock::new(|| Script::read_only([COMMON, include_str!("lua/get.lua")].concat()));
 static TTL: LazyLock<Script> = LazyLock::new(|| Script::read_only([COMMON, include_str!("lua/ttl.lua")].concat()));
@@ -153,7 +154,10 @@ impl Object {
         let (when, ms) = expiry.spelled("PX", "PXAT").unwrap_or(("NEVER", 0));
         let fields = leaves.into_iter().flat_map(|(path, leaf)| [path.text.into_bytes(), leaf.encode()]);
         match self.script(&CHANGE).args([action, when, &ms.to_string()]).args(fields).send().await {
-            Err(Error::Rejected(message)) if message.starts_with("DROPPED") => Err(Error::Script(message)),
+            // Anything but the script's own refusals may have stopped it among its writes.
+            Err(Error::Rejected(message)) if !REFUSALS.iter().any(|start| message.starts_with(start)) => {
+                Err(Error::Script(message))
+            }
             reply => reply?.decode(),
         }
     }

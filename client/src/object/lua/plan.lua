@@ -58,7 +58,7 @@ local function write(...)
   if type(reply) == 'table' and reply.err then
     if not has_written then error(reply) end
     redis.call('DEL', key)
-    error(redis.error_reply('DROPPED the object could not be written in full, and was deleted: ' .. reply.err))
+    error(redis.error_reply('ERR the object could not be written in full, and was deleted: ' .. reply.err))
   end
   has_written = true
 end
