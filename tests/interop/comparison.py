@@ -101,4 +101,7 @@ class Comparison:
         related = self.history[-12:] if case.name == b"EXEC" else [old for old in self.history if keys & set(old[1:6])]
         lines = [f"  {shown(old)}" for old in related[-12:]]
         lines.append(f"> {shown(case.command)}{' (nested)' if case.nested else ''}")
-        return "\n".join([*lines, f"ringcache: {case.ours}"[:500], f"Redis:     {case.theirs}"[:500]])
+        ours, theirs = str(case.ours), str(case.theirs)
+        alike = next((place for place, (a, b) in enumerate(zip(ours, theirs, strict=False)) if a != b), 0)
+        start = max(0, alike - 100)
+        return "\n".join([*lines, f"ringcache: {ours[start:][:400]}", f"Redis:     {theirs[start:][:400]}"])

@@ -17,14 +17,14 @@ from wire import Wire
 
 @pytest.fixture
 def compare(redis_port, protocol, large, seed, pytestconfig):
-    def compare(port, *, salt, step_count, tags=(b"",), before_batch=lambda ringcache, dice: None):
+    def compare(port, *, salt, step_count, tags=(b"",), before_batch=lambda ringcache, batch: None):
         dice = Dice(100 * seed + 10 * salt + protocol, large=large, tags=tags)
         differences = {}
         with Wire(port, protocol) as ringcache, Wire(redis_port, protocol) as redis:
             comparison = Comparison(ringcache, redis, large)
             comparison.reset()
             for batch in batches(dice, islice(steps(dice, SHARED), step_count // (3 if large else 1))):
-                before_batch(ringcache, dice)
+                before_batch(ringcache, batch)
                 if case := comparison.first_difference(batch):
                     differences.setdefault((case.name, case.ours.head, case.theirs.head), comparison.describe(case))
                     if not pytestconfig.getoption("keep_going"):
@@ -45,7 +45,7 @@ def test_three_nodes_with_replies_that_are_forwarded(compare, cluster):
     compare(cluster.nodes[0].redis_port, salt=1, step_count=9000, tags=tags)
 
 
-def add_elements_that_expire(ringcache, dice):
+def add_elements_that_expire(ringcache, batch):
     """They are integers, which leave a set of integers in its order, and no other command names them."""
     usages = {
         "hash": [b"HSETEX %s PX 1 FIELDS 2 41001 x 41002 y"],
@@ -57,6 +57,8 @@ def add_elements_that_expire(ringcache, dice):
     for reply in ringcache.pipeline(commands):
         assert reply.head == b":" or reply.body.startswith(b"WRONGTYPE"), reply
     time.sleep(0.003)
+    # As in Redis, a key that has expired is counted until it is reclaimed.
+    batch[:] = [command for command in batch if command[0].upper() != b"DBSIZE"]
 
 
 def test_expired_elements_are_invisible_to_every_command(compare, lone_node):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from random_commands import Command
 from random_commands.dice import FAR_S, HOUR_S
@@ -43,6 +44,11 @@ def same_in_any_order(case: Case) -> bool:
     return same_shape(case) and ours == theirs
 
 
+def same_but_for_signed_zeros(case: Case) -> bool:
+    pairs = zip(case.ours.leaves(), case.theirs.leaves(), strict=True)
+    return same_shape(case) and all(theirs == ours or (ours, theirs) == (b"0", b"-0") for ours, theirs in pairs)
+
+
 def same_over_all_pages(case: Case) -> bool:
     paired = case.name == b"ZSCAN" or (case.name == b"HSCAN" and not case.has(b"NOVALUES"))
     ours, theirs = (
@@ -67,6 +73,8 @@ def picked_from_the_collection(case: Case) -> bool:
     lookup = {b"HRANDFIELD": b"HMGET", b"SRANDMEMBER": b"SMISMEMBER", b"ZRANDMEMBER": b"ZMSCORE"}[case.name]
     found = case.redis.call([lookup, key, *(pick[0] for pick in picks)]).body
     absent = [Reply(b"_", b""), Reply(b"$", b"-1"), Reply(b":", b"0")]
+    if case.name == b"ZRANDMEMBER":
+        found = [held._replace(body=b"0") if held.body == b"-0" else held for held in found]
     may_repeat = options and options[0].startswith(b"-")
     return (
         same_shape(case)
@@ -89,33 +97,69 @@ def close_in_time(case: Case) -> bool:
     return same_shape(case) and all(map(close, map(int, case.ours.leaves()), map(int, case.theirs.leaves())))
 
 
-# What may differ, the commands, and what must hold all the same. No rule is asked about an error.
-TOLERATED: list[tuple[str, bytes, Callable[[Case], bool]]] = [
-    (
+def both_refuse(case: Case) -> bool:
+    """With the same code, which is what clients go by."""
+    return case.ours.is_error and case.theirs.is_error and case.ours.body.split()[0] == case.theirs.body.split()[0]
+
+
+class Tolerance(NamedTuple):
+    difference: str
+    commands: bytes
+    # What must be true all the same.
+    holds: Callable[[Case], bool]
+    # It is asked only when a reply is an error. The others are asked only when none is.
+    of_errors: bool = False
+
+
+TOLERATED = [
+    Tolerance(
         "The two servers ran the command that set a relative expiry at different moments",
         b"TTL PTTL EXPIRETIME PEXPIRETIME HTTL HPTTL HEXPIRETIME HPEXPIRETIME",
         close_in_time,
     ),
-    ("Keys, and the results of set algebra, have no order", b"KEYS SINTER SUNION SDIFF", same_in_any_order),
-    (
+    Tolerance("Keys, and the results of set algebra, have no order", b"KEYS SINTER SUNION SDIFF", same_in_any_order),
+    Tolerance(
         "Large hashes and sets have no order, and Redis reorders a small hash by its fields' deadlines",
         b"HGETALL HKEYS HVALS SMEMBERS",
         lambda case: has_no_order(case) and same_in_any_order(case),
     ),
-    (
+    Tolerance(
         "Cursors and pages are each server's own, but a small collection comes in order and in one page",
         b"SCAN HSCAN SSCAN ZSCAN",
         lambda case: (case.name == b"SCAN" or has_no_order(case)) and same_over_all_pages(case),
     ),
-    ("Random elements", b"HRANDFIELD SRANDMEMBER ZRANDMEMBER", picked_from_the_collection),
+    Tolerance(
+        "A score of -0 reads as 0. Redis keeps the sign in a large sorted set, and drops it in a small one",
+        b"ZADD ZINCRBY ZSCORE ZMSCORE ZRANK ZREVRANK ZRANGE ZREVRANGE ZRANGEBYSCORE ZREVRANGEBYSCORE ZUNION ZINTER"
+        b" ZDIFF ZPOPMIN ZPOPMAX ZMPOP BZPOPMIN BZPOPMAX BZMPOP",
+        same_but_for_signed_zeros,
+    ),
+    Tolerance("Random elements", b"HRANDFIELD SRANDMEMBER ZRANDMEMBER", picked_from_the_collection),
     # `Comparison.pop_as_we_did` has checked the members.
-    ("Random members", b"SPOP", same_shape),
-    ("A random key", b"RANDOMKEY", an_existing_key),
-    ("Encodings, reference counts and idle times describe each server's own memory", b"OBJECT", same_shape),
+    Tolerance("Random members", b"SPOP", same_shape),
+    Tolerance("A random key", b"RANDOMKEY", an_existing_key),
+    Tolerance(
+        "Encodings, reference counts and help texts are each server's own",
+        b"OBJECT",
+        lambda case: same_shape(case) or case.command[1].upper() == b"HELP",
+    ),
+    Tolerance(
+        "ringcache keeps no idle times or access counts",
+        b"OBJECT",
+        lambda case: case.command[1].upper() in (b"IDLETIME", b"FREQ") and b"no idle time" in case.ours.body,
+        of_errors=True,
+    ),
+    Tolerance(
+        "An error quotes an argument as UTF-8, where Redis quotes its bytes up to the first zero",
+        b"NOSUCH",
+        lambda case: both_refuse(case) and not all(word.isascii() for word in case.command),
+        of_errors=True,
+    ),
 ]
 
 
 def is_tolerated(case: Case) -> bool:
-    if case.ours.is_error or case.theirs.is_error:
-        return False
-    return any(case.name in names.split() and holds(case) for _, names, holds in TOLERATED)
+    failed = case.ours.is_error or case.theirs.is_error
+    return any(
+        case.name in each.commands.split() and each.of_errors == failed and each.holds(case) for each in TOLERATED
+    )
