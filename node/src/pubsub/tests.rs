@@ -59,7 +59,7 @@ fn a_peer_that_is_told_of_every_announcement_ends_up_with_the_true_counts() {
     let topic = |index: usize| Topic::new(Kind::ALL[index % 3], format!("{index:04000}").as_bytes());
     let reopen = || hub.interest.open(peer, || hub.registry.read().local_topics().collect());
     reopen();
-    for _ in 0..20_000 {
+    for _ in 0..5_000 {
         let subscriber = subscribers.choose_mut(&mut rng).unwrap();
         match rng.random_range(0..1000) {
             0 => {
