@@ -19,7 +19,7 @@ PATTERN = "a a b . %a %d %s %W %z %. [ab] [^a] []] [a-c] [%d-] [ ] % * + - ? ^ $
 FORMAT = [*"b B h H l L T i I i1 i3 I6 i8 I12 i33 f d x c c2 c0 s < > ! !2 !4 !3 z".split(), " "]
 SETTINGS = """encode_sparse_array(true) encode_sparse_array(false,1,2) encode_sparse_array(nil,0) encode_max_depth(2)
     encode_number_precision(3) encode_number_precision(15) encode_invalid_numbers(true) encode_invalid_numbers('null')
-    encode_keep_buffer('x') decode_max_depth(1) decode_invalid_numbers('off') decode_max_depth()""".split()
+    encode_keep_buffer('x') decode_max_depth(1) decode_invalid_numbers('off') decode_invalid_numbers()""".split()
 # Shows all that a call returns, with its types and every bit of its numbers.
 SHOW = """local function show(...)
   local shown = {}
@@ -106,7 +106,7 @@ def structs(dice):
         [
             f"struct.pack('{layout}', {', '.join(number(dice) for _ in range(4))})",
             f"struct.unpack('{layout.replace('I12', 'I7')}', {quoted(data)}, {dice.randint(0, 3)})",
-            f"struct.size('{layout}')",
+            f"struct.size('{layout.replace('z', '?')}')",
         ]
     )
 

@@ -41,7 +41,7 @@ pub(super) const GROUP: Group = Group {
         waiting("script|flush", -2, Flags::NO_SCRIPT, flush, "[ASYNC|SYNC]"),
         local("script|kill", 2, Flags::NO_SCRIPT, kill, ""),
         local("script|debug", 3, Flags::NO_SCRIPT, debug, "NO"),
-        local("script|help", 2, Flags::NO_SCRIPT, help, ""),
+        help("script|help"),
         local(STORE_STEP, 2, INTERNAL, store_step, ""),
         local(FETCH_STEP, 2, INTERNAL, fetch_step, ""),
         local(EXISTS_STEP, -2, INTERNAL, exists_step, ""),
@@ -221,18 +221,5 @@ fn debug(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
         return Err(Error::fixed("ERR ringcache has no Lua debugger"));
     }
     reply.ok();
-    Ok(())
-}
-
-fn help(_: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
-    const LINES: [&str; 5] = [
-        "SCRIPT <subcommand> acts on the whole cluster. Subcommands are:",
-        "LOAD <script>: keep a script for EVALSHA, and return its SHA-1.",
-        "EXISTS <sha1> [<sha1> ...]: tell which of these scripts are kept.",
-        "FLUSH [ASYNC|SYNC]: forget every script.",
-        "KILL: do nothing. The script-timeout setting stops a script that runs too long.",
-    ];
-    reply.array(LINES.len());
-    LINES.iter().for_each(|line| reply.status(line));
     Ok(())
 }

@@ -68,7 +68,7 @@ impl Flags {
     pub(crate) const ROAMS: Self = Self(1 << 6);
     /// Runs other commands, each of which checks for room by itself.
     pub(crate) const NESTS: Self = Self(1 << 7);
-    /// Names a script, which this node may have to fetch first.
+    /// Names or carries a script, which this node may have to fetch or learn first.
     pub(crate) const BY_SHA: Self = Self(1 << 8);
     pub(super) const NO_SCRIPT: Self = Self(1 << 9);
     /// Runs at once even after `MULTI`.

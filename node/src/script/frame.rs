@@ -30,7 +30,7 @@ impl<'a> Library<'a> {
     ) -> Result<()> {
         let meter = self.meter.clone();
         let function = self.lua.create_function(move |lua, args| {
-            function(&Frame { lua, meter: &meter, args }).map_err(|error| with_position(lua, error))
+            function(&Frame::new(lua, &meter, args)).map_err(|error| with_position(lua, error))
         })?;
         self.table.raw_set(name, function)
     }
@@ -43,7 +43,19 @@ pub(super) struct Frame<'a> {
     pub(super) args: MultiValue,
 }
 
-impl Frame<'_> {
+impl Drop for Frame<'_> {
+    fn drop(&mut self) {
+        self.meter.impose_memory_limit(self.lua);
+    }
+}
+
+impl<'a> Frame<'a> {
+    /// No Lua code may run until it is dropped.
+    pub(super) fn new(lua: &'a Lua, meter: &'a Rc<Meter>, args: MultiValue) -> Self {
+        meter.relax_memory_limit(lua, 0);
+        Self { lua, meter, args }
+    }
+
     pub(super) fn get(&self, position: usize) -> &Value {
         self.args.get(position - 1).unwrap_or(&Value::Nil)
     }
@@ -89,10 +101,19 @@ impl Frame<'_> {
         self.bad_argument(position, format_args!("{expected} expected, got {found}"))
     }
 
-    /// Counts work towards the next look at the clock.
     #[inline]
     pub(super) fn spend(&self, steps: usize) -> Result<()> {
         self.meter.spend(self.lua, steps)
+    }
+
+    /// Going through a table takes as long as it was ever large, however little is left in it.
+    pub(super) fn spend_on_traversal(&self) -> Result<()> {
+        self.spend(self.lua.used_memory() / 1024)
+    }
+
+    pub(super) fn array(&self, capacity: usize) -> Result<Table> {
+        self.spend(1 + capacity)?;
+        self.lua.create_table_with_capacity(capacity, 0)
     }
 
     pub(super) fn string(&self, bytes: &[u8]) -> Result<Value> {

@@ -1,15 +1,12 @@
 //! A script's result, as a reply.
 
-use std::rc::Rc;
-
 use bytes::Bytes;
 use mlua::{Lua, LuaString, Result, Table, Value};
 use ringcache_proto::v1::value::Kind;
 use ringcache_proto::v1::{self, Null, Values};
 
 use super::failure::{error_reply, no_memory, refusal};
-use super::frame::{as_number, truncate};
-use super::meter::Meter;
+use super::frame::{Frame, as_number, truncate};
 use crate::command::Protocol;
 
 /// A forwarded reply must pass protobuf decoders, which allow 100 levels and need two for each of these.
@@ -47,8 +44,7 @@ impl Tags {
 }
 
 pub(super) struct Conversion<'a> {
-    pub(super) lua: &'a Lua,
-    pub(super) meter: &'a Rc<Meter>,
+    pub(super) frame: &'a Frame<'a>,
     pub(super) tags: &'a Tags,
     pub(super) protocol: Protocol,
     /// A table may hold one value many times, so a reply can be far larger than the memory that it came from.
@@ -58,7 +54,7 @@ pub(super) struct Conversion<'a> {
 impl Conversion<'_> {
     pub(super) fn value(&mut self, value: &Value, depth: usize) -> Result<v1::Value> {
         self.room_bytes = self.room_bytes.checked_sub(size_of::<v1::Value>()).ok_or_else(no_memory)?;
-        self.meter.spend(self.lua, 1)?;
+        self.frame.spend(1)?;
         let kind = match value {
             Value::String(string) => Kind::Data(Bytes::from(self.bytes(string)?)),
             Value::Boolean(boolean) if self.protocol == Protocol::Resp3 => Kind::Boolean(*boolean),
@@ -102,6 +98,7 @@ impl Conversion<'_> {
 
     fn entries(&mut self, table: &Table, with_values: bool, depth: usize) -> Result<Values> {
         check_depth(depth)?;
+        self.frame.spend_on_traversal()?;
         let mut items = Vec::new();
         table.for_each(|key: Value, value: Value| {
             items.push(self.value(&key, depth)?);

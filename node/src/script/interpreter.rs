@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use hashbrown::HashMap;
 use mlua::state::{GcIncParams, GcMode};
-use mlua::{Function, Lua, LuaOptions, RegistryKey, StdLib, Table, Value};
+use mlua::{Function, Lua, LuaOptions, MultiValue, RegistryKey, StdLib, Table, Value};
 use ringcache_proto::v1;
 
 use super::failure::{self, SANDBOX_CHUNK, SCRIPT_CHUNK};
@@ -103,9 +103,11 @@ impl Interpreter {
         let caller = RefCell::new(Caller { host, may_write, state: &self.state });
         self.state.reset();
         let outcome = lua.scope(|scope| {
-            let call = scope.create_function(|lua, args| caller.borrow_mut().call(&Frame { lua, meter, args }))?;
-            let pcall = scope.create_function(|lua, args| caller.borrow_mut().pcall(&Frame { lua, meter, args }))?;
-            let (keys, args) = (self.strings(invocation.keys)?, self.strings(invocation.args)?);
+            let frame = Frame::new(lua, meter, MultiValue::new());
+            let call = scope.create_function(|lua, args| caller.borrow_mut().call(&Frame::new(lua, meter, args)))?;
+            let pcall = scope.create_function(|lua, args| caller.borrow_mut().pcall(&Frame::new(lua, meter, args)))?;
+            let (keys, args) = (strings(&frame, invocation.keys)?, strings(&frame, invocation.args)?);
+            drop(frame);
             match self.run.call((&self.compiled[&script.sha], keys, args, call, pcall))? {
                 (true, result) => self.reply(&result).map(Ok),
                 (false, thrown) => Ok(Err(thrown)),
@@ -117,19 +119,10 @@ impl Interpreter {
         })
     }
 
-    fn strings(&self, strings: &[&[u8]]) -> mlua::Result<Table> {
-        let table = self.lua.create_table_with_capacity(strings.len(), 0)?;
-        for (index, string) in strings.iter().enumerate() {
-            table.raw_set(index + 1, self.lua.create_string(string)?)?;
-            self.meter.spend(&self.lua, 1 + string.len())?;
-        }
-        Ok(table)
-    }
-
     fn reply(&self, result: &Value) -> mlua::Result<v1::Value> {
-        let Self { lua, meter, tags, state, .. } = self;
-        Conversion { lua, meter, tags, protocol: state.protocol.get(), room_bytes: meter.memory_bytes() }
-            .value(result, 0)
+        let frame = &Frame::new(&self.lua, &self.meter, MultiValue::new());
+        let (protocol, room_bytes) = (self.state.protocol.get(), self.meter.memory_bytes());
+        Conversion { frame, tags: &self.tags, protocol, room_bytes }.value(result, 0)
     }
 
     /// Being stopped outranks whatever the script made of it.
@@ -150,4 +143,10 @@ impl Interpreter {
         self.kept_bytes = self.lua.used_memory();
         is_sound && self.kept_bytes <= MAX_KEPT_BYTES.min(self.meter.memory_bytes() / 4)
     }
+}
+
+fn strings(frame: &Frame<'_>, strings: &[&[u8]]) -> mlua::Result<Table> {
+    let table = frame.array(strings.len())?;
+    (1..).zip(strings).try_for_each(|(index, string)| table.raw_set(index, frame.string(string)?))?;
+    Ok(table)
 }

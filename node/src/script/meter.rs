@@ -16,6 +16,8 @@ const LONGEST_STRIDE: usize = 200;
 const STRIDE_BYTES: usize = 256 << 20;
 /// Steps of a library function between two looks at the clock. A step is about one value, or one byte searched.
 const STRIDE_STEPS: usize = 4096;
+/// What an item of a Lua array takes.
+pub(super) const SLOT_BYTES: usize = 16;
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Limits {
@@ -53,7 +55,7 @@ impl Meter {
         self.limits.set(limits);
         self.started.set(Instant::now());
         self.is_stopped.set(false);
-        lua.set_memory_limit(limits.memory_bytes)?;
+        self.impose_memory_limit(lua);
         if self.has_short_stride.take() { self.set_stride(lua, LONGEST_STRIDE) } else { Ok(()) }
     }
 
@@ -79,10 +81,27 @@ impl Meter {
         if self.is_stopped() { Err(mlua::Error::runtime("the script was stopped")) } else { Ok(()) }
     }
 
+    /// Counts work that is about to be done, or bytes that are about to be allocated.
     #[inline]
     pub(super) fn spend(self: &Rc<Self>, lua: &Lua, steps: usize) -> mlua::Result<()> {
         self.steps.set(self.steps.get() + steps);
-        if self.steps.get() < STRIDE_STEPS { Ok(()) } else { self.check(lua) }
+        if self.steps.get() < STRIDE_STEPS {
+            return Ok(());
+        }
+        self.relax_memory_limit(lua, steps);
+        self.check(lua)
+    }
+
+    /// Under a limit, mlua wraps each allocation in a protected call, which costs more than the allocation. So Rust
+    /// code goes without one for as long as a stride of its steps, or a table that doubles, cannot reach it.
+    pub(super) fn relax_memory_limit(&self, lua: &Lua, next_steps: usize) {
+        let is_far = lua.used_memory() + next_steps * SLOT_BYTES <= self.memory_bytes() / 4;
+        set_memory_limit(lua, if is_far { 0 } else { self.memory_bytes() });
+    }
+
+    /// Must come before any Lua code runs.
+    pub(super) fn impose_memory_limit(&self, lua: &Lua) {
+        set_memory_limit(lua, self.memory_bytes());
     }
 
     pub(super) fn memory_bytes(&self) -> usize {
@@ -93,4 +112,9 @@ impl Meter {
         let (meter, triggers) = (self.clone(), HookTriggers::new().every_nth_instruction(instructions as u32));
         lua.set_global_hook(triggers, move |lua, _| meter.check(lua).map(|()| VmState::Continue))
     }
+}
+
+/// Zero means none.
+fn set_memory_limit(lua: &Lua, bytes: usize) {
+    lua.set_memory_limit(bytes).expect("the state has mlua's allocator");
 }

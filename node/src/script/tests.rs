@@ -59,6 +59,7 @@ fn nothing_outlasts_the_time_limit() {
         "local s, t = ('0'):rep(1e7), {} for i = 1, 7000 do t[i] = s end math.max(unpack(t))",
         "local s, t = ('0'):rep(1e7), {} for i = 1, 7000 do t[i] = s end bit.bor(unpack(t))",
         "local s = ('a'):rep(1e7) while true do s:upper() end",
+        "local t, all = {}, {} for i = 1, 1e6 do t[i] = i end for i = 1, 1e6 do t[i], all[i] = nil, t end cjson.encode(all)",
         "loadstring('local a return a' .. (' or a'):rep(1e6))",
     ];
     for code in endless {
@@ -83,6 +84,7 @@ fn nothing_outgrows_the_memory_limit() {
         "return cjson.decode('[' .. ('[],'):rep(2e5) .. '1]')",
         "return cmsgpack.unpack('\\221\\255\\255\\255\\255' .. ('\\144'):rep(5e5))",
         "local t = {} while true do t[#t + 1] = cjson.new() end",
+        "local s = ('x'):rep(5e5) local t = {s:match('(.(.(.(.(.(.(.(.(.(.*))))))))))')}",
         "local t, s = {}, ('x'):rep(1e5) for i = 1, 1e3 do t[i] = redis.call('echo', s .. i) end",
         &format!("{wide} return cjson.encode(t)"),
         &format!("{wide} return cmsgpack.pack(t)"),
@@ -112,9 +114,9 @@ fn nothing_overflows_the_stack() {
     let deepest = "local function dive(n) if n == 0 then return work() end
         local result table.sort({1, 2}, function() result = result or dive(n - 1) end) return result end return dive(190)";
     for (work, reason) in [
-        ("local t = {} t.t = t cjson.encode_max_depth(1e9) cjson.encode(t)", "excessive nesting (1001)"),
+        ("local t = {} t.t = t cjson.encode_max_depth(1e9) cjson.encode(t)", "excessive nesting (129)"),
         ("cjson.decode_max_depth(1e9) cjson.decode(('{\"a\":'):rep(1e4))", "too many nested"),
-        ("cmsgpack.unpack(('\\129\\1'):rep(1e4))", "nested more than 1000"),
+        ("cmsgpack.unpack(('\\129\\1'):rep(1e4))", "nested more than 128"),
         ("string.find(('a'):rep(1e5), ('a?'):rep(1e5))", "pattern too complex"),
         ("assert(loadstring('return ' .. ('('):rep(1e4)))", "too many syntax levels"),
     ] {
@@ -122,7 +124,7 @@ fn nothing_overflows_the_stack() {
     }
     assert_fails("local t = {} t[1] = t return t", "nested more than 32");
     assert_fails("local t = {} t.map = {a = t} return t", "nested more than 32");
-    assert_fails("local function f() return (('a'):gsub('a', f)) end f()", "stack overflow");
+    assert_fails("local function f() return (('a'):gsub('a', f)) end f()", "memory limit");
     assert_fails("local function f() coroutine.wrap(f)() end f()", "stack overflow");
 }
 

@@ -73,7 +73,7 @@ impl<'a> LuaReply<'a> {
         self.attempt(|reply| {
             let shape = if reply.is_resp3 { shape } else { Shape::Array };
             let items = if matches!(shape, Shape::Array) { len } else { 0 };
-            let table = reply.frame.lua.create_table_with_capacity(items, 0)?;
+            let table = reply.frame.array(items)?;
             reply.open.push(Container { table, shape, len, filled: 0 });
             reply.close_if_full()
         });
@@ -137,6 +137,7 @@ impl Reply for LuaReply<'_> {
             return self.data(text.as_bytes());
         }
         self.attempt(|reply| {
+            reply.frame.spend(text.len())?;
             let verbatim = reply.frame.lua.create_table_from([("string", text), ("format", "txt")])?;
             reply.add_tagged("verbatim_string", verbatim)
         });

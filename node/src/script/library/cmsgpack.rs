@@ -103,8 +103,7 @@ fn write_table(frame: &Frame<'_>, table: &Table, depth: usize, buffer: &mut Buff
         highest = highest.max(if let Value::Integer(index @ 1..) = key { index as usize } else { usize::MAX });
         Ok(())
     })?;
-    // Going through a table takes as long as it was ever large, however little is left in it.
-    frame.spend(len + frame.lua.used_memory() / 1024)?;
+    frame.spend_on_traversal()?;
     if highest == len {
         ARRAY.write(len, buffer)?;
         return (1..=len).try_for_each(|index| write(frame, &table.raw_get(index)?, depth, buffer));

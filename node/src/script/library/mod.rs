@@ -17,11 +17,12 @@ pub(super) use redis::Caller;
 
 use super::failure::{caught, script_line};
 use super::frame::Library;
-use super::meter::Meter;
+use super::meter::{Meter, SLOT_BYTES};
 use crate::command::Protocol;
 
-/// The deepest that `cjson` and `cmsgpack` nest. They recurse, so a thread's stack must hold this many levels.
-const MAX_DEPTH: usize = 1000;
+/// The deepest that `cjson` and `cmsgpack` nest. They recurse, and Redis's 1,000 levels would overflow a worker's stack
+/// in a debug build.
+const MAX_DEPTH: usize = 128;
 
 /// All that a script can change outside of its own values. Each run starts afresh.
 #[derive(Default)]
@@ -66,8 +67,7 @@ fn fill_guards(library: &Library<'_>, state: Rc<RunState>) -> Result<()> {
     library.define("check", |frame| frame.meter.check(frame.lua))?;
     library.define("is_stopped", |frame| Ok(frame.meter.is_stopped()))?;
     library.define("check_moves", |frame| {
-        const ITEM_BYTES: usize = 16;
-        if frame.number(1)? as usize > frame.meter.memory_bytes() / ITEM_BYTES {
+        if frame.number(1)? as usize > frame.meter.memory_bytes() / SLOT_BYTES {
             return Err(mlua::Error::runtime("too many items to move"));
         }
         frame.meter.check(frame.lua)

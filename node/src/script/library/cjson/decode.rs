@@ -69,7 +69,6 @@ impl Decoder<'_> {
         Ok(table)
     }
 
-    #[inline(never)]
     fn key(&mut self, token: Token) -> Result<Value> {
         let Token::Scalar(key @ Value::String(_)) = token else {
             return Err(self.unexpected("object key string", &token));
@@ -80,7 +79,6 @@ impl Decoder<'_> {
         }
     }
 
-    #[inline(never)]
     fn token(&mut self) -> Result<Token> {
         self.frame.spend(1)?;
         self.at += self.text[self.at..].iter().take_while(|byte| b" \t\n\r".contains(byte)).count();

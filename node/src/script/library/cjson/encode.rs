@@ -33,10 +33,8 @@ impl Encoder<'_> {
     }
 
     /// Zero for a table that is to be an object.
-    #[inline(never)]
     fn array_len(&self, table: &Table) -> Result<usize> {
-        // Going through a table takes as long as it was ever large, however little is left in it.
-        self.frame.spend(self.frame.lua.used_memory() / 1024)?;
+        self.frame.spend_on_traversal()?;
         let (mut items, mut highest) = (0, 0);
         for pair in table.pairs::<Value, Value>() {
             let (Value::Integer(index @ 1..), _) = pair? else { return Ok(0) };
@@ -69,7 +67,6 @@ impl Encoder<'_> {
         self.buffer.push(b"}")
     }
 
-    #[inline(never)]
     fn key(&mut self, key: &Value, is_first: bool) -> Result<()> {
         self.buffer.push(if is_first { b"" } else { b"," })?;
         match (key, as_number(key)) {
@@ -84,7 +81,6 @@ impl Encoder<'_> {
         self.buffer.push(b":")
     }
 
-    #[inline(never)]
     fn string(&mut self, string: &LuaString) -> Result<()> {
         let bytes = string.as_bytes();
         let mut rest = &bytes[..];
@@ -101,7 +97,6 @@ impl Encoder<'_> {
         self.buffer.push(b"\"")
     }
 
-    #[inline(never)]
     fn number(&mut self, number: f64) -> Result<()> {
         let precision = self.settings.precision;
         if number.fract() == 0.0 && (1.0..10_u64.pow(precision as u32) as f64).contains(&number.abs()) {
