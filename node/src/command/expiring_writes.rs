@@ -41,6 +41,9 @@ fn get_fields_del(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 
 /// Replies with the values of the listed fields, and gives each the new deadline, if there is one to give.
 fn get_fields(call: &mut Call<'_, '_>, reply: &mut dyn Reply, list: &[&[u8]], new: Option<Option<u64>>) -> Result {
+    if list.len() < 2 {
+        return Err(Error::arity("hgetex"));
+    }
     let (names, now_ms) = (counted(list, "FIELDS", 1, None)?, call.now_ms);
     let hash = call.collection(1, Hash)?;
     checked_len(names.iter().map(|name| hash.find(name)))?;

@@ -46,7 +46,7 @@ impl KeyPositions {
         self.first as isize == self.last && self.movable.is_none()
     }
 
-    /// Whether every key has the words that go with it.
+    /// Whether every key has the words that go with it. If not, only the first counts, and its handler refuses.
     #[inline]
     pub(super) fn are_whole(self, words: usize) -> bool {
         self.step < 2 || (words - self.first).is_multiple_of(self.step)
@@ -55,7 +55,8 @@ impl KeyPositions {
     /// The indexes of the keys. A count that makes no sense names none, and is left for the handler to refuse.
     #[inline]
     pub(crate) fn indexes<A: AsRef<[u8]>>(self, args: &[A]) -> impl Iterator<Item = usize> + Clone + use<A> {
-        let end = if self.last < 0 { args.len().saturating_add_signed(self.last) } else { self.last as usize } + 1;
+        let last = if self.last < 0 { args.len().saturating_add_signed(self.last) } else { self.last as usize };
+        let end = 1 + if self.are_whole(args.len()) { last } else { self.first };
         let fixed = (self.first..if self.first == 0 { 0 } else { end }).step_by(self.step.max(1));
         fixed.chain(self.movable.and_then(|movable| movable.find(args)).unwrap_or_default())
     }
@@ -63,7 +64,7 @@ impl KeyPositions {
     /// The command cut up by slot. Its keys, each with the words that go with it, must be all its arguments.
     pub(crate) fn split(self, args: &[Bytes]) -> BTreeMap<u16, Vec<Bytes>> {
         let mut by_slot: BTreeMap<u16, Vec<Bytes>> = BTreeMap::new();
-        for words in args[self.first..].chunks(self.step) {
+        for words in args[self.first..].chunks(if self.are_whole(args.len()) { self.step } else { args.len() }) {
             by_slot.entry(slot_of(&words[0])).or_insert_with(|| args[..self.first].to_vec()).extend_from_slice(words);
         }
         by_slot

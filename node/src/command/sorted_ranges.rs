@@ -53,7 +53,7 @@ impl<'a> Bounds<'a> {
     fn parse(by: By, min: &'a [u8], max: &'a [u8]) -> Result<Self> {
         let order = |text: &[u8], is_max: bool| {
             let (is_open, number) = text.strip_prefix(b"(").map_or((false, text), |number| (true, number));
-            let score = if number.is_empty() { Some(0.0) } else { loose_double(number.trim_ascii_start()) };
+            let score = if number.is_empty() { Some(0.0) } else { loose_double(number) };
             let score = score.ok_or(Error::fixed("ERR min or max is not a float"))?;
             Ok::<u64, Error>(Element::order_of(score) + u64::from(is_open != is_max))
         };

@@ -124,6 +124,6 @@ impl Spec {
     #[inline]
     pub(super) fn accepts(&self, words: usize) -> bool {
         let is_enough = words >= self.arity.unsigned_abs() as usize;
-        is_enough && (self.arity < 0 || words == self.arity as usize) && self.keys.are_whole(words)
+        is_enough && (self.arity < 0 || words == self.arity as usize)
     }
 }

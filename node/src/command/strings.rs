@@ -123,16 +123,22 @@ fn mget(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn mset(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    check_pairs(call)?;
     put_pairs(call).map(|()| reply.ok())
 }
 
 fn mset_nx(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    check_pairs(call)?;
     let are_absent = PAIRS.indexes(call.args).all(|index| call.get_any(index, Access::Update).is_none());
     if are_absent {
         put_pairs(call)?;
     }
     reply.integer(are_absent.into());
     Ok(())
+}
+
+fn check_pairs(call: &Call<'_, '_>) -> Result {
+    if PAIRS.are_whole(call.args.len()) { Ok(()) } else { Err(Error::arity(&call.name())) }
 }
 
 fn put_pairs(call: &mut Call<'_, '_>) -> Result {
