@@ -7,19 +7,27 @@ import pytest
 
 from wire import Wire
 
+
+def words(text):
+    return text.split()
+
+
 CASES = 1500
 NUMBERS = [0, 1, 31, 32, 33, 127, 128, 129, 255, 256, 32768, 32769, 65536, 2**31, 2**31 + 1, 2**32, 2**53, 1e14, 1e-5]
 JSON = [
-    *'{ } [ ] : , " \\ true false null 0 1 - + . e E 0x1F 007 1e999 nan inf Infinity é'.split(),
-    *r'"a" {"a": [1, ]} \n \/ \u00e9 \ud83d \ude00 \u0000 \u12'.split(),
+    *words('{ } [ ] : , " \\ true false null 0 1 - + . e E 0x1F 007 1e999 nan inf Infinity é'),
+    *words(r'"a" {"a": [1, ]} \n \/ \u00e9 \ud83d \ude00 \u0000 \u12'),
     " ",
     "\0",
 ]
-PATTERN = "a a b . %a %d %s %W %z %. [ab] [^a] []] [a-c] [%d-] [ ] % * + - ? ^ $ ( ) () (a) (.-) %1 %b() %b %f[a] %f".split()
-FORMAT = [*"b B h H l L T i I i1 i3 I6 i8 I12 i33 f d x c c2 c0 s < > ! !2 !4 !3 z".split(), " "]
-SETTINGS = """encode_sparse_array(true) encode_sparse_array(false,1,2) encode_sparse_array(nil,0) encode_max_depth(2)
+PATTERN = words(
+    "a a b . %a %d %s %W %z %. [ab] [^a] []] [a-c] [%d-] [ ] % * + - ? ^ $ ( ) () (a) (.-) %1 %b() %b %f[a] %f"
+)
+FORMAT = [*words("b B h H l L T i I i1 i3 I6 i8 I12 i33 f d x c c2 c0 s < > ! !2 !4 !3 z"), " "]
+SETTINGS = words("""
+    encode_sparse_array(true) encode_sparse_array(false,1,2) encode_sparse_array(nil,0) encode_max_depth(2)
     encode_number_precision(3) encode_number_precision(15) encode_invalid_numbers(true) encode_invalid_numbers('null')
-    encode_keep_buffer('x') decode_max_depth(1) decode_invalid_numbers('off') decode_invalid_numbers()""".split()
+    encode_keep_buffer('x') decode_max_depth(1) decode_invalid_numbers('off') decode_invalid_numbers()""")
 # Shows all that a call returns, with its types and every bit of its numbers.
 SHOW = """local function show(...)
   local shown = {}
@@ -112,7 +120,7 @@ def structs(dice):
 
 
 def bit(dice):
-    name = dice.choice("tobit tohex bnot band bor bxor lshift rshift arshift rol ror bswap".split())
+    name = dice.choice(words("tobit tohex bnot band bor bxor lshift rshift arshift rol ror bswap"))
     return f"bit.{name}({', '.join(number(dice) for _ in range(dice.randrange(4)))})"
 
 

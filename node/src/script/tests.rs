@@ -48,7 +48,7 @@ fn nothing_outlasts_the_time_limit() {
         "while true do pcall(function() while true do end end) end",
         "local function spin() while true do end end while true do xpcall(spin, spin) end",
         "while true do coroutine.resume(coroutine.create(function() while true do end end)) end",
-        "local function f(n) if n > 0 then pcall(coroutine.wrap(f), n - 1) pcall(coroutine.wrap(f), n - 1) end end f(50)",
+        "local function f(n) for _ = 1, math.min(n, 2) do pcall(coroutine.wrap(f), n - 1) end end f(50)",
         "while true do load(function() while true do end end) end",
         "string.find(('a'):rep(100), ('a*'):rep(50) .. 'b')",
         "string.match(('a'):rep(100), ('.-'):rep(50) .. 'b')",
@@ -59,7 +59,8 @@ fn nothing_outlasts_the_time_limit() {
         "local s, t = ('0'):rep(1e7), {} for i = 1, 7000 do t[i] = s end math.max(unpack(t))",
         "local s, t = ('0'):rep(1e7), {} for i = 1, 7000 do t[i] = s end bit.bor(unpack(t))",
         "local s = ('a'):rep(1e7) while true do s:upper() end",
-        "local t, all = {}, {} for i = 1, 1e6 do t[i] = i end for i = 1, 1e6 do t[i], all[i] = nil, t end cjson.encode(all)",
+        "local t, all = {}, {} for i = 1, 1e6 do t[i] = i end
+         for i = 1, 1e6 do t[i], all[i] = nil, t end cjson.encode(all)",
         "loadstring('local a return a' .. (' or a'):rep(1e6))",
     ];
     for code in endless {
@@ -112,7 +113,8 @@ fn running_out_of_memory_at_any_point_is_an_error() {
 #[test]
 fn nothing_overflows_the_stack() {
     let deepest = "local function dive(n) if n == 0 then return work() end
-        local result table.sort({1, 2}, function() result = result or dive(n - 1) end) return result end return dive(190)";
+        local result table.sort({1, 2}, function() result = result or dive(n - 1) end) return result end
+        return dive(190)";
     for (work, reason) in [
         ("local t = {} t.t = t cjson.encode_max_depth(1e9) cjson.encode(t)", "excessive nesting (129)"),
         ("cjson.decode_max_depth(1e9) cjson.decode(('{\"a\":'):rep(1e4))", "too many nested"),

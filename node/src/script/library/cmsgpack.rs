@@ -19,7 +19,7 @@ const STRING: Family = Family { short: 0xa0, short_count: 32, long: 0xd9, widths
 const ARRAY: Family = Family { short: 0x90, short_count: 16, long: 0xdc, widths: &[2, 4] };
 const MAP: Family = Family { short: 0x80, short_count: 16, long: 0xde, widths: &[2, 4] };
 
-/// The ways to write one type's number or length: within a tag from `short` on, or in the bytes after one from `long` on.
+/// The ways to write a number or length: within a tag from `short` on, or in the bytes after one from `long` on.
 struct Family {
     short: u8,
     short_count: u8,
