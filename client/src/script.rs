@@ -98,7 +98,7 @@ impl ScriptCall<'_> {
         let start = Instant::now();
         let by_sha1 = if *is_read_only { Args::read("EVALSHA_RO") } else { Args::write("EVALSHA") };
         match self.client.call(self.complete(by_sha1.data(sha1))).await {
-            Err(Error::Rejected(message)) if message.starts_with("NOSCRIPT") => {
+            Err(Error::Rejected(message)) if message.starts_with("NOSCRIPT No matching script") => {
                 let by_source = if *is_read_only { Args::read("EVAL_RO") } else { Args::write("EVAL") };
                 let client = self.client.with_timeout(self.client.timeout.saturating_sub(start.elapsed()));
                 client.call(self.complete(by_source.data(source))).await

@@ -45,6 +45,18 @@ enum State {
     Connected(Call),
 }
 
+/// Takes back topics that were not confirmed. One that a node refuses would fail every later reconnection.
+struct Adding<'a> {
+    subscription: &'a mut Subscription,
+    unconfirmed: Vec<Topic>,
+}
+
+impl Drop for Adding<'_> {
+    fn drop(&mut self) {
+        self.subscription.remove(self.unconfirmed.drain(..));
+    }
+}
+
 impl Subscription {
     pub(super) fn new(client: Client) -> Self {
         Self {
@@ -66,11 +78,17 @@ impl Subscription {
         poll_fn(|context| self.poll_recv(context)).await
     }
 
-    /// Subscribes to more topics. Whatever is published on them after this returns arrives. On an error, none is added.
+    /// Subscribes to more topics. Whatever is published on them after this returns arrives. On an error, or if the call
+    /// is cancelled, none is added.
     pub async fn add(&mut self, topics: impl IntoIterator<Item = impl Into<Topic>>) -> Result<()> {
         let new: Vec<Topic> =
             topics.into_iter().map(Into::into).filter(|topic| self.topics.insert(topic.clone())).collect();
         let id = self.send(SubscribeRequest { add: new.iter().map(Topic::to_wire).collect(), ..Default::default() });
+        let mut adding = Adding { subscription: self, unconfirmed: new };
+        adding.subscription.await_answer(id).await.map(|()| adding.unconfirmed.clear())
+    }
+
+    async fn await_answer(&mut self, id: u64) -> Result<()> {
         let patience = self.client.timeout;
         let answered = poll_fn(|context| {
             while self.answer.id < id {
@@ -78,14 +96,12 @@ impl Subscription {
             }
             Poll::Ready(())
         });
-        let error = match timeout(patience, answered).await {
-            Ok(()) if self.answer.refusal.is_empty() => return Ok(()),
-            Ok(()) => Error::Rejected(self.answer.refusal.clone()),
-            Err(_) if matches!(self.state, State::Calling(_)) => Error::Unavailable(self.obstacle.clone()),
-            Err(_) => Error::Timeout,
-        };
-        self.remove(new);
-        Err(error)
+        match timeout(patience, answered).await {
+            Ok(()) if self.answer.refusal.is_empty() => Ok(()),
+            Ok(()) => Err(Error::Rejected(self.answer.refusal.clone())),
+            Err(_) if matches!(self.state, State::Calling(_)) => Err(Error::Unavailable(self.obstacle.clone())),
+            Err(_) => Err(Error::Timeout),
+        }
     }
 
     /// Unsubscribes from some topics, and discards their unread messages.

@@ -129,6 +129,7 @@ fn combine(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
         let (shard, key) = call.key();
         shard.remove(&key, now_ms);
     } else {
+        Error::check_work(sources.len(), len)?;
         call.reserve(len)?;
         let values: Vec<&[u8]> = sources.map(|index| call.peek(index).map_or(&[][..], |entry| entry.value)).collect();
         let result = bits::combine(operator, &values);

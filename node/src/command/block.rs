@@ -10,6 +10,8 @@
 
 use bytes::Bytes;
 use prost::Message;
+use ringcache_proto::v1::Value;
+use ringcache_proto::v1::value::Kind;
 use ringcache_store::Access;
 
 use super::args::{Args, at_least, database};
@@ -93,10 +95,21 @@ fn run(call: &mut Call<'_, '_>, reply: &mut dyn Reply, may_write: bool) -> Resul
     for (db, spec, args) in steps {
         call.first_key.db = db;
         let value = call.run_inner(spec, args, &mut result).map_or_else(Into::into, |()| result.take());
-        bytes += value.encoded_len();
+        bytes += held_bytes(&value);
         if bytes > MAX_REPLY_BYTES { reply.fail(&Error::REPLY_TOO_LARGE) } else { write_value(&value, reply) }
     }
     Ok(())
+}
+
+/// The memory of a result, which for many short items is far more than their encoding.
+fn held_bytes(value: &Value) -> usize {
+    size_of::<Value>()
+        + match &value.kind {
+            Some(Kind::Array(all) | Kind::Set(all) | Kind::Map(all) | Kind::Pairs(all)) => {
+                all.items.iter().map(held_bytes).sum()
+            }
+            _ => value.encoded_len(),
+        }
 }
 
 type Step<'a> = (u8, &'static Spec, &'a [&'a [u8]]);

@@ -81,6 +81,7 @@ impl<'a> Call<'a, '_> {
     pub(super) fn edit(&mut self, index: usize, kind: Kind) -> Result<Editor<'_>> {
         let now_ms = self.now_ms;
         let (shard, key) = self.key_at(index);
+        check_collection_key(&key)?;
         checked(shard.get(&key, now_ms, Access::Edit), kind)?;
         Ok(Editor { shard, key, kind })
     }
@@ -114,7 +115,7 @@ impl<'a> Call<'a, '_> {
                 excess == 0 && !self.shard_of(slot).sink.has_full_follower(slot)
             }
             Some(wanted_bytes) if excess > 0 => {
-                *wanted_bytes = bytes;
+                *wanted_bytes = bytes.max(1);
                 false
             }
             // Nothing may be evicted halfway through a transaction or a script, so that is done after it.
@@ -146,6 +147,13 @@ impl<'a> Call<'a, '_> {
         let index = self.keyspace.shard_of(slot);
         if self.shards.len() == 1 { 0 } else { self.shards.partition_point(|shard| shard.index() < index) }
     }
+}
+
+/// A collection's key is looked up again for each element that changes, so its length multiplies a command's cost.
+#[inline]
+pub(super) fn check_collection_key(key: &Key<'_>) -> Result {
+    let too_long = Error::fixed("ERR the key of a collection is over the limit of 8 KiB");
+    if key.bytes.len() <= 8 << 10 { Ok(()) } else { Err(too_long) }
 }
 
 #[inline]

@@ -43,7 +43,7 @@ fn init_by_probability(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result
 fn init(
     call: &mut Call<'_, '_>,
     reply: &mut dyn Reply,
-    dimensions: fn(&[u8], &[u8]) -> Result<(usize, usize)>,
+    dimensions: impl Fn(&[u8], &[u8]) -> Result<(usize, usize)>,
 ) -> Result {
     if call.get_any(1, Access::Update).is_some() {
         return Err(Error::fixed("CMS: key already exists"));
@@ -90,6 +90,7 @@ fn merge(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let value_at = |index: usize| call.peek(index).map_or(&[][..], |entry| entry.value);
     let sources: Vec<(&[u8], i64)> =
         (FIRST_SOURCE..).zip(weights).map(|(index, weight)| (value_at(index), weight)).collect();
+    Error::check_work(sources.len(), value_at(1).len())?;
     let merged = CountMin::open(value_at(1))?.merged(&sources)?;
     replace(call, Kind::CountMin, &merged)?;
     reply.ok();

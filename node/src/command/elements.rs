@@ -6,6 +6,7 @@ use rand::RngExt;
 use ringcache_store::{Cause, Collection, Element, ElementId, Kind};
 
 use super::args::{Args, integer, is};
+use super::call::check_collection_key;
 use super::scan::{TOO_COSTLY, checked_count, checked_pattern, cursor};
 use super::{Call, DoubleText, Error, MAX_REPLY_BYTES, Reply, Result, glob};
 
@@ -215,6 +216,7 @@ impl Gathered {
             call.reserve(copies * (self.bytes.len() + self.ends.len() * OVERHEAD_BYTES))?;
         }
         let (shard, key) = call.key_at(index);
+        check_collection_key(&key)?;
         shard.discard(&key, if self.ends.is_empty() { Cause::Deleted } else { Cause::Replaced });
         let mut start = 0;
         for &(end, order) in &self.ends {

@@ -52,6 +52,12 @@ impl Error {
         Self::new(ErrorCode::OutOfMemory, message)
     }
 
+    /// Refuses a command that would read this much, since it can name one large value many times.
+    pub(super) fn check_work(sources: usize, bytes_each: usize) -> Result {
+        let too_much = Self::fixed("ERR the sources, each counted as the largest, are over the limit of 4 GiB");
+        if sources.saturating_mul(bytes_each) as u64 <= 4 << 30 { Ok(()) } else { Err(too_much) }
+    }
+
     pub(super) fn arity(name: &str) -> Self {
         Self::rejected(format!("ERR wrong number of arguments for '{name}' command"))
     }

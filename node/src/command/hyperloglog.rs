@@ -25,7 +25,7 @@ fn add(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let args = call.args;
     let entry = call.get(1, Kind::String, Access::Edit)?;
     let is_new = entry.is_none();
-    let update = open(entry)?.add(&args[2..])?;
+    let update = open(entry)?.with_items(&args[2..])?;
     let changed = is_new || !matches!(update, Update::Unchanged);
     match update {
         Update::Unchanged if is_new => replace(call, Kind::String, HyperLogLog::EMPTY)?,

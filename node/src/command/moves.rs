@@ -3,6 +3,7 @@
 use ringcache_store::{Access, Key};
 
 use super::args::{Args, database};
+use super::call::check_collection_key;
 use super::rows::*;
 use super::{Call, Error, Reply, Result};
 
@@ -25,6 +26,7 @@ fn rename(call: &mut Call<'_, '_>, replaces: bool) -> Result<bool> {
     }
     let is_done = from.bytes != to.bytes && (!exists(call, &to) || replaces);
     if is_done {
+        check_destination(call, &to)?;
         // A full node can still rename, unless the new name is a way to store more.
         if to.bytes.len() > from.bytes.len() + FREE_GROWTH_BYTES {
             call.reserve(to.bytes.len())?;
@@ -63,6 +65,7 @@ fn copy(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     }
     let is_done = exists(call, &from) && (!exists(call, &to) || replaces);
     if is_done {
+        check_destination(call, &to)?;
         let bytes = call.shard_of(from.slot).bytes_of(&from);
         call.reserve(bytes.unwrap_or(0))?;
         let value = call.shard_of(from.slot).duplicate(&from).ok_or(Error::NO_SUCH_KEY)?;
@@ -72,6 +75,10 @@ fn copy(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     }
     reply.integer(is_done.into());
     Ok(())
+}
+
+fn check_destination(call: &Call<'_, '_>, to: &Key<'_>) -> Result {
+    if call.peek(1).is_some_and(|source| source.kind.is_collection()) { check_collection_key(to) } else { Ok(()) }
 }
 
 fn exists(call: &mut Call<'_, '_>, key: &Key<'_>) -> bool {

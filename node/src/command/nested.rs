@@ -1,10 +1,13 @@
 //! Running one command inside another, on the shards that the outer one holds.
 
-use ringcache_proto::SLOT_COUNT;
-use ringcache_proto::v1::Routing;
+use ringcache_proto::v1::{ErrorCode, Routing};
+use ringcache_proto::{SLOT_COUNT, size};
 
 use super::args::database;
 use super::{Call, Context, Error, Flags, Front, Handler, Reply, Result, Session, Spec, Sweep, Visitor, resolve, scan};
+
+/// Followers get the changes of a transaction or script together, so all of them wait in memory until it ends.
+const MAX_CHANGE_BYTES: usize = 512 << 20;
 
 const FOREIGN_KEY: Error = Error::fixed(
     "ERR Script attempted to access keys that do not hash to the same slot (pass its keys as KEYS, and give them one \
@@ -37,6 +40,12 @@ impl Call<'_, '_> {
 
     /// A command that would block answers as if its time were up.
     pub(super) fn run_inner(&mut self, spec: &Spec, args: &[&[u8]], reply: &mut dyn Reply) -> Result {
+        let (slot, limit) = (self.first_key.slot, self.keyspace.budget.max_write_bytes().min(MAX_CHANGE_BYTES));
+        if spec.flags.has(Flags::WRITE) && self.shard_of(slot).sink.queued_bytes(slot) > limit {
+            let message =
+                format!("OOM a transaction or script has made over {} of changes", size::format(limit as u64));
+            return Err(Error::new(ErrorCode::OutOfMemory, message));
+        }
         self.shards[0].count_command();
         self.shards.iter_mut().for_each(|shard| shard.sink.observers.begin_command(spec.event));
         let result = match spec.handler {

@@ -16,7 +16,7 @@ use super::double::double;
 use super::elements::{Shape, checked_len};
 use super::rows::*;
 use super::spec::Awaited;
-use super::{Call, Error, KeyPositions, Reply, Result, Session, Spec};
+use super::{Call, Error, Front, KeyPositions, Reply, Result, Session, Spec};
 use crate::node::Node;
 use crate::route::{Want, await_here};
 use End::{Head, Tail};
@@ -118,7 +118,9 @@ pub(crate) fn timeout_ms(text: &[u8]) -> Result<Option<u64>> {
 
 fn await_elements<'a>(node: &'a Arc<Node>, session: &'a mut Session, args: &'a [Bytes]) -> Awaited<'a> {
     Box::pin(async move {
-        let kind = Kind::from_number(integer(&args[2])? as u8).ok_or(Error::SYNTAX)?;
+        // Only gRPC ends the call when its caller goes.
+        let kind = Kind::from_number(integer(&args[2])? as u8).filter(|_| session.front == Front::Grpc);
+        let kind = kind.ok_or(Error::SYNTAX)?;
         let want = Want { db: session.db, key: &args[1], kind, since_us: integer(&args[3])? as u64 };
         Ok(value::Kind::Integer(await_here(node, &want).await.into()).into())
     })

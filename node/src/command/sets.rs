@@ -67,7 +67,7 @@ fn move_member(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let (args, name) = (call.args, call.args[3]);
     let source = call.get(1, Set, Access::Edit)?.map(|entry| entry.collection().find(name).map(|it| it.deadline_ms));
     if source.is_some() {
-        call.get(2, Set, Access::Update)?;
+        call.edit(2, Set)?;
     }
     if let Some(deadline_ms) = source.flatten().filter(|_| args[1] != args[2]) {
         call.name_changes("srem");

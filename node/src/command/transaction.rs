@@ -126,19 +126,20 @@ fn watch<'a>(node: &'a Arc<Node>, session: &'a mut Session, args: &'a [Bytes]) -
         if session.routing == Routing::Direct && keys.iter().any(|key| slot_of(key) != slot_of(&keys[0])) {
             return Err(Error::CROSS_SLOT);
         }
-        if session.transaction.as_ref().map_or(0, |it| it.guards.len()) + keys.len() > MAX_WATCHED_KEYS {
-            return Err(Error::rejected(format!("ERR a connection can watch at most {MAX_WATCHED_KEYS} keys")));
-        }
+        let transaction = session.transaction.get_or_insert_default();
+        let room = match transaction.guards.len() + keys.len() {
+            ..=MAX_WATCHED_KEYS => keys.iter().try_for_each(|key| transaction.charge(&[key])),
+            _ => Err(Error::rejected(format!("ERR a connection can watch at most {MAX_WATCHED_KEYS} keys"))),
+        };
+        // A client that has not looked at this reply must not go on as if it were watching.
+        room.inspect_err(|_| transaction.is_doomed = true)?;
         let commands = keys.iter().map(|key| session.command(vec![block::WATCH.into(), key.clone()])).collect();
         let stamps = route::run_each(node, commands).await;
         if let Some(failure) = stamps.iter().find(|stamp| stamp.as_integer().is_none()) {
             return Ok(failure.clone());
         }
-        let transaction = session.transaction.get_or_insert_default();
-        for (key, stamp) in keys.iter().zip(stamps.iter().filter_map(Value::as_integer)) {
-            transaction.charge(&[key])?;
-            transaction.guards.push(Guard { db, key: key.clone(), stamp });
-        }
+        let guards = keys.iter().cloned().zip(stamps.iter().filter_map(Value::as_integer));
+        session.transaction.get_or_insert_default().guards.extend(guards.map(|(key, stamp)| Guard { db, key, stamp }));
         Ok(Kind::Status("OK".into()).into())
     })
 }

@@ -8,7 +8,7 @@ use prost::Message;
 use ringcache_proto::v1::{Command, Reply, Value};
 use smallvec::SmallVec;
 
-use crate::command::{Error, Handler, Result, ValueReply};
+use crate::command::{Error, Handler, Result, ValueReply, resolve};
 use crate::node::Node;
 use crate::replication::Ticket;
 use crate::route::{self, Batch, Options, Outcome, Prepared};
@@ -129,6 +129,11 @@ impl Later {
 
     pub(super) fn bytes(&self) -> usize {
         self.commands.iter().map(Message::encoded_len).chain(self.unconfirmed.iter().map(Message::encoded_len)).sum()
+    }
+
+    /// Takes out the commands that may wait for as long as they like.
+    pub(super) fn take_blocking(&mut self) -> Vec<Command> {
+        self.commands.extract_if(.., |it| resolve(&it.args).is_ok_and(|spec| spec.blocks_for.is_some())).collect()
     }
 
     pub(super) async fn finish(mut self, node: &Arc<Node>, done: impl Fn(Reply) + Send + Sync) {

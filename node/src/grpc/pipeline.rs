@@ -1,17 +1,22 @@
 //! The `Pipeline` stream. It runs inside the response stream's own task, so a batch costs no channel hop, and a client
 //! that does not read stops being read.
 
+use std::pin::pin;
 use std::sync::Arc;
 
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use prost::Message;
-use ringcache_proto::v1::{PipelineRequest, PipelineResponse, Reply};
+use ringcache_proto::v1::{Command, PipelineRequest, PipelineResponse, Reply};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 use tonic::codegen::BoxStream;
 use tonic::{Status, Streaming};
 
 use super::dispatch::{Dispatch, RESPONSE_BYTES};
+use crate::command::Error;
 use crate::node::Node;
+use crate::route;
 use crate::stats::OpenConnection;
 
 /// The stream is not read while commands of this many bytes are waiting, each counted with an overhead.
@@ -27,6 +32,7 @@ struct Pipeline {
     requests: Option<Streaming<PipelineRequest>>,
     dispatch: Dispatch,
     room: Arc<Semaphore>,
+    blocked_room: Arc<Semaphore>,
     late_sender: mpsc::UnboundedSender<Late>,
     late: mpsc::UnboundedReceiver<Late>,
     /// Replies that tasks still owe.
@@ -42,6 +48,7 @@ pub(super) fn serve(node: Arc<Node>, requests: Streaming<PipelineRequest>) -> Bo
         requests: Some(requests),
         dispatch: Dispatch::default(),
         room: Arc::new(Semaphore::new(WAITING_BYTES)),
+        blocked_room: Arc::new(Semaphore::new(WAITING_BYTES)),
         late_sender,
         late,
         owed: 0,
@@ -92,14 +99,19 @@ impl Pipeline {
     }
 
     fn finish_later(&mut self, room: OwnedSemaphorePermit) {
-        let later = std::mem::take(&mut self.dispatch.later);
+        let mut later = std::mem::take(&mut self.dispatch.later);
         self.owed += later.len();
-        let (node, sender, room) = (self.node.clone(), self.late_sender.clone(), Arc::new(room));
+        let (node, sender, blocked_room) = (self.node.clone(), self.late_sender.clone(), self.blocked_room.clone());
         self.node.requests.spawn(async move {
+            let (blocking, room) = (later.take_blocking(), Arc::new(room));
+            later.finish(&node, |reply| drop(sender.send((reply, room.clone())))).await;
+            let blocked = blocking.into_iter().map(|command| block(&node, command, &blocked_room, room.clone()));
+            let blocked: FuturesUnordered<_> = blocked.collect();
+            drop(room);
             // A blocked command must not take an element for a client that has gone.
-            tokio::select! {
-                () = later.finish(&node, |reply| drop(sender.send((reply, room.clone())))) => {}
-                () = sender.closed() => {}
+            let mut answers = pin!(blocked.take_until(sender.closed()));
+            while let Some(late) = answers.next().await {
+                let _ = sender.send(late);
             }
         });
     }
@@ -115,4 +127,20 @@ impl Pipeline {
         self.owed -= replies.len();
         replies
     }
+}
+
+/// Runs a blocking command in room of its own. Were it to keep its message's, what would wake it might never be read.
+async fn block(
+    node: &Arc<Node>,
+    command: Command,
+    blocked_room: &Arc<Semaphore>,
+    room: Arc<OwnedSemaphorePermit>,
+) -> Late {
+    let (id, bytes) = (command.id, command.encoded_len() + COMMAND_OVERHEAD_BYTES);
+    let Ok(own_room) = blocked_room.clone().try_acquire_many_owned(bytes as u32) else {
+        let refusal = Error::fixed("ERR the commands blocked on this stream are over the limit of 32 MiB");
+        return (Reply { id, value: Some(refusal.into()) }, room);
+    };
+    drop(room);
+    (Reply { id, value: route::run_each(node, vec![command]).await.pop() }, Arc::new(own_room))
 }

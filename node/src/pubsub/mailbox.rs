@@ -86,6 +86,14 @@ impl Event {
     pub(crate) fn bytes(&self) -> usize {
         ENTRY_BYTES + if let Self::Message(topic, message) = self { topic.name.len() + message.bytes() } else { 0 }
     }
+
+    /// The bytes that it shares with its neighbour in a queue: one message, if that matched several topics.
+    fn shared_bytes(&self, neighbour: Option<&Self>) -> usize {
+        match (self, neighbour) {
+            (Self::Message(_, own), Some(Self::Message(_, other))) if Arc::ptr_eq(own, other) => own.bytes(),
+            _ => 0,
+        }
+    }
 }
 
 impl Mailbox {
@@ -96,7 +104,8 @@ impl Mailbox {
     /// Never waits: a mailbox that is already over its limit is closed instead.
     pub(crate) fn push(&self, event: Event) {
         let mut queue = self.queue.lock();
-        if queue.bytes > self.max_bytes {
+        let shared_bytes = event.shared_bytes(queue.events.back());
+        if queue.bytes > self.max_bytes + shared_bytes {
             drop(queue);
             return self.close(Closure::TooSlow);
         }
@@ -104,7 +113,7 @@ impl Mailbox {
             return;
         }
         self.meter.fetch_add(ENTRY_BYTES, Relaxed);
-        queue.bytes += event.bytes();
+        queue.bytes += event.bytes() - shared_bytes;
         queue.events.push_back(event);
         if queue.events.len() == 1 {
             self.arrival.notify_one();
@@ -115,7 +124,7 @@ impl Mailbox {
         let mut queue = self.queue.lock();
         let event = queue.events.pop_front()?;
         self.meter.fetch_sub(ENTRY_BYTES, Relaxed);
-        queue.bytes -= event.bytes();
+        queue.bytes -= event.bytes() - event.shared_bytes(queue.events.front());
         if queue.events.is_empty() {
             queue.events.shrink_to(IDLE_CAPACITY);
         }

@@ -129,6 +129,12 @@ impl Copies {
         self.get(slot).feeds().iter().any(|feed| feed.is_fed() && feed.link.peer_full.load(Relaxed))
     }
 
+    /// The most that is queued for any follower of the slot. None of it can be sent while the shard is held.
+    pub(crate) fn queued_bytes(&self, slot: u16) -> usize {
+        let lanes = self.get(slot).feeds().iter().map(|feed| &feed.link.lanes[self.shard]);
+        lanes.map(|lane| lane.queued_bytes.load(Relaxed)).max().unwrap_or(0)
+    }
+
     pub(crate) fn epoch(&self, slot: u16) -> u64 {
         self.get(slot).epoch
     }

@@ -3,6 +3,7 @@
 //! Locks are taken in this order: the replicator's state, a link's sender or receiver, a shard, an outbox.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
@@ -53,6 +54,7 @@ pub(super) struct Lane {
 pub(super) struct Outbox {
     pub(super) bytes: Vec<u8>,
     pub(super) mark: u64,
+    last_key: Option<Range<usize>>,
     /// The slots and tokens of followers that these records bring in sync, unless the peer refuses them.
     pub(super) completes: Vec<(u16, u64)>,
 }
@@ -83,9 +85,9 @@ impl Link {
     #[inline]
     pub(super) fn push(&self, shard: usize, slot: u16, record: Record<'_>, completes_token: Option<u64>) -> u64 {
         let lane = &self.lanes[shard];
-        let mut outbox = lane.outbox.lock();
+        let outbox = &mut *lane.outbox.lock();
         let before = outbox.bytes.len();
-        record.encode(slot, &mut outbox.bytes);
+        record.encode(slot, &mut outbox.bytes, &mut outbox.last_key);
         outbox.mark += (outbox.bytes.len() - before) as u64;
         outbox.completes.extend(completes_token.map(|token| (slot, token)));
         lane.queued_bytes.store(outbox.bytes.len(), Relaxed);
@@ -120,11 +122,8 @@ impl Lane {
             return None;
         }
         self.queued_bytes.store(0, Relaxed);
-        let next = Outbox {
-            bytes: Vec::with_capacity(outbox.bytes.len().min(4096)),
-            mark: outbox.mark,
-            completes: Vec::new(),
-        };
+        let next =
+            Outbox { bytes: Vec::with_capacity(outbox.bytes.len().min(4096)), mark: outbox.mark, ..Outbox::default() };
         Some(std::mem::replace(&mut *outbox, next))
     }
 }

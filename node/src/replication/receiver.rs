@@ -88,7 +88,8 @@ impl Replicator {
         let (mut stream, rest) = arrived.split_at(whole_len);
         let slot_count = self.map.load().slots.slot_count();
         let mut held: Option<ShardGuard<'_>> = None;
-        while let Some((slot, record)) = Record::decode(&mut stream)? {
+        let mut last_key: &[u8] = &[];
+        while let Some((slot, record)) = Record::decode(&mut stream, &mut last_key)? {
             if slot >= slot_count {
                 return Err(Malformed("no such slot"));
             }

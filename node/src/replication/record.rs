@@ -14,9 +14,11 @@
 //! end      = position
 //! offer    = epoch:u64 token:u64 position
 //! position = epoch:u64 sequence:u64
-//! key      = length:u32 bytes
+//! key      = length:u32 bytes                      or just 2^32 - 1, for the last key of the same chunk
 //! deadline = u64                                   zero means none
 //! ```
+
+use std::ops::Range;
 
 use bytes::{Buf, BufMut};
 use ringcache_store::{Cause, Change, DATABASES, Element, ElementId, Kind};
@@ -26,6 +28,9 @@ use crate::command::MAX_ARG_BYTES;
 
 /// Above the largest key, field and value together.
 const MAX_RECORD_BYTES: usize = 256 << 20;
+
+/// Stands for the key of the last change, so that a command on many elements names its key once.
+const SAME_KEY: [u8; 4] = [0xFF; 4];
 
 const PUT: u8 = 1;
 const EXPIRE: u8 = 2;
@@ -65,8 +70,9 @@ pub(super) enum Record<'a> {
 }
 
 impl<'a> Record<'a> {
+    /// `last_key` is where in `out` the last key is, if there is one.
     #[inline]
-    pub(super) fn encode(self, slot: u16, out: &mut Vec<u8>) {
+    pub(super) fn encode(self, slot: u16, out: &mut Vec<u8>, last_key: &mut Option<Range<usize>>) {
         let start = out.len();
         out.put_u32_le(0);
         out.put_u16_le(slot);
@@ -80,7 +86,7 @@ impl<'a> Record<'a> {
             Self::Offer { epoch, token, position } => {
                 numbers(OFFER, &[epoch, token, position.epoch, position.sequence])
             }
-            Self::Change(change) => encode_change(change, out),
+            Self::Change(change) => encode_change(change, out, last_key),
         }
         let length = (out.len() - start - 4) as u32;
         out[start..start + 4].copy_from_slice(&length.to_le_bytes());
@@ -88,7 +94,7 @@ impl<'a> Record<'a> {
 
     /// Takes the first record off `stream`, unless it has not all arrived.
     #[inline]
-    pub(super) fn decode(stream: &mut &'a [u8]) -> Result<Option<(u16, Self)>, Malformed> {
+    pub(super) fn decode(stream: &mut &'a [u8], last_key: &mut &'a [u8]) -> Result<Option<(u16, Self)>, Malformed> {
         let Some((length, rest)) = stream.split_first_chunk() else { return Ok(None) };
         let length = u32::from_le_bytes(*length) as usize;
         if length > MAX_RECORD_BYTES {
@@ -104,21 +110,26 @@ impl<'a> Record<'a> {
                 let (epoch, token) = (body.try_get_u64_le()?, body.try_get_u64_le()?);
                 Self::Offer { epoch, token, position: position(&mut body)? }
             }
-            record_type => Self::Change(decode_change(record_type, body)?),
+            record_type => Self::Change(decode_change(record_type, body, last_key)?),
         };
         Ok(Some((slot, record)))
     }
 }
 
 #[inline]
-fn encode_change(change: Change<'_>, out: &mut Vec<u8>) {
+fn encode_change(change: Change<'_>, out: &mut Vec<u8>, last_key: &mut Option<Range<usize>>) {
     let deadline = |deadline_ms: Option<u64>| deadline_ms.map_or(0, |ms| ms.max(1)).to_le_bytes();
     let length = |len: usize| (len as u32).to_le_bytes();
     let mut write = |record_type: u8, db: u8, key: &[u8], fields: &[&[u8]]| {
         out.reserve(6 + key.len() + fields.iter().map(|field| field.len()).sum::<usize>());
         out.extend([record_type, db]);
-        out.extend(length(key.len()));
-        out.extend_from_slice(key);
+        if last_key.clone().is_some_and(|last| out[last] == *key) {
+            out.extend(SAME_KEY);
+        } else {
+            out.extend(length(key.len()));
+            out.extend_from_slice(key);
+            *last_key = Some(out.len() - key.len()..out.len());
+        }
         fields.iter().for_each(|field| out.extend_from_slice(field));
     };
     match change {
@@ -143,9 +154,14 @@ fn encode_change(change: Change<'_>, out: &mut Vec<u8>) {
 }
 
 #[inline]
-fn decode_change(record_type: u8, mut body: &[u8]) -> Result<Change<'_>, Malformed> {
+fn decode_change<'a>(record_type: u8, mut body: &'a [u8], last_key: &mut &'a [u8]) -> Result<Change<'a>, Malformed> {
     let body = &mut body;
-    let (db, key) = (database(body)?, counted(body)?);
+    let db = database(body)?;
+    match body.strip_prefix(&SAME_KEY) {
+        Some(rest) => *body = rest,
+        None => *last_key = counted(body)?,
+    }
+    let key = *last_key;
     Ok(match record_type {
         PUT => Change::Put { db, key, kind: kind(body, false)?, deadline_ms: deadline(body)?, value: body },
         PATCH => match (kind(body, false)?, body.try_get_u32_le()? as usize) {
@@ -235,7 +251,7 @@ mod tests {
 
     fn encoded(record: Record<'_>) -> Vec<u8> {
         let mut bytes = Vec::new();
-        record.encode(16383, &mut bytes);
+        record.encode(16383, &mut bytes, &mut None);
         bytes
     }
 
@@ -243,9 +259,18 @@ mod tests {
     fn a_record_is_read_back_once_all_of_it_has_arrived() {
         for record in RECORDS {
             let bytes = encoded(record);
-            assert!((0..bytes.len()).all(|cut| Record::decode(&mut &bytes[..cut]) == Ok(None)));
-            assert_eq!(Record::decode(&mut &bytes[..]), Ok(Some((16383, record))));
+            assert!((0..bytes.len()).all(|cut| Record::decode(&mut &bytes[..cut], &mut &[][..]) == Ok(None)));
+            assert_eq!(Record::decode(&mut &bytes[..], &mut &[][..]), Ok(Some((16383, record))));
         }
+    }
+
+    #[test]
+    fn a_key_that_repeats_is_written_once() {
+        let (mut bytes, mut last_written) = (Vec::new(), None);
+        RECORDS.iter().for_each(|record| record.encode(0, &mut bytes, &mut last_written));
+        assert_eq!(bytes.windows(3).filter(|window| window == b"key").count(), 2);
+        let (mut stream, mut last_read) = (&bytes[..], &[][..]);
+        assert!(RECORDS.into_iter().all(|record| Record::decode(&mut stream, &mut last_read) == Ok(Some((0, record)))));
     }
 
     #[test]
@@ -260,8 +285,8 @@ mod tests {
         for _ in 0..20_000 {
             let mut bytes = encoded(*RECORDS.choose(&mut rng).unwrap());
             *bytes.choose_mut(&mut rng).unwrap() = rng.random_range(0..40);
-            if let Ok(Some((_, record))) = Record::decode(&mut &bytes[..]) {
-                assert_eq!(Record::decode(&mut &encoded(record)[..]), Ok(Some((16383, record))));
+            if let Ok(Some((_, record))) = Record::decode(&mut &bytes[..], &mut &[][..]) {
+                assert_eq!(Record::decode(&mut &encoded(record)[..], &mut &[][..]), Ok(Some((16383, record))));
             }
         }
     }

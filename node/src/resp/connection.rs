@@ -114,7 +114,9 @@ impl Connection {
                 continue;
             }
             self.flush().await?;
-            if self.input.len() == received && self.read().await? == 0 {
+            if self.input.len() > received {
+                self.parser.compact(&mut self.input);
+            } else if self.read().await? == 0 {
                 return Ok(());
             }
         }

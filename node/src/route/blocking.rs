@@ -76,18 +76,21 @@ pub(crate) async fn block(node: &Arc<Node>, spec: &Spec, options: Options, comma
 }
 
 /// The command, or, if it may be split and its keys are in several slots, the same for each key in turn.
-fn attempts(node: &Node, spec: &Spec, options: Options, args: &[Bytes]) -> Vec<Vec<Bytes>> {
+fn attempts(node: &Node, spec: &Spec, options: Options, args: &[Bytes]) -> impl Iterator<Item = Vec<Bytes>> {
     let keys: Vec<usize> = spec.keys.indexes(args).collect();
     let spans = keys.iter().any(|&key| slot_of(&args[key]) != slot_of(&args[keys[0]]));
     let is_alone = node.view().is_some_and(|view| view.is_alone);
-    if !spans || is_alone || options.routing != Routing::Forward || spec.flags.has(Flags::GROWS) {
-        return vec![args.to_vec()];
-    }
-    let (mut before, after) = (args[..keys[0]].to_vec(), &args[keys[0] + keys.len()..]);
-    if spec.keys.first == 0 {
-        before[keys[0] - 1] = number(1);
-    }
-    keys.iter().map(|&key| [&before, &args[key..=key], after].concat()).collect()
+    let splits = spans && !is_alone && options.routing == Routing::Forward && !spec.flags.has(Flags::GROWS);
+    (0..if splits { keys.len() } else { 1 }).map(move |turn| {
+        if !splits {
+            return args.to_vec();
+        }
+        let mut attempt = [&args[..keys[0]], &args[keys[turn]..=keys[turn]], &args[keys[0] + keys.len()..]].concat();
+        if spec.keys.first == 0 {
+            attempt[keys[0] - 1] = number(1);
+        }
+        attempt
+    })
 }
 
 /// Returns when the command is worth running again, wherever the key's slot goes meanwhile.

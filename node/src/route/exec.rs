@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use hashbrown::HashSet;
 use ringcache_proto::slot_of;
 use ringcache_proto::v1::value::Kind;
 use ringcache_proto::v1::{Routing, Value};
@@ -16,21 +17,23 @@ use super::{run_each, run_keyless};
 use crate::command::{Block, Error, Flags, Guard, Handler, Result, Session, Step, Transaction, resolve, scripts};
 use crate::node::Node;
 
+const UNGUARDED: Error = Error::fixed(
+    "EXECABORT Transaction discarded because WATCH cannot cover what follows a command on the whole cluster.",
+);
+
 pub(crate) async fn exec(node: &Arc<Node>, session: &mut Session, transaction: Transaction) -> Result<Value> {
     let Transaction { guards, mut steps, .. } = transaction;
     let is_whole = session.routing == Routing::Forward && node.view().is_some_and(|view| view.is_alone);
     let may_split =
         session.routing == Routing::Forward && guards.is_empty() && node.settings(|it| it.split_transactions);
     let home = if is_whole { Bytes::new() } else { check_slots(&guards, &steps, may_split)? };
-    for step in steps.iter_mut().filter(|step| step.spec.flags.has(Flags::BY_SHA)) {
-        // A script that no node has fails in its turn.
-        if scripts::inline(node, &mut step.args).await.is_ok() {
-            step.spec = resolve(&step.args)?;
-        }
+    let is_barrier = |step: &Step| !joins_block(step, is_whole) && !matches!(step.spec.handler, Handler::Local(_));
+    if !guards.is_empty() && steps.iter().skip_while(|step| !is_barrier(step)).any(|step| joins_block(step, is_whole)) {
+        return Err(UNGUARDED);
     }
+    inline_scripts(node, &mut steps).await?;
 
     let mut results: Vec<Value> = Vec::with_capacity(steps.len());
-    let is_barrier = |step: &Step| !joins_block(step, is_whole) && !matches!(step.spec.handler, Handler::Local(_));
     let stages = steps.split_inclusive(is_barrier).chain(steps.is_empty().then_some(&[][..]));
     for (number, stage) in stages.enumerate() {
         let guards = if number == 0 { &guards[..] } else { &[] };
@@ -54,6 +57,19 @@ pub(crate) async fn exec(node: &Arc<Node>, session: &mut Session, transaction: T
         }
     }
     Ok(results.into_iter().collect())
+}
+
+/// The first use of a script in each slot carries its text, for the rest to find there.
+async fn inline_scripts(node: &Arc<Node>, steps: &mut [Step]) -> Result {
+    let mut carried: HashSet<(Bytes, u16)> = HashSet::new();
+    for step in steps.iter_mut().filter(|step| step.spec.flags.has(Flags::BY_SHA)) {
+        let is_first = carried.insert((step.args[1].clone(), slot_of(step.spec.keys.first_of(&step.args))));
+        // A script that no node has fails in its turn.
+        if is_first && scripts::inline(node, &mut step.args).await.is_ok() {
+            step.spec = resolve(&step.args)?;
+        }
+    }
+    Ok(())
 }
 
 fn joins_block(step: &Step, is_whole: bool) -> bool {

@@ -15,21 +15,22 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use futures_util::stream::FuturesUnordered;
-use futures_util::{FutureExt, StreamExt};
+use prost::Message;
 use ringcache_proto::SLOT_COUNT;
 use ringcache_proto::v1::{Command, Value};
 use smallvec::SmallVec;
 
 pub(crate) use self::batch::{Batch, Options, Outcome, Prepared};
-pub(crate) use self::blocking::{Want, await_here, block};
+use self::blocking::block;
+pub(crate) use self::blocking::{Want, await_here};
 pub(crate) use self::exec::exec;
 pub(crate) use self::forward::{Forwarder, broadcast};
 use self::scatter::Scatter;
 use crate::clock;
 use crate::cluster::{Settings, Slots};
 use crate::command::{
-    self, Context, Error, Flags, Front, Handler, MAX_ARG_BYTES, MAX_ARGS, Result, Session, Spec, ValueReply, scripts,
+    self, Context, Error, Flags, Front, Handler, MAX_ARG_BYTES, MAX_ARGS, MAX_REQUEST_BYTES, Result, Session, Spec,
+    ValueReply, scripts,
 };
 use crate::node::Node;
 use crate::replication::{Progress, Ticket};
@@ -61,15 +62,19 @@ pub(crate) fn check(command: &Command) -> Result<(&'static Spec, Options)> {
     if matches!(spec.handler, Handler::Sweep(..)) && bytes() > MAX_SWEEP_BYTES {
         return Err(Error::fixed("ERR the arguments of a command on the whole keyspace are over the limit of 8 KiB"));
     }
+    // A block is put together here, and the primary would break the stream that brought a larger one.
+    if spec.flags.has(Flags::NESTS) && command.encoded_len() > MAX_REQUEST_BYTES + (8 << 20) {
+        return Err(Error::fixed("ERR the request is over the limit of 128 MiB"));
+    }
     Ok((spec, Options::of(command)?))
 }
 
 /// Runs commands wherever they belong, and reports each result with its command's index as soon as it is known.
 ///
 /// Commands for one slot run in order. A command without keys runs after all before it, and before all after it.
-/// Those that block run last, side by side.
+/// So does one that blocks.
 pub(crate) async fn run_all(node: &Arc<Node>, commands: Vec<Command>, mut done: impl FnMut(usize, Value) + Send) {
-    let (mut scatter, mut blocked) = (Scatter::new(node), FuturesUnordered::new());
+    let mut scatter = Scatter::new(node);
     for (index, mut command) in commands.into_iter().enumerate() {
         let mut checked = check(&command);
         if checked.as_ref().is_ok_and(|(spec, _)| spec.flags.has(Flags::BY_SHA)) {
@@ -79,7 +84,8 @@ pub(crate) async fn run_all(node: &Arc<Node>, commands: Vec<Command>, mut done: 
             Err(error) => done(index, error.into()),
             Ok((spec, options)) => match (&spec.handler, command.slots) {
                 _ if spec.blocks_for.is_some() => {
-                    blocked.push(block(node, spec, options, command).map(move |value| (index, value)));
+                    scatter.run(&mut done).await;
+                    done(index, block(node, spec, options, command).await);
                 }
                 (Handler::Keyed(..), _) => scatter.add_keyed(index, spec, options, command, &mut done),
                 (Handler::Sweep(..), Some(range)) if range.first <= range.last && range.last < SLOT_COUNT.into() => {
@@ -97,9 +103,6 @@ pub(crate) async fn run_all(node: &Arc<Node>, commands: Vec<Command>, mut done: 
         }
     }
     scatter.run(&mut done).await;
-    while let Some((index, value)) = blocked.next().await {
-        done(index, value);
-    }
 }
 
 /// As [`run_all`], with the results in order. It is boxed because commands that it runs call it in turn.

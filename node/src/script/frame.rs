@@ -43,16 +43,8 @@ pub(super) struct Frame<'a> {
     pub(super) args: MultiValue,
 }
 
-impl Drop for Frame<'_> {
-    fn drop(&mut self) {
-        self.meter.impose_memory_limit(self.lua);
-    }
-}
-
 impl<'a> Frame<'a> {
-    /// No Lua code may run until it is dropped.
     pub(super) fn new(lua: &'a Lua, meter: &'a Rc<Meter>, args: MultiValue) -> Self {
-        meter.relax_memory_limit(lua, 0);
         Self { lua, meter, args }
     }
 

@@ -107,7 +107,6 @@ impl Interpreter {
             let call = scope.create_function(|lua, args| caller.borrow_mut().call(&Frame::new(lua, meter, args)))?;
             let pcall = scope.create_function(|lua, args| caller.borrow_mut().pcall(&Frame::new(lua, meter, args)))?;
             let (keys, args) = (strings(&frame, invocation.keys)?, strings(&frame, invocation.args)?);
-            drop(frame);
             match self.run.call((&self.compiled[&script.sha], keys, args, call, pcall))? {
                 (true, result) => self.reply(&result).map(Ok),
                 (false, thrown) => Ok(Err(thrown)),

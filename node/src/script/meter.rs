@@ -55,7 +55,7 @@ impl Meter {
         self.limits.set(limits);
         self.started.set(Instant::now());
         self.is_stopped.set(false);
-        self.impose_memory_limit(lua);
+        lua.set_memory_limit(limits.memory_bytes)?;
         if self.has_short_stride.take() { self.set_stride(lua, LONGEST_STRIDE) } else { Ok(()) }
     }
 
@@ -88,20 +88,7 @@ impl Meter {
         if self.steps.get() < STRIDE_STEPS {
             return Ok(());
         }
-        self.relax_memory_limit(lua, steps);
         self.check(lua)
-    }
-
-    /// Under a limit, mlua wraps each allocation in a protected call, which costs more than the allocation. So Rust
-    /// code goes without one for as long as a stride of its steps, or a table that doubles, cannot reach it.
-    pub(super) fn relax_memory_limit(&self, lua: &Lua, next_steps: usize) {
-        let is_far = lua.used_memory() + next_steps * SLOT_BYTES <= self.memory_bytes() / 4;
-        set_memory_limit(lua, if is_far { 0 } else { self.memory_bytes() });
-    }
-
-    /// Must come before any Lua code runs.
-    pub(super) fn impose_memory_limit(&self, lua: &Lua) {
-        set_memory_limit(lua, self.memory_bytes());
     }
 
     pub(super) fn memory_bytes(&self) -> usize {
@@ -112,9 +99,4 @@ impl Meter {
         let (meter, triggers) = (self.clone(), HookTriggers::new().every_nth_instruction(instructions as u32));
         lua.set_global_hook(triggers, move |lua, _| meter.check(lua).map(|()| VmState::Continue))
     }
-}
-
-/// Zero means none.
-fn set_memory_limit(lua: &Lua, bytes: usize) {
-    lua.set_memory_limit(bytes).expect("the state has mlua's allocator");
 }

@@ -6,7 +6,7 @@
 -- Lua names a function in an error by the variable that it was called through: hence the locals named as the originals.
 
 local rust, libraries = ...
-local check, is_stopped, caught = rust.check, rust.is_stopped, rust.caught
+local check, caught = rust.check, rust.caught
 local error, next, pairs, pcall, rawget, rawset, select, tonumber, type, unpack, xpcall =
   error, next, pairs, pcall, rawget, rawset, select, tonumber, type, unpack, xpcall
 local concat, sub = table.concat, string.sub
@@ -60,12 +60,15 @@ end
 
 function env.pcall(...) return settle_as_text(pcall(...)) end
 
-function env.xpcall(body, handler)
-  -- The handler of an error that the hook raised runs with the hook off.
-  return xpcall(body, function(thrown)
-    if not is_stopped() then return handler(caught(thrown)) end
-  end)
+-- Lua may call a message handler with the hook off, so a script's own runs only once the stack has been unwound.
+local function handle(handler, ok, ...)
+  if ok then return true, ... end
+  local is_handled, result = pcall(handler, caught((...)))
+  if is_handled then return false, result end
+  return false, "error in error handling"
 end
+
+function env.xpcall(body, handler) return handle(handler, pcall(body)) end
 
 -- A new coroutine counts instructions from zero, so a tree of short ones would never meet the hook.
 local create, resume, wrap = coroutine.create, coroutine.resume, coroutine.wrap

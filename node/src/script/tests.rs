@@ -49,6 +49,8 @@ fn nothing_outlasts_the_time_limit() {
         "local function spin() while true do end end while true do xpcall(spin, spin) end",
         "while true do coroutine.resume(coroutine.create(function() while true do end end)) end",
         "local function f(n) for _ = 1, math.min(n, 2) do pcall(coroutine.wrap(f), n - 1) end end f(50)",
+        "local t = {} for i = 1, 250 do t[i] = cjson.new() end local function spin() while true do end end \
+         local function f(n) t[n] = nil collectgarbage() xpcall(function() f(n + 1) end, spin) end f(1)",
         "while true do load(function() while true do end end) end",
         "string.find(('a'):rep(100), ('a*'):rep(50) .. 'b')",
         "string.match(('a'):rep(100), ('.-'):rep(50) .. 'b')",

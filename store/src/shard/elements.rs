@@ -105,7 +105,8 @@ impl<S: ChangeSink> Shard<S> {
     pub(super) fn expire_elements(&mut self, key: &Key<'_>, now_ms: u64, limit: usize) {
         for _ in 0..limit {
             let Some(ElementId { name, order }) = self.collection(key).expired(now_ms) else { break };
-            self.remove_element(key, ElementId { name: &name.to_vec(), order }, Cause::Expired);
+            let name: Box<[u8]> = name.into();
+            self.remove_element(key, ElementId { name: &name, order }, Cause::Expired);
         }
     }
 

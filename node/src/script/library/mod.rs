@@ -65,7 +65,6 @@ pub(super) fn open(lua: &Lua, meter: &Rc<Meter>, state: &Rc<RunState>) -> Result
 
 fn fill_guards(library: &Library<'_>, state: Rc<RunState>) -> Result<()> {
     library.define("check", |frame| frame.meter.check(frame.lua))?;
-    library.define("is_stopped", |frame| Ok(frame.meter.is_stopped()))?;
     library.define("check_moves", |frame| {
         if frame.number(1)? as usize > frame.meter.memory_bytes() / SLOT_BYTES {
             return Err(mlua::Error::runtime("too many items to move"));

@@ -84,7 +84,7 @@ impl<'a> HyperLogLog<'a> {
         }
     }
 
-    pub fn add(self, items: &[&[u8]]) -> Result<Update<'a>, Error> {
+    pub fn with_items(self, items: &[&[u8]]) -> Result<Update<'a>, Error> {
         let mut hits = items.iter().map(|item| register_and_rank(item));
         if self.is_dense() {
             let mut draft = Draft::new(self.value);

@@ -5,7 +5,7 @@ use rand::prelude::*;
 use super::*;
 
 fn with(value: &[u8], items: &[&[u8]]) -> Result<Vec<u8>, Error> {
-    Ok(match HyperLogLog::open(value)?.add(items)? {
+    Ok(match HyperLogLog::open(value)?.with_items(items)? {
         Update::Unchanged => value.to_vec(),
         Update::Patched(draft) => draft.applied(0),
         Update::Replaced(value) => value,
@@ -95,7 +95,7 @@ fn a_cached_count_is_used_until_an_item_changes_a_few_bytes() {
     let mut value = with_numbers(HyperLogLog::EMPTY, 0..5_000);
     value[CACHE_AT..HEADER_BYTES].copy_from_slice(&7i64.to_le_bytes());
     assert_eq!(count(&with_numbers(&value, 0..10)), Ok(7));
-    let Ok(Update::Patched(draft)) = HyperLogLog::open(&value).unwrap().add(&[b"new"]) else { panic!() };
+    let Ok(Update::Patched(draft)) = HyperLogLog::open(&value).unwrap().with_items(&[b"new"]) else { panic!() };
     assert!(draft.patches(0).iter().map(|patch| patch.bytes.len()).sum::<usize>() <= 3);
     assert!(count(&draft.applied(0)).unwrap() > 4_900);
 }
