@@ -21,4 +21,4 @@ pub use key::{DATABASES, Key, KeyHasher};
 pub use kind::Kind;
 pub use memory::{MAX_SHARD_BYTES, OutOfMemory};
 pub use policy::Eviction;
-pub use shard::{Access, Detached, KeyCount, Shard, ShardConfig, Stats};
+pub use shard::{Access, Detached, Editor, KeyCount, Shard, ShardConfig, Stats};

@@ -1,11 +1,12 @@
 //! What a handler with keys is given.
 
 use ringcache_proto::slot_of;
-use ringcache_store::{Access, Cause, Collection, Element, ElementId, Entry, Eviction, Key, Kind};
+use ringcache_store::{Access, Collection, Entry, Eviction, Key, Kind};
 
 use super::{Error, Result};
 use crate::keyspace::{Keyspace, Shard, ShardGuard};
 use crate::node::Node;
+use crate::replication::Copies;
 use crate::view::View;
 
 /// A command with keys, whose shards are locked and whose slots this node may serve.
@@ -26,12 +27,7 @@ pub(crate) struct Call<'a, 'shard> {
     pub(crate) node: Option<&'a Node>,
 }
 
-/// A collection, or the place for one, to change.
-pub(super) struct Editor<'a> {
-    pub(super) shard: &'a mut Shard,
-    pub(super) key: Key<'a>,
-    pub(super) kind: Kind,
-}
+pub(super) type Editor<'a> = ringcache_store::Editor<'a, Copies>;
 
 impl<'a> Call<'a, '_> {
     /// The command's name, for a message.
@@ -56,7 +52,8 @@ impl<'a> Call<'a, '_> {
     /// Looks up the key that is this word, and checks what it holds.
     #[inline]
     pub(super) fn get(&mut self, index: usize, kind: Kind, access: Access) -> Result<Option<Entry<'_>>> {
-        checked(self.get_any(index, access), kind)
+        let entry = self.get_any(index, access);
+        if entry.is_some_and(|entry| entry.kind != kind) { Err(Error::WRONG_TYPE) } else { Ok(entry) }
     }
 
     #[inline]
@@ -82,8 +79,7 @@ impl<'a> Call<'a, '_> {
         let now_ms = self.now_ms;
         let (shard, key) = self.key_at(index);
         check_collection_key(&key)?;
-        checked(shard.get(&key, now_ms, Access::Edit), kind)?;
-        Ok(Editor { shard, key, kind })
+        shard.edit(key, kind, now_ms).ok_or(Error::WRONG_TYPE)
     }
 
     /// Sees again a key that this command has looked up. Several can be seen at once.
@@ -154,46 +150,4 @@ impl<'a> Call<'a, '_> {
 pub(super) fn check_collection_key(key: &Key<'_>) -> Result {
     let too_long = Error::fixed("ERR the key of a collection is over the limit of 8 KiB");
     if key.bytes.len() <= 8 << 10 { Ok(()) } else { Err(too_long) }
-}
-
-#[inline]
-fn checked(entry: Option<Entry<'_>>, kind: Kind) -> Result<Option<Entry<'_>>> {
-    if entry.is_some_and(|entry| entry.kind != kind) { Err(Error::WRONG_TYPE) } else { Ok(entry) }
-}
-
-impl Editor<'_> {
-    #[inline]
-    pub(super) fn view(&self) -> Collection<'_> {
-        self.shard.peek(&self.key).map_or(Collection::empty(self.kind), |entry| entry.collection())
-    }
-
-    /// Returns whether the element is new.
-    #[inline]
-    pub(super) fn put(&mut self, element: &Element<'_>) -> Result<bool> {
-        Ok(self.shard.put_element(&self.key, self.kind, element)?)
-    }
-
-    /// Returns whether there was such an element.
-    #[inline]
-    pub(super) fn remove(&mut self, id: ElementId<'_>) -> bool {
-        self.shard.remove_element(&self.key, id, Cause::Deleted)
-    }
-
-    /// Removes the element that has this rank, after showing it to `see`.
-    #[inline]
-    pub(super) fn take(&mut self, rank: usize, see: impl FnOnce(Element<'_>)) {
-        let Some(element) = self.view().at(rank) else { return };
-        let (name, order) = (smallvec::SmallVec::<[u8; 64]>::from_slice(element.name), element.order);
-        see(element);
-        self.remove(ElementId { name: &name, order });
-    }
-
-    pub(super) fn remove_ranks(&mut self, ranks: std::ops::Range<usize>) {
-        ranks.rev().for_each(|rank| self.take(rank, |_| {}));
-    }
-
-    /// Says what keyspace notifications are to call the changes from here on.
-    pub(super) fn name_changes(&mut self, event: &'static str) {
-        self.shard.sink.observers.name_changes(event);
-    }
 }

@@ -104,22 +104,25 @@ fn identify<'a>(collection: Collection<'_>, words: &[&'a [u8]]) -> Result<Vec<Op
     words.iter().map(id).collect()
 }
 
-impl Editor<'_> {
-    /// Gives an element that exists a deadline, or none. One that has passed deletes it, and the result is false.
-    pub(super) fn set_deadline(&mut self, id: ElementId<'_>, deadline_ms: Option<u64>, now_ms: u64) -> Result<bool> {
-        let [given, taken, deleted] = words(self.kind).events;
-        if deadline_ms.is_some_and(|deadline_ms| deadline_ms <= now_ms) {
-            self.name_changes(deleted);
-            self.remove(id);
-            return Ok(false);
-        }
-        if let Some(old) = self.view().get(id).filter(|old| old.deadline_ms != deadline_ms) {
-            let (value, order) = (old.value.to_vec(), old.order);
-            self.name_changes(if deadline_ms.is_some() { given } else { taken });
-            self.put(&Element { name: id.name, value: &value, order, deadline_ms })?;
-        }
-        Ok(true)
+/// Gives an element that exists a deadline, or none. One that has passed deletes it, and the result is false.
+pub(super) fn set_deadline(
+    editor: &mut Editor<'_>,
+    id: ElementId<'_>,
+    deadline_ms: Option<u64>,
+    now_ms: u64,
+) -> Result<bool> {
+    let [given, taken, deleted] = words(editor.kind()).events;
+    if deadline_ms.is_some_and(|deadline_ms| deadline_ms <= now_ms) {
+        editor.sink().observers.name_changes(deleted);
+        editor.remove(id);
+        return Ok(false);
     }
+    if let Some(old) = editor.view().get(id).filter(|old| old.deadline_ms != deadline_ms) {
+        let (value, order) = (old.value.to_vec(), old.order);
+        editor.sink().observers.name_changes(if deadline_ms.is_some() { given } else { taken });
+        editor.put(&Element { name: id.name, value: &value, order, deadline_ms })?;
+    }
+    Ok(true)
 }
 
 fn expire(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind, unit: TimeUnit) -> Result {
@@ -129,7 +132,7 @@ fn expire(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind, unit: Time
         Conditions::parse(&args[3..4]).map_or((Conditions::default(), &args[3..]), |it| (it, &args[4..]));
     let list = counted(list, words(kind).list, 1, Some("ERR Parameter `numFields` should be greater than 0"))?;
     change(call, reply, kind, list, |editor, id, old_ms| match conditions.hold(old_ms, new_ms) {
-        true => Ok(if editor.set_deadline(id, Some(new_ms), now_ms)? { DONE } else { DELETED }),
+        true => Ok(if set_deadline(editor, id, Some(new_ms), now_ms)? { DONE } else { DELETED }),
         false => Ok(REFUSED),
     })
 }
@@ -138,7 +141,7 @@ fn persist(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind) -> Result
     call.get(1, kind, Access::Update)?;
     let list = counted(&call.args[2..], words(kind).list, 1, None)?;
     change(call, reply, kind, list, |editor, id, old_ms| match old_ms {
-        Some(_) => editor.set_deadline(id, None, 0).map(|_| DONE),
+        Some(_) => set_deadline(editor, id, None, 0).map(|_| DONE),
         None => Ok(PERSISTENT),
     })
 }

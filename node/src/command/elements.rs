@@ -218,12 +218,12 @@ impl Gathered {
         let (shard, key) = call.key_at(index);
         check_collection_key(&key)?;
         shard.discard(&key, if self.ends.is_empty() { Cause::Deleted } else { Cause::Replaced });
-        let mut start = 0;
+        let (mut editor, mut start) = (call.edit(index, kind)?, 0);
         for &(end, order) in &self.ends {
             let bytes = &self.bytes[std::mem::replace(&mut start, end)..end];
             match kind {
-                Kind::List => _ = shard.insert_item(&key, usize::MAX, bytes, None)?,
-                _ => _ = shard.put_element(&key, kind, &Element { order, ..Element::named(bytes) })?,
+                Kind::List => _ = editor.insert_item(usize::MAX, bytes, None)?,
+                _ => _ = editor.put(&Element { order, ..Element::named(bytes) })?,
             }
         }
         reply.integer(self.ends.len() as i64);

@@ -4,7 +4,7 @@ use ringcache_store::Kind::{self, Hash, Set, SortedSet};
 use ringcache_store::{Access, Element, ElementId};
 
 use super::args::{Args, Keyword, at_least, is};
-use super::element_expiry::{counted, deadline_ms};
+use super::element_expiry::{counted, deadline_ms, set_deadline};
 use super::elements::checked_len;
 use super::error::excerpt;
 use super::expiry::TimeUnit;
@@ -51,7 +51,7 @@ fn get_fields(call: &mut Call<'_, '_>, reply: &mut dyn Reply, list: &[&[u8]], ne
     for name in names {
         values.push(hash.view().find(name).map(|field| field.value.into()));
         if let (Some(Some(_)), Some(deadline_ms)) = (values.last(), new) {
-            hash.set_deadline(ElementId::named(name), deadline_ms, now_ms)?;
+            set_deadline(&mut hash, ElementId::named(name), deadline_ms, now_ms)?;
         }
     }
     reply.array(values.len());
@@ -99,16 +99,16 @@ impl<'a> SetOptions<'a> {
 
 fn set_fields(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let (SetOptions { must_exist, deadline_ms, pairs }, now_ms) = (SetOptions::parse(call)?, call.now_ms);
-    let mut hash = call.edit(1, Hash)?;
+    let (key, mut hash) = (call.first_key, call.edit(1, Hash)?);
     let holds = must_exist.is_none_or(|must| pairs.iter().all(|[name, _]| hash.view().find(name).is_some() == must));
     for &[name, value] in pairs.iter().filter(|_| holds) {
         match deadline_ms.unwrap_or_else(|| hash.view().find(name)?.deadline_ms) {
-            past @ Some(ms) if ms <= now_ms => _ = hash.set_deadline(ElementId::named(name), past, now_ms)?,
+            past @ Some(ms) if ms <= now_ms => _ = set_deadline(&mut hash, ElementId::named(name), past, now_ms)?,
             deadline_ms => _ = hash.put(&Element { name, value, order: 0, deadline_ms })?,
         }
     }
     if holds && deadline_ms.flatten().is_some_and(|ms| ms > now_ms) {
-        hash.shard.sink.observers.announce(Some(Hash), "hexpire", &hash.key);
+        hash.sink().observers.announce(Some(Hash), "hexpire", &key);
     }
     reply.integer(holds.into());
     Ok(())
@@ -134,7 +134,7 @@ fn add(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind) -> Result {
         let order = scores.get(index).map_or(0, |&score| Element::order_of(score));
         match deadline_ms {
             Some(_) => added += i64::from(set.put(&Element { name, value: &[], order, deadline_ms })?),
-            None => _ = set.set_deadline(ElementId::named(name), Some(0), 0)?,
+            None => _ = set_deadline(&mut set, ElementId::named(name), Some(0), 0)?,
         }
     }
     reply.integer(added);

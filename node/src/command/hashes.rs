@@ -35,7 +35,7 @@ fn set(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 fn put_pairs(call: &mut Call<'_, '_>, command: &str) -> Result<i64> {
     let (pairs, []) = call.args[2..].as_chunks() else { return Err(Error::arity(command)) };
     let mut hash = call.edit(1, Hash)?;
-    pairs.iter().map(|&[name, value]| hash.put(&Element { value, ..Element::named(name) }).map(i64::from)).sum()
+    pairs.iter().map(|&[name, value]| Ok(i64::from(hash.put(&Element { value, ..Element::named(name) })?))).sum()
 }
 
 fn set_nx(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {

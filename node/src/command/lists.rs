@@ -32,10 +32,10 @@ pub(super) fn push(
     items: &[&[u8]],
     deadline_ms: Option<u64>,
 ) -> Result {
-    let list = call.edit(1, List)?;
+    let mut list = call.edit(1, List)?;
     let mut len: Option<usize> = None;
     for item in items {
-        len = Some(list.shard.insert_item(&list.key, end.place(), item, deadline_ms)?);
+        len = Some(list.insert_item(end.place(), item, deadline_ms)?);
     }
     reply.integer(len.unwrap_or_else(|| list.view().len()) as i64);
     Ok(())
@@ -113,9 +113,10 @@ fn insert(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
         b"AFTER" => 1,
         _ => return Err(Error::SYNTAX),
     };
-    let list = call.edit(1, List)?;
-    reply.integer(match list.view().iter().position(|other| other.value == pivot) {
-        Some(rank) => list.shard.insert_item(&list.key, rank + offset, item, None)? as i64,
+    let mut list = call.edit(1, List)?;
+    let found = list.view().iter().position(|other| other.value == pivot);
+    reply.integer(match found {
+        Some(rank) => list.insert_item(rank + offset, item, None)? as i64,
         None => -i64::from(!list.view().is_empty()),
     });
     Ok(())
@@ -134,11 +135,14 @@ fn remove(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 
 fn trim(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let (start, stop) = (integer(call.args[2])?, integer(call.args[3])?);
-    let mut list = call.edit(1, List)?;
+    let (key, mut list) = (call.first_key, call.edit(1, List)?);
     let len = list.view().len();
     let kept = ranks(start, stop, len);
     if kept.is_empty() {
         list.remove_ranks(0..len);
+    } else if kept.len() == len {
+        // Redis tells of this too, though nothing changes.
+        list.sink().observers.announce(Some(List), "ltrim", &key);
     } else {
         list.remove_ranks(kept.end..len);
         list.remove_ranks(0..kept.start);

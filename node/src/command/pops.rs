@@ -129,7 +129,8 @@ fn await_elements<'a>(node: &'a Arc<Node>, session: &'a mut Session, args: &'a [
 /// Takes elements that are known to be there. `write` gets each before it goes.
 #[inline]
 fn take(editor: &mut Editor<'_>, end: End, count: usize, mut write: impl FnMut(Element<'_>)) {
-    editor.name_changes(end.pop_event(editor.kind));
+    let event = end.pop_event(editor.kind());
+    editor.sink().observers.name_changes(event);
     let len = if end == Tail { editor.view().len() } else { count };
     (0..count).for_each(|taken| editor.take(end.rank(len - taken), &mut write));
 }
@@ -249,10 +250,12 @@ fn move_item(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
         return Ok(());
     };
     let (value, deadline_ms) = (item.value.to_vec(), item.deadline_ms);
+    drop(source);
     // The push comes first, so that a list of one item that is its own destination keeps its key's deadline.
     let mut destination = call.edit(2, List)?;
-    destination.name_changes(if to == Head { "lpush" } else { "rpush" });
-    destination.shard.insert_item(&destination.key, to.place(), &value, deadline_ms)?;
+    destination.sink().observers.name_changes(if to == Head { "lpush" } else { "rpush" });
+    destination.insert_item(to.place(), &value, deadline_ms)?;
+    drop(destination);
     take(&mut call.edit(1, List)?, from, 1, |_| {});
     reply.data(&value);
     Ok(())

@@ -85,7 +85,7 @@ fn add(call: &mut Call<'_, '_>, reply: &mut dyn Reply, mut options: Options) -> 
     let scores = parse_scores(pairs)?;
     let mut set = call.edit(1, SortedSet)?;
     if options.increments {
-        set.name_changes("zincr");
+        set.sink().observers.name_changes("zincr");
     }
     let (mut counted, mut last) = (0, None);
     for (&[_, name], given) in pairs.iter().zip(scores) {

@@ -66,12 +66,30 @@ impl<'a> Element<'a> {
     }
 
     /// The order and the deadline alone, which borrow nothing.
+    #[inline]
     pub(super) fn numbers(&self) -> Element<'static> {
         Element { order: self.order, deadline_ms: self.deadline_ms, ..Element::default() }
     }
 
-    /// Gives the encoding to `write`, in pieces.
     #[inline]
+    pub(super) fn encoded_len(&self) -> usize {
+        let mut len = 0;
+        self.encode(|piece| len += piece.len());
+        len
+    }
+
+    /// Writes the encoding over the start of `space`.
+    #[inline]
+    pub(super) fn encode_into(&self, space: &mut [u8]) {
+        let mut at = 0;
+        self.encode(|piece| {
+            space[at..at + piece.len()].copy_from_slice(piece);
+            at += piece.len();
+        });
+    }
+
+    /// Gives the encoding to `write`, in pieces.
+    #[inline(always)]
     pub(super) fn encode(&self, mut write: impl FnMut(&[u8])) {
         let flags = (HAS_VALUE * usize::from(!self.value.is_empty()))
             | (HAS_ORDER * usize::from(self.order != 0))
@@ -124,7 +142,7 @@ pub(super) fn take_u64(bytes: &mut &[u8]) -> u64 {
     u64::from_le_bytes(take(bytes, 8).try_into().expect("it has eight bytes"))
 }
 
-#[inline]
+#[inline(always)]
 fn write_varint(mut number: usize, write: &mut impl FnMut(&[u8])) {
     while number >= 0x80 {
         write(&[number as u8 | 0x80]);

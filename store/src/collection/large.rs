@@ -29,11 +29,13 @@ impl Large {
     }
 
     /// What it has allocated, itself included.
+    #[inline]
     pub(crate) fn bytes(&self) -> usize {
         size_of::<Self>() + self.by_name.bytes() + self.by_order.bytes() + self.by_deadline.bytes()
     }
 
     /// The tree whose order is the collection's.
+    #[inline]
     pub(super) fn ranked(&self) -> &Tree {
         if self.kind.is_ordered() { &self.by_order } else { &self.by_name }
     }
@@ -69,11 +71,14 @@ impl Large {
         old.is_some()
     }
 
-    /// The deadline and id of the element that is this many after the first to expire.
     #[inline]
+    pub(super) fn has_deadlines(&self) -> bool {
+        self.by_deadline.len() > 0
+    }
+
+    /// The deadline and id of the element that is this many after the first to expire.
     pub(super) fn expiring(&self, rank: usize) -> Option<(u64, ElementId<'_>)> {
-        let (mut records, first) = (rank < self.by_deadline.len()).then(|| self.by_deadline.leaf_at(rank))?;
-        let (deadline_ms, Element { name, .. }) = records.nth(rank - first)?;
+        let (deadline_ms, Element { name, .. }) = self.by_deadline.at(rank)?;
         let id = match self.kind {
             Kind::List => ElementId { name: &[], order: u64::from_be_bytes(name.try_into().ok()?) },
             _ => ElementId::named(name),

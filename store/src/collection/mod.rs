@@ -5,6 +5,7 @@
 
 mod element;
 mod large;
+mod leaf;
 mod packed;
 mod tree;
 
@@ -13,9 +14,9 @@ use std::ops::{ControlFlow, Range};
 pub(crate) use self::element::MIDDLE;
 pub use self::element::{Element, ElementId};
 pub(crate) use self::large::Large;
+use self::leaf::Leaf;
 pub(crate) use self::packed::Packed;
 pub use self::packed::integer;
-use self::tree::Records;
 use crate::Kind;
 
 /// A collection, to read. Its elements have *ranks*, from zero: by order in a list or a sorted set, and otherwise in
@@ -33,6 +34,7 @@ pub(crate) enum Form<'a> {
 }
 
 impl<'a> Collection<'a> {
+    #[inline]
     pub fn empty(kind: Kind) -> Self {
         Self { kind, form: Form::Packed(Packed::default()) }
     }
@@ -79,7 +81,10 @@ impl<'a> Collection<'a> {
 
     #[inline]
     pub fn at(self, rank: usize) -> Option<Element<'a>> {
-        self.range(rank..rank.saturating_add(1), false).next()
+        match self.form {
+            Form::Packed(packed) => (rank < packed.len).then(|| packed.iter().nth(rank))?,
+            Form::Large(large) => large.ranked().at(rank).map(|record| self.restore(record)),
+        }
     }
 
     /// How many elements of a list or a sorted set come before this order and name.
@@ -98,7 +103,7 @@ impl<'a> Collection<'a> {
     #[inline]
     pub fn range(self, ranks: Range<usize>, reverse: bool) -> Elements<'a> {
         let ranks = ranks.start..ranks.end.min(self.len());
-        Elements { collection: self, ranks, reverse, ahead: Run::Packed(&[]), behind: Vec::new() }
+        Elements { collection: self, ranks, reverse, place: Place::Unknown }
     }
 
     /// Visits elements from a cursor (zero at first) until `visit` breaks. Returns the cursor to resume from, or `None`
@@ -119,7 +124,8 @@ impl<'a> Collection<'a> {
     pub(crate) fn earliest_ms(self) -> Option<u64> {
         match self.form {
             Form::Packed(packed) => packed.earliest_ms,
-            Form::Large(large) => large.expiring(0).map(|(deadline_ms, _)| deadline_ms),
+            Form::Large(large) if large.has_deadlines() => large.expiring(0).map(|(deadline_ms, _)| deadline_ms),
+            Form::Large(_) => None,
         }
     }
 
@@ -141,37 +147,10 @@ impl<'a> Collection<'a> {
         }
     }
 
-    /// The adjacent elements that include this rank, and the rank of the first.
+    /// The element of a record in the tree of ranks.
     #[inline]
-    fn run_at(self, rank: usize) -> (Run<'a>, usize) {
-        match self.form {
-            Form::Packed(packed) => (Run::Packed(packed.body), 0),
-            Form::Large(large) => {
-                let (records, first) = large.ranked().leaf_at(rank);
-                (Run::Leaf { records, is_ordered: self.kind.is_ordered() }, first)
-            }
-        }
-    }
-}
-
-/// Elements that lie one after another in memory, and can be read only forwards.
-#[derive(Clone)]
-enum Run<'a> {
-    Packed(&'a [u8]),
-    Leaf { records: Records<'a>, is_ordered: bool },
-}
-
-impl<'a> Iterator for Run<'a> {
-    type Item = Element<'a>;
-
-    #[inline]
-    fn next(&mut self) -> Option<Element<'a>> {
-        match self {
-            Self::Packed(rest) => (!rest.is_empty()).then(|| Element::decode(rest)),
-            Self::Leaf { records, is_ordered } => {
-                records.next().map(|(order, element)| if *is_ordered { Element { order, ..element } } else { element })
-            }
-        }
+    fn restore(self, (order, element): (u64, Element<'a>)) -> Element<'a> {
+        if self.kind.is_ordered() { Element { order, ..element } } else { element }
     }
 }
 
@@ -181,8 +160,19 @@ pub struct Elements<'a> {
     collection: Collection<'a>,
     ranks: Range<usize>,
     reverse: bool,
-    ahead: Run<'a>,
-    behind: Vec<Element<'a>>,
+    place: Place<'a>,
+}
+
+/// Where the next element is.
+#[derive(Clone)]
+enum Place<'a> {
+    Unknown,
+    /// At the start of these packed bytes.
+    Ahead(&'a [u8]),
+    /// At the end of these, since packed bytes cannot be read backwards.
+    Behind(Vec<Element<'a>>),
+    /// At this index, if the leaf has it.
+    InLeaf(&'a Leaf, usize),
 }
 
 impl<'a> Iterator for Elements<'a> {
@@ -191,17 +181,27 @@ impl<'a> Iterator for Elements<'a> {
     #[inline]
     fn next(&mut self) -> Option<Element<'a>> {
         let rank = if self.reverse { self.ranks.next_back() } else { self.ranks.next() }?;
-        if let Some(element) = if self.reverse { self.behind.pop() } else { self.ahead.next() } {
-            return Some(element);
+        loop {
+            self.place = match (&mut self.place, self.collection.form) {
+                (Place::Ahead(rest), _) => return Some(Element::decode(rest)),
+                (Place::Behind(rest), _) => return rest.pop(),
+                (Place::InLeaf(leaf, index), _) if *index < leaf.len() => {
+                    let next = if self.reverse { index.wrapping_sub(1) } else { *index + 1 };
+                    return Some(self.collection.restore(leaf.get(std::mem::replace(index, next))));
+                }
+                (_, Form::Large(large)) => {
+                    let (leaf, index) = large.ranked().locate(rank);
+                    Place::InLeaf(leaf, index)
+                }
+                (_, Form::Packed(packed)) if self.reverse => {
+                    Place::Behind(packed.iter().take(rank + 1).skip(self.ranks.start).collect())
+                }
+                (_, Form::Packed(Packed { mut body, .. })) => {
+                    (0..rank).for_each(|_| _ = Element::decode(&mut body));
+                    Place::Ahead(body)
+                }
+            };
         }
-        let (mut run, first) = self.collection.run_at(rank);
-        if self.reverse && !self.ranks.is_empty() {
-            self.behind.extend(run.take(rank + 1 - first).skip(self.ranks.start.saturating_sub(first)));
-            return self.behind.pop();
-        }
-        let element = run.nth(rank - first);
-        self.ahead = run;
-        element
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {

@@ -72,7 +72,8 @@ impl<'a> Packed<'a> {
             if place.is_none() && goes_before(&element) {
                 place = Some(start);
             }
-            if old.is_some() && place.is_some() && self.earliest_ms.is_none() {
+            // A list is sorted by its ids, so there can be none to find past the place.
+            if place.is_some() && (old.is_some() || kind == Kind::List) && self.earliest_ms.is_none() {
                 break;
             }
         }

@@ -1,18 +1,14 @@
 //! A B+-tree of elements, sorted by a number and then by name, that also finds them by rank.
 //!
-//! A leaf is one small allocation of records, each the number and then the element. So an element costs about ten
-//! bytes beyond its own, no edit is long, and a million elements are four levels deep.
+//! An element costs about fifteen bytes beyond its own, no edit is long, and a million elements are four levels deep.
 
-use std::ops::Range;
-
-use super::element::{Element, take_u64};
+use super::element::Element;
+use super::leaf::{Leaf, MAX_LEAF_BYTES, SortKey};
 use crate::memory::allocation_bytes;
 
-/// A leaf with several elements splits past this size.
-const MAX_LEAF_BYTES: usize = 640;
-const MAX_CHILDREN: usize = 64;
-
-pub(super) type SortKey<'a> = (u64, &'a [u8]);
+const MAX_CHILDREN: usize = 128;
+/// What a branch holds for each child but its first, with its share of the spare room.
+const CHILD_BYTES: usize = (size_of::<Node>() + size_of::<u64>() + size_of::<Box<[u8]>>()) * 5 / 4;
 
 #[derive(Default)]
 pub(super) struct Tree {
@@ -20,114 +16,108 @@ pub(super) struct Tree {
     bytes: usize,
 }
 
+enum Node {
+    Leaf(Leaf),
+    Branch { len: usize, branch: Box<Branch> },
+}
+
+/// Between each two children is a bound: the least key that belongs to the second. Its numbers are kept apart from
+/// its names, which few searches need.
 #[derive(Default)]
-struct Node {
-    len: usize,
-    body: Body,
+struct Branch {
+    children: Vec<Node>,
+    numbers: Vec<u64>,
+    names: Vec<Box<[u8]>>,
 }
 
-enum Body {
-    Leaf(Vec<u8>),
-    /// Never empty.
-    Branch(Vec<Child>),
-}
+/// The upper part of a node that has split, and its bound.
+type Sibling = (u64, Box<[u8]>, Node);
 
-/// Keys from this child's bound up to the next one's belong to it. The first child also takes all that are lower.
-#[derive(Default)]
-struct Child {
-    number: u64,
-    name: Box<[u8]>,
-    node: Node,
-}
-
-/// The records of a leaf.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Records<'a>(&'a [u8]);
-
-impl<'a> Iterator for Records<'a> {
-    type Item = (u64, Element<'a>);
-
-    #[inline(always)]
-    fn next(&mut self) -> Option<Self::Item> {
-        (!self.0.is_empty()).then(|| (take_u64(&mut self.0), Element::decode(&mut self.0)))
-    }
+/// One change on its way down the tree.
+struct Edit<'a> {
+    key: SortKey<'a>,
+    new: Option<&'a Element<'a>>,
+    old: Option<Element<'static>>,
+    bytes: &'a mut usize,
 }
 
 impl Tree {
+    #[inline]
     pub(super) fn len(&self) -> usize {
-        self.root.len
+        self.root.len()
     }
 
     /// What it has allocated.
+    #[inline]
     pub(super) fn bytes(&self) -> usize {
         self.bytes
     }
 
     #[inline]
     pub(super) fn get(&self, key: SortKey<'_>) -> Option<Element<'_>> {
-        seek(self.leaf_of(key, |_| {}), key).found
+        let leaf = self.leaf_of(key, |_| {});
+        leaf.seek(key).ok().map(|index| leaf.get(index).1)
     }
 
     /// How many keys are lower than this one.
     pub(super) fn rank(&self, key: SortKey<'_>) -> usize {
         let mut passed = 0;
-        let leaf = self.leaf_of(key, |before| passed += before.iter().map(|child| child.node.len).sum::<usize>());
-        passed + seek(leaf, key).rank
+        let (Ok(index) | Err(index)) = self.leaf_of(key, |before| passed += total_len(before)).seek(key);
+        passed + index
     }
 
-    /// The leaf that holds this rank, which is below [`len`](Self::len), and the rank of its first record.
-    pub(super) fn leaf_at(&self, rank: usize) -> (Records<'_>, usize) {
-        let (mut node, mut first) = (&self.root, 0);
+    /// The leaf that holds this rank, which is below [`len`](Self::len), and the rank's index in it.
+    #[inline]
+    pub(super) fn locate(&self, mut rank: usize) -> (&Leaf, usize) {
+        let mut node = &self.root;
         loop {
-            let children = match &node.body {
-                Body::Leaf(leaf) => return (Records(leaf), first),
-                Body::Branch(children) => children,
+            let (len, children) = match node {
+                Node::Leaf(leaf) => return (leaf, rank),
+                Node::Branch { len, branch } => (*len, &branch.children),
             };
-            let (end, last) = (first + node.len, &children[children.len() - 1].node);
             // The tail of a list is used as much as its head.
-            if rank >= end - last.len {
-                (node, first) = (last, end - last.len);
+            node = &children[children.len() - 1];
+            if let Some(in_last) = (rank + node.len()).checked_sub(len) {
+                rank = in_last;
                 continue;
             }
             for child in children {
-                node = &child.node;
-                if rank < first + node.len {
-                    break;
-                }
-                first += node.len;
+                node = child;
+                let Some(past) = rank.checked_sub(child.len()) else { break };
+                rank = past;
             }
         }
     }
 
+    #[inline]
+    pub(super) fn at(&self, rank: usize) -> Option<(u64, Element<'_>)> {
+        (rank < self.len()).then(|| self.locate(rank)).map(|(leaf, index)| leaf.get(index))
+    }
+
     /// The records from this rank on.
-    pub(super) fn iter_from(&self, rank: usize) -> impl Iterator<Item = (u64, Element<'_>)> {
-        let mut next = rank;
+    pub(super) fn iter_from(&self, mut rank: usize) -> impl Iterator<Item = (u64, Element<'_>)> {
         let leaves = std::iter::from_fn(move || {
-            let (records, first) = (next < self.len()).then(|| self.leaf_at(next))?;
-            let skipped = next - first;
-            next = first + records.count();
-            Some(records.skip(skipped))
+            let (leaf, first) = (rank < self.len()).then(|| self.locate(rank))?;
+            rank += leaf.len() - first;
+            Some((first..leaf.len()).map(|index| leaf.get(index)))
         });
         leaves.flatten()
     }
 
     /// Makes `new`, whose name is the key's, or nothing, the key's element. Returns the old one's numbers.
+    #[inline]
     pub(super) fn set(&mut self, key: SortKey<'_>, new: Option<&Element<'_>>) -> Option<Element<'static>> {
-        let old = self.root.set(key, new, &mut self.bytes);
-        if self.root.is_too_large() {
-            let (mut children, len) = (vec![Child::default()], self.root.len);
-            children[0].node = std::mem::take(&mut self.root);
-            self.bytes += branch_bytes(&children);
-            rebalance(&mut children, 0, &mut self.bytes);
-            self.root = Node { len, body: Body::Branch(children) };
+        let mut edit = Edit { key, new, old: None, bytes: &mut self.bytes };
+        if let Some((number, name, upper)) = self.root.set(&mut edit) {
+            let children = vec![std::mem::take(&mut self.root), upper];
+            self.root = Node::of(Branch { children, numbers: vec![number], names: vec![name] });
         }
-        while let Body::Branch(children) = &mut self.root.body
-            && children.len() <= 1
+        while let Node::Branch { branch, .. } = &mut self.root
+            && branch.children.len() == 1
         {
-            self.bytes -= branch_bytes(children);
-            self.root = children.pop().unwrap_or_default().node;
+            self.root = branch.children.remove(0);
         }
-        old
+        edit.old
     }
 
     /// Frees a bounded part of a tree that is no longer wanted, and leaves it fit for nothing else.
@@ -136,230 +126,183 @@ impl Tree {
     }
 
     #[inline]
-    fn leaf_of(&self, key: SortKey<'_>, mut passing: impl FnMut(&[Child])) -> &[u8] {
+    fn leaf_of(&self, key: SortKey<'_>, mut passing: impl FnMut(&[Node])) -> &Leaf {
         let mut node = &self.root;
         loop {
-            match &node.body {
-                Body::Leaf(leaf) => return leaf,
-                Body::Branch(children) => {
-                    let index = child_for(children, key);
-                    passing(&children[..index]);
-                    node = &children[index].node;
-                }
-            }
+            let branch = match node {
+                Node::Leaf(leaf) => return leaf,
+                Node::Branch { branch, .. } => branch,
+            };
+            let index = branch.child_for(key);
+            passing(&branch.children[..index]);
+            node = &branch.children[index];
         }
     }
 }
 
-impl Default for Body {
+impl Default for Node {
     fn default() -> Self {
-        Self::Leaf(Vec::new())
+        Self::Leaf(Leaf::default())
     }
 }
 
 impl Node {
-    fn set(&mut self, key: SortKey<'_>, new: Option<&Element<'_>>, bytes: &mut usize) -> Option<Element<'static>> {
-        let old = match &mut self.body {
-            Body::Leaf(leaf) => {
-                let Place { span, found, .. } = seek(leaf, key);
-                let old = found.map(|old| old.numbers());
-                *bytes -= allocation_bytes(leaf.capacity());
-                splice(leaf, span, key.0, new);
-                *bytes += allocation_bytes(leaf.capacity());
-                old
-            }
-            Body::Branch(children) => {
-                let index = child_for(children, key);
-                let old = children[index].node.set(key, new, bytes);
-                rebalance(children, index, bytes);
-                old
-            }
-        };
-        self.len = self.len + usize::from(new.is_some()) - usize::from(old.is_some());
-        old
+    fn of(branch: Branch) -> Self {
+        Self::Branch { len: total_len(&branch.children), branch: Box::new(branch) }
+    }
+
+    #[inline]
+    fn len(&self) -> usize {
+        match self {
+            Self::Leaf(leaf) => leaf.len(),
+            Self::Branch { len, .. } => *len,
+        }
     }
 
     /// How full it is, and how full it may be.
     #[inline]
     fn load(&self) -> (usize, usize) {
-        match &self.body {
-            Body::Leaf(leaf) => (leaf.len(), MAX_LEAF_BYTES),
-            Body::Branch(children) => (children.len(), MAX_CHILDREN),
+        match self {
+            Self::Leaf(leaf) => (leaf.filled_bytes(), MAX_LEAF_BYTES),
+            Self::Branch { branch, .. } => (branch.children.len(), MAX_CHILDREN),
         }
     }
 
-    #[inline]
-    fn is_too_large(&self) -> bool {
-        let (load, limit) = self.load();
-        load > limit && self.len > 1
-    }
-
-    /// What it has allocated, without what its children have.
-    fn own_bytes(&self) -> usize {
-        match &self.body {
-            Body::Leaf(leaf) => allocation_bytes(leaf.capacity()),
-            Body::Branch(children) => branch_bytes(children),
-        }
-    }
-
-    /// Gives up its upper half.
-    fn split(&mut self) -> Child {
-        let upper = match &mut self.body {
-            Body::Leaf(leaf) => {
-                let (mut rest, mut len) = (Records(leaf), self.len);
-                let mut lower = (0, Element::default());
-                while len == self.len || len > 1 && rest.0.len() > leaf.len() / 2 {
-                    (lower, len) = (rest.next().expect("it has `len` more"), len - 1);
-                }
-                let (start, (number, Element { name, .. })) =
-                    (leaf.len() - rest.0.len(), rest.next().expect("one is left"));
-                // The shortest bound that tells the halves apart.
-                let shared = name.iter().zip(lower.1.name).take_while(|(a, b)| a == b).count();
-                let name = name[..if number == lower.0 { shared + 1 } else { 0 }].into();
-                let node = Self { len, body: Body::Leaf(leaf.split_off(start)) };
-                leaf.shrink_to_fit();
-                Child { number, name, node }
-            }
-            Body::Branch(children) => {
-                let upper = children.split_off(children.len() / 2);
-                children.shrink_to_fit();
-                let (number, name) = (upper[0].number, upper[0].name.clone());
-                let len = upper.iter().map(|child| child.node.len).sum();
-                Child { number, name, node: Self { len, body: Body::Branch(upper) } }
-            }
+    fn set(&mut self, edit: &mut Edit<'_>) -> Option<Sibling> {
+        let (len, branch) = match self {
+            Self::Leaf(leaf) => return edit.apply(leaf),
+            Self::Branch { len, branch } => (len, branch),
         };
-        self.len -= upper.node.len;
-        upper
-    }
-
-    /// Takes in its right neighbour.
-    fn absorb(&mut self, upper: Child) {
-        self.len += upper.node.len;
-        match (&mut self.body, upper.node.body) {
-            (Body::Leaf(leaf), Body::Leaf(more)) => leaf.extend(more),
-            (Body::Branch(children), Body::Branch(mut more)) => {
-                (more[0].number, more[0].name) = (upper.number, upper.name);
-                children.extend(more);
+        let index = branch.child_for(edit.key);
+        let sibling = branch.children[index].set(edit);
+        *len = *len + usize::from(edit.new.is_some()) - usize::from(edit.old.is_some());
+        let Some((number, name, upper)) = sibling else {
+            if edit.new.is_none() {
+                branch.merge_if_sparse(index, edit.bytes);
             }
-            _ => unreachable!("all leaves are at one depth"),
-        }
+            return None;
+        };
+        branch.children.insert(index + 1, upper);
+        branch.numbers.insert(index, number);
+        branch.names.insert(index, name);
+        (branch.children.len() > MAX_CHILDREN).then(|| branch.split()).inspect(|(.., upper)| *len -= upper.len())
     }
 
     /// Frees its last branch of leaves. Returns whether nothing is left of it.
     fn crumble(&mut self, bytes: &mut usize) -> bool {
-        if let Body::Branch(children) = &mut self.body {
-            while let Some(last) = children.last_mut() {
-                let is_leaf = matches!(last.node.body, Body::Leaf(_));
-                if last.node.crumble(bytes) {
-                    *bytes -= allocation_bytes(last.name.len());
-                    children.pop();
-                }
-                if !is_leaf {
-                    return false;
+        match self {
+            Self::Leaf(leaf) => *bytes -= std::mem::take(leaf).allocated_bytes(),
+            Self::Branch { branch, .. } => {
+                while let Some(last) = branch.children.last_mut() {
+                    let is_leaf = matches!(last, Self::Leaf(_));
+                    if last.crumble(bytes) {
+                        branch.children.pop();
+                        *bytes -= branch.names.pop().map_or(0, |name| bound_bytes(&name));
+                    }
+                    if !is_leaf {
+                        return branch.children.is_empty();
+                    }
                 }
             }
         }
-        *bytes -= std::mem::take(self).own_bytes();
         true
     }
 }
 
-/// Splits a child that has grown too large, or gets rid of one that is empty or fits into its neighbour.
-#[inline]
-fn rebalance(children: &mut Vec<Child>, index: usize, bytes: &mut usize) {
-    let (node, (load, limit)) = (&children[index].node, children[index].node.load());
-    let is_mergeable = |other: usize| children.get(other).is_some_and(|other| other.node.load().0 + load <= limit / 2);
-    let mut restructure = |children: &mut Vec<Child>, before: Range<usize>, change: &dyn Fn(&mut Vec<Child>)| {
-        let weigh = |children: &Vec<Child>, touched: Range<usize>| {
-            branch_bytes(children) + children[touched].iter().map(|child| child.node.own_bytes()).sum::<usize>()
-        };
-        let after_them = children.len() - before.end;
-        *bytes -= weigh(children, before.clone());
-        change(children);
-        *bytes += weigh(children, before.start..children.len() - after_them);
-    };
-    if node.is_too_large() {
-        restructure(children, index..index + 1, &|children| split_until_small(children, index));
-    } else if node.len == 0 {
-        restructure(children, index..index + 1, &|children| drop(children.remove(index)));
-    } else if load <= limit / 4
-        && let Some(other) = [index + 1, index.wrapping_sub(1)].into_iter().find(|&other| is_mergeable(other))
-    {
-        let lower = index.min(other);
-        restructure(children, lower..lower + 2, &|children| {
-            let upper = children.remove(lower + 1);
-            children[lower].node.absorb(upper);
+impl Edit<'_> {
+    #[inline]
+    fn apply(&mut self, leaf: &mut Leaf) -> Option<Sibling> {
+        let (place, before) = (leaf.seek(self.key), leaf.allocated_bytes());
+        self.old = place.ok().map(|index| leaf.get(index).1.numbers());
+        match (place, self.new) {
+            (Ok(index), Some(new)) => leaf.replace(index, new),
+            (Err(index), Some(new)) => leaf.insert(index, self.key.0, new),
+            (Ok(index), None) => leaf.remove(index),
+            (Err(_), None) => {}
+        }
+        let splits = self.new.is_some() && leaf.filled_bytes() > MAX_LEAF_BYTES && leaf.len() > 1;
+        let sibling = splits.then(|| {
+            let upper = leaf.split(place.unwrap_or_else(|index| index));
+            let ((last_number, last), (number, first)) = (leaf.get(leaf.len() - 1), upper.get(0));
+            // The shortest bound that tells the two apart.
+            let shared = first.name.iter().zip(last.name).take_while(|(a, b)| a == b).count();
+            let name: Box<[u8]> = first.name[..if number == last_number { shared + 1 } else { 0 }].into();
+            *self.bytes += upper.allocated_bytes() + bound_bytes(&name);
+            (number, name, Node::Leaf(upper))
         });
+        *self.bytes = *self.bytes + leaf.allocated_bytes() - before;
+        sibling
     }
 }
 
-/// More than one split is needed only around a large element, which ends up alone in its leaf.
-fn split_until_small(children: &mut Vec<Child>, index: usize) {
-    if children[index].node.is_too_large() {
-        let upper = children[index].node.split();
-        children.insert(index + 1, upper);
-        split_until_small(children, index + 1);
-        split_until_small(children, index);
+impl Branch {
+    #[inline]
+    fn child_for(&self, (number, name): SortKey<'_>) -> usize {
+        // A list is changed at its ends.
+        let below = match self.numbers[..] {
+            [first, ..] if number < first => return 0,
+            [.., last] if number > last => return self.numbers.len(),
+            _ => self.numbers.partition_point(|&bound| bound < number),
+        };
+        if self.numbers.get(below) != Some(&number) {
+            return below;
+        }
+        let equal = self.numbers[below..].partition_point(|&bound| bound == number);
+        below + self.names[below..below + equal].partition_point(|bound| **bound <= *name)
     }
-}
 
-fn branch_bytes(children: &Vec<Child>) -> usize {
-    let names = children.iter().map(|child| allocation_bytes(child.name.len()));
-    allocation_bytes(children.capacity() * size_of::<Child>()) + names.sum::<usize>()
-}
+    /// Gives up its upper half.
+    fn split(&mut self) -> Sibling {
+        let at = self.children.len() / 2;
+        let (children, numbers, names) =
+            (self.children.split_off(at), self.numbers.split_off(at), self.names.split_off(at));
+        let (number, name) = self.numbers.pop().zip(self.names.pop()).expect("each half has children");
+        self.children.shrink_to_fit();
+        self.numbers.shrink_to_fit();
+        self.names.shrink_to_fit();
+        (number, name, Node::of(Self { children, numbers, names }))
+    }
 
-#[inline]
-fn child_for(children: &[Child], key: SortKey<'_>) -> usize {
-    children[1..].partition_point(|child| (child.number, &*child.name) <= key)
-}
-
-/// Where in a leaf a key is, or would go.
-struct Place<'a> {
-    span: Range<usize>,
-    rank: usize,
-    found: Option<Element<'a>>,
-}
-
-#[inline]
-fn seek<'a>(leaf: &'a [u8], key: SortKey<'_>) -> Place<'a> {
-    // Each record says where the next starts, so the processor cannot look ahead by itself.
-    (64..leaf.len().min(MAX_LEAF_BYTES)).step_by(64).for_each(|at| prefetch_index::prefetch_index(leaf, at));
-    let (mut records, mut start, mut rank) = (Records(leaf), 0, 0);
-    while let Some((number, element)) = records.next() {
-        let end = leaf.len() - records.0.len();
-        match (number, element.name).cmp(&key) {
-            std::cmp::Ordering::Less => (start, rank) = (end, rank + 1),
-            std::cmp::Ordering::Equal => return Place { span: start..end, rank, found: Some(element) },
-            std::cmp::Ordering::Greater => break,
+    /// Joins a child to its neighbour, if it is empty or the two are small together.
+    #[inline]
+    fn merge_if_sparse(&mut self, index: usize, bytes: &mut usize) {
+        let (child, (load, limit)) = (&self.children[index], self.children[index].load());
+        let fits = |&other: &usize| {
+            self.children.get(other).is_some_and(|it| child.len() == 0 || it.load().0 + load <= limit / 2)
+        };
+        let Some(other) = [index + 1, index.wrapping_sub(1)].into_iter().find(|other| load <= limit / 4 && fits(other))
+        else {
+            return;
+        };
+        let lower = index.min(other);
+        let (number, name) = (self.numbers.remove(lower), self.names.remove(lower));
+        if self.children[index].len() == 0 {
+            *bytes -= bound_bytes(&name);
+            self.children.remove(index).crumble(bytes);
+            return;
+        }
+        match (self.children.remove(lower + 1), &mut self.children[lower]) {
+            (Node::Leaf(upper), Node::Leaf(leaf)) => {
+                *bytes -= leaf.allocated_bytes() + upper.allocated_bytes() + bound_bytes(&name);
+                leaf.absorb(&upper);
+                *bytes += leaf.allocated_bytes();
+            }
+            (Node::Branch { len: more, branch: upper }, Node::Branch { len, branch }) => {
+                *len += more;
+                branch.children.extend(upper.children);
+                branch.numbers.extend([number].into_iter().chain(upper.numbers));
+                branch.names.extend([name].into_iter().chain(upper.names));
+            }
+            _ => unreachable!("all leaves are at one depth"),
         }
     }
-    Place { span: start..start, rank, found: None }
 }
 
-/// Replaces some of a leaf's bytes with a record, or with nothing.
-#[inline]
-fn splice(leaf: &mut Vec<u8>, span: Range<usize>, number: u64, new: Option<&Element<'_>>) {
-    let encode = |write: &mut dyn FnMut(&[u8])| {
-        if let Some(new) = new {
-            write(&number.to_le_bytes());
-            new.encode(write);
-        }
-    };
-    let (mut record_len, old_len) = (0, leaf.len());
-    encode(&mut |piece| record_len += piece.len());
-    let len = old_len - span.len() + record_len;
-    if len > old_len {
-        leaf.reserve_exact(if len > leaf.capacity() { allocation_bytes(len) - old_len } else { 0 });
-        leaf.resize(len, 0);
-    }
-    leaf.copy_within(span.end..old_len, span.start + record_len);
-    leaf.truncate(len);
-    let mut at = span.start;
-    encode(&mut |piece| {
-        leaf[at..at + piece.len()].copy_from_slice(piece);
-        at += piece.len();
-    });
-    if len < leaf.capacity() / 2 {
-        leaf.shrink_to_fit();
-    }
+fn total_len(nodes: &[Node]) -> usize {
+    nodes.iter().map(Node::len).sum()
+}
+
+/// What a bound costs, with the child that it stands for.
+fn bound_bytes(name: &[u8]) -> usize {
+    CHILD_BYTES + allocation_bytes(name.len())
 }

@@ -3,7 +3,7 @@
 use super::arena::{Arena, Handle, OutOfMemory, Page};
 use super::deadlines::Deadlines;
 use super::header::{DEADLINE_AT, Header, LINKS_AT, STATE_AT, array};
-use super::size_class::{Class, MAX_CELL_BYTES};
+use super::size_class::MAX_CELL_BYTES;
 use super::spills::{Spill, Spills};
 use crate::collection::Large;
 use crate::policy::{Id, Residents, Was};
@@ -52,6 +52,12 @@ impl Entries {
     }
 
     #[inline]
+    pub(crate) fn kind(&self, handle: Handle) -> Kind {
+        self.header(handle).kind()
+    }
+
+    // Inlined, each caller works out only the fields that it uses.
+    #[inline(always)]
     pub(crate) fn get(&self, handle: Handle) -> Entry<'_> {
         let cell = self.arena.cell(handle);
         let header = Header::read(cell);
@@ -151,17 +157,10 @@ impl Entries {
         self.write(Some(old), key, kind, Content::Bytes(&longer), deadline_ms)
     }
 
-    /// Changes an entry's large collection. `due_ms` is the earliest deadline that this gives it.
+    /// Changes an entry's large collection, if it has one. Also returns by how many bytes that grew.
     #[inline]
-    pub(crate) fn edit_large<T>(
-        &mut self,
-        handle: Handle,
-        due_ms: Option<u64>,
-        edit: impl FnOnce(&mut Large) -> T,
-    ) -> T {
-        due_ms.inspect(|&due_ms| self.defer(handle, due_ms));
-        let index = self.spill_of(handle).expect("a large collection is spilled");
-        self.spills.edit(index, |spill| edit(spill.large.as_mut().expect("the caller has looked")))
+    pub(crate) fn edit_large<T>(&mut self, handle: Handle, edit: impl FnOnce(&mut Large) -> T) -> Option<(T, isize)> {
+        self.spills.edit_large(self.spill_of(handle)?, edit)
     }
 
     /// Takes the large collection, if any, out of an entry that is about to be freed.
@@ -192,21 +191,21 @@ impl Entries {
         if let Some(index) = self.spill_of(handle) {
             self.spills.free(index);
         }
-        self.arena.free(handle, Class::fitting(self.header(handle).end()));
+        self.arena.free(handle, self.header(handle).class());
     }
 
     /// Finds a cell for `header` and fills in everything before the key. Reuses or frees the cell `old`.
     #[inline]
     fn place(&mut self, old: Option<Handle>, header: Header, deadline_ms: Option<u64>) -> Result<Handle, OutOfMemory> {
-        let class = Class::fitting(header.end());
+        let class = header.class();
         let (handle, generation) = match old.map(|old| (old, self.header(old))) {
             None => (self.arena.allocate(class)?, 0),
-            Some((old, before)) if Class::fitting(before.end()) == class => (old, before.generation()),
+            Some((old, before)) if before.class() == class => (old, before.generation()),
             Some((old, before)) => {
                 let handle = self.arena.allocate(class)?;
                 let marks: [u8; DEADLINE_AT - STATE_AT] = array(self.arena.cell(old), STATE_AT);
                 self.arena.cell_mut(handle)[STATE_AT..DEADLINE_AT].copy_from_slice(&marks);
-                self.arena.free(old, Class::fitting(before.end()));
+                self.arena.free(old, before.class());
                 (handle, before.generation())
             }
         };
@@ -232,6 +231,7 @@ impl Entries {
         Header::read(self.arena.cell(handle))
     }
 
+    #[inline]
     fn spill_of(&self, handle: Handle) -> Option<usize> {
         let header = self.header(handle);
         header.is_spilled().then(|| spill_index(self.arena.cell(handle), header))
@@ -282,7 +282,7 @@ impl Entries {
 impl Residents for Entries {
     #[inline]
     fn bytes(&self, id: Id) -> usize {
-        let cell_bytes = Class::fitting(self.header(Handle(id)).end()).cell_bytes();
+        let cell_bytes = self.header(Handle(id)).class().cell_bytes();
         cell_bytes + self.spill_of(Handle(id)).map_or(0, |index| self.spills.get(index).charge())
     }
 
@@ -310,6 +310,7 @@ fn deadline(cell: &[u8], header: Header) -> Option<u64> {
     header.expires().then(|| u64::from_le_bytes(array(cell, DEADLINE_AT)))
 }
 
+#[inline]
 fn spill_index(cell: &[u8], header: Header) -> usize {
     u32::from_le_bytes(array(cell, header.body_at())) as usize
 }

@@ -16,7 +16,7 @@
 //! An entry too large for a cell is *spilled*: its key and value are on the heap, and the cell holds their index in
 //! their place. `kind` is never zero, which tells an entry from a hole.
 
-use super::size_class::MAX_CELL_BYTES;
+use super::size_class::{Class, MAX_CELL_BYTES};
 use crate::{DATABASES, Key, Kind};
 
 pub(super) const STATE_AT: usize = 6;
@@ -128,6 +128,14 @@ impl Header {
         self.body_at() + self.get(KEY_LEN) + self.get(VALUE_LEN)
     }
 
+    /// The size of its cell. A list grows an item at a time, and coarser steps spare it most moves.
+    #[inline]
+    pub(super) fn class(self) -> Class {
+        let spare = if self.kind() == Kind::List { self.end().next_power_of_two() / 4 - 1 } else { 0 };
+        Class::fitting((self.end() + spare) & !spare)
+    }
+
+    #[inline]
     fn get(self, field: Field) -> usize {
         (self.0 >> field.shift) as usize & field.max()
     }

@@ -61,13 +61,22 @@ impl Spills {
         &self.spills[index]
     }
 
-    #[inline]
     pub(super) fn edit<T>(&mut self, index: usize, change: impl FnOnce(&mut Spill) -> T) -> T {
         let spill = &mut self.spills[index];
         self.bytes -= spill.charge();
         let result = change(spill);
         self.bytes += spill.charge();
         result
+    }
+
+    /// Also returns by how many bytes the collection grew.
+    #[inline]
+    pub(super) fn edit_large<T>(&mut self, index: usize, edit: impl FnOnce(&mut Large) -> T) -> Option<(T, isize)> {
+        let large = self.spills[index].large.as_mut()?;
+        let (before, result) = (large.bytes(), edit(large));
+        let growth = large.bytes().wrapping_sub(before).cast_signed();
+        self.bytes = self.bytes.wrapping_add_signed(growth);
+        Some((result, growth))
     }
 
     pub(super) fn add(&mut self, spill: Spill) -> u32 {
@@ -107,5 +116,6 @@ impl Spills {
 /// touches only the pages in use, plus one.
 #[inline]
 pub(crate) fn allocation_bytes(len: usize) -> usize {
-    if len <= 14 << 10 { len.next_multiple_of((len.next_power_of_two() / 8).max(16)) } else { len + (4 << 10) }
+    let step = (len.next_power_of_two() / 8).max(16);
+    if len <= 14 << 10 { (len + step - 1) & !(step - 1) } else { len + (4 << 10) }
 }

@@ -1,152 +1,156 @@
 //! Changing the elements of collections.
 
-use super::Shard;
-use crate::collection::{Form, Large, MIDDLE, Packed};
+use std::ops::Range;
+
+use smallvec::SmallVec;
+
+use super::{Access, Shard};
+use crate::collection::{Large, Packed};
 use crate::memory::{Content, Handle};
+use crate::policy::{Residents, Was};
 use crate::{Cause, Change, ChangeSink, Collection, Element, ElementId, Key, Kind, OutOfMemory};
 
-/// The step between the labels of items that are pushed onto a list.
-const LABEL_GAP: u64 = 1 << 16;
+/// A collection, or the place for one, open for changes. Its key is looked up once, however many there are.
+pub struct Editor<'a, S: ChangeSink> {
+    shard: &'a mut Shard<S>,
+    key: Key<'a>,
+    kind: Kind,
+    /// It stays valid because compaction waits until the editor is dropped.
+    handle: Option<Handle>,
+}
 
 impl<S: ChangeSink> Shard<S> {
-    /// Adds or replaces an element, making the collection if need be. Returns whether the element is new.
-    pub fn put_element(&mut self, key: &Key<'_>, kind: Kind, element: &Element<'_>) -> Result<bool, OutOfMemory> {
-        let mut old = self.find(key);
-        if let Some(other) = old.take_if(|&mut old| self.entries.get(old).kind != kind) {
+    /// Opens the key's collection, without its expired elements. `None` if the key holds another kind.
+    #[inline]
+    pub fn edit<'a>(&'a mut self, key: Key<'a>, kind: Kind, now_ms: u64) -> Option<Editor<'a, S>> {
+        let handle = self.look_up(&key, now_ms, Access::Edit);
+        handle.is_none_or(|handle| self.entries.kind(handle) == kind).then(|| Editor { shard: self, key, kind, handle })
+    }
+
+    /// Opens the key's collection, whatever has expired. A value of another kind makes way.
+    pub(super) fn edit_as_it_is<'a>(&'a mut self, key: Key<'a>, kind: Kind) -> Editor<'a, S> {
+        let mut handle = self.find(&key);
+        if let Some(other) = handle.take_if(|&mut handle| self.entries.kind(handle) != kind) {
             self.drop_entry(other, Cause::Replaced);
         }
-        let had = self.edit(key, old, kind, element.id(), Some(element))?;
-        self.sink.emit(key.slot, Change::PutElement { db: key.db, key: key.bytes, kind, element: *element });
+        Editor { shard: self, key, kind, handle }
+    }
+}
+
+impl<S: ChangeSink> Editor<'_, S> {
+    #[inline]
+    pub fn view(&self) -> Collection<'_> {
+        self.handle.map_or(Collection::empty(self.kind), |handle| self.shard.entries.get(handle).collection())
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    #[inline]
+    pub fn sink(&mut self) -> &mut S {
+        &mut self.shard.sink
+    }
+
+    /// Adds or replaces an element, making the collection if need be. Returns whether the element is new.
+    #[inline]
+    pub fn put(&mut self, element: &Element<'_>) -> Result<bool, OutOfMemory> {
+        let (had, Key { slot, db, bytes: key, .. }) = (self.set(element.id(), Some(element))?, self.key);
+        self.shard.sink.emit(slot, Change::PutElement { db, key, kind: self.kind, element: *element });
         Ok(!had)
     }
 
-    /// Removes an element, and the key with its last one. Returns whether there was such an element.
-    pub fn remove_element(&mut self, key: &Key<'_>, id: ElementId<'_>, cause: Cause) -> bool {
-        let Some(handle) = self.find(key) else { return false };
-        let collection = self.entries.get(handle).collection();
-        let (kind, is_last) = (collection.kind, collection.len() <= 1);
-        let removed =
-            if is_last { Ok(collection.get(id).is_some()) } else { self.edit(key, Some(handle), kind, id, None) };
+    /// Deletes an element, and the key with its last one. Returns whether there was such an element.
+    #[inline]
+    pub fn remove(&mut self, id: ElementId<'_>) -> bool {
+        self.remove_for(id, Cause::Deleted)
+    }
+
+    /// Deletes the element that has this rank, after showing it to `see`.
+    #[inline]
+    pub fn take(&mut self, rank: usize, see: impl FnOnce(Element<'_>)) {
+        let Some(element) = self.view().at(rank) else { return };
+        let (name, order) = (SmallVec::<[u8; 64]>::from_slice(element.name), element.order);
+        see(element);
+        self.remove(ElementId { name: &name, order });
+    }
+
+    pub fn remove_ranks(&mut self, ranks: Range<usize>) {
+        ranks.rev().for_each(|rank| self.take(rank, |_| {}));
+    }
+
+    pub(super) fn remove_for(&mut self, id: ElementId<'_>, cause: Cause) -> bool {
+        let (Key { slot, db, bytes: key, .. }, kind, is_last) = (self.key, self.kind, self.view().len() <= 1);
+        let removed = if is_last { Ok(self.view().get(id).is_some()) } else { self.set(id, None) };
         match removed {
             Ok(false) => return false,
-            Ok(true) => self.sink.emit(key.slot, Change::RemoveElement { db: key.db, key: key.bytes, kind, id, cause }),
+            Ok(true) => self.shard.sink.emit(slot, Change::RemoveElement { db, key, kind, id, cause }),
             // Even a smaller cell is not to be had, and a cache may always forget a key.
-            Err(OutOfMemory) => self.discard(key, Cause::Evicted),
+            Err(OutOfMemory) => self.drop_key(Cause::Evicted),
         }
         if is_last {
-            self.discard(key, Cause::Deleted);
+            self.drop_key(Cause::Deleted);
         }
-        self.stats.expired_elements += u64::from(cause == Cause::Expired && self.leads(key.slot));
         true
     }
 
-    /// Puts an item into a list, so that it gets this rank, or the last. Returns the list's new length.
-    pub fn insert_item(
-        &mut self,
-        key: &Key<'_>,
-        rank: usize,
-        value: &[u8],
-        deadline_ms: Option<u64>,
-    ) -> Result<usize, OutOfMemory> {
-        let list = self.collection(key);
-        let (len, rank) = (list.len(), rank.min(list.len()));
-        let label = |rank: Option<usize>| list.at(rank?).map(|item| item.order);
-        let free_label = match (label(rank.checked_sub(1)), label(Some(rank))) {
-            (None, None) => Some(MIDDLE),
-            (None, Some(next)) => next.checked_sub(LABEL_GAP),
-            (Some(previous), None) => previous.checked_add(LABEL_GAP),
-            (Some(previous), Some(next)) => Some(previous.midpoint(next)).filter(|&label| label != previous),
-        };
-        let order = free_label.map_or_else(|| self.spread_labels(key, rank), Ok)?;
-        self.put_element(key, Kind::List, &Element { name: &[], value, order, deadline_ms })?;
-        Ok(len + 1)
-    }
-
-    /// Relabels the fewest items around a rank that leaves them far enough apart, and returns a label for that rank.
-    /// A wider window has to be sparser, which keeps the cost of an insertion logarithmic on average.
-    #[cold]
-    fn spread_labels(&mut self, key: &Key<'_>, rank: usize) -> Result<u64, OutOfMemory> {
-        let list = self.collection(key);
-        let fitting = (0..).find_map(|doublings: u32| {
-            let window = rank.saturating_sub(1 << doublings)..list.len().min(rank + (1 << doublings));
-            let (places, label) = (window.len() as u64 + 2, |rank: usize| list.at(rank).map(|item| item.order));
-            let (low, high) = match (window.start.checked_sub(1).and_then(label), label(window.end)) {
-                (None, None) => (MIDDLE - places * LABEL_GAP / 2, MIDDLE + places * LABEL_GAP / 2),
-                (None, Some(high)) => (high.saturating_sub(places * LABEL_GAP), high),
-                (Some(low), None) => (low, low.saturating_add(places * LABEL_GAP)),
-                (Some(low), Some(high)) => (low, high),
-            };
-            let gap = (high - low) / places;
-            (gap >= 16 << (doublings / 2).min(11)).then_some((window, low, gap))
-        });
-        let (window, low, gap) = fitting.expect("the whole list always has room");
-        let new_label =
-            |old_rank: usize| low + gap * (old_rank - window.start + 1 + usize::from(old_rank >= rank)) as u64;
-
-        // No item passes another at any step: those that move down go first to last, and the rest last to first.
-        let labels: Vec<(u64, u64)> = list
-            .range(window.clone(), false)
-            .zip(window.clone())
-            .map(|(item, rank)| (item.order, new_label(rank)))
-            .collect();
-        let (down, up) = (labels.iter().filter(|(old, new)| new < old), labels.iter().filter(|(old, new)| new > old));
-        for &(old, order) in down.chain(up.rev()) {
-            let id = ElementId { name: &[], order: old };
-            let item = self.collection(key).get(id).ok_or(OutOfMemory)?;
-            let (value, deadline_ms) = (item.value.to_vec(), item.deadline_ms);
-            self.put_element(key, Kind::List, &Element { name: &[], value: &value, order, deadline_ms })?;
-            self.remove_element(key, id, Cause::Replaced);
-        }
-        Ok(new_label(rank) - gap)
-    }
-
-    /// Removes up to this many of the key's expired elements.
-    #[cold]
-    pub(super) fn expire_elements(&mut self, key: &Key<'_>, now_ms: u64, limit: usize) {
+    /// Removes up to this many expired elements.
+    pub(super) fn expire(&mut self, now_ms: u64, limit: usize) {
         for _ in 0..limit {
-            let Some(ElementId { name, order }) = self.collection(key).expired(now_ms) else { break };
+            let Some(ElementId { name, order }) = self.view().expired(now_ms) else { break };
             let name: Box<[u8]> = name.into();
-            self.remove_element(key, ElementId { name: &name, order }, Cause::Expired);
+            self.remove_for(ElementId { name: &name, order }, Cause::Expired);
+            self.shard.stats.expired_elements += 1;
         }
     }
 
-    /// The key's collection, whatever has expired. Empty if it has none.
-    #[inline]
-    pub fn collection(&self, key: &Key<'_>) -> Collection<'_> {
-        self.peek(key).map_or(Collection::empty(Kind::List), |entry| entry.collection())
+    fn drop_key(&mut self, cause: Cause) {
+        self.handle.take().inspect(|&handle| self.shard.drop_entry(handle, cause));
     }
 
     /// Makes `new`, or nothing, the element `id`. Returns whether there was one.
-    fn edit(
-        &mut self,
-        key: &Key<'_>,
-        old: Option<Handle>,
-        kind: Kind,
-        id: ElementId<'_>,
-        new: Option<&Element<'_>>,
-    ) -> Result<bool, OutOfMemory> {
-        let entry = old.map(|old| self.entries.get(old));
-        let packed = match (old, entry.map(|entry| entry.collection().form)) {
-            (Some(old), Some(Form::Large(_))) => {
-                let due_ms = new.and_then(|new| new.deadline_ms);
-                return Ok(self.resize(old, |entries| entries.edit_large(old, due_ms, |large| large.set(id, new))));
-            }
-            (_, Some(Form::Packed(packed))) => packed,
-            _ => Packed::default(),
+    #[inline]
+    fn set(&mut self, id: ElementId<'_>, new: Option<&Element<'_>>) -> Result<bool, OutOfMemory> {
+        let Shard { entries, tracker, .. } = self.shard;
+        let Some((handle, (had, growth))) =
+            self.handle.and_then(|handle| Some((handle, entries.edit_large(handle, |large| large.set(id, new))?)))
+        else {
+            return self.set_packed(id, new);
         };
-        let (mut bytes, deadline_ms) = (std::mem::take(&mut self.scratch), entry.and_then(|entry| entry.deadline_ms));
-        let had = packed.edit(kind, id, new, &mut bytes);
-        let edited = Packed::read(&bytes);
-        match new {
-            None if !had => {}
-            Some(new) if !edited.is_small(kind, new) => {
-                let content = Content::Large(Large::new(kind, self.hasher(), edited.iter()));
-                self.store(key, old, kind, content, deadline_ms)?;
+        new.and_then(|new| new.deadline_ms).inspect(|&deadline_ms| entries.defer(handle, deadline_ms));
+        if growth != 0 {
+            let was = Was { id: handle.0, bytes: entries.bytes(handle.0).wrapping_add_signed(-growth) };
+            tracker.moved(entries, was, handle);
+        }
+        Ok(had)
+    }
+
+    fn set_packed(&mut self, id: ElementId<'_>, new: Option<&Element<'_>>) -> Result<bool, OutOfMemory> {
+        let Self { shard, key, kind, handle } = self;
+        let mut bytes = std::mem::take(&mut shard.scratch);
+        let entry = handle.map(|handle| shard.entries.get(handle));
+        let packed = entry.map_or(Packed::default(), |entry| Packed::read(entry.value));
+        let (had, deadline_ms) = (packed.edit(*kind, id, new, &mut bytes), entry.and_then(|entry| entry.deadline_ms));
+        let content = match (new, Packed::read(&bytes)) {
+            (Some(new), edited) if !edited.is_small(*kind, new) => {
+                let large = Large::new(*kind, shard.hasher(), edited.iter());
+                *handle = Some(shard.store(key, *handle, *kind, Content::Large(large), deadline_ms)?);
+                // The buffer may have grown by a long element, so it is not kept.
                 return Ok(had);
             }
-            _ => _ = self.store(key, old, kind, Content::Bytes(&bytes), deadline_ms)?,
+            _ => Content::Bytes(&bytes),
+        };
+        if had || new.is_some() {
+            *handle = Some(shard.store(key, *handle, *kind, content, deadline_ms)?);
         }
-        self.scratch = bytes;
+        shard.scratch = bytes;
         Ok(had)
+    }
+}
+
+impl<S: ChangeSink> Drop for Editor<'_, S> {
+    #[inline]
+    fn drop(&mut self) {
+        self.shard.compact();
     }
 }

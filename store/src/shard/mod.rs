@@ -2,12 +2,14 @@
 
 mod elements;
 mod inspect;
+mod lists;
 mod tracker;
 mod transfer;
 mod upkeep;
 
 use std::collections::BTreeMap;
 
+pub use self::elements::Editor;
 pub use self::inspect::KeyCount;
 use self::tracker::Tracker;
 pub use self::transfer::Detached;
@@ -117,14 +119,7 @@ impl<S: ChangeSink> Shard<S> {
     /// The key's entry, unless it is missing or has expired. In a led slot, its expired elements are gone too.
     #[inline]
     pub fn get(&mut self, key: &Key<'_>, now_ms: u64, access: Access) -> Option<Entry<'_>> {
-        let handle = self.find_live(key, now_ms);
-        if matches!(access, Access::Read | Access::Inspect) {
-            *if handle.is_some() { &mut self.stats.hits } else { &mut self.stats.misses } += 1;
-        }
-        if matches!(access, Access::Read | Access::Edit) {
-            self.tracker.touch(&mut self.entries, handle?);
-        }
-        Some(self.entries.get(handle?))
+        self.look_up(key, now_ms, access).map(|handle| self.entries.get(handle))
     }
 
     /// The key's entry, whatever has expired.
@@ -153,6 +148,7 @@ impl<S: ChangeSink> Shard<S> {
         old.inspect(|&old| self.tracker.touch(&mut self.entries, old));
         self.store(key, old, kind, Content::Bytes(value), deadline_ms)?;
         self.sink.emit(key.slot, Change::Put { db: key.db, key: key.bytes, kind, value, deadline_ms });
+        self.compact();
         Ok(())
     }
 
@@ -164,6 +160,7 @@ impl<S: ChangeSink> Shard<S> {
         {
             self.rewrite(key, old, |entries| entries.patch(old, key, offset, bytes))?;
             self.sink.emit(key.slot, Change::Patch { db: key.db, key: key.bytes, kind, offset, bytes });
+            self.compact();
         }
         Ok(())
     }
@@ -174,6 +171,7 @@ impl<S: ChangeSink> Shard<S> {
             self.tracker.touch(&mut self.entries, old);
             self.rewrite(key, old, |entries| entries.set_deadline(old, deadline_ms))?;
             self.sink.emit(key.slot, Change::Deadline { db: key.db, key: key.bytes, deadline_ms });
+            self.compact();
         }
         Ok(())
     }
@@ -220,8 +218,10 @@ impl<S: ChangeSink> Shard<S> {
         match change {
             Change::Put { db, key, kind, value, deadline_ms } => self.put_as(&at(db, key), kind, value, deadline_ms)?,
             Change::Patch { db, key, offset, bytes, .. } => self.patch(&at(db, key), offset, bytes)?,
-            Change::PutElement { db, key, kind, element } => _ = self.put_element(&at(db, key), kind, &element)?,
-            Change::RemoveElement { db, key, id, cause, .. } => _ = self.remove_element(&at(db, key), id, cause),
+            Change::PutElement { db, key, kind, element } => _ = self.edit_as_it_is(at(db, key), kind).put(&element)?,
+            Change::RemoveElement { db, key, kind, id, cause } => {
+                _ = self.edit_as_it_is(at(db, key), kind).remove_for(id, cause)
+            }
             Change::Deadline { db, key, deadline_ms } => self.set_deadline(&at(db, key), deadline_ms)?,
             Change::Rename { db, key, to_db, to } => self.rename(&at(db, key), &at(to_db, to))?,
             Change::Remove { db, key, cause } => self.discard(&at(db, key), cause),
@@ -238,6 +238,18 @@ impl<S: ChangeSink> Shard<S> {
     #[inline]
     fn find(&self, key: &Key<'_>) -> Option<Handle> {
         self.index.table(key.slot, key.db)?.find(key.hash, |handle| self.entries.get(handle).key == key.bytes)
+    }
+
+    #[inline]
+    fn look_up(&mut self, key: &Key<'_>, now_ms: u64, access: Access) -> Option<Handle> {
+        let handle = self.find_live(key, now_ms);
+        if matches!(access, Access::Read | Access::Inspect) {
+            *if handle.is_some() { &mut self.stats.hits } else { &mut self.stats.misses } += 1;
+        }
+        if matches!(access, Access::Read | Access::Edit) {
+            self.tracker.touch(&mut self.entries, handle?);
+        }
+        handle
     }
 
     #[inline]
@@ -263,11 +275,11 @@ impl<S: ChangeSink> Shard<S> {
             self.drop_entry(handle, Cause::Expired);
             return None;
         }
-        self.expire_elements(key, now_ms, max_elements);
+        self.edit_as_it_is(*key, entry.kind).expire(now_ms, max_elements);
         self.find(key)
     }
 
-    /// Writes an entry, in place of `old` if there is one. The handle that it returns is valid only for a new entry.
+    /// Writes an entry, in place of `old` if there is one.
     #[inline]
     fn store(
         &mut self,
@@ -289,7 +301,7 @@ impl<S: ChangeSink> Shard<S> {
         Ok(handle)
     }
 
-    /// Changes an existing entry, and keeps its table and the policy in step.
+    /// Changes an existing entry, and keeps its table and the policy in step. The caller compacts when it is done.
     #[inline]
     fn rewrite(
         &mut self,
@@ -305,18 +317,8 @@ impl<S: ChangeSink> Shard<S> {
         table.expiring = table.expiring - expired + expires(&self.entries, handle);
         if handle != old {
             table.replace(key.hash, old, handle);
-            self.compact();
         }
         Ok(handle)
-    }
-
-    /// Changes only what an entry has on the heap, and keeps the policy in step.
-    #[inline]
-    fn resize<T>(&mut self, handle: Handle, change: impl FnOnce(&mut Entries) -> T) -> T {
-        let was = Was { id: handle.0, bytes: self.entries.bytes(handle.0) };
-        let result = change(&mut self.entries);
-        self.tracker.moved(&mut self.entries, was, handle);
-        result
     }
 
     /// Removes an entry from everything, and tells the sink. Other handles stay valid.

@@ -56,11 +56,11 @@ impl<S: ChangeSink> Shard<S> {
     }
 
     fn take(&mut self, handle: Handle) -> Detached {
-        let large = self.resize(handle, |entries| entries.take_large(handle));
+        self.unlink(handle);
+        let large = self.entries.take_large(handle);
         let entry = self.entries.get(handle);
         let detached =
             Detached { kind: entry.kind, bytes: entry.value.to_vec(), large, deadline_ms: entry.deadline_ms };
-        self.unlink(handle);
         self.entries.free(handle);
         detached
     }

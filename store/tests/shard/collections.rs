@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 
 use rand::prelude::*;
-use ringcache_store::{Cause, Collection, Element, ElementId, Kind};
+use ringcache_store::{Collection, Element, ElementId, Kind};
 
 use super::*;
 
@@ -20,6 +20,10 @@ impl ChangeSink for Feed {
     fn emit(&mut self, slot: u16, change: Change<'_>) {
         self.0.iter_mut().for_each(|follower| follower.apply(slot, change).unwrap());
     }
+}
+
+fn view<'a>(shard: &'a Shard<impl ChangeSink>, key: &Key<'_>) -> Collection<'a> {
+    shard.peek(key).map_or(Collection::empty(Kind::List), |entry| entry.collection())
 }
 
 fn owned(element: Element<'_>) -> Owned {
@@ -78,18 +82,18 @@ fn run(kind: Kind, seed: u64) {
         let rank = [0, 1, model.len(), rng.random_range(0..=model.len())][rng.random_range(0..4)].min(model.len());
         if removes && rank < model.len() {
             let (name, ..) = model.remove(rank);
-            let order = shard.collection(&key).at(rank).unwrap().order;
-            assert!(shard.remove_element(&key, ElementId { name: &name, order }, Cause::Deleted));
+            let order = view(&shard, &key).at(rank).unwrap().order;
+            assert!(shard.edit(key, kind, now).unwrap().remove(ElementId { name: &name, order }));
         } else if let new = random_element(kind, &mut rng, names, now)
             && !removes
         {
             if kind == Kind::List {
-                assert_eq!(shard.insert_item(&key, rank, &new.1, new.3), Ok(model.len() + 1));
+                assert_eq!(shard.edit(key, kind, now).unwrap().insert_item(rank, &new.1, new.3), Ok(model.len() + 1));
                 model.insert(rank, new);
             } else {
                 let old = model.extract_if(.., |old| old.0 == new.0).count();
                 let element = Element { name: &new.0, value: &new.1, order: new.2, deadline_ms: new.3 };
-                assert_eq!(shard.put_element(&key, kind, &element), Ok(old == 0));
+                assert_eq!(shard.edit(key, kind, now).unwrap().put(&element), Ok(old == 0));
                 model.push(new);
             }
         }
@@ -109,9 +113,9 @@ fn run(kind: Kind, seed: u64) {
         }
         if now % 100 == 0 {
             shard.validate(now);
-            check(shard.collection(&key), kind, &model, &mut rng);
+            check(view(&shard, &key), kind, &model, &mut rng);
             if let (None, Some(follower)) = (copy_cursor, &shard.sink.0) {
-                check(follower.collection(&key), kind, &model, &mut rng);
+                check(view(follower, &key), kind, &model, &mut rng);
             }
         }
     }
@@ -131,9 +135,24 @@ fn filled(kind: Kind, len: u64, deadline_ms: impl Fn(u64) -> Option<u64>) -> Sha
     for number in 0..len {
         let name = if kind == Kind::List { String::new() } else { format!("member:{number}") };
         let element = Element { name: name.as_bytes(), value: b"", order: number, deadline_ms: deadline_ms(number) };
-        shard.put_element(&key("large"), kind, &element).unwrap();
+        shard.edit(key("large"), kind, 0).unwrap().put(&element).unwrap();
     }
     shard
+}
+
+#[test]
+fn a_deep_tree_stays_in_order_as_it_shrinks_to_nothing() {
+    let (mut shard, mut rng) = (filled(Kind::SortedSet, 30_000, |_| None), StdRng::seed_from_u64(1));
+    let mut model: Vec<u64> = (0..30_000).collect();
+    while !model.is_empty() {
+        let start = rng.random_range(0..model.len());
+        let ranks = start..model.len().min(start + [1, 40, 3000][rng.random_range(0..3)]);
+        shard.edit(key("large"), Kind::SortedSet, 0).unwrap().remove_ranks(ranks.clone());
+        model.drain(ranks);
+        assert!(view(&shard, &key("large")).iter().map(|member| member.order).eq(model.iter().copied()));
+    }
+    settle(&mut shard, 0);
+    assert_eq!(shard.entry_bytes(), 0);
 }
 
 #[test]
@@ -154,7 +173,7 @@ fn expired_elements_give_their_memory_back_unread() {
         let mut shard = filled(kind, 20_000, |number| (number % 100 != 0).then_some(10));
         let bytes = shard.entry_bytes();
         settle(&mut shard, 10);
-        assert_eq!(shard.collection(&key("large")).len(), 200);
+        assert_eq!(view(&shard, &key("large")).len(), 200);
         assert!(shard.entry_bytes() < bytes / 20, "{} of {bytes} bytes are left", shard.entry_bytes());
     }
 }
@@ -168,9 +187,10 @@ fn inserting_at_one_place_again_and_again_relabels_few_items() {
         }
     }
     let (mut shard, key) = (primary(Eviction::Lru, Count(0)), key("list"));
-    (0..5000).for_each(|_| _ = shard.insert_item(&key, usize::MAX, b"old", None));
-    (0..5000_u32).for_each(|number| _ = shard.insert_item(&key, 2500, &number.to_be_bytes(), None));
-    let inserted = shard.collection(&key).range(2500..7500, true).map(|item| item.value.to_vec());
+    (0..5000).for_each(|_| _ = shard.edit(key, Kind::List, 0).unwrap().insert_item(usize::MAX, b"old", None));
+    (0..5000_u32)
+        .for_each(|number| _ = shard.edit(key, Kind::List, 0).unwrap().insert_item(2500, &number.to_be_bytes(), None));
+    let inserted = view(&shard, &key).range(2500..7500, true).map(|item| item.value.to_vec());
     assert!(inserted.eq((0..5000_u32).map(|number| number.to_be_bytes().to_vec())));
     assert!(shard.sink.0 < 5000 * 40, "{} changes", shard.sink.0);
 }

@@ -1,0 +1,181 @@
+//! A leaf of a [`Tree`](super::tree::Tree): some sorted records, in one allocation.
+//!
+//! ```text
+//! leaf = slot* element*
+//! slot = number:u64 end:u32        where its element ends, counted from the start of the first
+//! ```
+
+use std::cmp::Ordering;
+
+use prefetch_index::prefetch_index;
+
+use super::element::Element;
+use crate::memory::allocation_bytes;
+
+/// A leaf with several elements splits past this size.
+pub(super) const MAX_LEAF_BYTES: usize = 896;
+const SLOT_BYTES: usize = 12;
+
+type Slot = [u8; SLOT_BYTES];
+
+/// Records are sorted by a number, and then by their element's name.
+pub(super) type SortKey<'a> = (u64, &'a [u8]);
+
+#[derive(Default)]
+pub(super) struct Leaf {
+    bytes: Vec<u8>,
+    len: usize,
+}
+
+impl Leaf {
+    #[inline]
+    pub(super) fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub(super) fn filled_bytes(&self) -> usize {
+        self.bytes.len()
+    }
+
+    #[inline]
+    pub(super) fn allocated_bytes(&self) -> usize {
+        allocation_bytes(self.bytes.capacity())
+    }
+
+    #[inline(always)]
+    pub(super) fn get(&self, index: usize) -> (u64, Element<'_>) {
+        let mut encoded = &self.bytes[self.len * SLOT_BYTES + self.start_of(index)..];
+        (number(&self.slots()[index]), Element::decode(&mut encoded))
+    }
+
+    /// Where the key is, or else where it would go.
+    #[inline]
+    pub(super) fn seek(&self, (wanted, name): SortKey<'_>) -> Result<usize, usize> {
+        // The element's line is not known until the slots have been read, and this spares it a second wait.
+        (1..self.bytes.len().min(MAX_LEAF_BYTES).div_ceil(64)).for_each(|line| prefetch_index(&*self.bytes, line * 64));
+        let slots = self.slots();
+        let mut index = slots.partition_point(|slot| number(slot) < wanted);
+        while slots.get(index).is_some_and(|slot| number(slot) == wanted) {
+            match self.get(index).1.name.cmp(name) {
+                Ordering::Less => index += 1,
+                Ordering::Equal => return Ok(index),
+                Ordering::Greater => break,
+            }
+        }
+        Err(index)
+    }
+
+    #[inline]
+    pub(super) fn insert(&mut self, index: usize, number: u64, element: &Element<'_>) {
+        let (size, start, old_len) = (element.encoded_len(), self.start_of(index), self.bytes.len());
+        let (slot_at, element_at) = (index * SLOT_BYTES, self.len * SLOT_BYTES + start);
+        self.set_filled_bytes(old_len + SLOT_BYTES + size);
+        self.bytes.copy_within(element_at..old_len, element_at + SLOT_BYTES + size);
+        self.bytes.copy_within(slot_at..element_at, slot_at + SLOT_BYTES);
+        self.bytes[slot_at..][..8].copy_from_slice(&number.to_le_bytes());
+        self.bytes[slot_at + 8..][..4].copy_from_slice(&(start as u32).to_le_bytes());
+        self.len += 1;
+        self.shift_ends(index, size as u32);
+        element.encode_into(&mut self.bytes[element_at + SLOT_BYTES..]);
+    }
+
+    #[inline]
+    pub(super) fn replace(&mut self, index: usize, element: &Element<'_>) {
+        let (start, end) = (self.start_of(index), self.start_of(index + 1));
+        let (size, at, old_len) = (element.encoded_len(), self.len * SLOT_BYTES + start, self.bytes.len());
+        if size != end - start {
+            let new_len = old_len - (end - start) + size;
+            self.set_filled_bytes(new_len.max(old_len));
+            self.bytes.copy_within(at + end - start..old_len, at + size);
+            self.set_filled_bytes(new_len);
+            self.shift_ends(index, (size as u32).wrapping_sub((end - start) as u32));
+        }
+        element.encode_into(&mut self.bytes[at..]);
+    }
+
+    #[inline]
+    pub(super) fn remove(&mut self, index: usize) {
+        let (start, end, old_len) = (self.start_of(index), self.start_of(index + 1), self.bytes.len());
+        let (slot_at, element_at) = (index * SLOT_BYTES, self.len * SLOT_BYTES + start);
+        self.bytes.copy_within(slot_at + SLOT_BYTES..element_at, slot_at);
+        self.bytes.copy_within(element_at + end - start..old_len, element_at - SLOT_BYTES);
+        self.set_filled_bytes(old_len - SLOT_BYTES - (end - start));
+        self.len -= 1;
+        self.shift_ends(index, ((end - start) as u32).wrapping_neg());
+    }
+
+    /// Gives up its upper records, after the one at `changed` has made it too large.
+    ///
+    /// Keys often come in order, as a list's always do. So a record at either end goes alone, with room for more, and
+    /// leaves the rest full.
+    pub(super) fn split(&mut self, changed: usize) -> Self {
+        let half = self.start_of(self.len) / 2;
+        let at = match changed {
+            0 => 1,
+            _ if changed == self.len - 1 => changed,
+            _ => self.slots().partition_point(|slot| end(slot) <= half).clamp(1, self.len - 1),
+        };
+        let part = |range: std::ops::Range<usize>| {
+            let (start, elements) = (self.start_of(range.start), &self.bytes[self.len * SLOT_BYTES..]);
+            let (slots, elements) =
+                (self.slots()[range.clone()].as_flattened(), &elements[start..self.start_of(range.end)]);
+            let room = if range == (changed..changed + 1) { MAX_LEAF_BYTES } else { 0 };
+            let mut leaf = Self { bytes: Vec::with_capacity(room.max(slots.len() + elements.len())), len: range.len() };
+            leaf.bytes.extend_from_slice(slots);
+            leaf.bytes.extend_from_slice(elements);
+            leaf.shift_ends(0, (start as u32).wrapping_neg());
+            leaf
+        };
+        let upper = part(at..self.len);
+        *self = part(0..at);
+        upper
+    }
+
+    /// Takes in the records of its right neighbour.
+    pub(super) fn absorb(&mut self, upper: &Self) {
+        (0..upper.len).map(|index| upper.get(index)).for_each(|(number, it)| self.insert(self.len, number, &it));
+    }
+
+    #[inline]
+    fn slots(&self) -> &[Slot] {
+        self.bytes[..self.len * SLOT_BYTES].as_chunks().0
+    }
+
+    #[inline]
+    fn start_of(&self, index: usize) -> usize {
+        index.checked_sub(1).map_or(0, |before| end(&self.slots()[before]))
+    }
+
+    /// Moves the ends of the elements from this one on, by a distance that wraps.
+    #[inline]
+    fn shift_ends(&mut self, first: usize, distance: u32) {
+        for slot in self.bytes[first * SLOT_BYTES..self.len * SLOT_BYTES].as_chunks_mut::<SLOT_BYTES>().0 {
+            let shifted = (end(slot) as u32).wrapping_add(distance);
+            slot[8..].copy_from_slice(&shifted.to_le_bytes());
+        }
+    }
+
+    /// It grows by the allocator's own steps, and gives room back once most is unused.
+    #[inline]
+    fn set_filled_bytes(&mut self, len: usize) {
+        if len > self.bytes.capacity() {
+            self.bytes.reserve_exact(allocation_bytes(len) - self.bytes.len());
+        }
+        let is_sparse = len < self.bytes.len() && len < self.bytes.capacity() / 4;
+        self.bytes.resize(len, 0);
+        if is_sparse {
+            self.bytes.shrink_to_fit();
+        }
+    }
+}
+
+#[inline(always)]
+fn number(slot: &Slot) -> u64 {
+    u64::from_le_bytes(*slot.first_chunk().expect("a slot is longer"))
+}
+
+#[inline(always)]
+fn end(slot: &Slot) -> usize {
+    u32::from_le_bytes(*slot.last_chunk().expect("a slot is longer")) as usize
+}
