@@ -12,6 +12,7 @@ import pytest
 from comparison import Comparison, batches
 from random_commands import SHARED, steps
 from random_commands.dice import KEY_NAMES, Dice
+from tolerated import is_comparable
 from wire import Wire
 
 
@@ -23,7 +24,8 @@ def compare(redis_port, protocol, large, seed, pytestconfig):
         with Wire(port, protocol) as ringcache, Wire(redis_port, protocol) as redis:
             comparison = Comparison(ringcache, redis, large)
             comparison.reset()
-            for batch in batches(dice, islice(steps(dice, SHARED), step_count // (3 if large else 1))):
+            sequence = filter(is_comparable, steps(dice, SHARED))
+            for batch in batches(dice, islice(sequence, step_count // (3 if large else 1))):
                 before_batch(ringcache, batch)
                 if case := comparison.first_difference(batch):
                     differences.setdefault((case.name, case.ours.head, case.theirs.head), comparison.describe(case))

@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 from random_commands import Command
 from random_commands.dice import FAR_S, HOUR_S
+from random_commands.scripts import SOURCES
+from random_commands.sets import STORED
+from random_commands.words import MAX, MIN
 from wire import Reply, Wire
 
 # Half the gap between two relative expiries: far more than the two servers' deadlines can differ by.
@@ -61,8 +64,7 @@ def same_over_all_pages(case: Case) -> bool:
 
 
 def has_no_order(case: Case) -> bool:
-    """A large set hands its arbitrary order on to a small one that is stored from it."""
-    if case.large or case.nested:
+    if case.large or case.nested or case.command[1].endswith(STORED):
         return True
     return case.redis.call([b"OBJECT", b"ENCODING", case.command[1]]).body not in (b"listpack", b"intset")
 
@@ -111,7 +113,25 @@ class Tolerance(NamedTuple):
     of_errors: bool = False
 
 
-TOLERATED = [
+class Avoidance(NamedTuple):
+    """A difference after which the two servers would hold different data, so that a step with it is left out."""
+
+    difference: str
+    arises: Callable[[list[Command]], bool]
+
+
+def uses(step: list[Command], name: bytes, *any_of: bytes) -> bool:
+    """Directly, or as the arguments of a script."""
+    words = ({word.upper() for word in command[:30]} for command in step)
+    return any(name in each and (not any_of or not each.isdisjoint(any_of)) for each in words)
+
+
+def evaluates_with_bad_key_count(step: list[Command]) -> bool:
+    evals = (command for command in step if command[0].upper() in (b"EVAL", b"EVAL_RO") and len(command) > 2)
+    return any(source in SOURCES and (count != b"1" or not rest) for _, source, count, *rest in evals)
+
+
+TOLERATED: list[Tolerance | Avoidance] = [
     Tolerance(
         "The two servers ran the command that set a relative expiry at different moments",
         b"TTL PTTL EXPIRETIME PEXPIRETIME HTTL HPTTL HEXPIRETIME HPEXPIRETIME",
@@ -119,7 +139,7 @@ TOLERATED = [
     ),
     Tolerance("Keys, and the results of set algebra, have no order", b"KEYS SINTER SUNION SDIFF", same_in_any_order),
     Tolerance(
-        "Large hashes and sets have no order, and Redis reorders a small hash by its fields' deadlines",
+        "Large hashes and sets, and stored results, have no order. Redis reorders a small hash by its deadlines",
         b"HGETALL HKEYS HVALS SMEMBERS",
         lambda case: has_no_order(case) and same_in_any_order(case),
     ),
@@ -155,11 +175,31 @@ TOLERATED = [
         lambda case: both_refuse(case) and not all(word.isascii() for word in case.command),
         of_errors=True,
     ),
+    Avoidance(
+        "PFCOUNT is a pure read. Redis stores the count in the value, which breaks a WATCH",
+        lambda step: uses(step, b"WATCH") and uses(step, b"PFCOUNT"),
+    ),
+    Avoidance(
+        "A BITFIELD that writes breaks a WATCH even if no bit changes",
+        lambda step: uses(step, b"WATCH") and uses(step, b"BITFIELD"),
+    ),
+    Avoidance(
+        "BITFIELD saturates the lowest integer to a signed field's minimum. Redis overflows, and takes the maximum",
+        lambda step: uses(step, b"BITFIELD", MIN) and uses(step, b"SAT"),
+    ),
+    Avoidance(
+        "LSET refuses an index at the limits of 64 bits. Redis overflows, and may find an element there",
+        lambda step: uses(step, b"LSET", MIN, MAX),
+    ),
+    Avoidance("A node remembers the script of an EVAL that it then refuses", evaluates_with_bad_key_count),
 ]
 
 
 def is_tolerated(case: Case) -> bool:
     failed = case.ours.is_error or case.theirs.is_error
-    return any(
-        case.name in each.commands.split() and each.of_errors == failed and each.holds(case) for each in TOLERATED
-    )
+    rules = (each for each in TOLERATED if isinstance(each, Tolerance) and each.of_errors == failed)
+    return any(case.name in rule.commands.split() and rule.holds(case) for rule in rules)
+
+
+def is_comparable(step: list[Command]) -> bool:
+    return not any(each.arises(step) for each in TOLERATED if isinstance(each, Avoidance))

@@ -1,4 +1,4 @@
-from .words import MIN, Group, between, by_size, mostly
+from .words import MIN, Group, between, mostly
 
 LISTS = Group(
     "DEL list ; (LPUSH|RPUSH) same members",
@@ -9,7 +9,7 @@ LISTS = Group(
         "LLEN list": 1,
         "LRANGE list (0 -1|index index)": 7,
         "LINDEX list index": 2,
-        "LSET list place member": 2,
+        "LSET list index member": 2,
         "LINSERT list (BEFORE|AFTER) member member": 3,
         "LREM list index member": 3,
         "LTRIM list index index": 1,
@@ -22,7 +22,5 @@ LISTS = Group(
         "BLMOVE list list (LEFT|RIGHT) (LEFT|RIGHT) timeout": 1,
         "BLMPOP timeout #(list) (LEFT|RIGHT) [COUNT count]": 1,
     },
-    # Redis overflows on an index near the limits of 64 bits, and finds an element there.
-    place=mostly(by_size(between(-7, 7), between(-200, 200)), b"100000", b"x"),
     rank=mostly(between(-3, 3), MIN, b"x"),
 )

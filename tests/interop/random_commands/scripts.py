@@ -29,13 +29,15 @@ RELAYS = [b"return redis.pcall(unpack(ARGV))", b"redis.setresp(3) return redis.p
 SCRIPTS = Group(
     "SCRIPT LOAD source",
     {
-        "(EVAL|EVAL|EVAL_RO) source one string member member": 8,
+        "(EVAL|EVAL|EVAL_RO) source 1 string member member": 8,
         "(EVALSHA|EVALSHA_RO) digest one string member member": 4,
+        "(EVAL|EVAL_RO) trivial one string": 1,
         "SCRIPT LOAD source": 2,
         "SCRIPT EXISTS digest...": 1,
         "SCRIPT (FLUSH [SYNC|ASYNC]|KILL|NOSUCH)": 0.5,
     },
     source=one_of(*SOURCES),
     digest=mostly(one_of(*DIGESTS), DIGESTS[0].upper(), b"f" * 40, b"short"),
-    one=mostly(one_of(b"1"), b"-1", b"9", b"x"),
+    trivial=one_of(b"return #KEYS"),
+    one=one_of(*[b"1"] * 9, b"-1", b"9", b"x"),
 )
