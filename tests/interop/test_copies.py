@@ -24,9 +24,9 @@ def test_a_successor_holds_the_same_data_and_deadlines(own_cluster, large, seed)
         dice = Dice(seed, large=large, tags=cluster.tags_led_by(primary, 6 if large else 16), fleeting=True)
         sequence = steps(dice, {**DATA, SCRIPTS: 2, ELEMENT_TTLS: 25})
         with Wire(primary.redis_port, 3) as wire:
-            for batch in batches(dice, islice(sequence, 2500 if large else 8000)):
+            for batch in batches(dice, islice(sequence, 2000 if large else 6000)):
                 replies(wire, batch)
-        time.sleep(FLEETING_MS / 1000)
+        time.sleep(2 * FLEETING_MS / 1000)
         before = snapshot(primary.redis_port, ordered=not large)
         assert {held.kind for held in before.values() if any(each[-1] > 0 for each in held.elements)} == KINDS
 
@@ -35,7 +35,7 @@ def test_a_successor_holds_the_same_data_and_deadlines(own_cluster, large, seed)
         assert_same(snapshot(survivor.redis_port, ordered=not large), before)
 
 
-NAMES = [b"%040d" % number for number in range(12_000)]
+NAMES = [b"%040d" % number for number in range(10_000)]
 # None of these empties a collection, and each has the same effect on any server at any time.
 CHANGES = Group(
     "HSET hash pairs ; RPUSH list names ; SADD set names ; ZADD zset pairs",

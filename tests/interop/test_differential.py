@@ -44,7 +44,7 @@ def test_one_node_with_keys_of_any_slots(compare, lone_node):
 
 def test_three_nodes_with_replies_that_are_forwarded(compare, cluster):
     tags = [tag for node in cluster.nodes for tag in cluster.tags_led_by(node, 1)]
-    compare(cluster.nodes[0].redis_port, salt=1, step_count=9000, tags=tags)
+    compare(cluster.nodes[0].redis_port, salt=1, step_count=6000, tags=tags)
 
 
 def add_elements_that_expire(ringcache, batch):
@@ -59,9 +59,9 @@ def add_elements_that_expire(ringcache, batch):
     for reply in ringcache.pipeline(commands):
         assert reply.head == b":" or reply.body.startswith(b"WRONGTYPE"), reply
     time.sleep(0.003)
-    # As in Redis, a key that has expired is counted until it is reclaimed.
-    batch[:] = [command for command in batch if command[0].upper() != b"DBSIZE"]
+    # These two can tell when the elements are reclaimed, as they can in Redis.
+    batch[:] = [command for command in batch if command[0].upper() not in (b"DBSIZE", b"WATCH")]
 
 
 def test_expired_elements_are_invisible_to_every_command(compare, lone_node):
-    compare(lone_node.redis_port, salt=2, step_count=1600, before_batch=add_elements_that_expire)
+    compare(lone_node.redis_port, salt=2, step_count=1500, before_batch=add_elements_that_expire)

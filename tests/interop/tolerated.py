@@ -184,6 +184,10 @@ TOLERATED: list[Tolerance | Avoidance] = [
         lambda step: uses(step, b"WATCH") and uses(step, b"BITFIELD"),
     ),
     Avoidance(
+        "To write a missing key with a deadline that has passed changes nothing, and so does not break a WATCH",
+        lambda step: uses(step, b"WATCH") and (uses(step, b"SET", b"EXAT", b"PXAT") or uses(step, b"HSETEX")),
+    ),
+    Avoidance(
         "BITFIELD saturates the lowest integer to a signed field's minimum. Redis overflows, and takes the maximum",
         lambda step: uses(step, b"BITFIELD", MIN) and uses(step, b"SAT"),
     ),
