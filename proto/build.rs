@@ -7,7 +7,7 @@ use prost::Message;
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=ringcache");
     let descriptors = protox::compile(
-        ["cache", "cluster", "admin", "pubsub"].map(|name| format!("ringcache/v1/{name}.proto")),
+        ["cache", "cluster", "admin", "eviction", "pubsub"].map(|name| format!("ringcache/v1/{name}.proto")),
         ["."],
     )?;
     fs::write(PathBuf::from(env::var("OUT_DIR")?).join("descriptors.bin"), descriptors.encode_to_vec())?;

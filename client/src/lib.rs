@@ -64,6 +64,7 @@ mod topology;
 pub use bytes::Bytes;
 pub use client::Client;
 pub use collections::{BloomFilter, CountMin, End, Hash, HyperLogLog, List, ScoreIf, Set, SortedSet};
+pub use commands::Renewal;
 pub use error::{Error, Result};
 pub use object::Object;
 pub use options::{Ack, ExpireIf, Expiry, SetOptions};

@@ -2,6 +2,7 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 
+use crate::Renewal;
 use crate::args::Args;
 
 /// When a request is answered.
@@ -95,6 +96,8 @@ impl ExpireIf {
 pub struct SetOptions {
     expiry: Expiry,
     keep_ttl: bool,
+    renewal: Option<Renewal>,
+    pinned: bool,
     condition: Option<Condition>,
 }
 
@@ -121,6 +124,16 @@ impl SetOptions {
         Self { expiry: Expiry::Never, keep_ttl: true, ..self }
     }
 
+    /// Has each use of the key set its TTL. It takes the place of any other expiry.
+    pub fn renewal(self, renewal: Renewal) -> Self {
+        Self { renewal: Some(renewal), ..self }
+    }
+
+    /// Keeps the key from being evicted, as [`Client::pin`](crate::Client::pin) does.
+    pub fn pinned(self) -> Self {
+        Self { pinned: true, ..self }
+    }
+
     /// Writes only if the key does not exist. Replaces any other condition.
     pub fn if_absent(self) -> Self {
         Self { condition: Some(Condition::Absent), ..self }
@@ -137,7 +150,12 @@ impl SetOptions {
     }
 
     pub(crate) fn append_to(self, args: Args) -> Args {
-        let args = if self.keep_ttl { args.word("KEEPTTL") } else { args.expiry(self.expiry) };
+        let args = match self.renewal {
+            Some(renewal) => renewal.append_to(args),
+            None if self.keep_ttl => args.word("KEEPTTL"),
+            None => args.expiry(self.expiry),
+        };
+        let args = if self.pinned { args.word("PIN") } else { args };
         match self.condition {
             None => args,
             Some(Condition::Absent) => args.word("NX"),

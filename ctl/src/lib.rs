@@ -13,6 +13,8 @@ mod outage;
 mod output;
 mod parse;
 mod playback;
+mod probe;
+mod simulation;
 mod trace;
 
 use std::process::ExitCode;

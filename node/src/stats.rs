@@ -81,6 +81,8 @@ pub(crate) struct Stats {
     pub(crate) expired_keys: u64,
     pub(crate) expired_elements: u64,
     pub(crate) evicted_keys: u64,
+    pub(crate) evicted_elements: u64,
+    pub(crate) pinned_bytes: u64,
     pub(crate) blocked_clients: u64,
     pub(crate) connections: u64,
     pub(crate) accepted_connections: u64,
@@ -117,6 +119,8 @@ impl Stats {
                 expired_keys: work.expired,
                 expired_elements: work.expired_elements,
                 evicted_keys: work.evicted,
+                evicted_elements: work.evicted_elements,
+                pinned_bytes: shard.pinned_bytes() as u64,
                 ..Self::default()
             });
             for (db, total) in (0..DATABASES).zip(&mut stats.databases).filter(|&(db, _)| shard.has_database(db)) {
@@ -172,6 +176,8 @@ impl Stats {
         self.misses += other.misses;
         self.expired_keys += other.expired_keys;
         self.evicted_keys += other.evicted_keys;
+        self.evicted_elements += other.evicted_elements;
+        self.pinned_bytes += other.pinned_bytes;
         self.expired_elements += other.expired_elements;
         self.blocked_clients += other.blocked_clients;
         self.connections += other.connections;

@@ -1,4 +1,4 @@
-use crate::{Element, ElementId, Kind};
+use crate::{Element, ElementId, Kind, Retention};
 
 /// An effect on one slot.
 ///
@@ -16,7 +16,11 @@ pub enum Change<'a> {
     RemoveElement { db: u8, key: &'a [u8], kind: Kind, id: ElementId<'a>, cause: Cause },
     /// The key keeps its value and has a new deadline.
     Deadline { db: u8, key: &'a [u8], deadline_ms: Option<u64> },
-    /// The key's value and deadline now belong to another key of the slot, which did not exist.
+    /// Use has moved the deadline of the key, or of one of its elements. Nobody has written to it.
+    Renew { db: u8, key: &'a [u8], element: Option<ElementId<'a>>, deadline_ms: u64 },
+    /// The key has asked for this. No other change alters it, short of the key's end.
+    Retain { db: u8, key: &'a [u8], retention: Retention },
+    /// The key's value, deadline and retention now belong to another key of the slot, which did not exist.
     Rename { db: u8, key: &'a [u8], to_db: u8, to: &'a [u8] },
     /// The key is gone.
     Remove { db: u8, key: &'a [u8], cause: Cause },

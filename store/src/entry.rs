@@ -1,7 +1,8 @@
 use std::ops::ControlFlow;
 
 use crate::collection::{Form, Large, Packed};
-use crate::{Change, Collection, Kind};
+use crate::retention::Life;
+use crate::{Change, Collection, Kind, Retention};
 
 /// A stored key and its value.
 #[derive(Clone, Copy)]
@@ -12,6 +13,8 @@ pub struct Entry<'a> {
     pub value: &'a [u8],
     /// The first millisecond at which the key does not exist.
     pub deadline_ms: Option<u64>,
+    /// What the key itself has asked for, whatever its prefix.
+    pub retention: Retention,
     pub(crate) large: Option<&'a Large>,
 }
 
@@ -39,6 +42,11 @@ impl<'a> Entry<'a> {
         is_past(self.deadline_ms) || self.is_due(now_ms) && self.collection().has_expired_whole(now_ms)
     }
 
+    #[inline]
+    pub(crate) fn life(&self) -> Life {
+        Life { deadline_ms: self.deadline_ms, retention: self.retention }
+    }
+
     /// When the key or one of its elements next expires.
     #[inline]
     pub(crate) fn due_ms(&self) -> Option<u64> {
@@ -49,15 +57,21 @@ impl<'a> Entry<'a> {
     /// The changes that make this entry where its key does not exist, from a cursor (zero at first) until `emit`
     /// breaks. Returns the cursor to resume from, or `None` at the end. Live changes may come in between.
     pub fn replay(&self, db: u8, from: u64, mut emit: impl FnMut(Change<'_>) -> ControlFlow<()>) -> Option<u64> {
-        let Self { key, kind, value, deadline_ms, .. } = *self;
-        if !kind.is_collection() {
+        let Self { key, kind, value, deadline_ms, retention, .. } = *self;
+        if kind.is_collection() {
+            let next = self.collection().scan(from, |element| emit(Change::PutElement { db, key, kind, element }));
+            if next.is_some() {
+                return next;
+            }
+            if deadline_ms.is_some() {
+                let _ = emit(Change::Deadline { db, key, deadline_ms });
+            }
+        } else {
             let _ = emit(Change::Put { db, key, kind, value, deadline_ms });
-            return None;
         }
-        let next = self.collection().scan(from, |element| emit(Change::PutElement { db, key, kind, element }));
-        if next.is_none() && deadline_ms.is_some() {
-            let _ = emit(Change::Deadline { db, key, deadline_ms });
+        if self.life().is_retained() {
+            let _ = emit(Change::Retain { db, key, retention });
         }
-        next
+        None
     }
 }

@@ -8,10 +8,13 @@ mod exec;
 mod failover;
 mod get;
 mod node;
+mod policy;
 mod rebalance;
+mod record;
 mod recover;
 mod replay;
 mod set;
+mod simulate;
 mod status;
 
 use crate::context::Context;
@@ -52,5 +55,8 @@ commands! {
     rebalance::Rebalance,
     recover::Recover,
     bench::Bench,
+    policy::Policy,
+    record::Record,
     replay::Replay,
+    simulate::Simulate,
 }

@@ -1,7 +1,5 @@
 use std::ffi::OsString;
-use std::fs::File;
 use std::io::{self, Read, Write};
-use std::path::PathBuf;
 use std::pin::pin;
 use std::time::{Duration, Instant};
 
@@ -16,7 +14,7 @@ use crate::outage::{Outage, Patience};
 use crate::output::{self, Report, Table, count, escape, percent, progress_bar, ratio};
 use crate::parse;
 use crate::playback::{Player, Score};
-use crate::trace::{Request, Trace, TraceError};
+use crate::trace::{Hints, Request, Source, Trace, TraceError};
 
 const READ_AHEAD: usize = 2048;
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
@@ -24,8 +22,6 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 /// Play a trace against the cluster: read each key, fill it on a miss, and verify every hit
 #[derive(Debug, clap::Args)]
 pub(crate) struct Replay {
-    /// A file with `key` or `key,size` on each line, plain or gzip, or - for standard input
-    trace: PathBuf,
     /// The size of a value whose line gives none
     #[arg(long, value_name = "SIZE", default_value = "1KiB", value_parser = parse::value_size)]
     value_size: usize,
@@ -37,6 +33,8 @@ pub(crate) struct Replay {
     callers: u16,
     #[command(flatten)]
     patience: Patience,
+    #[command(flatten)]
+    source: Source,
 }
 
 #[derive(Serialize)]
@@ -50,7 +48,7 @@ struct Summary {
 
 impl Replay {
     pub(super) async fn run(self, context: &Context) -> Result<()> {
-        let (input, length) = self.open().map_err(|error| self.bad_trace(error))?;
+        let (input, length) = self.source.open()?;
         let outage = Outage::new(self.patience, context.timeout);
         let prefix = self.prefix.as_encoded_bytes().to_vec();
         let player = Player::new(context.client().await?, prefix, self.value_size, outage);
@@ -58,7 +56,8 @@ impl Replay {
         let bar = progress_bar(length);
         let input = bar.wrap_read(input);
         let (sender, requests) = mpsc::channel(READ_AHEAD);
-        let reader = spawn_blocking(move || read(input, &sender));
+        let hints = self.source.hints.clone();
+        let reader = spawn_blocking(move || read(input, &hints, &sender));
         let start = Instant::now();
         let mut playing = pin!(player.play(requests, self.callers.into()));
         let played = loop {
@@ -72,41 +71,24 @@ impl Replay {
         let summary = Summary::new(player.score(), start);
         if played.is_ok() {
             let read = reader.await.expect("the trace's reader panicked");
-            if let Some(warning) = read.map_err(|error| self.bad_trace(error))? {
+            if let Some(warning) = read.map_err(|error| self.source.error(error))? {
                 output::complain(format_args!("warning: {warning}"));
             }
             if summary.score.requests == 0 {
-                return Err(self.bad_trace("it has no requests; write key or key,size on each line"));
+                return Err(self.source.no_requests());
             }
         }
         context.print(&summary)?;
         summary.verdict().and(played)
     }
-
-    /// The trace's bytes, and their number if it is known.
-    fn open(&self) -> io::Result<(Box<dyn Read + Send>, Option<u64>)> {
-        if self.trace.as_os_str() == "-" {
-            return Ok((Box::new(io::stdin()), None));
-        }
-        let file = File::open(&self.trace)?;
-        let metadata = file.metadata()?;
-        if metadata.is_dir() {
-            return Err(io::ErrorKind::IsADirectory.into());
-        }
-        Ok((Box::new(file), metadata.is_file().then_some(metadata.len())))
-    }
-
-    fn bad_trace(&self, problem: impl std::fmt::Display) -> Error {
-        let name = if self.trace.as_os_str() == "-" { "standard input".as_ref() } else { self.trace.as_path() };
-        Error::Usage(format!("cannot read {}: {problem}", name.display()))
-    }
 }
 
 /// Returns the trace's warning, if it has one.
-fn read(input: impl Read, requests: &mpsc::Sender<Request>) -> Result<Option<String>, TraceError> {
-    let mut trace = Trace::new(input)?;
+fn read(input: impl Read, hints: &Hints, requests: &mpsc::Sender<Request>) -> Result<Option<String>, TraceError> {
+    let mut trace = Trace::new(input, hints, parse::MAX_VALUE_BYTES)?;
     for request in &mut trace {
-        if requests.blocking_send(request?).is_err() {
+        let request = request?;
+        if request.is_read && requests.blocking_send(request).is_err() {
             break;
         }
     }

@@ -6,23 +6,22 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 
 const HEAD_BYTES: u64 = 10;
-const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
 /// Formats that are named in an error, with a program that unpacks each to standard output.
-const OTHER_FORMATS: [(&[u8], &str); 4] = [
-    (b"\x28\xb5\x2f\xfd", "zstd -dc"),
-    (b"\xfd7zXZ\0", "xz -dc"),
-    (b"BZh91AY&SY", "bzip2 -dc"),
-    (b"PK\x03\x04", "unzip -p"),
-];
+const OTHER_FORMATS: [(&[u8], &str); 3] =
+    [(b"\xfd7zXZ\0", "xz -dc"), (b"BZh91AY&SY", "bzip2 -dc"), (b"PK\x03\x04", "unzip -p")];
 
 /// UTF-16 becomes UTF-8. Other bytes stay as they are, so keys in any code page remain distinct.
 pub(super) fn text<'a>(input: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
     let (head, input) = peek(input)?;
     if let Some((_, program)) = OTHER_FORMATS.iter().find(|(magic, _)| head.starts_with(magic)) {
-        return Err(io::Error::other(format!("this is neither text nor gzip; pipe it in from `{program}`")));
+        return Err(io::Error::other(format!("this is not text, gzip or zstd; pipe it in from `{program}`")));
     }
-    let plain: Box<dyn Read> =
-        if head.starts_with(GZIP_MAGIC) { Box::new(MultiGzDecoder::new(input)) } else { Box::new(input) };
+    let plain: Box<dyn Read> = match head[..] {
+        [0x1f, 0x8b, ..] => Box::new(MultiGzDecoder::new(input)),
+        // Parallel compressors begin with a frame that is to be skipped.
+        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Box::new(zstd::Decoder::new(input)?),
+        _ => Box::new(input),
+    };
     let (head, plain) = peek(plain)?;
     Ok(match head[..] {
         // The decoder overlooks a UTF-16 mark that nothing follows.

@@ -2,7 +2,8 @@
 
 use std::io::{self, BufRead};
 
-const MAX_LINE_BYTES: usize = 16 << 10;
+/// `MONITOR` prints whole values, at up to four characters a byte.
+const MAX_LINE_BYTES: usize = 64 << 20;
 
 pub(super) struct Lines<R> {
     input: R,

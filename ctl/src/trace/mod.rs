@@ -1,23 +1,45 @@
 //! Reads cache traces as a stream, in constant memory.
 //!
-//! Bytes → `decode` (gzip, byte-order marks, UTF-16) → `lines` (LF, CRLF, CR) → `record` (`key` or `key,size`)
+//! Bytes → `decode` (gzip, zstd, byte-order marks, UTF-16) → `lines` (LF, CRLF, CR) → `layout` (from the first lines)
+//! → whole lines, a `table` or `monitor` output
 
 mod decode;
+mod fields;
+mod layout;
 mod lines;
-mod record;
+mod monitor;
+mod source;
+mod table;
 #[cfg(test)]
 mod tests;
 
+use std::collections::VecDeque;
 use std::io::{self, BufReader, ErrorKind, Read};
 
+pub(crate) use layout::Hints;
+use layout::Layout;
 use lines::Lines;
+pub(crate) use source::Source;
 
-/// One line of a trace.
+use crate::output::escape;
+
+/// The layout is judged by this many lines, or bytes.
+const LOOKAHEAD_LINES: usize = 64;
+const LOOKAHEAD_BYTES: usize = 1 << 20;
+/// Stripped from every line, since files that are joined keep their marks.
+const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+const MAX_KEY_BYTES: usize = 64 << 10;
+const QUOTED_BYTES: usize = 40;
+/// Begins a trace of only some keys. Their share follows.
+pub(crate) const SAMPLE_NOTE: &str = "# share of keys: ";
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Request {
     pub(crate) key: Vec<u8>,
-    /// The value's size in bytes, if the line gives it.
+    /// The value's size in bytes, if the trace gives it.
     pub(crate) size: Option<usize>,
+    /// Anything else only tells the key's size, since misses are filled anyway.
+    pub(crate) is_read: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -27,25 +49,65 @@ pub(crate) struct TraceError {
     problem: String,
 }
 
+/// A line that is not blank, and its number.
+type Line = (u64, Vec<u8>);
+
 /// The requests of a trace, in order. Stop at the first error.
 pub(crate) struct Trace<'a> {
     lines: Lines<BufReader<Box<dyn Read + 'a>>>,
-    /// The first line with a size, and the first without.
-    first_sized: Option<u64>,
-    first_bare: Option<u64>,
+    ahead: VecDeque<Line>,
+    layout: Layout,
+    /// What is left of the last line.
+    requests: VecDeque<Request>,
+    max_size: usize,
+    pub(crate) share_of_keys: f64,
 }
 
 impl<'a> Trace<'a> {
-    /// Reads the first bytes, to learn the format.
-    pub(crate) fn new(input: impl Read + 'a) -> Result<Self, TraceError> {
+    /// Reads the first lines, to learn the layout.
+    pub(crate) fn new(input: impl Read + 'a, hints: &Hints, max_size: usize) -> Result<Self, TraceError> {
         let text = decode::text(input).map_err(|error| TraceError { line: 1, problem: explain(error) })?;
-        Ok(Self { lines: Lines::new(BufReader::new(text)), first_sized: None, first_bare: None })
+        let (mut lines, mut ahead) = (Lines::new(BufReader::new(text)), VecDeque::<Line>::new());
+        // Output that is live is not kept waiting.
+        let has_enough = |ahead: &VecDeque<Line>| {
+            ahead.len() == LOOKAHEAD_LINES || ahead.iter().map(|(_, line)| line.len()).sum::<usize>() > LOOKAHEAD_BYTES
+        };
+        while !has_enough(&ahead) && !ahead.back().is_some_and(|(_, line)| monitor::is_line(line)) {
+            let Some(line) = next_line(&mut lines)? else { break };
+            ahead.push_back(line);
+        }
+        let noted = ahead.front().and_then(|(_, line)| str::from_utf8(line).ok()?.strip_prefix(SAMPLE_NOTE));
+        let share =
+            noted.and_then(|text| text.trim_end_matches(',').parse().ok()).filter(|it| (1e-9..=1.0).contains(it));
+        ahead.pop_front_if(|_| share.is_some());
+        let layout = Layout::detect(&mut ahead, hints)?;
+        Ok(Self { lines, ahead, layout, requests: VecDeque::new(), max_size, share_of_keys: share.unwrap_or(1.0) })
     }
 
-    /// Lines may differ in form, but that is also how a title or a total would show.
+    /// What was read one way and might have been meant another.
     pub(crate) fn warning(&self) -> Option<String> {
-        let (sized, bare) = self.first_sized.zip(self.first_bare)?;
-        Some(format!("line {sized} has a size and line {bare} has none; check that both are requests"))
+        self.layout.warning()
+    }
+
+    fn next_request(&mut self) -> Result<Option<Request>, TraceError> {
+        while self.requests.is_empty() {
+            let next = self.ahead.pop_front().map_or_else(|| next_line(&mut self.lines), |line| Ok(Some(line)))?;
+            let Some((line, text)) = next else { break };
+            self.layout.read(line, text, &mut self.requests).map_err(|problem| TraceError { line, problem })?;
+            if self.requests.iter().any(|request| request.key.len() > MAX_KEY_BYTES) {
+                return Err(TraceError {
+                    line,
+                    problem: "its key is over 64 KiB; put one request on each line".into(),
+                });
+            }
+            if let Some(size) = self.requests.iter().find_map(|it| it.size.filter(|&size| size > self.max_size)) {
+                let limit = ringcache_proto::size::format(self.max_size as u64);
+                let problem =
+                    format!("a size of {size} is over the limit of {limit}; if it is no size, see --size-column");
+                return Err(TraceError { line, problem });
+            }
+        }
+        Ok(self.requests.pop_front())
     }
 }
 
@@ -53,28 +115,39 @@ impl Iterator for Trace<'_> {
     type Item = Result<Request, TraceError>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        loop {
-            let parsed = self.lines.next().transpose()?.map_err(explain).and_then(record::parse);
-            let line = self.lines.number();
-            match parsed {
-                Ok(None) => {}
-                Ok(Some(request)) => {
-                    let first = if request.size.is_some() { &mut self.first_sized } else { &mut self.first_bare };
-                    first.get_or_insert(line);
-                    return Some(Ok(request));
+        self.next_request().transpose()
+    }
+}
+
+/// Passes over blank lines, and a spreadsheet's empty rows.
+fn next_line(lines: &mut Lines<impl io::BufRead>) -> Result<Option<Line>, TraceError> {
+    loop {
+        let problem = match lines.next() {
+            Ok(None) => return Ok(None),
+            Ok(Some(text)) => match text.strip_prefix(BYTE_ORDER_MARK).unwrap_or(text) {
+                text if text.iter().all(|byte| b" \t,;\x1a".contains(byte)) => continue,
+                text if text.contains(&0) => {
+                    "it has zero bytes; save the trace as UTF-8, or as UTF-16 with a byte-order mark".into()
                 }
-                Err(problem) => return Some(Err(TraceError { line, problem })),
-            }
-        }
+                text => return Ok(Some(text.to_vec()).map(|text| (lines.number(), text))),
+            },
+            Err(error) => explain(error),
+        };
+        return Err(TraceError { line: lines.number(), problem });
     }
 }
 
 fn explain(error: io::Error) -> String {
     match error.kind() {
-        // How gzip fails.
+        // How decompression fails.
         ErrorKind::UnexpectedEof | ErrorKind::InvalidInput => {
             format!("the file is cut short or damaged ({error}); copy it again")
         }
         _ => error.to_string(),
     }
+}
+
+fn quote(text: &[u8]) -> String {
+    let ellipsis = if text.len() > QUOTED_BYTES { "..." } else { "" };
+    format!("'{}{ellipsis}'", escape(&text[..text.len().min(QUOTED_BYTES)]))
 }

@@ -6,14 +6,19 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
 
-use super::{Request, Trace};
+use super::layout::Named;
+use super::{Hints, Request, Trace};
 
 fn read(input: impl Read) -> Result<Vec<Request>, String> {
-    Trace::new(input).and_then(Iterator::collect).map_err(|error| error.to_string())
+    read_with(input, &Hints::default())
+}
+
+fn read_with(input: impl Read, hints: &Hints) -> Result<Vec<Request>, String> {
+    Trace::new(input, hints, 64 << 20).and_then(Iterator::collect).map_err(|error| error.to_string())
 }
 
 fn request(key: impl AsRef<[u8]>, size: Option<usize>) -> Request {
-    Request { key: key.as_ref().to_vec(), size }
+    Request { key: key.as_ref().to_vec(), size, is_read: true }
 }
 
 fn gzip(bytes: &[u8]) -> Vec<u8> {
@@ -36,34 +41,48 @@ fn saved(text: &str) -> impl Strategy<Value = Vec<u8>> + use<> {
     let marked = format!("\u{feff}{text}");
     let utf16 = |order: fn(u16) -> [u8; 2]| marked.encode_utf16().flat_map(order).collect();
     let encodings = vec![text.into(), marked.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)];
-    (select(encodings), 0..3).prop_map(|(bytes, members)| match members {
+    (select(encodings), 0..4).prop_map(|(bytes, members)| match members {
         0 => bytes,
         1 => gzip(&bytes),
+        2 => bytes.chunks(40).flat_map(|frame| zstd::encode_all(frame, 1).unwrap()).collect(),
         _ => [gzip(&bytes[..bytes.len() / 2]), gzip(&bytes[bytes.len() / 2..])].concat(),
     })
 }
 
-fn line_and_request() -> impl Strategy<Value = (String, Request)> {
-    let bare = "[a-z0-9:{}/é日😀]{1,12}".prop_map(|key| (key.clone(), key));
-    let quoted = "[a-z0-9 ,;\"\té]{1,12}".prop_map(|key| (format!("\"{}\"", key.replace('"', "\"\"")), key));
-    (prop_oneof![bare, quoted], proptest::option::of(0..1usize << 20), " ?").prop_map(|((field, key), size, pad)| {
-        let size_field = size.map(|size| format!(",{pad}{size}")).unwrap_or_default();
-        (format!("{pad}{field}{pad}{size_field}"), request(key, size))
+/// The lines of a table, with or without a header, and its requests.
+fn table() -> impl Strategy<Value = (Vec<String>, Vec<Request>)> {
+    let bare = "k[0-9:{}/é日😀]{1,12}".prop_map(|key| (key.clone(), key));
+    let quoted = "q[a-z0-9 ,;\"\té]{1,12}".prop_map(|key| (format!("\"{}\"", key.replace('"', "\"\"")), key));
+    let rows = vec((prop_oneof![bare, quoted], 0..1usize << 20), 1..100);
+    (rows, select(&[",", " , ", "\t", ";"][..]), any::<bool>()).prop_map(|(rows, separator, has_header)| {
+        let header = has_header.then(|| format!("Key{separator}\"value_size\""));
+        let lines = rows.iter().map(|((field, _), size)| format!("{field}{separator}{size}"));
+        (
+            header.into_iter().chain(lines).collect(),
+            rows.iter().map(|((_, key), size)| request(key, Some(*size))).collect(),
+        )
+    })
+}
+
+fn keys() -> impl Strategy<Value = (Vec<String>, Vec<Request>)> {
+    vec("x[a-z ,;\"'\t#é日]{0,12}x", 0..100).prop_map(|mut lines| {
+        lines.insert(0, "plain".into());
+        (lines.clone(), lines.into_iter().map(|line| request(line, None)).collect())
     })
 }
 
 fn file_and_requests() -> impl Strategy<Value = (Vec<u8>, Vec<Request>)> {
-    let ending = select(&["\n", "\r\n", "\r", "\n\n", "\r\n \r\n", ",\n,,\n"][..]);
-    (vec(line_and_request(), 0..20), ending, any::<bool>()).prop_flat_map(|(lines, ending, ends_with_one)| {
-        let (lines, requests): (Vec<String>, Vec<Request>) = lines.into_iter().unzip();
+    let ending = select(&["\n", "\r\n", "\r", "\n\n", "\r\n \r\n", "\n,,\n"][..]);
+    (prop_oneof![table(), keys()], ending, any::<bool>()).prop_flat_map(|((lines, requests), ending, ends_with_one)| {
         (saved(&(lines.join(ending) + if ends_with_one { ending } else { "" })), Just(requests))
     })
 }
 
 fn file_and_bad_line() -> impl Strategy<Value = (Vec<u8>, usize)> {
-    (vec("[a-z]{0,3}", 0..20), select(&["\n", "\r\n", "\r"][..])).prop_flat_map(|(lines, ending)| {
-        let text: String = lines.iter().flat_map(|line| [line, ending]).chain(["a,b", ending, "c"]).collect();
-        (saved(&text), Just(lines.len() + 1))
+    (vec("([a-z],1)?", 0..100), select(&["\n", "\r\n", "\r"][..])).prop_flat_map(|(lines, ending)| {
+        let lines: Vec<&str> =
+            ["a,1"].into_iter().chain(lines.iter().map(String::as_str)).chain(["a,b", "c,1"]).collect();
+        (saved(&lines.join(ending)), Just(lines.len() - 1))
     })
 }
 
@@ -92,33 +111,66 @@ proptest! {
 
 #[test]
 fn keys_in_a_legacy_code_page_keep_their_bytes() {
-    assert_eq!(read(&b"caf\xe9\ncaf\xe8,5"[..]), Ok(vec![request(b"caf\xe9", None), request(b"caf\xe8", Some(5))]));
+    assert_eq!(read(&b"caf\xe9\ncaf\xe8"[..]), Ok(vec![request(b"caf\xe9", None), request(b"caf\xe8", None)]));
 }
 
 #[test]
-fn lines_of_both_forms_are_read_with_a_warning() {
-    let mut trace = Trace::new(&b"\na,1.0\nb,2\nTotal"[..]).unwrap();
-    assert_eq!(trace.next().unwrap().unwrap(), request("a", Some(1)));
-    assert_eq!((trace.next().unwrap().unwrap(), trace.warning()), (request("b", Some(2)), None));
-    assert_eq!(trace.next().unwrap().unwrap(), request("Total", None));
-    assert!(trace.warning().unwrap().starts_with("line 2 has a size and line 4 has none"));
+fn columns_are_found_by_name_or_by_hint() {
+    let write = Request { is_read: false, ..request("b", Some(7)) };
+    let file = "Export of Monday\n\ntime,op,size,cache key\n1,GET,5,a\n2,set,7,b\ntime,op,size,cache key\n3,get,,a";
+    assert_eq!(read(file.as_bytes()), Ok(vec![request("a", Some(5)), write, request("a", None)]));
+    assert_eq!(read(&b"key\na\n\"b\""[..]), Ok(vec![request("a", None), request("b", None)]));
+    assert_eq!(read(&b"Schl\xfcssel;Gr\xf6\xdfe\na;1"[..]), Ok(vec![request("a", Some(1))]));
+    let hints = Hints { key_column: Some("2".into()), size_column: Some("3".into()), layout: None };
+    assert_eq!(
+        read_with(&b"1 17 100\n2 18 200"[..], &hints),
+        Ok(vec![request("17", Some(100)), request("18", Some(200))])
+    );
+    let hints = Hints { layout: Some(Named::Keys), ..Hints::default() };
+    assert_eq!(read_with(&b"key,size\na,1"[..], &hints), Ok(vec![request("key,size", None), request("a,1", None)]));
+}
+
+#[test]
+fn monitor_output_gives_its_reads_and_the_sizes_of_its_writes() {
+    let file = r#"OK
+1700000000.000001 [0 [::1]:5000] "get" "a \"b\"\xff\n"
+1700000000.000002 [0 127.0.0.1:5000] "PING"
+1700000000.000003 [0 lua] "SETEX" "c" "60" "four"
+1700000000.000004 [3 unix:/run/redis.sock] "MGET" "c" "d""#;
+    let write = Request { is_read: false, ..request("c", Some(4)) };
+    let expected = vec![request(b"a \"b\"\xff\n", None), write, request("db3:c", None), request("db3:d", None)];
+    assert_eq!(read(file.as_bytes()), Ok(expected));
+    assert!(read(&file.as_bytes()[..file.len() - 1]).unwrap_err().starts_with("line 5: "));
+}
+
+#[test]
+fn what_may_have_been_meant_otherwise_is_read_with_a_warning() {
+    for (file, keys, warning) in [
+        ("\na,1.0\nb,2\nTotal", ["a", "b", "Total"], "line 2 has a size and line 4 has none"),
+        ("a\nb\nc,2", ["a", "b", "c,2"], "line 3 was read as one key"),
+    ] {
+        let mut trace = Trace::new(file.as_bytes(), &Hints::default(), 100).unwrap();
+        assert_eq!(trace.by_ref().map(|request| request.unwrap().key).collect::<Vec<_>>(), keys.map(str::as_bytes));
+        assert!(trace.warning().unwrap().starts_with(warning));
+    }
 }
 
 #[test]
 fn what_is_ambiguous_is_refused_with_its_cause() {
-    let whole = gzip(b"a\nb\n");
+    let (gzipped, zstd) = (gzip(b"a\nb\n"), zstd::encode_all(&b"a\nb\n"[..], 1).unwrap());
     for (file, cause) in [
-        (&b"key,size\na,1"[..], "line 1: 'size' is not a whole number"),
-        (b"a,1\nb,1.5", "line 2: '1.5' is not a whole number"),
-        (b"a,1,024", "more than two fields"),
-        (b"a;100", "may be a key and a size"),
-        (b"a\t100", "may be a key and a size"),
+        (&b"a,1\nb,1.5"[..], "line 2: '1.5' is not a whole number"),
+        (b"\n1,a,100\n2,b,200", "line 2: which of its 3 columns is the key?"),
+        (b"a,b\nc,d", "--layout keys"),
+        (b"1700000001,5\n1700000002,6\n1700000002,5", "--key-column"),
+        (b"a,1\nb,2\nc,1,024", "line 3: 'c,1,024' has 3 fields"),
         (b",100", "has no key"),
-        (b"\"a,1", "close the quote"),
+        (b"a,1\nb,2\n\"a,1", "close the quote"),
         (b"a,99999999999", "over the limit of 64 MiB"),
         (b"a\0\n\0", "UTF-16 with a byte-order mark"),
-        (b"\x28\xb5\x2f\xfd", "zstd -dc"),
-        (&whole[..whole.len() - 4], "cut short"),
+        (b"\xfd7zXZ\0", "xz -dc"),
+        (&gzipped[..gzipped.len() - 4], "cut short"),
+        (&zstd[..zstd.len() - 2], "cut short"),
     ] {
         let error = read(file).unwrap_err();
         assert!(error.contains(cause), "{}: {error}", file.escape_ascii());
@@ -127,5 +179,5 @@ fn what_is_ambiguous_is_refused_with_its_cause() {
 
 #[test]
 fn an_endless_line_is_refused() {
-    assert!(read(io::repeat(b'a')).unwrap_err().starts_with("line 1: it is longer than 16 KiB"));
+    assert!(read(io::repeat(b'a')).unwrap_err().starts_with("line 1: it is longer than 64 MiB"));
 }

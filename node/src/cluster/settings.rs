@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ringcache_proto::size;
-use ringcache_store::Eviction;
+use ringcache_store::{Eviction, Prefixes};
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Millis;
@@ -26,6 +26,11 @@ pub(crate) struct Settings {
     /// Writes are refused with fewer in-sync copies than this, the primary's included.
     pub(crate) min_copies: u8,
     pub(crate) eviction: Eviction,
+    /// The share of its memory above which a node evicts in the background.
+    pub(crate) high_water_percent: u8,
+    /// The share of a node's memory that pinned keys may take, their copies included.
+    pub(crate) pin_quota_percent: u8,
+    pub(crate) prefixes: Prefixes,
     pub(crate) failure_timeout_ms: Millis,
     /// How long a node that is down keeps its place on the ring.
     pub(crate) heal_delay_ms: Millis,
@@ -49,6 +54,9 @@ impl Default for Settings {
             ack: Ack::Async,
             min_copies: 1,
             eviction: Eviction::default(),
+            high_water_percent: 99,
+            pin_quota_percent: 25,
+            prefixes: Prefixes::default(),
             failure_timeout_ms: 1000,
             heal_delay_ms: 5000,
             loss_grace_ms: Some(15_000),
@@ -63,7 +71,7 @@ impl Default for Settings {
 
 impl Settings {
     /// Each setting's name and value, as [`set`](Self::set) reads them.
-    pub(crate) fn entries(&self) -> [(&'static str, String); 11] {
+    pub(crate) fn entries(&self) -> [(&'static str, String); 14] {
         let span = |ms: Millis| humantime::format_duration(Duration::from_millis(ms)).to_string().replace(' ', "");
         let shift = (self.copy_rate.trailing_zeros() / 10).min(3);
         [
@@ -71,6 +79,9 @@ impl Settings {
             ("ack", if self.ack == Ack::Sync { "sync" } else { "async" }.into()),
             ("min-copies", self.min_copies.to_string()),
             ("eviction", self.eviction.to_string()),
+            ("high-water", format!("{}%", self.high_water_percent)),
+            ("pin-quota", format!("{}%", self.pin_quota_percent)),
+            ("prefixes", self.prefixes.to_string()),
             ("failure-timeout", span(self.failure_timeout_ms)),
             ("heal-delay", span(self.heal_delay_ms)),
             ("loss-grace", self.loss_grace_ms.map_or("never".into(), span)),
@@ -91,6 +102,9 @@ impl Settings {
             "ack" => return Err("expected async or sync".into()),
             "min-copies" => self.min_copies = number(value, 1, MAX_REPLICAS + 1)?,
             "eviction" => self.eviction = value.parse()?,
+            "high-water" => self.high_water_percent = percent(value, 50, 100)?,
+            "pin-quota" => self.pin_quota_percent = percent(value, 0, 75)?,
+            "prefixes" => self.prefixes = value.parse()?,
             "failure-timeout" => self.failure_timeout_ms = span(value, "200ms", "1m")?,
             "heal-delay" => self.heal_delay_ms = span(value, "0s", "1day")?,
             "loss-grace" if value.eq_ignore_ascii_case("never") => self.loss_grace_ms = None,
@@ -148,6 +162,11 @@ fn number(text: &str, min: u8, max: u8) -> Result<u8, String> {
         .ok()
         .filter(|number| (min..=max).contains(number))
         .ok_or(format!("expected a number from {min} to {max}"))
+}
+
+fn percent(text: &str, min: u8, max: u8) -> Result<u8, String> {
+    let percent = number(text.trim_end_matches('%').trim_end(), min, max);
+    percent.map_err(|_| format!("expected a whole percentage from {min}% to {max}%"))
 }
 
 fn yes_or_no(text: &str) -> Result<bool, String> {

@@ -1,7 +1,7 @@
 //! What a handler with keys is given.
 
 use ringcache_proto::slot_of;
-use ringcache_store::{Access, Collection, Entry, Eviction, Key, Kind};
+use ringcache_store::{Access, Collection, ElementId, Entry, Key, Kind};
 
 use super::{Error, Result};
 use crate::keyspace::{Keyspace, Shard, ShardGuard};
@@ -74,6 +74,21 @@ impl<'a> Call<'a, '_> {
         Ok(self.read(index, kind)?.map_or(Collection::empty(kind), |entry| entry.collection()))
     }
 
+    /// Reads the first key's collection for the sake of these elements, which counts as a use of them.
+    #[inline]
+    pub(super) fn collection_for(&mut self, kind: Kind, names: &[&[u8]]) -> Result<Collection<'_>> {
+        self.use_elements(kind, names.iter().map(|name| ElementId::named(name)));
+        self.collection(1, kind)
+    }
+
+    #[inline]
+    pub(super) fn use_elements<'e>(&mut self, kind: Kind, ids: impl Iterator<Item = ElementId<'e>>) {
+        let (shard, key) = self.key();
+        if shard.minds_elements() {
+            shard.use_elements(key, kind, ids);
+        }
+    }
+
     #[inline]
     pub(super) fn edit(&mut self, index: usize, kind: Kind) -> Result<Editor<'_>> {
         let now_ms = self.now_ms;
@@ -101,13 +116,19 @@ impl<'a> Call<'a, '_> {
     /// Asks for room to store more than the arguments account for. It must come before any change or reply, since a
     /// command that is refused here may be run again.
     pub(super) fn reserve(&mut self, bytes: usize) -> Result {
+        self.check_pin(&{ self.first_key }, bytes)?;
+        self.make_way(bytes)
+    }
+
+    /// The same, for bytes that have been checked against the quota for pins.
+    pub(super) fn make_way(&mut self, bytes: usize) -> Result {
         let budget = &self.keyspace.budget;
         if bytes > budget.max_write_bytes() {
             return Err(Error::too_large(bytes, budget.max_memory()));
         }
         let (excess, slot) = (budget.excess(bytes), self.first_key.slot);
         let has_room = match &mut self.wanted_bytes {
-            _ if self.view.map.settings.eviction == Eviction::NoEviction => {
+            _ if !self.keyspace.can_evict(self.view.map.settings.eviction) => {
                 excess == 0 && !self.shard_of(slot).sink.has_full_follower(slot)
             }
             Some(wanted_bytes) if excess > 0 => {

@@ -97,7 +97,7 @@ pub(super) fn all(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind, sh
 /// `HEXISTS` and `SISMEMBER`.
 pub(super) fn has(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind) -> Result {
     let name = call.args[2];
-    reply.integer(call.collection(1, kind)?.find(name).is_some().into());
+    reply.integer(call.collection_for(kind, &[name])?.find(name).is_some().into());
     Ok(())
 }
 

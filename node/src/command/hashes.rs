@@ -47,12 +47,12 @@ fn set_nx(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 
 fn get(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let name = call.args[2];
-    reply.data_or_null(call.collection(1, Hash)?.find(name).map(|field| field.value));
+    reply.data_or_null(call.collection_for(Hash, &[name])?.find(name).map(|field| field.value));
     Ok(())
 }
 
 fn get_many(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (names, hash) = (&call.args[2..], call.collection(1, Hash)?);
+    let (names, hash) = (&call.args[2..], call.collection_for(Hash, &call.args[2..])?);
     let fields: Vec<Option<Element<'_>>> = names.iter().map(|name| hash.find(name)).collect();
     reply.array(checked_len(fields.iter().copied())?);
     fields.into_iter().for_each(|field| reply.data_or_null(field.map(|field| field.value)));
@@ -61,7 +61,7 @@ fn get_many(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 
 fn value_len(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let name = call.args[2];
-    reply.integer(call.collection(1, Hash)?.find(name).map_or(0, |field| field.value.len() as i64));
+    reply.integer(call.collection_for(Hash, &[name])?.find(name).map_or(0, |field| field.value.len() as i64));
     Ok(())
 }
 

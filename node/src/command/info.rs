@@ -77,6 +77,7 @@ fn sections(node: &Node, front: Front, stats: &Stats) -> [(&'static str, String)
         ("used_memory_rss_human", &human(stats.resident_bytes)),
         ("maxmemory", &stats.max_memory_bytes),
         ("maxmemory_human", &human(stats.max_memory_bytes)),
+        ("used_memory_pinned", &stats.pinned_bytes),
         ("maxmemory_policy", &policy(node)),
         (
             "mem_fragmentation_ratio",
@@ -89,6 +90,7 @@ fn sections(node: &Node, front: Front, stats: &Stats) -> [(&'static str, String)
         ("expired_keys", &stats.expired_keys),
         ("expired_subkeys", &stats.expired_elements),
         ("evicted_keys", &stats.evicted_keys),
+        ("evicted_subkeys", &stats.evicted_elements),
         ("keyspace_hits", &stats.hits),
         ("keyspace_misses", &stats.misses),
     ]);
@@ -169,15 +171,20 @@ fn config_get(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-/// Applications turn notifications on by themselves. Every other setting is the operator's.
+/// Applications and their libraries set these two by themselves. Every other setting is the operator's.
 fn config_set<'a>(node: &'a Arc<Node>, _: &'a mut Session, args: &'a [Bytes]) -> Awaited<'a> {
-    const NAME: &str = "notify-keyspace-events";
     Box::pin(async move {
-        if args.len() != 4 || !is(&args[2], NAME) {
-            let advice = "for the rest, use the node's flags, or cachectl config set";
-            return Err(Error::rejected(format!("ERR CONFIG SET takes only {NAME}: {advice}")));
-        }
-        let (order, asking) = (Order::Configure { name: NAME.into(), value: excerpt(&args[3], 128) }, node.clone());
+        let name = match args {
+            [_, _, name, _] if is(name, "notify-keyspace-events") => "notify-keyspace-events",
+            [_, _, name, _] if is(name, "maxmemory-policy") => "eviction",
+            _ => {
+                return Err(Error::fixed(
+                    "ERR CONFIG SET takes only notify-keyspace-events or maxmemory-policy: for the rest, use the \
+                     node's flags, or cachectl config set",
+                ));
+            }
+        };
+        let (order, asking) = (Order::Configure { name: name.into(), value: excerpt(&args[3], 128) }, node.clone());
         match node.control.runtime.spawn(async move { asking.control.insist(Edit::Order(order)).await }).await {
             Ok(Ok(_)) => Ok(Kind::Status("OK".into()).into()),
             Ok(Err(EditError::Refused(why))) => Err(Error::rejected(format!("ERR CONFIG SET failed: {why}"))),

@@ -55,6 +55,8 @@ fn index(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let (index, list) = (call.args[2], call.collection(1, List)?);
     let item = if list.is_empty() { None } else { item_at(list, integer(index)?) };
     reply.data_or_null(item.map(|item| item.value));
+    let id = item.map(|item| ElementId { name: &[], order: item.order });
+    call.use_elements(List, id.into_iter());
     Ok(())
 }
 

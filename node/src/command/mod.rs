@@ -40,6 +40,7 @@ mod pops;
 mod pubsub;
 mod ranges;
 mod reply;
+mod retention;
 mod rows;
 mod scan;
 pub(crate) mod scripts;

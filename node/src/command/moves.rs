@@ -31,6 +31,10 @@ fn rename(call: &mut Call<'_, '_>, replaces: bool) -> Result<bool> {
         if to.bytes.len() > from.bytes.len() + FREE_GROWTH_BYTES {
             call.reserve(to.bytes.len())?;
         }
+        if !call.shard_of(from.slot).retention_of(&from).is_pinned {
+            let bytes = call.shard_of(from.slot).bytes_of(&from);
+            call.check_pin(&to, bytes.unwrap_or(0))?;
+        }
         transfer(call, &from, &to, ["rename_from", "rename_to"])?;
     }
     Ok(is_done)
@@ -67,6 +71,7 @@ fn copy(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     if is_done {
         check_destination(call, &to)?;
         let bytes = call.shard_of(from.slot).bytes_of(&from);
+        call.check_pin(&to, bytes.unwrap_or(0))?;
         call.reserve(bytes.unwrap_or(0))?;
         let value = call.shard_of(from.slot).duplicate(&from).ok_or(Error::NO_SUCH_KEY)?;
         let shard = call.shard_of(to.slot);

@@ -47,12 +47,14 @@ impl Call<'_, '_> {
             return Err(Error::new(ErrorCode::OutOfMemory, message));
         }
         self.shards[0].count_command();
-        self.shards.iter_mut().for_each(|shard| shard.sink.observers.begin_command(spec.event));
+        self.shards.iter_mut().for_each(|shard| shard.begin_command(spec.event, self.now_ms));
         let result = match spec.handler {
             Handler::Keyed(handler, _) => {
                 let mut inner = self.inner(spec, args)?;
                 if spec.flags.has(Flags::GROWS) {
-                    inner.reserve(args.iter().map(|arg| arg.len()).sum())?;
+                    let bytes = args.iter().map(|arg| arg.len()).sum();
+                    inner.check_pins(spec, || bytes)?;
+                    inner.make_way(bytes)?;
                 }
                 handler(&mut inner, reply)
             }

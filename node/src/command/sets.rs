@@ -33,7 +33,7 @@ fn add(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn has_each(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (names, set) = (&call.args[2..], call.collection(1, Set)?);
+    let (names, set) = (&call.args[2..], call.collection_for(Set, &call.args[2..])?);
     reply.array(names.len());
     names.iter().for_each(|name| reply.integer(set.find(name).is_some().into()));
     Ok(())

@@ -106,12 +106,12 @@ fn add(call: &mut Call<'_, '_>, reply: &mut dyn Reply, mut options: Options) -> 
 
 fn score(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let name = call.args[2];
-    reply.double_or_null(call.collection(1, SortedSet)?.find(name).map(|member| member.score()));
+    reply.double_or_null(call.collection_for(SortedSet, &[name])?.find(name).map(|member| member.score()));
     Ok(())
 }
 
 fn scores(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (names, set) = (&call.args[2..], call.collection(1, SortedSet)?);
+    let (names, set) = (&call.args[2..], call.collection_for(SortedSet, &call.args[2..])?);
     reply.array(names.len());
     names.iter().for_each(|name| reply.double_or_null(set.find(name).map(|member| member.score())));
     Ok(())
@@ -124,7 +124,7 @@ fn rank(call: &mut Call<'_, '_>, reply: &mut dyn Reply, reverse: bool) -> Result
         [_] => return Err(Error::SYNTAX),
         _ => return Err(Error::arity(if reverse { "zrevrank" } else { "zrank" })),
     };
-    let (name, set) = (call.args[2], call.collection(1, SortedSet)?);
+    let (name, set) = (call.args[2], call.collection_for(SortedSet, &call.args[2..3])?);
     let rank_of = |member: &Element<'_>| match set.rank(member.order, name) {
         rank if reverse => (set.len() - 1 - rank) as i64,
         rank => rank as i64,

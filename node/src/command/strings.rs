@@ -1,7 +1,8 @@
-use ringcache_store::{Access, Kind};
+use ringcache_store::{Access, Kind, Retention};
 
 use super::args::{Args, integer};
 use super::expiry::{TimeUnit, expire_or_delete, remaining_ms};
+use super::retention::renewal;
 use super::rows::*;
 use super::{Call, Error, KeyPositions, MAX_REPLY_BYTES, Merge, Reply, Result};
 
@@ -14,7 +15,7 @@ pub(super) static GROUP: Group = Group { title: "Strings", rows: &[
     keyed("getex", -2, FAST_WRITE, KEY, get_ex, "key [TIME | PERSIST]"),
     keyed("getdel", 2, FAST_WRITE, KEY, get_del, "key"),
     keyed("getset", 3, FAST_STORE, KEY, get_set, "key value").event("set"),
-    keyed("set", -3, STORE, KEY, set, "key value [NX | XX | IFEQ expected] [GET] [TIME | KEEPTTL]"),
+    keyed("set", -3, STORE, KEY, set, "key value [NX | XX | IFEQ expected] [GET] [TIME | KEEPTTL | RENEWAL] [PIN]"),
     keyed("setnx", 3, FAST_STORE, KEY, set_nx, "key value").event("set"),
     keyed("setex", 4, STORE, KEY, set_ex, "key seconds value").event("set"),
     keyed("psetex", 4, STORE, KEY, pset_ex, "key milliseconds value").event("set"),
@@ -154,6 +155,10 @@ fn put_pairs(call: &mut Call<'_, '_>) -> Result {
 fn set_with(call: &mut Call<'_, '_>, value: &[u8], options: &Options<'_>, name: &str, reply: &mut dyn Reply) -> Result {
     let now_ms = call.now_ms;
     let (shard, key) = call.key();
+    if options.retention.is_pinned && !shard.retention_of(&key).is_pinned {
+        call.check_pin_quota(call.args[1].len() + value.len())?;
+    }
+    let (shard, key) = call.key();
     let needs_old = options.get || options.condition.is_some() || options.expiry == Some(Expiry::Keep);
     let access = if options.get { Access::Read } else { Access::Update };
     let old = if needs_old { shard.get(&key, now_ms, access) } else { None };
@@ -172,7 +177,7 @@ fn set_with(call: &mut Call<'_, '_>, value: &[u8], options: &Options<'_>, name: 
     if holds && deadline_ms.is_some_and(|deadline_ms| deadline_ms <= now_ms) {
         shard.remove(&key, now_ms);
     } else if holds {
-        shard.put(&key, value, deadline_ms)?;
+        shard.put_retained(&key, Kind::String, value, deadline_ms, options.retention)?;
         if let Some(Expiry::Given(..)) = options.expiry {
             shard.sink.observers.announce(None, "expire", &key);
         }
@@ -191,6 +196,7 @@ struct Options<'a> {
     condition: Option<Condition<'a>>,
     expiry: Option<Expiry<'a>>,
     get: bool,
+    retention: Retention,
 }
 
 #[derive(Clone, Copy)]
@@ -203,6 +209,7 @@ enum Condition<'a> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Expiry<'a> {
     Keep,
+    /// No deadline, unless a renewal gives one.
     Persist,
     /// The number is read later, since Redis reports a syntax error before a bad number.
     Given(TimeUnit, &'a [u8]),
@@ -219,6 +226,11 @@ impl<'a> Options<'a> {
                 b"XX" if is_set => options.require(Condition::Present)?,
                 b"IFEQ" if is_set => options.require(Condition::Equal(args.value()?))?,
                 b"KEEPTTL" if is_set => options.expire(Expiry::Keep)?,
+                b"PIN" if is_set => options.retention.is_pinned = true,
+                word @ (b"SLIDING" | b"ADAPTIVE") if is_set => {
+                    options.retention.renewal = Some(renewal(&mut args, word == b"SLIDING")?);
+                    options.expire(Expiry::Persist)?;
+                }
                 b"PERSIST" if !is_set => options.expire(Expiry::Persist)?,
                 b"EX" => options.expire(Expiry::Given(TimeUnit::Seconds, args.value()?))?,
                 b"PX" => options.expire(Expiry::Given(TimeUnit::Millis, args.value()?))?,

@@ -39,6 +39,7 @@ pub(super) static GROUPS: &[&Group] = &[
     &super::element_expiry::SETS,
     &super::element_expiry::SORTED_SETS,
     &super::expiring_writes::GROUP,
+    &super::retention::GROUP,
     &super::transaction::GROUP,
     &super::block::GROUP,
     &super::pubsub::GROUP,

@@ -82,9 +82,18 @@ pub(super) struct SettingFlags {
     /// Refuses writes to a slot with fewer in-sync copies, the primary's included [default: 1]
     #[arg(long, env = "RINGCACHE_MIN_COPIES", value_name = "N")]
     min_copies: Option<String>,
-    /// s3-fifo, lru or noeviction [default: s3-fifo]
+    /// auto, a policy such as s3-fifo, or one of Redis's names such as volatile-lru [default: auto]
     #[arg(long, env = "RINGCACHE_EVICTION", value_name = "POLICY")]
     eviction: Option<String>,
+    /// The share of --max-memory above which a node evicts in the background [default: 99%]
+    #[arg(long, env = "RINGCACHE_HIGH_WATER", value_name = "PERCENT")]
+    high_water: Option<String>,
+    /// The share of --max-memory that pinned keys and their copies may take [default: 25%]
+    #[arg(long, env = "RINGCACHE_PIN_QUOTA", value_name = "PERCENT")]
+    pin_quota: Option<String>,
+    /// Rules by key prefix, such as 'session: sliding=30m; config: pin' [default: none]
+    #[arg(long, env = "RINGCACHE_PREFIXES", value_name = "RULES")]
+    prefixes: Option<String>,
     /// How long a node may be silent before it is replaced [default: 1s]
     #[arg(long, env = "RINGCACHE_FAILURE_TIMEOUT", value_name = "DURATION")]
     failure_timeout: Option<String>,
@@ -125,6 +134,9 @@ impl SettingFlags {
             ("ack", &self.ack),
             ("min-copies", &self.min_copies),
             ("eviction", &self.eviction),
+            ("high-water", &self.high_water),
+            ("pin-quota", &self.pin_quota),
+            ("prefixes", &self.prefixes),
             ("failure-timeout", &self.failure_timeout),
             ("heal-delay", &self.heal_delay),
             ("loss-grace", &self.loss_grace),

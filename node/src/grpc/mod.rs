@@ -1,9 +1,10 @@
-//! The gRPC port: the `Cache`, `PubSub`, `Cluster` and `Admin` services, health and reflection.
+//! The gRPC port: the `Cache`, `PubSub`, `Cluster`, `Admin` and `Eviction` services, health and reflection.
 
 mod admin;
 mod cache;
 mod cluster;
 mod dispatch;
+mod eviction;
 mod pipeline;
 mod pubsub;
 
@@ -13,6 +14,7 @@ use std::time::Duration;
 use ringcache_proto::v1::admin_server::AdminServer;
 use ringcache_proto::v1::cache_server::{self, CacheServer};
 use ringcache_proto::v1::cluster_server::{self, ClusterServer};
+use ringcache_proto::v1::eviction_server::EvictionServer;
 use ringcache_proto::v1::pub_sub_server::PubSubServer;
 use ringcache_proto::v1::relay_server::RelayServer;
 use tokio::net::TcpListener;
@@ -61,6 +63,7 @@ pub(crate) async fn serve(node: Arc<Node>, listener: TcpListener) {
         .add_service(RelayServer::new(pubsub::Service(node.clone())))
         .add_service(ClusterServer::new(cluster::Service(node.clone())))
         .add_service(AdminServer::new(admin::Service(node.clone())))
+        .add_service(EvictionServer::new(eviction::Service(node.clone())))
         .add_service(health)
         .add_service(reflection().build_v1().expect("the descriptors are built in"))
         .add_service(reflection().build_v1alpha().expect("the descriptors are built in"));

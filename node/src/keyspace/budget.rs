@@ -6,7 +6,10 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
+use ringcache_store::Eviction;
+
 use super::{Cell, Keyspace};
+use crate::cluster::Settings;
 
 /// Shares are counted in parts of this.
 const WHOLE: u64 = 1 << 40;
@@ -23,6 +26,8 @@ pub(crate) struct Budget {
     /// The excess that `shed` already covers, while this node has nothing of its own to evict.
     excess_shed: AtomicUsize,
     rival: AtomicUsize,
+    /// What is kept free in the background, so that a write seldom has to evict.
+    headroom: AtomicUsize,
 }
 
 /// Why there is no room.
@@ -37,11 +42,24 @@ pub(crate) enum Shortage {
 impl Budget {
     pub(super) fn new(max_memory: u64, slack_bytes: u64) -> Self {
         let (limit, zero) = (max_memory.saturating_sub(slack_bytes) as usize, || AtomicUsize::new(0));
-        Self { max_memory, limit, used: zero(), shed: AtomicU64::new(0), excess_shed: zero(), rival: zero() }
+        Self {
+            max_memory,
+            limit,
+            used: zero(),
+            shed: AtomicU64::new(0),
+            excess_shed: zero(),
+            rival: zero(),
+            headroom: zero(),
+        }
     }
 
     pub(crate) fn max_memory(&self) -> u64 {
         self.max_memory
+    }
+
+    pub(crate) fn configure(&self, settings: &Settings) {
+        let percent = if settings.eviction.evicts() { 100 - settings.high_water_percent } else { 0 };
+        self.headroom.store(self.limit / 100 * usize::from(percent), Relaxed);
     }
 
     pub(crate) fn used(&self) -> usize {
@@ -126,9 +144,40 @@ impl Keyspace {
     }
 
     pub(crate) fn led_and_followed_bytes(&self) -> (usize, usize) {
-        let sum = |bytes: fn(&Cell) -> &AtomicUsize| self.shards.iter().map(|cell| bytes(cell).load(Relaxed)).sum();
-        let (led, all): (usize, usize) = (sum(|cell| &cell.led_bytes), sum(|cell| &cell.entry_bytes));
+        let (led, all) = (self.sum(|cell| &cell.led_bytes), self.sum(|cell| &cell.entry_bytes));
         (led, all.saturating_sub(led))
+    }
+
+    pub(crate) fn pinned_bytes(&self) -> usize {
+        self.sum(|cell| &cell.pinned_bytes)
+    }
+
+    /// Whether room can be expected to come, here or on a follower, under this policy.
+    #[inline]
+    pub(crate) fn can_evict(&self, eviction: Eviction) -> bool {
+        eviction.evicts_any_key() || eviction.evicts() && self.sum(|cell| &cell.evictable_bytes) > 0
+    }
+
+    /// Evicts a little, if the node is above its high-water mark. Returns whether it did.
+    pub(super) fn keep_headroom(&self) -> bool {
+        let (budget, headroom) = (&self.budget, self.budget.headroom.load(Relaxed));
+        let wanted = headroom.min(budget.limit.saturating_sub(budget.used()) + STEP_BYTES / 2);
+        headroom > 0
+            && budget.excess(headroom) > 0
+            && self.make_room(wanted, budget.rival.load(Relaxed) % self.shards.len()).is_ok()
+    }
+
+    /// What a shard that leads this many bytes will lead when the node is full, if all go on growing as they have.
+    pub(super) fn room_for(&self, led_bytes: usize) -> usize {
+        let free = self.budget.limit.saturating_sub(self.budget.used());
+        match self.sum(|cell| &cell.entry_bytes).max(led_bytes) {
+            _ if led_bytes == 0 => free / self.shards.len(),
+            all => led_bytes + (free as u128 * led_bytes as u128 / all as u128) as usize,
+        }
+    }
+
+    fn sum(&self, bytes: fn(&Cell) -> &AtomicUsize) -> usize {
+        self.shards.iter().map(|cell| bytes(cell).load(Relaxed)).sum()
     }
 
     /// Of `near` and one other shard, taken in turn, the one that leads more. That keeps shards about equal under
@@ -145,10 +194,11 @@ impl Keyspace {
     /// Frees about this many bytes. Returns how many were live keys', or `None` if nothing could be freed.
     fn evict_from(&self, index: usize, bytes: usize) -> Option<usize> {
         let mut shard = self.lock(index);
-        let (before, evicted) = (shard.entry_bytes(), shard.stats().evicted);
-        while before - shard.entry_bytes() < bytes && shard.evict() {}
+        let evicted = |stats: ringcache_store::Stats| stats.evicted + stats.evicted_elements;
+        let (before, evicted_before) = (shard.entry_bytes(), evicted(shard.stats()));
+        while before.saturating_sub(shard.entry_bytes()) < bytes && shard.evict() {}
         shard.publish_exactly();
-        let freed = before - shard.entry_bytes();
-        (freed > 0).then_some(if shard.stats().evicted > evicted { freed } else { 0 })
+        let freed = before.saturating_sub(shard.entry_bytes());
+        (freed > 0).then_some(if evicted(shard.stats()) > evicted_before { freed } else { 0 })
     }
 }

@@ -35,6 +35,8 @@ struct Cell {
     /// Copies of the shard's figures, for choosing where to evict without taking locks.
     led_bytes: AtomicUsize,
     entry_bytes: AtomicUsize,
+    evictable_bytes: AtomicUsize,
+    pinned_bytes: AtomicUsize,
 }
 
 struct Locked {
@@ -54,7 +56,8 @@ impl Keyspace {
             let copies = Copies::new(index, shard_count, slot_count);
             let shard = Shard::new(ShardConfig { slot_count, shard_count, large_regions }, copies);
             let locked = Mutex::new(Locked { shard, published_bytes: 0, commands: 0 });
-            Cell { locked, led_bytes: AtomicUsize::new(0), entry_bytes: AtomicUsize::new(0) }
+            let [led_bytes, entry_bytes, evictable_bytes, pinned_bytes] = Default::default();
+            Cell { locked, led_bytes, entry_bytes, evictable_bytes, pinned_bytes }
         };
         // The first shard's unused cells are part of the node's fixed overhead. Those of the others are paid for here.
         let slack_bytes = (shard_count as u64 - 1) * if large_regions { 4 << 20 } else { 2 << 20 };
@@ -105,6 +108,13 @@ impl ShardGuard<'_> {
         self.index
     }
 
+    /// `event` is what notifications are to call the command's changes.
+    #[inline]
+    pub(crate) fn begin_command(&mut self, event: &'static str, now_ms: u64) {
+        self.locked.shard.begin_command(now_ms);
+        self.sink.observers.begin_command(event);
+    }
+
     /// Counted here rather than node-wide, because the lock is held anyway.
     pub(crate) fn count_command(&mut self) {
         self.locked.commands += 1;
@@ -126,6 +136,8 @@ impl ShardGuard<'_> {
         let (used, cell) = (self.used_bytes(), &self.keyspace.shards[self.index]);
         self.keyspace.budget.adjust(std::mem::replace(&mut self.locked.published_bytes, used), used);
         cell.led_bytes.store(self.led_bytes(), Ordering::Relaxed);
+        cell.evictable_bytes.store(self.evictable_bytes(), Ordering::Relaxed);
+        cell.pinned_bytes.store(self.pinned_bytes(), Ordering::Relaxed);
         cell.entry_bytes.store(self.entry_bytes(), Ordering::Relaxed);
     }
 

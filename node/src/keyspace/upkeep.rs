@@ -1,4 +1,4 @@
-//! Drives the shards' background work: expiry, freeing cleared slots, and compaction.
+//! Drives the shards' background work: eviction, expiry, freeing cleared slots, and compaction.
 
 use std::time::{Duration, Instant};
 
@@ -13,7 +13,9 @@ impl Keyspace {
     /// Works on one shard until `stop` says so. Returns whether there is more to do.
     pub(crate) fn upkeep(&self, index: usize, now_ms: u64, mut stop: impl FnMut() -> bool) -> bool {
         let mut shard = self.lock(index);
-        shard.sink.observers.begin_command("expired");
+        let room_bytes = self.room_for(shard.led_bytes());
+        shard.plan(room_bytes, now_ms);
+        shard.begin_command("expired", now_ms);
         while shard.upkeep(now_ms) {
             if stop() {
                 return true;
@@ -39,6 +41,11 @@ pub(crate) async fn run_upkeep(keyspace: &Keyspace) {
                     tokio::task::yield_now().await;
                 }
             }
+        }
+        // Writes that outrun this evict for themselves, and expiry must have its turn.
+        let start = Instant::now();
+        while start.elapsed() < INTERVAL && keyspace.keep_headroom() {
+            tokio::task::yield_now().await;
         }
         tokio::time::sleep(INTERVAL).await;
     }

@@ -75,6 +75,7 @@ impl Events {
         let (class, event) = match change {
             Change::Remove { cause: Cause::Expired, .. } => return self.publish(b'x', "expired", key),
             Change::Remove { cause: Cause::Evicted, .. } => return self.publish(b'e', "evicted", key),
+            Change::RemoveElement { cause: Cause::Evicted, .. } => return self.publish(b'e', "evicted_element", key),
             Change::RemoveElement { kind, cause: Cause::Expired, .. } => match kind {
                 Kind::List => (b'l', "lexpired"),
                 Kind::Set => (b's', "sexpired"),
@@ -89,6 +90,7 @@ impl Events {
             | Change::PutElement { kind, .. }
             | Change::RemoveElement { kind, .. } => (class_of(kind), self.event),
             Change::Remove { .. } | Change::Rename { .. } | Change::Clear { .. } => return,
+            Change::Renew { .. } | Change::Retain { .. } => return,
         };
         if self.last.replace((event, key.into())) != self.last {
             self.publish(class, event, key);

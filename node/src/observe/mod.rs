@@ -73,6 +73,8 @@ impl Observers {
     pub(crate) fn observe(&mut self, slot: u16, change: Change<'_>) {
         let (db, key) = match change {
             Change::Clear { db } => return self.watches.clear(slot, db),
+            // These leave the value as it was, and a read can cause one.
+            Change::Renew { .. } | Change::Retain { .. } => return,
             Change::Put { db, key, .. }
             | Change::Patch { db, key, .. }
             | Change::PutElement { db, key, .. }

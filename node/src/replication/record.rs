@@ -7,6 +7,8 @@
 //! element  = db:u8 key kind:u8 deadline order:u64 name_len:u32 name value
 //! drop     = db:u8 key kind:u8 cause:u8 order:u64 name      removes an element
 //! expire   = db:u8 key deadline
+//! renew    = db:u8 key deadline [order:u64 name]   of the key, or of that element
+//! retain   = db:u8 key retention                   as the store encodes it
 //! rename   = db:u8 key to_db:u8 to
 //! remove   = db:u8 key cause:u8
 //! clear    = db:u8 key                             the key is empty
@@ -21,7 +23,7 @@
 use std::ops::Range;
 
 use bytes::{Buf, BufMut};
-use ringcache_store::{Cause, Change, DATABASES, Element, ElementId, Kind};
+use ringcache_store::{Cause, Change, DATABASES, Element, ElementId, Kind, Retention};
 
 use super::Malformed;
 use crate::command::MAX_ARG_BYTES;
@@ -40,6 +42,8 @@ const PATCH: u8 = 5;
 const ELEMENT: u8 = 6;
 const DROP: u8 = 7;
 const RENAME: u8 = 8;
+const RENEW: u8 = 9;
+const RETAIN: u8 = 10;
 const BEGIN: u8 = 16;
 const END: u8 = 17;
 const OFFER: u8 = 18;
@@ -147,6 +151,11 @@ fn encode_change(change: Change<'_>, out: &mut Vec<u8>, last_key: &mut Option<Ra
             write(DROP, db, key, &[&[kind as u8, cause as u8], &id.order.to_le_bytes(), id.name])
         }
         Change::Deadline { db, key, deadline_ms } => write(EXPIRE, db, key, &[&deadline(deadline_ms)]),
+        Change::Renew { db, key, element: None, deadline_ms } => write(RENEW, db, key, &[&deadline_ms.to_le_bytes()]),
+        Change::Renew { db, key, element: Some(id), deadline_ms } => {
+            write(RENEW, db, key, &[&deadline_ms.to_le_bytes(), &id.order.to_le_bytes(), id.name])
+        }
+        Change::Retain { db, key, retention } => write(RETAIN, db, key, &[&retention.encode()]),
         Change::Rename { db, key, to_db, to } => write(RENAME, db, key, &[&[to_db], to]),
         Change::Remove { db, key, cause } => write(REMOVE, db, key, &[&[cause as u8]]),
         Change::Clear { db } => write(CLEAR, db, &[], &[]),
@@ -181,6 +190,15 @@ fn decode_change<'a>(record_type: u8, mut body: &'a [u8], last_key: &mut &'a [u8
             Change::RemoveElement { db, key, kind, id: ElementId { name: body, order }, cause }
         }
         EXPIRE => Change::Deadline { db, key, deadline_ms: deadline(body)? },
+        RENEW => {
+            let deadline_ms = body.try_get_u64_le()?;
+            let order = (!body.is_empty()).then(|| body.try_get_u64_le()).transpose()?;
+            Change::Renew { db, key, element: order.map(|order| ElementId { name: body, order }), deadline_ms }
+        }
+        RETAIN => {
+            let bytes = body.first_chunk().ok_or(Malformed("a retention is cut short"))?;
+            Change::Retain { db, key, retention: Retention::decode(*bytes) }
+        }
         RENAME => Change::Rename { db, key, to_db: database(body)?, to: body },
         REMOVE => Change::Remove { db, key, cause: cause(body)? },
         CLEAR => Change::Clear { db },
@@ -228,7 +246,7 @@ mod tests {
 
     const POSITION: Position = Position { epoch: 7, sequence: u64::MAX };
     const MEMBER: Element<'_> = Element { name: b"name", value: b"value", order: 5, deadline_ms: Some(6) };
-    const RECORDS: [Record<'_>; 12] = [
+    const RECORDS: [Record<'_>; 15] = [
         Record::Change(Change::Put { db: 15, key: b"key", kind: Kind::String, value: b"value", deadline_ms: Some(9) }),
         Record::Change(Change::Put { db: 0, key: b"", kind: Kind::Bloom, value: b"", deadline_ms: None }),
         Record::Change(Change::Patch { db: 0, key: b"key", kind: Kind::String, offset: 70_000, bytes: b"bytes" }),
@@ -241,6 +259,14 @@ mod tests {
             cause: Cause::Expired,
         }),
         Record::Change(Change::Rename { db: 6, key: b"key", to_db: 7, to: b"to" }),
+        Record::Change(Change::Renew { db: 1, key: b"key", element: None, deadline_ms: 8 }),
+        Record::Change(Change::Renew {
+            db: 1,
+            key: b"key",
+            element: Some(ElementId { name: b"", order: 0 }),
+            deadline_ms: 8,
+        }),
+        Record::Change(Change::Retain { db: 1, key: b"key", retention: Retention { is_pinned: true, renewal: None } }),
         Record::Change(Change::Deadline { db: 1, key: b"key", deadline_ms: None }),
         Record::Change(Change::Remove { db: 2, key: b"key", cause: Cause::Evicted }),
         Record::Change(Change::Clear { db: 3 }),

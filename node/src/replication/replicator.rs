@@ -141,10 +141,12 @@ impl Replicator {
             self.me.store(me.map_or(0, |me| me.0), SeqCst);
         }
 
+        self.keyspace.budget.configure(&map.settings);
         let roles = Roles { map: &map, me, links: &state.links, now };
         for mut shard in self.keyspace.shards() {
             shard.set_hasher(KeyHasher { seed: map.hash_seed });
             shard.set_eviction(map.settings.eviction);
+            shard.set_prefixes(&map.settings.prefixes);
             let mut slots = shard.sink.slots().peekable();
             for (run, assignment) in map.slots.iter() {
                 while let Some(slot) = slots.next_if(|slot| run.contains(slot)) {

@@ -1,7 +1,6 @@
 //! Whether a command may run here and now.
 
 use ringcache_proto::v1::{ErrorCode, Routing};
-use ringcache_store::Eviction;
 
 use super::{Batch, Options, Outcome};
 use crate::command::{Error, Flags, Spec};
@@ -34,7 +33,7 @@ impl Batch<'_> {
                 Err(Obstacle::Refused(Error::new(ErrorCode::TooFewCopies, message)))
             }
             Admission::Run { followers_full: true, .. }
-                if spec.flags.has(Flags::GROWS) && settings.eviction == Eviction::NoEviction =>
+                if spec.flags.has(Flags::GROWS) && !self.keyspace().can_evict(settings.eviction) =>
             {
                 Err(Obstacle::Refused(Error::FULL))
             }
@@ -89,8 +88,7 @@ impl Batch<'_> {
             Shortage::TooLarge => Obstacle::Refused(Error::too_large(bytes, keyspace.budget.max_memory())),
             // The primaries that this node follows have been asked to evict.
             Shortage::Full
-                if self.view.map.settings.eviction != Eviction::NoEviction
-                    && keyspace.led_and_followed_bytes().1 > 0 =>
+                if self.view.map.settings.eviction.evicts_any_key() && keyspace.led_and_followed_bytes().1 > 0 =>
             {
                 Obstacle::NotHere(Outcome::Hold)
             }

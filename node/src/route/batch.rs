@@ -172,7 +172,7 @@ impl<'a> Batch<'a> {
         reply: &mut dyn Reply,
     ) -> Result<(), Obstacle> {
         let spec = command.spec;
-        let bytes = || args.iter().map(|arg| arg.len() + ENTRY_OVERHEAD_BYTES).sum();
+        let bytes = || stored_bytes(args);
         if spec.flags.has(Flags::GROWS) {
             self.make_room(bytes(), slots, spec, options)?;
         } else if spec.flags.has(Flags::NESTS) && spec.flags.has(Flags::WRITE) {
@@ -210,9 +210,11 @@ impl<'a> Batch<'a> {
         let first_key = Key { bytes: spec.keys.first_of(args), slot, db: options.db, hash };
         let mut run = |shards: &mut [ShardGuard<'a>]| {
             shards[0].count_command();
-            shards.iter_mut().for_each(|shard| shard.sink.observers.begin_command(spec.event));
+            shards.iter_mut().for_each(|shard| shard.begin_command(spec.event, now_ms));
             let mut call = Call { args, now_ms, first_key, shards, has_every_slot, wanted_bytes, keyspace, view, node };
-            let result = handler(&mut call, reply);
+            let allowed =
+                if spec.flags.has(Flags::GROWS) { call.check_pins(spec, || stored_bytes(args)) } else { Ok(()) };
+            let result = allowed.and_then(|()| handler(&mut call, reply));
             let wanted_bytes = call.wanted_bytes.unwrap_or(0);
             if let (Err(error), 0) = (result, wanted_bytes) {
                 reply.fail(&error);
@@ -303,4 +305,10 @@ impl<'a> Batch<'a> {
         }
         self.held.get_or_insert_with(|| keyspace.lock(index))
     }
+}
+
+/// The most that a command stores without asking for more.
+#[inline]
+fn stored_bytes(args: &[&[u8]]) -> usize {
+    args.iter().map(|arg| arg.len() + ENTRY_OVERHEAD_BYTES).sum()
 }

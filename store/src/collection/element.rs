@@ -7,6 +7,10 @@
 //! shape   = is_below << 7 | zero bytes at the low end << 4 | bytes of digits
 //! ```
 
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::Kind;
+
 const HAS_VALUE: usize = 1;
 const HAS_ORDER: usize = 1 << 1;
 const HAS_DEADLINE: usize = 1 << 2;
@@ -42,6 +46,12 @@ pub struct ElementId<'a> {
 impl<'a> ElementId<'a> {
     pub fn named(name: &'a [u8]) -> Self {
         Self { name, order: 0 }
+    }
+
+    /// Stands for this element of the key that has this hash.
+    pub(crate) fn hash(self, kind: Kind, key_hash: u64) -> u64 {
+        let label = self.order.to_le_bytes();
+        xxh3_64_with_seed(if kind == Kind::List { &label } else { self.name }, key_hash)
     }
 }
 

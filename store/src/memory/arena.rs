@@ -99,11 +99,11 @@ impl Arena {
         &mut self.regions[region][offset..]
     }
 
-    /// Starts loading the first three cache lines of a cell.
+    /// Starts loading the first cache lines of a cell.
     #[inline]
-    pub(super) fn prefetch(&self, handle: Handle) {
+    pub(super) fn prefetch(&self, handle: Handle, lines: usize) {
         let cell = self.cell(handle);
-        for line in 0..3 {
+        for line in 0..lines {
             prefetch_index(cell, line * 64);
         }
     }

@@ -6,8 +6,9 @@ use super::header::{DEADLINE_AT, Header, LINKS_AT, STATE_AT, array};
 use super::size_class::MAX_CELL_BYTES;
 use super::spills::{Spill, Spills};
 use crate::collection::Large;
-use crate::policy::{Id, Residents, Was};
-use crate::{Entry, Key, KeyHasher, Kind};
+use crate::policy::{Capacity, Id, Residents, Tracked, Was};
+use crate::retention::Life;
+use crate::{Entry, Key, KeyHasher, Kind, Prefixes, Retention};
 
 /// A value to store.
 pub(crate) enum Content<'a> {
@@ -20,11 +21,14 @@ pub(crate) struct Entries {
     deadlines: Deadlines,
     spills: Spills,
     pub(crate) hasher: KeyHasher,
+    pub(crate) prefixes: Prefixes,
+    capacity: Capacity,
 }
 
 impl Entries {
     pub(crate) fn new(hasher: KeyHasher, large_regions: bool) -> Self {
-        Self { arena: Arena::new(large_regions), deadlines: Deadlines::default(), spills: Spills::default(), hasher }
+        let (deadlines, spills, prefixes, capacity) = Default::default();
+        Self { arena: Arena::new(large_regions), deadlines, spills, hasher, prefixes, capacity }
     }
 
     pub(crate) fn used_bytes(&self) -> usize {
@@ -48,7 +52,7 @@ impl Entries {
 
     #[inline]
     pub(crate) fn prefetch(&self, handle: Handle) {
-        self.arena.prefetch(handle);
+        self.arena.prefetch(handle, 3);
     }
 
     #[inline]
@@ -67,7 +71,8 @@ impl Entries {
         } else {
             (cell[header.body_at()..header.end()].split_at(header.key_len()), None)
         };
-        Entry { key, kind: header.kind(), value, deadline_ms: deadline(cell, header), large }
+        let retention = if header.is_retained() { retention(cell, header) } else { Retention::default() };
+        Entry { key, kind: header.kind(), value, deadline_ms: deadline(cell, header), retention, large }
     }
 
     pub(crate) fn key(&self, handle: Handle) -> Key<'_> {
@@ -85,15 +90,9 @@ impl Entries {
         self.header(handle).slot()
     }
 
-    /// The generation of the policy that tracks the entry, or zero.
     #[inline]
-    pub(crate) fn generation(&self, handle: Handle) -> u8 {
-        self.header(handle).generation()
-    }
-
-    #[inline]
-    pub(crate) fn set_generation(&mut self, handle: Handle, generation: u8) {
-        self.header(handle).with_generation(generation).write(self.arena.cell_mut(handle));
+    pub(crate) fn is_retained(&self, handle: Handle) -> bool {
+        self.header(handle).is_retained()
     }
 
     /// Writes an entry, in place of `old` if there is one, whose policy marks it inherits.
@@ -104,16 +103,16 @@ impl Entries {
         key: &Key<'_>,
         kind: Kind,
         content: Content<'_>,
-        deadline_ms: Option<u64>,
+        life: Life,
     ) -> Result<Handle, OutOfMemory> {
         let (value, large) = match content {
             Content::Bytes(value) => (value, None),
             Content::Large(large) => (&[][..], Some(large)),
         };
-        let header = Header::new(key, kind, large.is_none().then_some(value.len()), deadline_ms.is_some());
+        let header = Header::new(key, kind, large.is_none().then_some(value.len()), &life);
         let spill = if header.is_spilled() { Some(Spill { large, ..Spill::new(key.bytes, value)? }) } else { None };
         let old_spill = old.and_then(|old| self.spill_of(old));
-        let handle = self.place(old, header, deadline_ms)?;
+        let handle = self.place(old, header, life)?;
         if let Some(index) = old_spill {
             self.spills.free(index);
         }
@@ -146,7 +145,7 @@ impl Entries {
                 Ok(old)
             });
         }
-        let Entry { kind, value, deadline_ms, .. } = self.get(old);
+        let entry @ Entry { kind, value, .. } = self.get(old);
         if end <= value.len() {
             self.arena.cell_mut(old)[header.body_at() + header.key_len()..][offset..end].copy_from_slice(bytes);
             return Ok(old);
@@ -154,7 +153,7 @@ impl Entries {
         let mut longer = value.to_vec();
         longer.resize(offset, 0);
         longer.extend_from_slice(bytes);
-        self.write(Some(old), key, kind, Content::Bytes(&longer), deadline_ms)
+        self.write(Some(old), key, kind, Content::Bytes(&longer), entry.life())
     }
 
     /// Changes an entry's large collection, if it has one. Also returns by how many bytes that grew.
@@ -168,20 +167,20 @@ impl Entries {
         self.spills.edit(self.spill_of(handle)?, |spill| spill.large.take())
     }
 
-    /// Gives an entry a new deadline. Gaining or losing one changes its size, and may move it.
-    pub(crate) fn set_deadline(&mut self, old: Handle, deadline_ms: Option<u64>) -> Result<Handle, OutOfMemory> {
+    /// Gives an entry a new life. Gaining or losing a part of one changes its size, and may move it.
+    pub(crate) fn set_life(&mut self, old: Handle, life: Life) -> Result<Handle, OutOfMemory> {
         let before = self.header(old);
-        let after = before.with_expires(deadline_ms.is_some());
-        if before.expires() == after.expires() {
-            return self.place(Some(old), after, deadline_ms);
+        let after = before.with_life(&life);
+        if before.body_at() == after.body_at() {
+            return self.place(Some(old), after, life);
         }
         let body: Vec<u8> = self.arena.cell(old)[before.body_at()..before.end()].to_vec();
         let (key, value) = body.split_at(before.key_len());
         if after.end() > MAX_CELL_BYTES {
             let key = self.hasher.key(before.slot(), before.db(), key);
-            return self.write(Some(old), &key, before.kind(), Content::Bytes(value), deadline_ms);
+            return self.write(Some(old), &key, before.kind(), Content::Bytes(value), life);
         }
-        let handle = self.place(Some(old), after, deadline_ms)?;
+        let handle = self.place(Some(old), after, life)?;
         self.write_body(handle, after, key, value);
         self.schedule(handle);
         Ok(handle)
@@ -196,22 +195,25 @@ impl Entries {
 
     /// Finds a cell for `header` and fills in everything before the key. Reuses or frees the cell `old`.
     #[inline]
-    fn place(&mut self, old: Option<Handle>, header: Header, deadline_ms: Option<u64>) -> Result<Handle, OutOfMemory> {
+    fn place(&mut self, old: Option<Handle>, header: Header, life: Life) -> Result<Handle, OutOfMemory> {
         let class = header.class();
-        let (handle, generation) = match old.map(|old| (old, self.header(old))) {
+        let (handle, stamp) = match old.map(|old| (old, self.header(old))) {
             None => (self.arena.allocate(class)?, 0),
-            Some((old, before)) if before.class() == class => (old, before.generation()),
+            Some((old, before)) if before.class() == class => (old, before.stamp()),
             Some((old, before)) => {
                 let handle = self.arena.allocate(class)?;
                 let marks: [u8; DEADLINE_AT - STATE_AT] = array(self.arena.cell(old), STATE_AT);
                 self.arena.cell_mut(handle)[STATE_AT..DEADLINE_AT].copy_from_slice(&marks);
                 self.arena.free(old, before.class());
-                (handle, before.generation())
+                (handle, before.stamp())
             }
         };
         let cell = self.arena.cell_mut(handle);
-        header.with_generation(generation).write(cell);
-        if let Some(deadline_ms) = deadline_ms {
+        header.with_stamp(stamp).write(cell);
+        if header.is_retained() {
+            cell[header.retention_at()..header.body_at()].copy_from_slice(&life.retention.encode());
+        }
+        if let Some(deadline_ms) = life.deadline_ms {
             cell[DEADLINE_AT..DEADLINE_AT + 8].copy_from_slice(&deadline_ms.to_le_bytes());
             self.deadlines.lower(handle.page(), deadline_ms);
         }
@@ -291,18 +293,66 @@ impl Residents for Entries {
         self.hasher.hash(self.get(Handle(id)).key)
     }
 
-    fn state(&mut self, id: Id) -> &mut u8 {
-        &mut self.arena.cell_mut(Handle(id))[STATE_AT]
+    #[inline]
+    fn capacity(&self) -> Capacity {
+        self.capacity
     }
 
-    fn links(&self, id: Id) -> [Id; 2] {
-        let cell = self.arena.cell(Handle(id));
-        [LINKS_AT, LINKS_AT + 4].map(|at| Id::from_le_bytes(array(cell, at)))
+    fn deadline_ms(&self, id: Id) -> Option<u64> {
+        deadline(self.arena.cell(Handle(id)), self.header(Handle(id)))
     }
 
-    fn set_link(&mut self, id: Id, link: usize, to: Id) {
+    #[inline]
+    fn state(&self, id: Id) -> u8 {
+        self.arena.cell(Handle(id))[STATE_AT]
+    }
+
+    #[inline]
+    fn set_state(&mut self, id: Id, state: u8) {
+        self.arena.cell_mut(Handle(id))[STATE_AT] = state;
+    }
+
+    #[inline]
+    fn link(&self, id: Id, link: usize) -> u32 {
+        u32::from_le_bytes(array(self.arena.cell(Handle(id)), LINKS_AT + 4 * link))
+    }
+
+    #[inline]
+    fn set_link(&mut self, id: Id, link: usize, to: u32) {
         self.arena.cell_mut(Handle(id))[LINKS_AT + 4 * link..][..4].copy_from_slice(&to.to_le_bytes());
     }
+
+    #[inline]
+    fn prefetch(&self, id: Id) {
+        self.arena.prefetch(Handle(id), 1);
+    }
+}
+
+impl Tracked for Entries {
+    #[inline]
+    fn stamp(&self, id: Id) -> u8 {
+        self.header(Handle(id)).stamp()
+    }
+
+    #[inline]
+    fn set_stamp(&mut self, id: Id, stamp: u8) {
+        self.header(Handle(id)).with_stamp(stamp).write(self.arena.cell_mut(Handle(id)));
+    }
+
+    #[inline]
+    fn is_pinned(&self, id: Id) -> bool {
+        let is_pinned = |entry: Entry<'_>| self.prefixes.applied(entry.key, entry.retention).is_pinned;
+        (self.is_retained(Handle(id)) || self.prefixes.has_pins()) && is_pinned(self.get(Handle(id)))
+    }
+
+    fn set_capacity(&mut self, capacity: Capacity) {
+        self.capacity = capacity;
+    }
+}
+
+#[inline]
+fn retention(cell: &[u8], header: Header) -> Retention {
+    Retention::decode(array(cell, header.retention_at()))
 }
 
 #[inline]

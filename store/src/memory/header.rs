@@ -1,23 +1,24 @@
 //! The layout of an entry in its cell.
 //!
 //! ```text
-//!  byte  0          6       7        11       15           15 or 23
-//!        ┌──────────┬───────┬────────┬────────┬────────────┬─────┬───────┐
-//!        │  header  │ state │ link 0 │ link 1 │ [deadline] │ key │ value │
-//!        └──────────┴───────┴────────┴────────┴────────────┴─────┴───────┘
+//!  byte  0          6       7        11       15
+//!        ┌──────────┬───────┬────────┬────────┬────────────┬─────────────┬─────┬───────┐
+//!        │  header  │ state │ link 0 │ link 1 │ [deadline] │ [retention] │ key │ value │
+//!        └──────────┴───────┴────────┴────────┴────────────┴─────────────┴─────┴───────┘
 //!                   └─ the eviction policy's ─┘
 //!
-//!  header bit  0      4    8         9         10           12     26        36          48
-//!              ┌──────┬────┬─────────┬─────────┬────────────┬──────┬─────────┬───────────┐
-//!              │ kind │ db │ expires │ spilled │ generation │ slot │ key len │ value len │
-//!              └──────┴────┴─────────┴─────────┴────────────┴──────┴─────────┴───────────┘
+//!  header bit  0      4    8         9          10        11      13     27        36          48
+//!              ┌──────┬────┬─────────┬──────────┬─────────┬───────┬──────┬─────────┬───────────┐
+//!              │ kind │ db │ expires │ retained │ spilled │ stamp │ slot │ key len │ value len │
+//!              └──────┴────┴─────────┴──────────┴─────────┴───────┴──────┴─────────┴───────────┘
 //! ```
 //!
 //! An entry too large for a cell is *spilled*: its key and value are on the heap, and the cell holds their index in
 //! their place. `kind` is never zero, which tells an entry from a hole.
 
 use super::size_class::{Class, MAX_CELL_BYTES};
-use crate::{DATABASES, Key, Kind};
+use crate::retention::Life;
+use crate::{DATABASES, Key, Kind, Retention};
 
 pub(super) const STATE_AT: usize = 6;
 pub(super) const LINKS_AT: usize = 7;
@@ -44,10 +45,11 @@ impl Field {
 const KIND: Field = Field { shift: 0, bits: 4 };
 const DB: Field = KIND.then(4);
 const EXPIRES: Field = DB.then(1);
-const SPILLED: Field = EXPIRES.then(1);
-const GENERATION: Field = SPILLED.then(2);
-const SLOT: Field = GENERATION.then(14);
-const KEY_LEN: Field = SLOT.then(10);
+const RETAINED: Field = EXPIRES.then(1);
+const SPILLED: Field = RETAINED.then(1);
+const STAMP: Field = SPILLED.then(2);
+const SLOT: Field = STAMP.then(14);
+const KEY_LEN: Field = SLOT.then(9);
 const VALUE_LEN: Field = KEY_LEN.then(12);
 
 const _: () = assert!(VALUE_LEN.then(0).shift as usize == STATE_AT * 8);
@@ -60,9 +62,9 @@ pub(super) struct Header(u64);
 impl Header {
     /// With no `value_len`, the value is not bytes, and is always spilled.
     #[inline]
-    pub(super) fn new(key: &Key<'_>, kind: Kind, value_len: Option<usize>, expires: bool) -> Self {
+    pub(super) fn new(key: &Key<'_>, kind: Kind, value_len: Option<usize>, life: &Life) -> Self {
         let header = Self(0).with(KIND, kind as usize).with(DB, key.db.into()).with(SLOT, key.slot.into());
-        let (header, key_len) = (header.with(EXPIRES, expires.into()), key.bytes.len());
+        let (header, key_len) = (header.with_life(life), key.bytes.len());
         match value_len {
             Some(value_len) if key_len <= KEY_LEN.max() && header.body_at() + key_len + value_len <= MAX_CELL_BYTES => {
                 header.with(KEY_LEN, key_len).with(VALUE_LEN, value_len)
@@ -98,29 +100,38 @@ impl Header {
         self.get(EXPIRES) != 0
     }
 
-    pub(super) fn with_expires(self, expires: bool) -> Self {
-        self.with(EXPIRES, expires.into())
+    pub(super) fn is_retained(self) -> bool {
+        self.get(RETAINED) != 0
+    }
+
+    #[inline]
+    pub(super) fn with_life(self, life: &Life) -> Self {
+        self.with(EXPIRES, life.deadline_ms.is_some().into()).with(RETAINED, life.is_retained().into())
     }
 
     pub(super) fn is_spilled(self) -> bool {
         self.get(SPILLED) != 0
     }
 
-    pub(super) fn generation(self) -> u8 {
-        self.get(GENERATION) as u8
+    pub(super) fn stamp(self) -> u8 {
+        self.get(STAMP) as u8
     }
 
-    pub(super) fn with_generation(self, generation: u8) -> Self {
-        self.with(GENERATION, generation.into())
+    pub(super) fn with_stamp(self, stamp: u8) -> Self {
+        self.with(STAMP, stamp.into())
     }
 
     pub(super) fn key_len(self) -> usize {
         self.get(KEY_LEN)
     }
 
+    pub(super) fn retention_at(self) -> usize {
+        DEADLINE_AT + self.get(EXPIRES) * DEADLINE_BYTES
+    }
+
     /// Where the key starts.
     pub(super) fn body_at(self) -> usize {
-        DEADLINE_AT + self.get(EXPIRES) * DEADLINE_BYTES
+        self.retention_at() + self.get(RETAINED) * Retention::BYTES
     }
 
     /// Where the value ends.

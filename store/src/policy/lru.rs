@@ -1,31 +1,24 @@
-use super::queue::Queue;
-use super::{Id, Policy, Residents, Was};
+use super::parts::Queues;
+use super::{Id, Policy, Residents, Roster};
 
 /// Evicts the least recently used entry.
 #[derive(Default)]
-pub(super) struct Lru {
-    queue: Queue,
-}
+pub(super) struct Lru(Queues<1>);
 
-impl Policy for Lru {
-    fn insert(&mut self, residents: &mut dyn Residents, id: Id) {
-        self.queue.push(residents, id);
+impl<R: Residents> Policy<R> for Lru {
+    fn roster(&mut self) -> &mut dyn Roster<R> {
+        &mut self.0
     }
 
-    fn touch(&mut self, residents: &mut dyn Residents, id: Id) {
-        self.queue.remove(residents, id);
-        self.queue.push(residents, id);
+    fn insert(&mut self, residents: &mut R, id: Id) {
+        self.0.push(residents, id, 0, 0);
     }
 
-    fn moved(&mut self, residents: &mut dyn Residents, was: Was, id: Id) {
-        self.queue.moved(residents, was, id);
+    fn touch(&mut self, residents: &mut R, id: Id) {
+        self.0.requeue(residents, id, 0, 0);
     }
 
-    fn remove(&mut self, residents: &mut dyn Residents, id: Id) {
-        self.queue.remove(residents, id);
-    }
-
-    fn evict(&mut self, residents: &mut dyn Residents) -> Option<Id> {
-        self.queue.pop(residents)
+    fn evict(&mut self, residents: &mut R) -> Option<Id> {
+        self.0.pop_first(residents)
     }
 }

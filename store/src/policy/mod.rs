@@ -3,17 +3,39 @@
 //! A policy decides what goes next, and never when: the memory budget is the node's. It keeps no copy of what an entry
 //! already knows, and has nine bytes inside each entry for its own use, so a hit costs no further cache miss.
 
-mod ghosts;
+mod arc;
+mod car;
+mod catalog;
+mod clock;
+mod clock_pro;
+mod deadline;
+mod decay;
+mod fifo;
+mod learned;
+mod lfu;
+mod lirs;
 mod lru;
-mod no_eviction;
-mod queue;
+mod midpoint;
+mod mq;
+mod mru;
+mod parts;
+mod random;
 mod s3_fifo;
+mod score;
+mod slru;
+mod tiny_lfu;
+mod tracker;
+mod two_q;
 
-use std::fmt;
-use std::str::FromStr;
+pub use self::catalog::Eviction;
+pub(crate) use self::parts::Ghosts;
+pub(crate) use self::tracker::{Tracked, Tracker};
 
 /// Names an entry until it moves. Never `Id::MAX`.
 pub(crate) type Id = u32;
+
+/// Bounds the entries that one call may pass over or move, since a whole queue can be hot.
+const MAX_STEPS: usize = 256;
 
 /// An entry's id and size before a change.
 #[derive(Clone, Copy, Debug)]
@@ -22,72 +44,86 @@ pub(crate) struct Was {
     pub(crate) bytes: usize,
 }
 
-/// What a policy can see of the entries, and the state and two links that it owns in each.
-pub(crate) trait Residents {
-    fn bytes(&self, id: Id) -> usize;
-    fn hash(&self, id: Id) -> u64;
-    fn state(&mut self, id: Id) -> &mut u8;
-    fn links(&self, id: Id) -> [Id; 2];
-    fn set_link(&mut self, id: Id, link: usize, to: Id);
+/// What a policy can expect to hold once the cache is full. An estimate, which drifts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Capacity {
+    pub(crate) bytes: usize,
+    /// At least one.
+    pub(crate) entries: usize,
 }
 
-pub(crate) trait Policy: Send {
-    /// Starts tracking an entry, whose state and links hold rubbish.
-    fn insert(&mut self, residents: &mut dyn Residents, id: Id);
-    /// The entry was used.
-    fn touch(&mut self, residents: &mut dyn Residents, id: Id);
+impl Default for Capacity {
+    fn default() -> Self {
+        Self { bytes: 0, entries: 1 }
+    }
+}
+
+impl Capacity {
+    /// This share of the bytes, in whole entries of the mean size.
+    fn percent(self, percent: usize) -> usize {
+        self.entries * percent / 100 * self.mean_bytes()
+    }
+
+    pub(crate) fn mean_bytes(self) -> usize {
+        (self.bytes / self.entries).max(1)
+    }
+}
+
+/// What a policy can see of the entries, and the state and two links that it owns in each.
+pub(crate) trait Residents: 'static {
+    fn capacity(&self) -> Capacity;
+    fn bytes(&self, id: Id) -> usize;
+    fn hash(&self, id: Id) -> u64;
+    fn deadline_ms(&self, id: Id) -> Option<u64>;
+    fn state(&self, id: Id) -> u8;
+    fn set_state(&mut self, id: Id, state: u8);
+    fn link(&self, id: Id, link: usize) -> u32;
+    fn set_link(&mut self, id: Id, link: usize, to: u32);
+    /// Starts loading all of the above.
+    fn prefetch(&self, _id: Id) {}
+}
+
+/// Where a policy keeps its entries.
+pub(crate) trait Roster<R> {
     /// The entry has a new id, a new size or both. Its state and links came with it.
-    fn moved(&mut self, residents: &mut dyn Residents, was: Was, id: Id);
-    /// Stops tracking an entry.
-    fn remove(&mut self, residents: &mut dyn Residents, id: Id);
-    /// Chooses an entry to evict and stops tracking it.
-    fn evict(&mut self, residents: &mut dyn Residents) -> Option<Id>;
+    fn moved(&mut self, residents: &mut R, was: Was, id: Id);
+    fn remove(&mut self, residents: &mut R, id: Id);
+}
+
+pub(crate) trait Policy<R>: Send {
+    fn roster(&mut self) -> &mut dyn Roster<R>;
+    /// Starts tracking an entry, whose state and links hold rubbish.
+    fn insert(&mut self, residents: &mut R, id: Id);
+    /// The entry was used.
+    fn touch(&mut self, residents: &mut R, id: Id);
+    /// Chooses an entry to evict and stops tracking it. `None` only if it tracks nothing.
+    fn evict(&mut self, residents: &mut R) -> Option<Id>;
+
+    /// Stops tracking an entry that it did not choose.
+    fn remove(&mut self, residents: &mut R, id: Id) {
+        self.roster().remove(residents, id);
+    }
+
+    /// Starts tracking an entry that another policy thought worth keeping.
+    fn adopt(&mut self, residents: &mut R, id: Id) {
+        self.insert(residents, id);
+        (0..2).for_each(|_| self.touch(residents, id));
+    }
+
     /// The memory that the policy holds outside the entries.
     fn heap_bytes(&self) -> usize {
         0
     }
-}
 
-/// A policy, by name.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Eviction {
-    #[default]
-    S3Fifo,
-    Lru,
-    NoEviction,
-}
-
-impl Eviction {
-    pub const ALL: [Self; 3] = [Self::S3Fifo, Self::Lru, Self::NoEviction];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::S3Fifo => "s3-fifo",
-            Self::Lru => "lru",
-            Self::NoEviction => "noeviction",
-        }
-    }
-
-    pub(crate) fn build(self) -> Box<dyn Policy> {
-        match self {
-            Self::S3Fifo => Box::<s3_fifo::S3Fifo>::default(),
-            Self::Lru => Box::<lru::Lru>::default(),
-            Self::NoEviction => Box::new(no_eviction::NoEviction),
-        }
+    /// The part of the policy that ranks single elements of collections, if it has one.
+    fn elements(&mut self) -> Option<&mut dyn ElementPolicy<R>> {
+        None
     }
 }
 
-impl fmt::Display for Eviction {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.name())
-    }
-}
-
-impl FromStr for Eviction {
-    type Err = String;
-
-    fn from_str(name: &str) -> Result<Self, String> {
-        let found = Self::ALL.into_iter().find(|policy| policy.name().eq_ignore_ascii_case(name));
-        found.ok_or_else(|| format!("expected one of {}", Self::ALL.map(Self::name).join(", ")))
-    }
+/// Elements have no room for a policy's marks, so it knows them only by hash.
+pub(crate) trait ElementPolicy<R> {
+    fn touch(&mut self, residents: &R, hash: u64);
+    /// Which of these elements, each a hash and a size, should go. Unless one `must`, none if a whole entry should go first.
+    fn choose(&mut self, residents: &R, elements: &[(u64, usize)], must: bool) -> Option<usize>;
 }

@@ -4,76 +4,67 @@
 //! the rest are evicted and leave a ghost. An entry that comes back while its ghost lasts goes straight to the main
 //! queue, where each hit, up to three, buys another trip.
 
-use super::ghosts::Ghosts;
-use super::queue::Queue;
-use super::{Id, Policy, Residents, Was};
+use super::parts::{Ghosts, Queues};
+use super::{Id, MAX_STEPS, Policy, Residents, Roster};
 
-const HITS: u8 = 0b011;
-const IN_MAIN: u8 = 0b100;
+const SMALL: usize = 0;
+const MAIN: usize = 1;
+const MAX_HITS: u8 = 3;
 const HITS_TO_PROMOTE: u8 = 2;
-/// Bounds the work of one eviction, since a whole queue can be hot.
-const MAX_REPRIEVES: usize = 256;
 
+/// A tag is a count of hits.
 #[derive(Default)]
 pub(super) struct S3Fifo {
-    small: Queue,
-    main: Queue,
-    ghosts: Ghosts,
+    queues: Queues<2>,
+    ghosts: Ghosts<()>,
 }
 
 impl S3Fifo {
-    fn queue_of(&mut self, residents: &mut dyn Residents, id: Id) -> &mut Queue {
-        if *residents.state(id) & IN_MAIN == 0 { &mut self.small } else { &mut self.main }
-    }
-
-    fn leave_ghost(&mut self, residents: &dyn Residents, id: Id) -> Id {
-        self.ghosts.set_capacity((self.small.len() + self.main.len()) * 9 / 10);
-        self.ghosts.add(residents.hash(id));
+    fn leave_ghost(&mut self, residents: &impl Residents, id: Id) -> Id {
+        self.ghosts.add(residents.hash(id), ());
         id
     }
 }
 
-impl Policy for S3Fifo {
-    fn insert(&mut self, residents: &mut dyn Residents, id: Id) {
-        let returning = !self.ghosts.is_empty() && self.ghosts.take(residents.hash(id));
-        *residents.state(id) = if returning { IN_MAIN } else { 0 };
-        if returning { &mut self.main } else { &mut self.small }.push(residents, id);
+impl<R: Residents> Policy<R> for S3Fifo {
+    fn roster(&mut self) -> &mut dyn Roster<R> {
+        &mut self.queues
     }
 
-    fn touch(&mut self, residents: &mut dyn Residents, id: Id) {
-        let state = residents.state(id);
-        if *state & HITS != HITS {
-            *state += 1;
-        }
+    fn insert(&mut self, residents: &mut R, id: Id) {
+        let is_main = match self.ghosts.capacity() {
+            // While the cache first fills, what the small queue has no room for goes to the main one.
+            0 => self.queues.bytes(SMALL) >= residents.capacity().percent(10).max(1),
+            _ => self.ghosts.take(residents.hash(id)).is_some(),
+        };
+        self.queues.push(residents, id, if is_main { MAIN } else { SMALL }, 0);
     }
 
-    fn moved(&mut self, residents: &mut dyn Residents, was: Was, id: Id) {
-        self.queue_of(residents, id).moved(residents, was, id);
+    fn adopt(&mut self, residents: &mut R, id: Id) {
+        self.queues.push(residents, id, MAIN, 1);
     }
 
-    fn remove(&mut self, residents: &mut dyn Residents, id: Id) {
-        self.queue_of(residents, id).remove(residents, id);
-        if self.small.len() + self.main.len() == 0 {
-            self.ghosts.set_capacity(0);
-        }
+    fn touch(&mut self, residents: &mut R, id: Id) {
+        self.queues.retag(residents, id, |hits| (hits + 1).min(MAX_HITS));
     }
 
-    fn evict(&mut self, residents: &mut dyn Residents) -> Option<Id> {
-        for _ in 0..MAX_REPRIEVES {
-            let from_small = self.small.bytes() * 9 > self.main.bytes();
-            let id = if from_small { &mut self.small } else { &mut self.main }.pop(residents)?;
-            let state = residents.state(id);
-            *state = match (from_small, *state & HITS) {
-                (true, ..HITS_TO_PROMOTE) => return Some(self.leave_ghost(residents, id)),
-                (true, _) => IN_MAIN,
-                (false, 0) => return Some(id),
-                (false, hits) => IN_MAIN | (hits - 1),
+    fn evict(&mut self, residents: &mut R) -> Option<Id> {
+        self.ghosts.set_capacity(self.queues.len() * 9 / 10);
+        for _ in 0..MAX_STEPS {
+            let small_bytes = (self.queues.bytes(SMALL) + self.queues.bytes(MAIN)) / 10;
+            let is_short = self.queues.bytes(SMALL) + residents.capacity().mean_bytes() <= small_bytes;
+            let queue = if is_short || self.queues.bytes(SMALL) == 0 { MAIN } else { SMALL };
+            let (id, hits) = match (queue, self.queues.pop(residents, queue)?) {
+                (SMALL, (id, ..HITS_TO_PROMOTE)) => return Some(self.leave_ghost(residents, id)),
+                (SMALL, (id, _)) => (id, 0),
+                (_, (id, 0)) => return Some(id),
+                (_, (id, hits)) => (id, hits - 1),
             };
-            self.main.push(residents, id);
+            self.queues.push(residents, id, MAIN, hits);
         }
         // The old entries are hot, so the newcomer is the best guess, and its ghost limits the harm.
-        let Some(id) = self.small.newest() else { return self.main.pop(residents) };
-        self.small.remove(residents, id);
+        let Some(id) = self.queues.newest(SMALL) else { return self.queues.pop_first(residents) };
+        self.queues.remove(residents, id);
         Some(self.leave_ghost(residents, id))
     }
 

@@ -8,15 +8,18 @@ use super::{Access, Shard};
 use crate::collection::{Large, Packed};
 use crate::memory::{Content, Handle};
 use crate::policy::{Residents, Was};
-use crate::{Cause, Change, ChangeSink, Collection, Element, ElementId, Key, Kind, OutOfMemory};
+use crate::{Cause, Change, ChangeSink, Collection, Element, ElementId, Key, Kind, OutOfMemory, Renewal};
 
 /// A collection, or the place for one, open for changes. Its key is looked up once, however many there are.
 pub struct Editor<'a, S: ChangeSink> {
-    shard: &'a mut Shard<S>,
-    key: Key<'a>,
-    kind: Kind,
+    pub(super) shard: &'a mut Shard<S>,
+    pub(super) key: Key<'a>,
+    pub(super) kind: Kind,
     /// It stays valid because compaction waits until the editor is dropped.
-    handle: Option<Handle>,
+    pub(super) handle: Option<Handle>,
+    /// The rules that it follows for elements.
+    pub(super) renewal: Option<Renewal>,
+    pub(super) evicts_elements: bool,
 }
 
 impl<S: ChangeSink> Shard<S> {
@@ -24,7 +27,9 @@ impl<S: ChangeSink> Shard<S> {
     #[inline]
     pub fn edit<'a>(&'a mut self, key: Key<'a>, kind: Kind, now_ms: u64) -> Option<Editor<'a, S>> {
         let handle = self.look_up(&key, now_ms, Access::Edit);
-        handle.is_none_or(|handle| self.entries.kind(handle) == kind).then(|| Editor { shard: self, key, kind, handle })
+        handle
+            .is_none_or(|handle| self.entries.kind(handle) == kind)
+            .then(|| Editor::new(self, key, kind, handle).with_rules())
     }
 
     /// Opens the key's collection, whatever has expired. A value of another kind makes way.
@@ -33,11 +38,16 @@ impl<S: ChangeSink> Shard<S> {
         if let Some(other) = handle.take_if(|&mut handle| self.entries.kind(handle) != kind) {
             self.drop_entry(other, Cause::Replaced);
         }
-        Editor { shard: self, key, kind, handle }
+        Editor::new(self, key, kind, handle)
     }
 }
 
-impl<S: ChangeSink> Editor<'_, S> {
+impl<'a, S: ChangeSink> Editor<'a, S> {
+    #[inline]
+    pub(super) fn new(shard: &'a mut Shard<S>, key: Key<'a>, kind: Kind, handle: Option<Handle>) -> Self {
+        Self { shard, key, kind, handle, renewal: None, evicts_elements: false }
+    }
+
     #[inline]
     pub fn view(&self) -> Collection<'_> {
         self.handle.map_or(Collection::empty(self.kind), |handle| self.shard.entries.get(handle).collection())
@@ -55,8 +65,14 @@ impl<S: ChangeSink> Editor<'_, S> {
     /// Adds or replaces an element, making the collection if need be. Returns whether the element is new.
     #[inline]
     pub fn put(&mut self, element: &Element<'_>) -> Result<bool, OutOfMemory> {
-        let (had, Key { slot, db, bytes: key, .. }) = (self.set(element.id(), Some(element))?, self.key);
-        self.shard.sink.emit(slot, Change::PutElement { db, key, kind: self.kind, element: *element });
+        let is_minded = self.renewal.is_some() || self.evicts_elements;
+        let deadline_ms = if is_minded { self.deadline_of_write(element) } else { element.deadline_ms };
+        let (element, was_absent) = (Element { deadline_ms, ..*element }, self.handle.is_none());
+        let (had, Key { slot, db, bytes: key, .. }) = (self.set(element.id(), Some(&element))?, self.key);
+        self.shard.sink.emit(slot, Change::PutElement { db, key, kind: self.kind, element });
+        if was_absent && self.shard.may_renew(None) {
+            self.handle = self.handle.map(|handle| self.shard.renew(&self.key, handle));
+        }
         Ok(!had)
     }
 
@@ -110,7 +126,7 @@ impl<S: ChangeSink> Editor<'_, S> {
 
     /// Makes `new`, or nothing, the element `id`. Returns whether there was one.
     #[inline]
-    fn set(&mut self, id: ElementId<'_>, new: Option<&Element<'_>>) -> Result<bool, OutOfMemory> {
+    pub(super) fn set(&mut self, id: ElementId<'_>, new: Option<&Element<'_>>) -> Result<bool, OutOfMemory> {
         let Shard { entries, tracker, .. } = self.shard;
         let Some((handle, (had, growth))) =
             self.handle.and_then(|handle| Some((handle, entries.edit_large(handle, |large| large.set(id, new))?)))
@@ -120,28 +136,29 @@ impl<S: ChangeSink> Editor<'_, S> {
         new.and_then(|new| new.deadline_ms).inspect(|&deadline_ms| entries.defer(handle, deadline_ms));
         if growth != 0 {
             let was = Was { id: handle.0, bytes: entries.bytes(handle.0).wrapping_add_signed(-growth) };
-            tracker.moved(entries, was, handle);
+            tracker.moved(entries, was, handle.0);
         }
         Ok(had)
     }
 
     fn set_packed(&mut self, id: ElementId<'_>, new: Option<&Element<'_>>) -> Result<bool, OutOfMemory> {
-        let Self { shard, key, kind, handle } = self;
+        let Self { shard, key, kind, handle, .. } = self;
         let mut bytes = std::mem::take(&mut shard.scratch);
         let entry = handle.map(|handle| shard.entries.get(handle));
         let packed = entry.map_or(Packed::default(), |entry| Packed::read(entry.value));
-        let (had, deadline_ms) = (packed.edit(*kind, id, new, &mut bytes), entry.and_then(|entry| entry.deadline_ms));
+        let (had, life) =
+            (packed.edit(*kind, id, new, &mut bytes), entry.map(|entry| entry.life()).unwrap_or_default());
         let content = match (new, Packed::read(&bytes)) {
             (Some(new), edited) if !edited.is_small(*kind, new) => {
                 let large = Large::new(*kind, shard.hasher(), edited.iter());
-                *handle = Some(shard.store(key, *handle, *kind, Content::Large(large), deadline_ms)?);
+                *handle = Some(shard.store(key, *handle, *kind, Content::Large(large), life)?);
                 // The buffer may have grown by a long element, so it is not kept.
                 return Ok(had);
             }
             _ => Content::Bytes(&bytes),
         };
         if had || new.is_some() {
-            *handle = Some(shard.store(key, *handle, *kind, content, deadline_ms)?);
+            *handle = Some(shard.store(key, *handle, *kind, content, life)?);
         }
         shard.scratch = bytes;
         Ok(had)

@@ -22,7 +22,11 @@ impl<S: ChangeSink> Shard<S> {
     /// The memory of the entries, their tables and the policy.
     #[inline]
     pub fn used_bytes(&self) -> usize {
-        self.entries.used_bytes() + self.index.bytes() + self.tracker.heap_bytes()
+        self.entries.used_bytes()
+            + self.index.bytes()
+            + self.tracker.heap_bytes()
+            + self.probes.heap_bytes()
+            + self.uses.heap_bytes()
     }
 
     /// The part of [`used_bytes`](Self::used_bytes) that is entries, led or followed.
@@ -30,9 +34,19 @@ impl<S: ChangeSink> Shard<S> {
         self.entries.used_bytes()
     }
 
-    /// The part of [`entry_bytes`](Self::entry_bytes) that the policy chooses from.
+    /// The part of [`entry_bytes`](Self::entry_bytes) that is in led slots.
     pub fn led_bytes(&self) -> usize {
         self.tracker.tracked_bytes()
+    }
+
+    /// The part of [`led_bytes`](Self::led_bytes) that the policy chooses from.
+    pub fn evictable_bytes(&self) -> usize {
+        self.tracker.evictable_bytes()
+    }
+
+    /// The part of [`led_bytes`](Self::led_bytes) that is pinned.
+    pub fn pinned_bytes(&self) -> usize {
+        self.tracker.pinned_bytes()
     }
 
     /// Memory held beyond [`used_bytes`](Self::used_bytes): holes and free pages, which compaction bounds.
@@ -91,7 +105,7 @@ impl<S: ChangeSink> Shard<S> {
             assert_eq!(table.handles().count(), table.len());
             let mut expiring = 0;
             for handle in table.handles() {
-                let (key, tracked) = (self.entries.key(handle), self.tracker.tracks(&self.entries, handle));
+                let (key, tracked) = (self.entries.key(handle), self.tracker.tracks(&self.entries, handle.0));
                 assert_eq!(table.find(key.hash, |found| self.entries.get(found).key == key.bytes), Some(handle));
                 assert!(!live || self.unswept.contains_key(&key.slot) || tracked == self.leads(key.slot));
                 let entry = self.entries.get(handle);

@@ -1,25 +1,29 @@
 //! A shard: the entries of some slots, with their tables and eviction policy.
 
 mod elements;
+mod eviction;
 mod inspect;
 mod lists;
-mod tracker;
+mod renewals;
 mod transfer;
 mod upkeep;
+mod writes;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
+
+use rand::SeedableRng;
+use rand::rngs::SmallRng;
 
 pub use self::elements::Editor;
+use self::eviction::OwnedKey;
 pub use self::inspect::KeyCount;
-use self::tracker::Tracker;
 pub use self::transfer::Detached;
 use crate::memory::{Content, Entries, Handle};
-use crate::policy::{Residents, Was};
+use crate::policy::{Residents, Tracker, Was};
+use crate::retention::{Life, Uses};
+use crate::shadow::{Event, Probes};
 use crate::table::Index;
-use crate::{Cause, Change, ChangeSink, DATABASES, Entry, Eviction, Key, KeyHasher, Kind, OutOfMemory};
-
-/// A cleared table of at most this many keys is freed at once. Larger ones are left to [`Shard::upkeep`].
-const FREE_AT_ONCE_KEYS: usize = 256;
+use crate::{Cause, Change, ChangeSink, Entry, Eviction, Key, KeyHasher, Kind, OutOfMemory};
 
 #[derive(Clone, Copy, Debug)]
 pub struct ShardConfig {
@@ -50,6 +54,7 @@ pub struct Stats {
     pub expired: u64,
     pub expired_elements: u64,
     pub evicted: u64,
+    pub evicted_elements: u64,
 }
 
 /// The data of some slots.
@@ -59,8 +64,19 @@ pub struct Stats {
 pub struct Shard<S> {
     entries: Entries,
     index: Index,
-    tracker: Tracker,
+    /// Tracks the entries of led slots.
+    tracker: Tracker<Entries>,
     wanted_eviction: Eviction,
+    probes: Probes,
+    /// Collections that give up single elements.
+    trimmed: VecDeque<OwnedKey>,
+    rng: SmallRng,
+    uses: Uses,
+    /// Whether a key has ever asked for its elements to be renewed.
+    has_renewed_elements: bool,
+    /// The time of the present command, and the last key that it has renewed. Looking twice is one use.
+    now_ms: u64,
+    last_renewed: Option<u64>,
     led: Box<[bool]>,
     /// Slots whose entries may be tracked wrongly, with the database and position that the sweep has reached.
     unswept: BTreeMap<u16, (u8, u32)>,
@@ -77,6 +93,13 @@ impl<S: ChangeSink> Shard<S> {
             index: Index::new(config.slot_count, config.shard_count),
             tracker: Tracker::new(Eviction::default()),
             wanted_eviction: Eviction::default(),
+            probes: Probes::new(),
+            trimmed: VecDeque::new(),
+            rng: SmallRng::seed_from_u64(0),
+            uses: Uses::default(),
+            has_renewed_elements: false,
+            now_ms: 0,
+            last_renewed: None,
             led: vec![false; config.slot_count.into()].into(),
             unswept: BTreeMap::new(),
             stats: Stats::default(),
@@ -94,6 +117,12 @@ impl<S: ChangeSink> Shard<S> {
     pub fn set_hasher(&mut self, hasher: KeyHasher) {
         assert!(hasher == self.entries.hasher || self.entries.used_bytes() == 0, "the tables depend on the hasher");
         self.entries.hasher = hasher;
+    }
+
+    /// Says that another command begins. Renewals count from this time.
+    #[inline]
+    pub fn begin_command(&mut self, now_ms: u64) {
+        (self.now_ms, self.last_renewed) = (now_ms, None);
     }
 
     /// The first of three steps that load what a lookup will need. Run each over a whole batch before the next.
@@ -128,108 +157,6 @@ impl<S: ChangeSink> Shard<S> {
         self.find(key).map(|handle| self.entries.get(handle))
     }
 
-    /// Makes the key hold a string.
-    #[inline]
-    pub fn put(&mut self, key: &Key<'_>, value: &[u8], deadline_ms: Option<u64>) -> Result<(), OutOfMemory> {
-        self.put_as(key, Kind::String, value, deadline_ms)
-    }
-
-    /// Makes the key hold bytes of a kind that is not a collection.
-    #[inline]
-    pub fn put_as(
-        &mut self,
-        key: &Key<'_>,
-        kind: Kind,
-        value: &[u8],
-        deadline_ms: Option<u64>,
-    ) -> Result<(), OutOfMemory> {
-        debug_assert!(!kind.is_collection());
-        let old = self.find(key);
-        old.inspect(|&old| self.tracker.touch(&mut self.entries, old));
-        self.store(key, old, kind, Content::Bytes(value), deadline_ms)?;
-        self.sink.emit(key.slot, Change::Put { db: key.db, key: key.bytes, kind, value, deadline_ms });
-        self.compact();
-        Ok(())
-    }
-
-    /// Overwrites or extends the key's bytes, if it has bytes. Zeros fill any gap.
-    pub fn patch(&mut self, key: &Key<'_>, offset: usize, bytes: &[u8]) -> Result<(), OutOfMemory> {
-        if let Some(old) = self.find(key)
-            && let kind = self.entries.get(old).kind
-            && !kind.is_collection()
-        {
-            self.rewrite(key, old, |entries| entries.patch(old, key, offset, bytes))?;
-            self.sink.emit(key.slot, Change::Patch { db: key.db, key: key.bytes, kind, offset, bytes });
-            self.compact();
-        }
-        Ok(())
-    }
-
-    /// Changes the deadline of the key, if the shard has it.
-    pub fn set_deadline(&mut self, key: &Key<'_>, deadline_ms: Option<u64>) -> Result<(), OutOfMemory> {
-        if let Some(old) = self.find(key) {
-            self.tracker.touch(&mut self.entries, old);
-            self.rewrite(key, old, |entries| entries.set_deadline(old, deadline_ms))?;
-            self.sink.emit(key.slot, Change::Deadline { db: key.db, key: key.bytes, deadline_ms });
-            self.compact();
-        }
-        Ok(())
-    }
-
-    /// Deletes the key, and returns whether it existed.
-    pub fn remove(&mut self, key: &Key<'_>, now_ms: u64) -> bool {
-        let Some(handle) = self.find(key) else { return false };
-        let is_live = !self.entries.get(handle).is_expired(now_ms);
-        if is_live || self.leads(key.slot) {
-            self.drop_entry(handle, if is_live { Cause::Deleted } else { Cause::Expired });
-            self.compact();
-        }
-        is_live
-    }
-
-    /// Deletes the key if the shard has it, expired or not.
-    pub fn discard(&mut self, key: &Key<'_>, cause: Cause) {
-        if let Some(handle) = self.find(key) {
-            self.drop_entry(handle, cause);
-            self.compact();
-        }
-    }
-
-    /// Deletes the slot's keys in one database, in constant time.
-    pub fn clear(&mut self, slot: u16, db: u8) {
-        let keys = self.index.discard(slot, db);
-        if keys > 0 {
-            self.sink.emit(slot, Change::Clear { db });
-            if keys <= FREE_AT_ONCE_KEYS {
-                self.free_discarded();
-            }
-        }
-    }
-
-    /// Deletes the slot's keys in every database.
-    pub fn clear_slot(&mut self, slot: u16) {
-        (0..DATABASES).for_each(|db| self.clear(slot, db));
-    }
-
-    /// Repeats a change that another shard emitted.
-    pub fn apply(&mut self, slot: u16, change: Change<'_>) -> Result<(), OutOfMemory> {
-        let hasher = self.hasher();
-        let at = |db: u8, key| hasher.key(slot, db, key);
-        match change {
-            Change::Put { db, key, kind, value, deadline_ms } => self.put_as(&at(db, key), kind, value, deadline_ms)?,
-            Change::Patch { db, key, offset, bytes, .. } => self.patch(&at(db, key), offset, bytes)?,
-            Change::PutElement { db, key, kind, element } => _ = self.edit_as_it_is(at(db, key), kind).put(&element)?,
-            Change::RemoveElement { db, key, kind, id, cause } => {
-                _ = self.edit_as_it_is(at(db, key), kind).remove_for(id, cause)
-            }
-            Change::Deadline { db, key, deadline_ms } => self.set_deadline(&at(db, key), deadline_ms)?,
-            Change::Rename { db, key, to_db, to } => self.rename(&at(db, key), &at(to_db, to))?,
-            Change::Remove { db, key, cause } => self.discard(&at(db, key), cause),
-            Change::Clear { db } => self.clear(slot, db),
-        }
-        Ok(())
-    }
-
     #[inline]
     pub fn leads(&self, slot: u16) -> bool {
         self.led[usize::from(slot)]
@@ -246,10 +173,24 @@ impl<S: ChangeSink> Shard<S> {
         if matches!(access, Access::Read | Access::Inspect) {
             *if handle.is_some() { &mut self.stats.hits } else { &mut self.stats.misses } += 1;
         }
-        if matches!(access, Access::Read | Access::Edit) {
-            self.tracker.touch(&mut self.entries, handle?);
+        if matches!(access, Access::Inspect | Access::Update) {
+            return handle;
         }
-        handle
+        let Some(mut handle) = handle else {
+            if access == Access::Read {
+                self.report(key.slot, key.hash, |_| Event::Miss);
+            }
+            return None;
+        };
+        self.tracker.touch(&mut self.entries, handle.0);
+        if self.may_renew(Some(handle)) {
+            handle = self.renew(key, handle);
+        }
+        self.report(key.slot, key.hash, |shard| match access {
+            Access::Read => Event::Hit(shard.sighting(handle)),
+            _ => Event::Write { entry: shard.sighting(handle), is_new: false },
+        });
+        Some(handle)
     }
 
     #[inline]
@@ -287,17 +228,18 @@ impl<S: ChangeSink> Shard<S> {
         old: Option<Handle>,
         kind: Kind,
         content: Content<'_>,
-        deadline_ms: Option<u64>,
+        life: Life,
     ) -> Result<Handle, OutOfMemory> {
         if let Some(old) = old {
-            return self.rewrite(key, old, |entries| entries.write(Some(old), key, kind, content, deadline_ms));
+            return self.rewrite(key, old, |entries| entries.write(Some(old), key, kind, content, life));
         }
-        let handle = self.entries.write(None, key, kind, content, deadline_ms)?;
+        let handle = self.entries.write(None, key, kind, content, life)?;
         let table = self.index.insert(key, handle, |handle| self.entries.hash(handle.0));
-        table.expiring += u32::from(deadline_ms.is_some());
+        table.expiring += u32::from(life.deadline_ms.is_some());
         if self.leads(key.slot) {
-            self.tracker.track(&mut self.entries, handle);
+            self.tracker.track(&mut self.entries, handle.0);
         }
+        self.report(key.slot, key.hash, |shard| Event::Write { entry: shard.sighting(handle), is_new: true });
         Ok(handle)
     }
 
@@ -311,8 +253,13 @@ impl<S: ChangeSink> Shard<S> {
     ) -> Result<Handle, OutOfMemory> {
         let expires = |entries: &Entries, handle| u32::from(entries.get(handle).deadline_ms.is_some());
         let (was, expired) = (Was { id: old.0, bytes: self.entries.bytes(old.0) }, expires(&self.entries, old));
+        let was_retained = self.entries.is_retained(old);
         let handle = change(&mut self.entries)?;
-        self.tracker.moved(&mut self.entries, was, handle);
+        self.tracker.moved(&mut self.entries, was, handle.0);
+        let may_be_exempt = was_retained || self.entries.is_retained(handle) || !self.eviction().evicts_any_key();
+        if may_be_exempt && self.leads(key.slot) {
+            self.tracker.track(&mut self.entries, handle.0);
+        }
         let table = self.index.table_mut(key.slot, key.db).expect("the key was found");
         table.expiring = table.expiring - expired + expires(&self.entries, handle);
         if handle != old {
@@ -323,7 +270,7 @@ impl<S: ChangeSink> Shard<S> {
 
     /// Removes an entry from everything, and tells the sink. Other handles stay valid.
     fn drop_entry(&mut self, handle: Handle, cause: Cause) {
-        if self.unlink(handle) {
+        if self.unlink(handle, cause) {
             let (slot, db, key) = self.entries.address(handle);
             if self.led[usize::from(slot)] {
                 self.stats.expired += u64::from(cause == Cause::Expired);
@@ -335,9 +282,13 @@ impl<S: ChangeSink> Shard<S> {
     }
 
     /// Takes an entry out of its table and the policy. Returns false if that table had been cleared.
-    fn unlink(&mut self, handle: Handle) -> bool {
-        self.tracker.untrack(&mut self.entries, handle);
+    fn unlink(&mut self, handle: Handle, cause: Cause) -> bool {
+        self.tracker.untrack(&mut self.entries, handle.0);
         let (key, expires) = (self.entries.key(handle), self.entries.get(handle).deadline_ms.is_some());
-        self.index.remove(&key, handle, expires, |handle| self.entries.hash(handle.0))
+        let was_there = self.index.remove(&key, handle, expires, |handle| self.entries.hash(handle.0));
+        if cause != Cause::Evicted {
+            self.report(key.slot, key.hash, |_| Event::Delete);
+        }
+        was_there
     }
 }

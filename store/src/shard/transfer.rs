@@ -5,22 +5,24 @@ use std::ops::ControlFlow;
 use super::Shard;
 use crate::collection::Large;
 use crate::memory::{Content, Handle};
-use crate::{Cause, Change, ChangeSink, Key, Kind, OutOfMemory};
+use crate::retention::Life;
+use crate::{Cause, Change, ChangeSink, Key, Kind, OutOfMemory, Retention};
 
 /// A value and its deadline, outside any shard.
 pub struct Detached {
     kind: Kind,
     bytes: Vec<u8>,
     large: Option<Box<Large>>,
-    deadline_ms: Option<u64>,
+    life: Life,
 }
 
 impl<S: ChangeSink> Shard<S> {
-    /// A copy of the key's value.
+    /// A copy of the key's value, which is not pinned.
     pub fn duplicate(&self, key: &Key<'_>) -> Option<Detached> {
         let entry = self.peek(key)?;
         let large = entry.large.map(|_| Large::new(entry.kind, self.hasher(), entry.collection().iter()));
-        Some(Detached { kind: entry.kind, bytes: entry.value.to_vec(), large, deadline_ms: entry.deadline_ms })
+        let life = Life { retention: Retention { is_pinned: false, ..entry.retention }, ..entry.life() };
+        Some(Detached { kind: entry.kind, bytes: entry.value.to_vec(), large, life })
     }
 
     /// Deletes the key, and returns its value.
@@ -56,17 +58,17 @@ impl<S: ChangeSink> Shard<S> {
     }
 
     fn take(&mut self, handle: Handle) -> Detached {
-        self.unlink(handle);
+        self.unlink(handle, Cause::Deleted);
         let large = self.entries.take_large(handle);
         let entry = self.entries.get(handle);
-        let detached =
-            Detached { kind: entry.kind, bytes: entry.value.to_vec(), large, deadline_ms: entry.deadline_ms };
+        let detached = Detached { kind: entry.kind, bytes: entry.value.to_vec(), large, life: entry.life() };
         self.entries.free(handle);
         detached
     }
 
     fn place(&mut self, key: &Key<'_>, detached: Detached) -> Result<Handle, OutOfMemory> {
+        self.has_renewed_elements |= detached.life.retention.fixed().renewal.is_some();
         let content = detached.large.map_or(Content::Bytes(&detached.bytes), Content::Large);
-        self.store(key, None, detached.kind, content, detached.deadline_ms)
+        self.store(key, None, detached.kind, content, detached.life)
     }
 }

@@ -1,9 +1,9 @@
-//! Giving memory back: eviction, expiry, freeing cleared tables and compaction, each in bounded steps.
+//! Giving memory back: expiry, freeing cleared tables and compaction, each in bounded steps.
 
 use super::Shard;
 use crate::memory::Handle;
 use crate::policy::Residents;
-use crate::{Cause, ChangeSink, DATABASES, Eviction};
+use crate::{Cause, ChangeSink, DATABASES};
 
 /// How long an expired entry of a followed slot is left to its primary before its page is looked at again.
 const FOLLOWER_RECHECK_MS: u64 = 1000;
@@ -15,31 +15,6 @@ impl<S: ChangeSink> Shard<S> {
     pub fn set_leading(&mut self, slot: u16, leading: bool) {
         if std::mem::replace(&mut self.led[usize::from(slot)], leading) != leading {
             self.sweep_later(slot);
-        }
-    }
-
-    /// Changes the policy without losing data. [`upkeep`](Self::upkeep) carries the change out.
-    pub fn set_eviction(&mut self, eviction: Eviction) {
-        self.wanted_eviction = eviction;
-        self.switch_policy();
-    }
-
-    /// Frees some memory, at the cost of a live key if need be. Returns false if there is nothing it may free.
-    pub fn evict(&mut self) -> bool {
-        if self.entries.collect_garbage() || self.free_discarded() {
-            return true;
-        }
-        loop {
-            match self.tracker.victim(&mut self.entries) {
-                Some(handle) if self.leads(self.entries.slot(handle)) => {
-                    self.drop_entry(handle, Cause::Evicted);
-                    self.compact();
-                    return true;
-                }
-                Some(_) => {}
-                None if self.tracker.eviction() != Eviction::NoEviction && self.sweep() => {}
-                None => return false,
-            }
         }
     }
 
@@ -83,7 +58,7 @@ impl<S: ChangeSink> Shard<S> {
         let handles = self.index.drain_discarded();
         handles.iter().for_each(|&handle| self.entries.prefetch(handle));
         for handle in handles {
-            self.tracker.untrack(&mut self.entries, handle);
+            self.tracker.untrack(&mut self.entries, handle.0);
             self.entries.free(handle);
         }
         while self.compact() {}
@@ -96,23 +71,17 @@ impl<S: ChangeSink> Shard<S> {
         let Some(page) = self.entries.page_to_vacate() else { return false };
         self.entries.vacate(page, |entries, was, handle| {
             self.index.replace(&entries.key(handle), Handle(was.id), handle);
-            self.tracker.moved(entries, was, handle);
+            self.tracker.moved(entries, was, handle.0);
         });
         true
     }
 
-    fn switch_policy(&mut self) -> bool {
-        let settled = self.unswept.is_empty() && !self.index.has_discarded();
-        let switch = settled && self.wanted_eviction != self.tracker.eviction();
-        if switch {
-            self.tracker.switch_to(self.wanted_eviction);
-            for slot in 0..self.led.len() as u16 {
-                if self.leads(slot) {
-                    self.sweep_later(slot);
-                }
+    pub(super) fn sweep_all_later(&mut self) {
+        for slot in 0..self.led.len() as u16 {
+            if self.leads(slot) {
+                self.sweep_later(slot);
             }
         }
-        switch
     }
 
     fn sweep_later(&mut self, slot: u16) {
@@ -121,8 +90,8 @@ impl<S: ChangeSink> Shard<S> {
         }
     }
 
-    /// Brings the tracking of a few entries in line with whether their slot is led.
-    fn sweep(&mut self) -> bool {
+    /// Brings the tracking of a few entries in line with whether their slot is led, and whether they may be evicted.
+    pub(super) fn sweep(&mut self) -> bool {
         let Some((slot, (first_db, from))) = self.unswept.pop_first() else { return false };
         let Some(db) = (first_db..DATABASES).find(|&db| self.count(slot, db).keys > 0) else { return true };
         let table = self.index.table(slot, db).expect("it has keys");
@@ -130,9 +99,9 @@ impl<S: ChangeSink> Shard<S> {
         let next = table.scan(if db == first_db { from } else { 0 }, |handle| self.entries.hash(handle.0), &mut found);
         for (_, handle) in found {
             if self.leads(slot) {
-                self.tracker.track(&mut self.entries, handle);
+                self.tracker.track(&mut self.entries, handle.0);
             } else {
-                self.tracker.untrack(&mut self.entries, handle);
+                self.tracker.untrack(&mut self.entries, handle.0);
             }
         }
         self.unswept.insert(slot, next.map_or((db + 1, 0), |position| (db, position)));

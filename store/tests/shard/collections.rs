@@ -69,7 +69,7 @@ fn random_element(kind: Kind, rng: &mut StdRng, names: usize, now: u64) -> Owned
 
 fn run(kind: Kind, seed: u64) {
     let (mut rng, key) = (StdRng::seed_from_u64(seed), key("collection"));
-    let (mut shard, mut model) = (primary(Eviction::Lru, Feed::default()), Vec::<Owned>::new());
+    let (mut shard, mut model) = (primary("lru", Feed::default()), Vec::<Owned>::new());
     let (names, mut copy_cursor) = ([10, 101, 4000, 4001][seed as usize % 4], None);
     for now in 1..8000 {
         if now % 16 == 0 {
@@ -131,7 +131,7 @@ fn collections_and_their_copies_match_a_model() {
 }
 
 fn filled(kind: Kind, len: u64, deadline_ms: impl Fn(u64) -> Option<u64>) -> Shard<Discard> {
-    let mut shard = primary(Eviction::Lru, Discard);
+    let mut shard = primary("lru", Discard);
     for number in 0..len {
         let name = if kind == Kind::List { String::new() } else { format!("member:{number}") };
         let element = Element { name: name.as_bytes(), value: b"", order: number, deadline_ms: deadline_ms(number) };
@@ -186,7 +186,7 @@ fn inserting_at_one_place_again_and_again_relabels_few_items() {
             self.0 += 1;
         }
     }
-    let (mut shard, key) = (primary(Eviction::Lru, Count(0)), key("list"));
+    let (mut shard, key) = (primary("lru", Count(0)), key("list"));
     (0..5000).for_each(|_| _ = shard.edit(key, Kind::List, 0).unwrap().insert_item(usize::MAX, b"old", None));
     (0..5000_u32)
         .for_each(|number| _ = shard.edit(key, Kind::List, 0).unwrap().insert_item(2500, &number.to_be_bytes(), None));

@@ -2,9 +2,10 @@ mod collections;
 mod eviction;
 mod memory;
 mod model;
+mod retention;
 mod scan;
 
-use ringcache_store::{Access, Change, ChangeSink, Eviction, Key, KeyHasher, Shard, ShardConfig};
+use ringcache_store::{Access, Cause, Change, ChangeSink, Eviction, Key, KeyHasher, Shard, ShardConfig};
 
 const SLOTS: u16 = 4;
 
@@ -14,13 +15,36 @@ impl ChangeSink for Discard {
     fn emit(&mut self, _: u16, _: Change<'_>) {}
 }
 
+/// Feeds a follower.
+struct Mirror {
+    follower: Shard<Discard>,
+    changes: usize,
+    evicted: Vec<(u16, u8, Vec<u8>)>,
+}
+
+impl Mirror {
+    fn new() -> Self {
+        Self { follower: follower(Discard), changes: 0, evicted: Vec::new() }
+    }
+}
+
+impl ChangeSink for Mirror {
+    fn emit(&mut self, slot: u16, change: Change<'_>) {
+        self.follower.apply(slot, change).unwrap();
+        self.changes += 1;
+        if let Change::Remove { db, key, cause: Cause::Evicted } = change {
+            self.evicted.push((slot, db, key.to_vec()));
+        }
+    }
+}
+
 fn follower<S: ChangeSink>(sink: S) -> Shard<S> {
     Shard::new(ShardConfig { slot_count: SLOTS, shard_count: 1, large_regions: false }, sink)
 }
 
-fn primary<S: ChangeSink>(eviction: Eviction, sink: S) -> Shard<S> {
+fn primary<S: ChangeSink>(policy: &str, sink: S) -> Shard<S> {
     let mut shard = follower(sink);
-    shard.set_eviction(eviction);
+    shard.set_eviction(policy.parse().unwrap());
     (0..SLOTS).for_each(|slot| shard.set_leading(slot, true));
     shard
 }

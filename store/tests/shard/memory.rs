@@ -2,7 +2,7 @@ use super::*;
 
 #[test]
 fn a_few_expired_keys_among_many_are_found_without_reading_the_rest() {
-    let mut shard = primary(Eviction::S3Fifo, Discard);
+    let mut shard = primary("s3-fifo", Discard);
     for id in 0..200_000 {
         put(&mut shard, id, 100, Some(if id % 10_000 == 0 { 50 } else { 1_000_000 }));
     }
@@ -25,7 +25,7 @@ fn a_follower_keeps_expired_keys_until_it_leads() {
 
 #[test]
 fn scattered_deletes_give_their_memory_back() {
-    let mut shard = primary(Eviction::Lru, Discard);
+    let mut shard = primary("lru", Discard);
     (0..100_000).for_each(|id| put(&mut shard, id, 200, None));
     let full = shard.used_bytes();
     (0..100_000).filter(|id| id % 10 != 0).for_each(|id| assert!(shard.remove(&key(&id.to_string()), 0)));
@@ -36,7 +36,7 @@ fn scattered_deletes_give_their_memory_back() {
 
 #[test]
 fn clearing_a_large_slot_hides_it_at_once_and_frees_it_in_steps() {
-    let mut shard = primary(Eviction::S3Fifo, Discard);
+    let mut shard = primary("s3-fifo", Discard);
     (0..50_000).for_each(|id| put(&mut shard, id, 100, None));
     shard.clear(0, 0);
     assert!(!read(&mut shard, 7));

@@ -4,25 +4,11 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 use rand::prelude::*;
-use ringcache_store::{Cause, DATABASES};
+use ringcache_store::{DATABASES, Retention};
 
 use super::*;
 
 type Data = BTreeMap<(u16, u8, Vec<u8>), (Vec<u8>, Option<u64>)>;
-
-struct Mirror {
-    follower: Shard<Discard>,
-    evicted: Vec<(u16, u8, Vec<u8>)>,
-}
-
-impl ChangeSink for Mirror {
-    fn emit(&mut self, slot: u16, change: Change<'_>) {
-        self.follower.apply(slot, change).unwrap();
-        if let Change::Remove { db, key, cause: Cause::Evicted } = change {
-            self.evicted.push((slot, db, key.to_vec()));
-        }
-    }
-}
 
 fn dump<S: ChangeSink>(shard: &Shard<S>) -> Data {
     let mut data = Data::new();
@@ -37,13 +23,15 @@ fn dump<S: ChangeSink>(shard: &Shard<S>) -> Data {
 
 fn run(seed: u64) {
     let mut rng = StdRng::seed_from_u64(seed);
-    let mut shard = primary(Eviction::S3Fifo, Mirror { follower: follower(Discard), evicted: Vec::new() });
+    let mut shard = primary("s3-fifo", Mirror::new());
+    let policies: Vec<Eviction> =
+        Eviction::all().chain(["volatile-lru", "noeviction"].map(|it| it.parse().unwrap())).collect();
     let mut model = Data::new();
     let mut now = 1;
     let key_count = [20, 400, 20_000][seed as usize % 3];
     for step in 0..20_000 {
         let id: usize = rng.random_range(0..key_count);
-        let name = format!("{id:0width$}", width = if id % 61 == 7 { 1020 + id % 8 } else { 0 }).into_bytes();
+        let name = format!("{id:0width$}", width = if id % 61 == 7 { 508 + id % 8 } else { 0 }).into_bytes();
         let (slot, db) = (id as u16 % SLOTS, [0, 0, 0, 1, 15][id % 5]);
         let (key, place) = (shard.hasher().key(slot, db, &name), (slot, db, name.clone()));
         let deadline = rng.random_bool(0.4).then(|| now + rng.random_range(1..3000));
@@ -70,8 +58,10 @@ fn run(seed: u64) {
             }
             750..850 => assert_eq!(shard.remove(&key, now), model.remove(&place).is_some(), "seed {seed}"),
             850..880 => drop(shard.evict()),
-            880..990 => drop(shard.upkeep(now)),
-            990..993 => shard.set_eviction(*Eviction::ALL.choose(&mut rng).unwrap()),
+            880..895 => shard.retain(&key, Retention { is_pinned: rng.random(), renewal: None }).unwrap(),
+            895..900 => shard.plan(rng.random_range(0..4 << 20), now),
+            900..990 => drop(shard.upkeep(now)),
+            990..993 => shard.set_eviction(*policies.choose(&mut rng).unwrap()),
             993..999 => shard.set_leading(slot, rng.random_bool(0.8)),
             _ if rng.random_bool(0.3) => {
                 shard.clear(slot, db);
@@ -96,9 +86,13 @@ fn run(seed: u64) {
     model.retain(|_, (_, deadline)| deadline.is_none_or(|deadline| deadline > now));
     assert!(dump(&shard) == model, "seed {seed}: the shard differs from the model");
     assert!(dump(&shard.sink.follower) == model, "seed {seed}: the follower differs from the model");
+    shard.set_eviction(policies[seed as usize]);
+    settle(&mut shard, now);
+    while shard.evict() {}
+    assert_eq!(shard.entry_bytes(), shard.pinned_bytes(), "seed {seed}: a policy has lost track of an entry");
 }
 
 #[test]
 fn a_shard_and_its_follower_behave_like_a_map() {
-    (0..18).for_each(run);
+    (0..Eviction::all().count() as u64).for_each(run);
 }

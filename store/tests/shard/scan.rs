@@ -5,7 +5,7 @@ use super::*;
 
 #[test]
 fn a_scan_sees_each_lasting_key_once_while_the_table_splits_and_shrinks() {
-    let mut shard = primary(Eviction::Lru, Discard);
+    let mut shard = primary("lru", Discard);
     (0..3000).for_each(|id| put(&mut shard, format!("lasting:{id}"), 1, None));
     let mut seen: HashMap<Vec<u8>, usize> = HashMap::new();
     let (mut cursor, mut calls) = (Some(0), 0);

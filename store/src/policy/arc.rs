@@ -1,0 +1,33 @@
+use super::parts::{Balance, FREQUENT, Queues};
+use super::{Id, Policy, Residents, Roster};
+
+/// ARC (Megiddo and Modha, FAST 2003): two LRU queues, whose shares follow their ghosts.
+#[derive(Default)]
+pub(super) struct Arc {
+    queues: Queues<2>,
+    balance: Balance,
+}
+
+impl<R: Residents> Policy<R> for Arc {
+    fn roster(&mut self) -> &mut dyn Roster<R> {
+        &mut self.queues
+    }
+
+    fn insert(&mut self, residents: &mut R, id: Id) {
+        let side = self.balance.admit(residents, id, &self.queues);
+        self.queues.push(residents, id, side, 0);
+    }
+
+    fn touch(&mut self, residents: &mut R, id: Id) {
+        self.queues.requeue(residents, id, FREQUENT, 0);
+    }
+
+    fn evict(&mut self, residents: &mut R) -> Option<Id> {
+        let side = self.balance.heavier(&self.queues);
+        self.queues.pop(residents, side).map(|(id, _)| self.balance.leave_ghost(residents, id, side))
+    }
+
+    fn heap_bytes(&self) -> usize {
+        self.balance.heap_bytes()
+    }
+}

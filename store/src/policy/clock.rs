@@ -1,0 +1,32 @@
+use super::parts::Queues;
+use super::{Id, MAX_STEPS, Policy, Residents, Roster};
+
+const USED: u8 = 1;
+
+/// FIFO, with a second chance for an entry that has been used since its last.
+#[derive(Default)]
+pub(super) struct Clock(Queues<1>);
+
+impl<R: Residents> Policy<R> for Clock {
+    fn roster(&mut self) -> &mut dyn Roster<R> {
+        &mut self.0
+    }
+
+    fn insert(&mut self, residents: &mut R, id: Id) {
+        self.0.push(residents, id, 0, 0);
+    }
+
+    fn touch(&mut self, residents: &mut R, id: Id) {
+        self.0.retag(residents, id, |_| USED);
+    }
+
+    fn evict(&mut self, residents: &mut R) -> Option<Id> {
+        for _ in 0..MAX_STEPS {
+            match self.0.pop(residents, 0)? {
+                (id, USED) => self.0.push(residents, id, 0, 0),
+                (id, _) => return Some(id),
+            }
+        }
+        self.0.pop_first(residents)
+    }
+}

@@ -1,0 +1,81 @@
+//! CLOCK-Pro (Jiang, Chen and Zhang, USENIX 2005), with a fixed cold share of 5%.
+//!
+//! It is LIRS with clocks, so a hit only sets a bit. A cold key is on test until the hot hand has gone round. If it is
+//! used by then, resident or as a ghost, it becomes hot.
+
+use super::parts::{Epochs, Ghosts, Queues};
+use super::{Id, MAX_STEPS, Policy, Residents, Roster};
+
+const COLD: usize = 0;
+const HOT: usize = 1;
+const HOT_PERCENT: usize = 95;
+/// The rest of a tag is the stamp of the entry's last move.
+const USED: u8 = 1 << 6;
+
+#[derive(Default)]
+pub(super) struct ClockPro {
+    queues: Queues<2>,
+    ghosts: Ghosts<u32>,
+    epochs: Epochs,
+}
+
+impl ClockPro {
+    fn hot_hand(&self, residents: &impl Residents) -> Option<u8> {
+        self.queues.oldest(HOT).map(|id| self.queues.place(residents, id).1 & !USED)
+    }
+
+    fn is_on_test(&self, residents: &impl Residents, epoch: u32) -> bool {
+        self.epochs.is_after(epoch, self.hot_hand(residents))
+    }
+
+    fn enter(&mut self, residents: &mut impl Residents, id: Id, is_hot: bool) {
+        let (capacity, hot_bytes) = (residents.capacity(), residents.capacity().percent(HOT_PERCENT));
+        let is_hot = is_hot || self.queues.bytes(HOT) + residents.bytes(id) <= hot_bytes;
+        self.epochs.count_use(self.hot_hand(residents), capacity);
+        self.queues.push(residents, id, if is_hot { HOT } else { COLD }, self.epochs.stamp());
+        for _ in 0..MAX_STEPS {
+            let Some(id) = self.queues.oldest(HOT).filter(|_| self.queues.bytes(HOT) > hot_bytes) else { break };
+            match self.queues.place(residents, id).1 {
+                stamp @ ..USED => self.queues.requeue(residents, id, COLD, stamp),
+                _ => self.queues.requeue(residents, id, HOT, self.epochs.stamp()),
+            }
+        }
+    }
+}
+
+impl<R: Residents> Policy<R> for ClockPro {
+    fn roster(&mut self) -> &mut dyn Roster<R> {
+        &mut self.queues
+    }
+
+    fn insert(&mut self, residents: &mut R, id: Id) {
+        let is_hot = self.ghosts.take(residents.hash(id)).is_some_and(|epoch| self.is_on_test(residents, epoch));
+        self.enter(residents, id, is_hot);
+    }
+
+    fn touch(&mut self, residents: &mut R, id: Id) {
+        self.queues.retag(residents, id, |tag| tag | USED);
+    }
+
+    fn evict(&mut self, residents: &mut R) -> Option<Id> {
+        for _ in 0..MAX_STEPS {
+            let Some((id, tag)) = self.queues.pop(residents, COLD) else { break };
+            let epoch = self.epochs.of(tag & !USED);
+            let is_on_test = self.is_on_test(residents, epoch);
+            if tag & USED != 0 {
+                self.enter(residents, id, is_on_test);
+                continue;
+            }
+            if is_on_test {
+                self.ghosts.set_capacity(residents.capacity().entries);
+                self.ghosts.add(residents.hash(id), epoch);
+            }
+            return Some(id);
+        }
+        self.queues.pop_first(residents)
+    }
+
+    fn heap_bytes(&self) -> usize {
+        self.ghosts.heap_bytes()
+    }
+}

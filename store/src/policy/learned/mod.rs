@@ -1,0 +1,113 @@
+//! Evicts the entry of a sample that is expected to give the fewest hits for its bytes and the time that it holds them.
+//!
+//! That is the *hit density* of LHD (Beckmann, Chen and Cidon, NSDI 2018). Two things differ. Evicted keys leave a
+//! ghost with their history, so the model also learns from the hits that it missed, and a key that returns is known.
+//! And an entry's worth assumes that it will be evicted at the best moment, rather than as entries have been so far.
+
+mod history;
+mod model;
+
+use rand::RngExt;
+
+use self::history::History;
+use self::model::Model;
+use super::parts::{Ghosts, MARKS, Pool, Turnovers};
+use super::{Id, Policy, Residents, Roster};
+
+const MAX_GHOSTS_PER_ENTRY: usize = 8;
+/// Ghosts take at most one part in this many of the bytes.
+const GHOSTS_SHARE: usize = 32;
+/// Training looks at this many entries, and as many ghosts, to learn how long keys have waited in vain so far.
+const CENSUS: usize = 512;
+/// Training comes after a sixteenth of all uses so far, but within these bounds.
+const USES_BETWEEN_TRAININGS: (u64, u64) = (32, 8192);
+
+#[derive(Default)]
+pub(super) struct Learned {
+    pool: Pool,
+    ghosts: Ghosts<u32>,
+    time: Turnovers,
+    model: Model,
+    uses: u64,
+    /// The count of uses at the last training.
+    trained_at: u64,
+}
+
+impl Learned {
+    /// Learns from a use of a key that had these marks, and returns its new ones.
+    #[inline]
+    fn reuse(&mut self, residents: &impl Residents, marks: u32) -> u32 {
+        let (history, age) = (History::of(marks), self.time.age(marks));
+        self.model.count_reuse(history, age);
+        self.time.count_use(Some(age), residents.capacity());
+        self.uses += 1;
+        history.after(age, || self.pool.rng.random()).marks(self.time.now())
+    }
+
+    fn give_up_on(&mut self, marks: u32) {
+        self.model.count_end(History::of(marks), self.time.age(marks));
+    }
+
+    #[cold]
+    fn train(&mut self, residents: &impl Residents) {
+        let entries = self.pool.spread(CENSUS);
+        entries.clone().for_each(|id| residents.prefetch(id));
+        let weight = self.pool.len() as f32 / self.pool.len().clamp(1, CENSUS) as f32;
+        let (ghosts, ghost_weight) = self.ghosts.sample(CENSUS);
+        let waiting = entries.map(|id| (residents.link(id, MARKS), weight)).chain(ghosts.map(|it| (it, ghost_weight)));
+        let waiting = waiting.map(|(marks, weight)| (History::of(marks), self.time.age(marks), weight));
+        self.model.train(waiting, &self.time, residents.capacity().entries);
+        self.trained_at = self.uses;
+    }
+}
+
+impl<R: Residents> Policy<R> for Learned {
+    fn roster(&mut self) -> &mut dyn Roster<R> {
+        &mut self.pool
+    }
+
+    fn insert(&mut self, residents: &mut R, id: Id) {
+        let ghost = if self.ghosts.capacity() == 0 { None } else { self.ghosts.take(residents.hash(id)) };
+        let marks = ghost.map(|marks| self.reuse(residents, marks)).unwrap_or_else(|| {
+            self.time.count_use(None, residents.capacity());
+            self.uses += 1;
+            History::new(residents.bytes(id)).marks(self.time.now())
+        });
+        self.pool.add(residents, id, marks);
+    }
+
+    fn adopt(&mut self, residents: &mut R, id: Id) {
+        self.pool.add(residents, id, History::WARM.marks(self.time.now()));
+    }
+
+    fn touch(&mut self, residents: &mut R, id: Id) {
+        let marks = self.reuse(residents, residents.link(id, MARKS));
+        residents.set_link(id, MARKS, marks);
+    }
+
+    fn remove(&mut self, residents: &mut R, id: Id) {
+        self.give_up_on(residents.link(id, MARKS));
+        self.pool.remove(residents, id);
+    }
+
+    fn evict(&mut self, residents: &mut R) -> Option<Id> {
+        let (least, most) = USES_BETWEEN_TRAININGS;
+        if !self.model.is_trained() || self.uses - self.trained_at >= (self.uses / 16).clamp(least, most) {
+            self.train(residents);
+        }
+        let candidates = self.pool.candidates(residents);
+        let id = self.pool.take_worst(residents, &candidates, |residents, id| {
+            let marks = residents.link(id, MARKS);
+            self.model.hit_rate(History::of(marks), self.time.age(marks)) / residents.bytes(id) as f32
+        })?;
+        let capacity = residents.capacity();
+        let affordable = capacity.bytes / GHOSTS_SHARE / Ghosts::<u32>::BYTES_EACH;
+        self.ghosts.set_capacity(affordable.min(MAX_GHOSTS_PER_ENTRY * capacity.entries));
+        self.ghosts.add(residents.hash(id), residents.link(id, MARKS)).inspect(|&oldest| self.give_up_on(oldest));
+        Some(id)
+    }
+
+    fn heap_bytes(&self) -> usize {
+        self.pool.heap_bytes() + self.ghosts.heap_bytes() + self.model.heap_bytes()
+    }
+}

@@ -1,0 +1,208 @@
+//! How likely a key of each class is to be used at each age, and what that makes it worth.
+//!
+//! The *hazard* of an age is the share of the keys that reach it which are then used. It is estimated as in a life
+//! table, so keys that were given up on, or are still waiting, count for as long as they were seen. A class with few
+//! observations leans on what all the others do at the same multiple of their usual gap.
+
+use super::history::{CLASSES, History};
+use crate::policy::parts::{TURNOVER, Turnovers};
+
+/// Ages are in buckets: one for each of the first eight ticks, then four to each doubling, up to 128 turnovers.
+const AGES: usize = 52;
+const BUCKETS_PER_DOUBLING: usize = 4;
+
+/// Observations fade by a factor of e in this many turnovers, or this many uses if that is longer.
+const MEMORY: (f32, f32) = (16.0, 4096.0);
+/// How many observations the shared hazard counts for in a class, and the first guess in the shared hazard.
+const SHARED_WEIGHT: f32 = 8.0;
+const GUESS_WEIGHT: f32 = 2.0;
+/// No stretch of silence makes a key that was used again worth as little as a scan's.
+const MIN_HAZARD_OF_REUSED: f32 = 0.002;
+/// Today's new keys are not yesterday's: the popular ones come first, and scans come and go. So what new keys have done
+/// is discounted, and fades this many times as fast.
+const NEWCOMER_WORTH: f32 = 0.5;
+const NEWCOMER_FADING: i32 = 8;
+
+type Row = [f32; AGES];
+
+#[derive(Default)]
+pub(super) struct Model {
+    /// By class, as are the next two. They are empty until they are needed.
+    reuses: Vec<Row>,
+    ends: Vec<Row>,
+    /// Hits per tick, for a key that is kept for as long as makes that highest.
+    hit_rates: Vec<Row>,
+    trained_at: u32,
+}
+
+/// Uses, and the keys that could have had one.
+#[derive(Clone, Copy, Default)]
+struct Tally {
+    reuses: f32,
+    exposed: f32,
+}
+
+impl Tally {
+    fn hazard(self, guess: f32, weight: f32) -> f32 {
+        (self.reuses + guess * weight) / (self.exposed + weight)
+    }
+}
+
+impl Model {
+    pub(super) fn heap_bytes(&self) -> usize {
+        (self.reuses.len() + self.ends.len() + self.hit_rates.len()) * size_of::<Row>()
+    }
+
+    pub(super) fn is_trained(&self) -> bool {
+        !self.hit_rates.is_empty()
+    }
+
+    #[inline]
+    pub(super) fn count_reuse(&mut self, history: History, age: u32) {
+        rows(&mut self.reuses)[history.class()][bucket(age)] += 1.0;
+    }
+
+    /// A key is no longer watched, and was not used up to this age.
+    #[inline]
+    pub(super) fn count_end(&mut self, history: History, age: u32) {
+        rows(&mut self.ends)[history.class()][bucket(age)] += 1.0;
+    }
+
+    /// The model has been trained.
+    #[inline]
+    pub(super) fn hit_rate(&self, history: History, age: u32) -> f32 {
+        let rate = self.hit_rates[history.class()][bucket(age)];
+        if age < start(AGES) { rate } else { rate * start(AGES) as f32 / age as f32 }
+    }
+
+    /// `waiting` is a sample of the keys that are being watched: a history, an age, and how many it stands for.
+    pub(super) fn train(
+        &mut self,
+        waiting: impl Iterator<Item = (History, u32, f32)>,
+        time: &Turnovers,
+        entries: usize,
+    ) {
+        // The table first holds the keys that are waiting, then those that were exposed, and at last the rates.
+        let (reuses, ends, table) = (rows(&mut self.reuses), rows(&mut self.ends), rows(&mut self.hit_rates));
+        table.fill([0.0; AGES]);
+        waiting.for_each(|(history, age, weight)| table[history.class()][bucket(age)] += weight);
+        let mut shared = [Tally::default(); 3 * AGES];
+        for class in 0..CLASSES {
+            let (mut older, shared) = (0.0, &mut shared[shared_offset(class)..]);
+            for age in (0..AGES).rev() {
+                let (reused, unused) = (reuses[class][age], table[class][age] + ends[class][age]);
+                table[class][age] = older + reused + unused / 2.0;
+                older += reused + unused;
+                shared[age].reuses += reused;
+                shared[age].exposed += table[class][age];
+            }
+        }
+        let shared: [f32; 3 * AGES] = std::array::from_fn(|at| shared[at].hazard(first_guess(at), GUESS_WEIGHT));
+        for class in 0..CLASSES {
+            let least = History::usual_gap(class).map_or(0.0, |_| MIN_HAZARD_OF_REUSED);
+            let shared = &shared[shared_offset(class)..];
+            table[class] = best_rates(std::array::from_fn(|age| {
+                let tally = Tally { reuses: reuses[class][age], exposed: table[class][age] };
+                tally.hazard(shared[age], SHARED_WEIGHT).clamp(least, 0.99)
+            }));
+            if History::usual_gap(class).is_none() {
+                table[class].iter_mut().for_each(|rate| *rate *= NEWCOMER_WORTH);
+            }
+        }
+
+        let turnovers = time.age(std::mem::replace(&mut self.trained_at, time.now())) as f32 / TURNOVER as f32;
+        let kept = (-turnovers / MEMORY.0.max(MEMORY.1 / entries as f32)).exp().max(0.5);
+        for class in 0..CLASSES {
+            let kept = if History::usual_gap(class).is_some() { kept } else { kept.powi(NEWCOMER_FADING) };
+            for count in reuses[class].iter_mut().chain(&mut ends[class]) {
+                // Subnormal floats are slow.
+                *count = if *count < 1e-6 { 0.0 } else { *count * kept };
+            }
+        }
+    }
+}
+
+#[inline]
+fn rows(table: &mut Vec<Row>) -> &mut [Row] {
+    if table.is_empty() {
+        *table = vec![[0.0; AGES]; CLASSES];
+    }
+    table
+}
+
+#[inline]
+fn bucket(age: u32) -> usize {
+    let doublings = (age | 4).ilog2() - 2;
+    ((doublings * BUCKETS_PER_DOUBLING as u32 + (age >> doublings)) as usize).min(AGES - 1)
+}
+
+/// The first age of a bucket.
+const fn start(bucket: usize) -> u32 {
+    let doublings = (bucket / BUCKETS_PER_DOUBLING).saturating_sub(1);
+    ((bucket - doublings * BUCKETS_PER_DOUBLING) << doublings) as u32
+}
+
+/// Where a class's ages begin among the shared hazards. Keys that were used once have the first third. The others are
+/// lined up so that their usual gaps all fall at the start of the last third.
+fn shared_offset(class: usize) -> usize {
+    History::usual_gap(class).map_or(0, |gap| 2 * AGES - bucket(gap))
+}
+
+/// A key that was used once may be used again at any time, and any other most likely after its usual gap.
+fn first_guess(at: usize) -> f32 {
+    match at.checked_sub(2 * AGES) {
+        None if at < AGES => 0.02,
+        None => 0.04,
+        Some(..=BUCKETS_PER_DOUBLING) => 0.3,
+        Some(_) => 0.15,
+    }
+}
+
+/// For each age, the most hits per tick that a key can be expected to give from then on, over all the ages at which it
+/// might be evicted. That is the slope of the upper hull of hits against ticks, built from the oldest age down.
+fn best_rates(hazards: Row) -> Row {
+    let mut left: f64 = 1.0;
+    let steps: [(f64, f64); AGES] = std::array::from_fn(|age| {
+        let hits = left * f64::from(hazards[age]);
+        left -= hits;
+        (hits, (left + hits / 2.0) * f64::from(start(age + 1) - start(age)))
+    });
+    let (mut rates, mut hull, mut len) = ([0.0; AGES], [(0.0, 0.0); AGES], 0);
+    for (age, (mut hits, mut ticks)) in steps.into_iter().enumerate().rev() {
+        while len > 0 && hull[len - 1].0 * ticks >= hits * hull[len - 1].1 {
+            len -= 1;
+            (hits, ticks) = (hits + hull[len].0, ticks + hull[len].1);
+        }
+        (rates[age], hull[len]) = ((hits / ticks) as f32, (hits, ticks));
+        len += 1;
+    }
+    rates
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn buckets_cover_every_age_once() {
+        assert!((0..start(AGES)).all(|age| (start(bucket(age))..start(bucket(age) + 1)).contains(&age)));
+        assert_eq!(start(AGES), 128 * TURNOVER);
+    }
+
+    #[test]
+    fn the_best_rate_is_that_of_the_best_age_to_evict_at() {
+        let mut rng = StdRng::seed_from_u64(1);
+        let hazards: Row = std::array::from_fn(|_| rng.random::<f32>().powi(6));
+        for (from, rate) in best_rates(hazards).into_iter().enumerate() {
+            let (mut left, mut ticks, mut best) = (1.0, 0.0, 0f64);
+            for (age, hazard) in hazards.map(f64::from).into_iter().enumerate().skip(from) {
+                ticks += left * (1.0 - hazard / 2.0) * f64::from(start(age + 1) - start(age));
+                left *= 1.0 - hazard;
+                best = best.max((1.0 - left) / ticks);
+            }
+            assert!((f64::from(rate) / best - 1.0).abs() < 1e-4, "{from}: {rate} against {best}");
+        }
+    }
+}

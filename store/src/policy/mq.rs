@@ -1,0 +1,76 @@
+//! Multi-Queue (Zhou, Philbin and Li, USENIX 2001).
+//!
+//! An entry with about 2^n uses is in LRU queue n, and sinks one queue for each lifetime that it goes unused. A ghost
+//! keeps its queue. An entry has no room for an exact count, so a hit in queue n moves it up one time in 2^n.
+
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+use super::parts::{Ghosts, Queues, TURNOVER, Turnovers};
+use super::{Id, Policy, Residents, Roster};
+
+const LEVELS: usize = 8;
+/// A tag is the time of an entry's last move, in half turnovers, modulo this.
+const STAMPS: u8 = 32;
+const LIFETIME: u8 = 8;
+const GHOSTS_PER_ENTRY: usize = 4;
+
+pub(super) struct MultiQueue {
+    queues: Queues<LEVELS>,
+    ghosts: Ghosts<u8>,
+    time: Turnovers,
+    rng: SmallRng,
+}
+
+impl Default for MultiQueue {
+    fn default() -> Self {
+        let (queues, ghosts, time) = Default::default();
+        Self { queues, ghosts, time, rng: SmallRng::seed_from_u64(0) }
+    }
+}
+
+impl MultiQueue {
+    fn stamp(&self) -> u8 {
+        (self.time.now() / (TURNOVER / 2)) as u8 % STAMPS
+    }
+
+    /// Counts a use in this queue, and returns the queue that it earns.
+    fn used(&mut self, residents: &mut impl Residents, level: Option<usize>) -> usize {
+        self.time.count_use(None, residents.capacity());
+        for level in 1..LEVELS {
+            let is_idle = |&id: &Id| self.stamp().wrapping_sub(self.queues.place(residents, id).1) % STAMPS > LIFETIME;
+            if let Some(id) = self.queues.oldest(level).filter(is_idle) {
+                self.queues.requeue(residents, id, level - 1, self.stamp());
+            }
+        }
+        level.map_or(0, |level| (level + usize::from(self.rng.random_ratio(1, 1 << level))).min(LEVELS - 1))
+    }
+}
+
+impl<R: Residents> Policy<R> for MultiQueue {
+    fn roster(&mut self) -> &mut dyn Roster<R> {
+        &mut self.queues
+    }
+
+    fn insert(&mut self, residents: &mut R, id: Id) {
+        let remembered = self.ghosts.take(residents.hash(id)).map(usize::from);
+        let level = self.used(residents, remembered);
+        self.queues.push(residents, id, level, self.stamp());
+    }
+
+    fn touch(&mut self, residents: &mut R, id: Id) {
+        let level = self.used(residents, Some(self.queues.place(residents, id).0));
+        self.queues.requeue(residents, id, level, self.stamp());
+    }
+
+    fn evict(&mut self, residents: &mut R) -> Option<Id> {
+        let id = self.queues.pop_first(residents)?;
+        self.ghosts.set_capacity(GHOSTS_PER_ENTRY * residents.capacity().entries);
+        self.ghosts.add(residents.hash(id), self.queues.place(residents, id).0 as u8);
+        Some(id)
+    }
+
+    fn heap_bytes(&self) -> usize {
+        self.ghosts.heap_bytes()
+    }
+}

@@ -1,0 +1,24 @@
+use super::parts::Queues;
+use super::{Id, Policy, Residents, Roster};
+
+/// Evicts the most recently used entry, which suits a loop that is longer than the cache.
+#[derive(Default)]
+pub(super) struct Mru(Queues<1>);
+
+impl<R: Residents> Policy<R> for Mru {
+    fn roster(&mut self) -> &mut dyn Roster<R> {
+        &mut self.0
+    }
+
+    fn insert(&mut self, residents: &mut R, id: Id) {
+        self.0.push(residents, id, 0, 0);
+    }
+
+    fn touch(&mut self, residents: &mut R, id: Id) {
+        self.0.requeue(residents, id, 0, 0);
+    }
+
+    fn evict(&mut self, residents: &mut R) -> Option<Id> {
+        self.0.newest(0).inspect(|&id| self.0.remove(residents, id))
+    }
+}

@@ -1,0 +1,50 @@
+//! How ARC and CAR split the cache between entries seen once and entries seen again.
+//!
+//! Each side has a list of ghosts. A key that returns to one shows that this side was too small.
+
+use super::{GhostLists, Queues};
+use crate::policy::{Id, Residents};
+
+pub(crate) const RECENT: usize = 0;
+pub(crate) const FREQUENT: usize = 1;
+
+#[derive(Default)]
+pub(crate) struct Balance {
+    /// The bytes that the recent side should have.
+    target_bytes: usize,
+    ghosts: GhostLists,
+}
+
+impl Balance {
+    pub(crate) fn heap_bytes(&self) -> usize {
+        self.ghosts.heap_bytes()
+    }
+
+    /// The side that a new entry joins.
+    pub(crate) fn admit(&mut self, residents: &impl Residents, id: Id, queues: &Queues<2>) -> usize {
+        let capacity = residents.capacity();
+        if let Some(side) = self.ghosts.take(residents.hash(id)) {
+            let (own, other) = (self.ghosts.len(side) + 1, self.ghosts.len(1 - side));
+            let step = residents.bytes(id) * other.max(own) / own;
+            self.target_bytes = match side {
+                RECENT => (self.target_bytes + step).min(capacity.bytes),
+                _ => self.target_bytes.saturating_sub(step),
+            };
+            return FREQUENT;
+        }
+        let recent = queues.bytes(RECENT) / capacity.mean_bytes() + 1;
+        self.ghosts.shorten(RECENT, capacity.entries.saturating_sub(recent));
+        self.ghosts.shorten(FREQUENT, capacity.entries.saturating_sub(self.ghosts.len(RECENT)));
+        RECENT
+    }
+
+    /// The side that should give up an entry.
+    pub(crate) fn heavier(&self, queues: &Queues<2>) -> usize {
+        if queues.bytes(RECENT) > self.target_bytes || queues.bytes(FREQUENT) == 0 { RECENT } else { FREQUENT }
+    }
+
+    pub(crate) fn leave_ghost(&mut self, residents: &impl Residents, id: Id, side: usize) -> Id {
+        self.ghosts.add(residents.hash(id), side, residents.capacity().entries);
+        id
+    }
+}

@@ -1,0 +1,199 @@
+//! Entries in no order, for policies that evict the worst of a sample. It costs four bytes for each.
+//!
+//! Entries are in tiers by size. Each tier is sampled, so that a few large entries cannot hide among many small ones.
+
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use smallvec::SmallVec;
+
+use crate::policy::{Id, Residents, Roster, Was};
+
+/// The link that holds an entry's place in the pool.
+const PLACE: usize = 0;
+/// The link that is left for the policy.
+pub(crate) const MARKS: usize = 1;
+
+const TIERS: usize = 4;
+const SAMPLES: usize = 12;
+/// So many of one sample's worst entries, after the victim, join the next.
+const RUNNERS_UP: usize = 3;
+/// Tiers grow by chunks of this many, so that growing never copies much.
+const CHUNK: usize = 1 << 14;
+
+/// An index in a tier, times the number of tiers, plus the tier.
+type Place = u32;
+pub(crate) type Candidates = SmallVec<[Id; 24]>;
+
+#[derive(Default)]
+struct Tier {
+    chunks: Vec<Vec<Id>>,
+    len: usize,
+    bytes: usize,
+}
+
+pub(crate) struct Pool {
+    tiers: [Tier; TIERS],
+    /// Places rather than ids: if another entry is there by now, it is as good a sample as any.
+    runners_up: SmallVec<[Place; RUNNERS_UP]>,
+    pub(crate) rng: SmallRng,
+}
+
+impl Default for Pool {
+    fn default() -> Self {
+        Self { tiers: Default::default(), runners_up: SmallVec::new(), rng: SmallRng::seed_from_u64(0) }
+    }
+}
+
+impl Pool {
+    pub(crate) fn len(&self) -> usize {
+        self.tiers.iter().map(|tier| tier.len).sum()
+    }
+
+    pub(crate) fn heap_bytes(&self) -> usize {
+        self.len() * size_of::<Id>()
+    }
+
+    #[inline]
+    pub(crate) fn add(&mut self, residents: &mut impl Residents, id: Id, marks: u32) {
+        let bytes = residents.bytes(id);
+        let tier = tier_of(bytes);
+        residents.set_link(id, PLACE, (self.tiers[tier].len * TIERS + tier) as Place);
+        residents.set_link(id, MARKS, marks);
+        self.tiers[tier].push(id);
+        self.tiers[tier].bytes += bytes;
+    }
+
+    /// Each entry is as likely as any other.
+    pub(crate) fn any(&mut self) -> Option<Id> {
+        let rank = self.rng.random_range(0..self.len().max(1));
+        self.at(rank)
+    }
+
+    /// Up to this many entries, spread evenly.
+    pub(crate) fn spread(&self, count: usize) -> impl Iterator<Item = Id> + Clone {
+        let (len, count) = (self.len(), count.min(self.len()));
+        (0..count).filter_map(move |step| self.at(step * len / count))
+    }
+
+    /// Entries to choose a victim from, some perhaps twice. The newest are among them, so one that is not worth
+    /// keeping need not wait to be drawn.
+    pub(crate) fn candidates(&mut self, residents: &impl Residents) -> Candidates {
+        let mut ids = Candidates::new();
+        let mut draw = |tier: &Tier, index: usize| {
+            if let Some(id) = tier.get(index) {
+                residents.prefetch(id);
+                ids.push(id);
+            }
+        };
+        self.runners_up.iter().for_each(|&place| draw(&self.tiers[place as usize % TIERS], place as usize / TIERS));
+        let (len, bytes) = (self.len() as f32, self.tiers.iter().map(|tier| tier.bytes).sum::<usize>() as f32);
+        for tier in self.tiers.iter().filter(|tier| tier.len > 0) {
+            let share = (tier.len as f32 / len + tier.bytes as f32 / bytes) / 2.0;
+            draw(tier, tier.len - 1);
+            // Neighbours in a tier have nothing in common, and a run of them costs one cache miss.
+            let count = (1 + (share * (SAMPLES - 1) as f32) as usize).min(tier.len);
+            let first = self.rng.random_range(0..tier.len);
+            (first..first + count)
+                .for_each(|index| draw(tier, if index < tier.len { index } else { index - tier.len }));
+        }
+        ids
+    }
+
+    /// Takes out the candidate that is worth least.
+    #[inline]
+    pub(crate) fn take_worst<R: Residents>(
+        &mut self,
+        residents: &mut R,
+        candidates: &[Id],
+        worth: impl Fn(&R, Id) -> f32,
+    ) -> Option<Id> {
+        // A worth and an id make one number, so the worst are kept in order without a branch to mispredict.
+        let mut worst = [u64::MAX; RUNNERS_UP + 1];
+        for &id in candidates {
+            let mut carried = u64::from(sortable(worth(residents, id))) << 32 | u64::from(id);
+            for slot in &mut worst {
+                (*slot, carried) = (carried.min(*slot), if carried == *slot { u64::MAX } else { carried.max(*slot) });
+            }
+        }
+        let mut worst = worst.into_iter().take_while(|&it| it != u64::MAX).map(|it| it as Id);
+        let victim = worst.next()?;
+        self.remove(residents, victim);
+        self.runners_up.clear();
+        worst.for_each(|id| self.runners_up.push(residents.link(id, PLACE)));
+        Some(victim)
+    }
+
+    fn at(&self, mut rank: usize) -> Option<Id> {
+        self.tiers.iter().find_map(|tier| {
+            let found = tier.get(rank);
+            rank = rank.saturating_sub(tier.len);
+            found
+        })
+    }
+
+    #[inline]
+    fn take_out(&mut self, residents: &mut impl Residents, id: Id, bytes: usize) {
+        let place = residents.link(id, PLACE);
+        let (tier, index) = (&mut self.tiers[place as usize % TIERS], place as usize / TIERS);
+        tier.bytes -= bytes;
+        if let Some(last) = tier.pop().filter(|_| index < tier.len) {
+            tier.chunks[index / CHUNK][index % CHUNK] = last;
+            residents.set_link(last, PLACE, place);
+        }
+    }
+}
+
+impl<R: Residents> Roster<R> for Pool {
+    fn moved(&mut self, residents: &mut R, was: Was, id: Id) {
+        let (place, bytes) = (residents.link(id, PLACE) as usize, residents.bytes(id));
+        if tier_of(bytes) == place % TIERS {
+            let (tier, index) = (&mut self.tiers[place % TIERS], place / TIERS);
+            tier.chunks[index / CHUNK][index % CHUNK] = id;
+            tier.bytes = tier.bytes - was.bytes + bytes;
+        } else {
+            self.take_out(residents, id, was.bytes);
+            self.add(residents, id, residents.link(id, MARKS));
+        }
+    }
+
+    #[inline]
+    fn remove(&mut self, residents: &mut R, id: Id) {
+        self.take_out(residents, id, residents.bytes(id));
+    }
+}
+
+impl Tier {
+    #[inline]
+    fn get(&self, index: usize) -> Option<Id> {
+        self.chunks.get(index / CHUNK)?.get(index % CHUNK).copied()
+    }
+
+    #[inline]
+    fn push(&mut self, id: Id) {
+        if self.len / CHUNK == self.chunks.len() {
+            self.chunks.push(Vec::new());
+        }
+        self.chunks[self.len / CHUNK].push(id);
+        self.len += 1;
+    }
+
+    #[inline]
+    fn pop(&mut self) -> Option<Id> {
+        self.len = self.len.checked_sub(1)?;
+        self.chunks.truncate(self.len / CHUNK + 2);
+        self.chunks[self.len / CHUNK].pop()
+    }
+}
+
+/// Under 2 KiB, 32 KiB and 512 KiB, and the rest.
+#[inline]
+fn tier_of(bytes: usize) -> usize {
+    ((bytes >> 7 | 1).ilog2() as usize / 4).min(TIERS - 1)
+}
+
+/// Bits that compare as the number does.
+#[inline]
+fn sortable(number: f32) -> u32 {
+    let bits = number.to_bits();
+    bits ^ ((bits as i32 >> 31) as u32 | 1 << 31)
+}

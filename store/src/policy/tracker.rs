@@ -1,0 +1,275 @@
+//! Which entries a policy tracks, and how they pass from one policy to the next.
+//!
+//! Each entry is stamped with who holds it. When the policy changes, the old one keeps its entries and gives them up a
+//! few at a time, in the order in which it would have evicted them. So the new one inherits its judgement, nothing
+//! pauses, and an entry's nine bytes belong to one policy at a time.
+
+use super::catalog::Scope;
+use super::{Capacity, ElementPolicy, Eviction, Id, Policy, Residents, Was};
+
+/// The stamps. The other two are the policies', which take turns with them.
+const UNTRACKED: u8 = 0;
+/// Tracked, but not to be evicted. Its state says whether that is because it is pinned.
+const EXEMPT: u8 = 3;
+
+/// So many entries change hands with each eviction, besides those that do in the background.
+const HANDOVERS_PER_EVICTION: usize = 8;
+/// The first of this many parts of an old policy's entries start as new, and the rest as worth keeping.
+const COLD_SHARE: usize = 8;
+/// Policies size their tables for at most this many times the entries that there are, or `MIN_PLANNED_ENTRIES`.
+const MAX_GROWTH: usize = 16;
+const MIN_PLANNED_ENTRIES: usize = 1 << 16;
+
+/// What a tracker needs of the entries, beyond what its policy does.
+pub(crate) trait Tracked: Residents {
+    /// Two bits, which are zero in a new entry.
+    fn stamp(&self, id: Id) -> u8;
+    fn set_stamp(&mut self, id: Id, stamp: u8);
+    fn is_pinned(&self, id: Id) -> bool;
+    fn set_capacity(&mut self, capacity: Capacity);
+}
+
+pub(crate) struct Tracker<R> {
+    eviction: Eviction,
+    policy: Box<dyn Policy<R>>,
+    /// The policy's stamp: 1 or 2.
+    stamp: u8,
+    outgoing: Option<Outgoing<R>>,
+    /// What the owner expects there to be room for.
+    room_bytes: usize,
+    /// Of the entries that may be evicted.
+    len: usize,
+    bytes: usize,
+    exempt_bytes: usize,
+    pinned_bytes: usize,
+    /// A copy of the policies' figures, which is asked for after every command.
+    heap_bytes: usize,
+    inserts: usize,
+}
+
+struct Outgoing<R> {
+    policy: Box<dyn Policy<R>>,
+    cold_left: usize,
+}
+
+impl<R: Tracked> Tracker<R> {
+    pub(crate) fn new(eviction: Eviction) -> Self {
+        let (policy, outgoing) = (eviction.algorithm.build(), None);
+        let [room_bytes, len, bytes, exempt_bytes, pinned_bytes, heap_bytes, inserts] = [0; 7];
+        Self {
+            eviction,
+            policy,
+            stamp: 1,
+            outgoing,
+            room_bytes,
+            len,
+            bytes,
+            exempt_bytes,
+            pinned_bytes,
+            heap_bytes,
+            inserts,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn eviction(&self) -> Eviction {
+        self.eviction
+    }
+
+    /// How many entries may be evicted.
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub(crate) fn evictable_bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub(crate) fn tracked_bytes(&self) -> usize {
+        self.bytes + self.exempt_bytes
+    }
+
+    pub(crate) fn pinned_bytes(&self) -> usize {
+        self.pinned_bytes
+    }
+
+    #[inline]
+    pub(crate) fn heap_bytes(&self) -> usize {
+        self.heap_bytes
+    }
+
+    /// What the evictable entries will come to when the cache is full, at their present mean size.
+    pub(crate) fn capacity(&self) -> Capacity {
+        let bytes = self.room_bytes.saturating_sub(self.exempt_bytes).max(self.bytes);
+        Capacity { bytes, entries: (bytes as u128 * self.len as u128 / self.bytes.max(1) as u128).max(1) as usize }
+    }
+
+    pub(crate) fn set_room(&mut self, residents: &mut R, bytes: usize) {
+        self.room_bytes = bytes;
+        self.plan(residents);
+    }
+
+    /// Starts to change the policy, unless the last change is still going on. If other keys may be evicted now, the
+    /// caller [tracks](Self::track) each entry again.
+    pub(crate) fn switch_to(&mut self, eviction: Eviction) -> bool {
+        if self.outgoing.is_some() {
+            return false;
+        }
+        if std::mem::replace(&mut self.eviction, eviction).algorithm != eviction.algorithm {
+            let policy = std::mem::replace(&mut self.policy, eviction.algorithm.build());
+            (self.outgoing, self.stamp) = (Some(Outgoing { policy, cold_left: self.len / COLD_SHARE }), 3 - self.stamp);
+        }
+        true
+    }
+
+    /// Passes up to this many entries from the old policy to the new. Returns false if there is no old one.
+    pub(crate) fn hand_over(&mut self, residents: &mut R, entries: usize) -> bool {
+        let Some(outgoing) = &mut self.outgoing else { return false };
+        for _ in 0..entries {
+            let Some(id) = outgoing.policy.evict(residents) else {
+                self.outgoing = None;
+                break;
+            };
+            residents.set_stamp(id, self.stamp);
+            if outgoing.cold_left == 0 {
+                self.policy.adopt(residents, id);
+            } else {
+                outgoing.cold_left -= 1;
+                self.policy.insert(residents, id);
+            }
+        }
+        self.measure();
+        true
+    }
+
+    /// Gives back the policy's memory if it has no entries.
+    pub(crate) fn forget_if_empty(&mut self) {
+        if self.len == 0 && self.heap_bytes > 0 {
+            (self.policy, self.outgoing, self.heap_bytes) = (self.eviction.algorithm.build(), None, 0);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn tracks(&self, residents: &R, id: Id) -> bool {
+        residents.stamp(id) != UNTRACKED
+    }
+
+    /// Starts tracking an entry, or looks again at whether it may be evicted.
+    #[inline]
+    pub(crate) fn track(&mut self, residents: &mut R, id: Id) {
+        let exemption = self.exemption(residents, id);
+        match residents.stamp(id) {
+            UNTRACKED => {}
+            EXEMPT if exemption == Some(residents.state(id) != 0) => return,
+            1 | 2 if exemption.is_none() => return,
+            _ => self.untrack(residents, id),
+        }
+        if let Some(is_pinned) = exemption {
+            residents.set_stamp(id, EXEMPT);
+            residents.set_state(id, is_pinned.into());
+            return self.resize_exempt(residents, id, 0, residents.bytes(id));
+        }
+        residents.set_stamp(id, self.stamp);
+        (self.len, self.bytes, self.inserts) = (self.len + 1, self.bytes + residents.bytes(id), self.inserts + 1);
+        if self.len <= 64 || self.inserts.is_multiple_of(64) {
+            self.plan(residents);
+        }
+        self.policy.insert(residents, id);
+    }
+
+    pub(crate) fn untrack(&mut self, residents: &mut R, id: Id) {
+        let stamp = residents.stamp(id);
+        if let Some(policy) = self.holder(stamp) {
+            policy.remove(residents, id);
+            (self.len, self.bytes) = (self.len - 1, self.bytes - residents.bytes(id));
+        } else if stamp == EXEMPT {
+            self.resize_exempt(residents, id, residents.bytes(id), 0);
+        }
+        residents.set_stamp(id, UNTRACKED);
+    }
+
+    #[inline]
+    pub(crate) fn touch(&mut self, residents: &mut R, id: Id) {
+        if let Some(policy) = self.holder(residents.stamp(id)) {
+            policy.touch(residents, id);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn moved(&mut self, residents: &mut R, was: Was, id: Id) {
+        let (stamp, bytes) = (residents.stamp(id), residents.bytes(id));
+        if was.id == id && was.bytes == bytes {
+            return;
+        }
+        if let Some(policy) = self.holder(stamp) {
+            policy.roster().moved(residents, was, id);
+            self.bytes = self.bytes - was.bytes + bytes;
+        } else if stamp == EXEMPT {
+            self.resize_exempt(residents, id, was.bytes, bytes);
+        }
+    }
+
+    /// The policy's next victim, now untracked.
+    pub(crate) fn victim(&mut self, residents: &mut R) -> Option<Id> {
+        loop {
+            self.hand_over(residents, HANDOVERS_PER_EVICTION);
+            let id = self.policy.evict(residents)?;
+            (self.len, self.bytes) = (self.len - 1, self.bytes - residents.bytes(id));
+            residents.set_stamp(id, UNTRACKED);
+            if self.may_evict(residents, id) {
+                return Some(id);
+            }
+            // The rules have changed, and nobody has looked at this entry since.
+            self.track(residents, id);
+        }
+    }
+
+    pub(crate) fn may_evict(&self, residents: &R, id: Id) -> bool {
+        self.exemption(residents, id).is_none()
+    }
+
+    pub(crate) fn elements(&mut self) -> Option<&mut dyn ElementPolicy<R>> {
+        self.policy.elements()
+    }
+
+    /// `Some` if the entry may not be evicted, and then whether it is pinned.
+    #[inline]
+    fn exemption(&self, residents: &R, id: Id) -> Option<bool> {
+        match self.eviction.scope {
+            _ if residents.is_pinned(id) => Some(true),
+            Scope::All => None,
+            Scope::Expiring if residents.deadline_ms(id).is_some() => None,
+            Scope::Expiring | Scope::Nothing => Some(false),
+        }
+    }
+
+    #[inline]
+    fn holder(&mut self, stamp: u8) -> Option<&mut dyn Policy<R>> {
+        match stamp {
+            _ if stamp == self.stamp => Some(&mut *self.policy),
+            UNTRACKED | EXEMPT => None,
+            _ => Some(&mut *self.outgoing.as_mut()?.policy),
+        }
+    }
+
+    fn resize_exempt(&mut self, residents: &R, id: Id, before: usize, after: usize) {
+        self.exempt_bytes = self.exempt_bytes - before + after;
+        if residents.state(id) != 0 {
+            self.pinned_bytes = self.pinned_bytes - before + after;
+        }
+    }
+
+    fn plan(&mut self, residents: &mut R) {
+        let mut capacity = self.capacity();
+        let most = (MAX_GROWTH * self.len).max(MIN_PLANNED_ENTRIES);
+        if capacity.entries > most {
+            capacity = Capacity { bytes: most * capacity.mean_bytes(), entries: most };
+        }
+        residents.set_capacity(capacity);
+        self.measure();
+    }
+
+    fn measure(&mut self) {
+        self.heap_bytes = self.policy.heap_bytes() + self.outgoing.as_ref().map_or(0, |old| old.policy.heap_bytes());
+    }
+}

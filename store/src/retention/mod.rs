@@ -1,0 +1,111 @@
+//! What keeps a key beyond its plain deadline: a pin, or a TTL that follows use.
+
+mod prefixes;
+mod uses;
+
+pub use prefixes::Prefixes;
+pub(crate) use uses::Uses;
+
+/// The longest time in a [`Renewal`], about 34 years.
+const MAX_SPAN_MS: u64 = (1 << (8 * SPAN_BYTES)) - 1;
+const SPAN_BYTES: usize = 5;
+const DEFAULT_SATURATION: u16 = 10;
+
+const PINNED: u8 = 1;
+const OF_ELEMENTS: u8 = 1 << 1;
+
+/// What has been asked for one key. An entry pays for it only if it is not the default.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Retention {
+    pub is_pinned: bool,
+    pub renewal: Option<Renewal>,
+}
+
+/// A TTL that each use sets again: f ← f · 2^(−Δt / half-life) + 1, and TTL = base + (max − base) · min(f / saturation, 1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Renewal {
+    pub base_ms: u64,
+    pub max_ms: u64,
+    pub half_life_ms: u64,
+    pub saturation: u16,
+    /// Whether it is for each element of a collection, instead of the key.
+    pub of_elements: bool,
+}
+
+impl Renewal {
+    /// With equal times, it is a sliding TTL.
+    pub fn new(base_ms: u64, max_ms: u64) -> Self {
+        Self { base_ms, max_ms, half_life_ms: base_ms, saturation: DEFAULT_SATURATION, of_elements: false }
+    }
+
+    pub fn checked(self) -> Result<Self, &'static str> {
+        if [self.base_ms, self.max_ms, self.half_life_ms].iter().any(|ms| !(1..=MAX_SPAN_MS).contains(ms)) {
+            Err("a time must be from 1 ms to 34 years")
+        } else if self.max_ms < self.base_ms {
+            Err("the longest TTL must not be less than the base")
+        } else if self.saturation == 0 {
+            Err("the saturation must be from 1 to 65535")
+        } else {
+            Ok(self)
+        }
+    }
+
+    pub fn is_sliding(self) -> bool {
+        self.base_ms == self.max_ms
+    }
+
+    /// Whether followers should hear that a deadline has moved. They do at most eight times in each base TTL, once its
+    /// frequency is steady, however often it is read.
+    pub(crate) fn is_news(self, before_ms: Option<u64>, after_ms: u64) -> bool {
+        let step_ms = self.base_ms.div_ceil(8);
+        before_ms.is_none_or(|before_ms| before_ms / step_ms != after_ms / step_ms)
+    }
+}
+
+/// The form in entries and between peers: `flags:u8 saturation:u16 base:u40 max:u40 half_life:u40`, little-endian. A
+/// saturation of zero means no renewal.
+impl Retention {
+    pub const BYTES: usize = 3 + 3 * SPAN_BYTES;
+
+    pub fn encode(self) -> [u8; Self::BYTES] {
+        let mut bytes = [0; Self::BYTES];
+        bytes[0] = PINNED * u8::from(self.is_pinned);
+        if let Some(Renewal { base_ms, max_ms, half_life_ms, saturation, of_elements }) = self.renewal {
+            bytes[0] |= OF_ELEMENTS * u8::from(of_elements);
+            bytes[1..3].copy_from_slice(&saturation.to_le_bytes());
+            for (space, ms) in bytes[3..].chunks_mut(SPAN_BYTES).zip([base_ms, max_ms, half_life_ms]) {
+                space.copy_from_slice(&ms.to_le_bytes()[..SPAN_BYTES]);
+            }
+        }
+        bytes
+    }
+
+    /// A renewal that makes no sense is read as none.
+    #[inline]
+    pub fn decode(bytes: [u8; Self::BYTES]) -> Self {
+        let number = |bytes: &[u8]| bytes.iter().rfold(0, |high, &low| high << 8 | u64::from(low));
+        let [base_ms, max_ms, half_life_ms] = [0, 1, 2].map(|at| number(&bytes[3 + at * SPAN_BYTES..][..SPAN_BYTES]));
+        let (saturation, of_elements) = (number(&bytes[1..3]) as u16, bytes[0] & OF_ELEMENTS != 0);
+        let renewal = Renewal { base_ms, max_ms, half_life_ms, saturation, of_elements }.checked().ok();
+        Self { is_pinned: bytes[0] & PINNED != 0, renewal }
+    }
+
+    /// Without a renewal of the key's own deadline.
+    pub(crate) fn fixed(self) -> Self {
+        Self { renewal: self.renewal.filter(|renewal| renewal.of_elements), ..self }
+    }
+}
+
+/// Everything in an entry that says how long it stays.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Life {
+    pub(crate) deadline_ms: Option<u64>,
+    pub(crate) retention: Retention,
+}
+
+impl Life {
+    #[inline]
+    pub(crate) fn is_retained(&self) -> bool {
+        self.retention.is_pinned || self.retention.renewal.is_some()
+    }
+}

@@ -1,0 +1,41 @@
+//! Caches that hold only keys' hashes and sizes, run by the same policies as the real one.
+//!
+//! A cache that sees one key in n, and has one nth of the room, misses about as often as the whole (Waldspurger et al.,
+//! USENIX ATC 2017). So a few small *shadows* show what other policies, or other sizes, would make of live traffic.
+
+mod cache;
+mod panel;
+mod probes;
+mod simulation;
+mod tuner;
+
+pub use panel::{Standing, Standings, z_score};
+pub(crate) use probes::Probes;
+pub use probes::Recorded;
+pub use simulation::Simulation;
+pub use tuner::MIN_Z;
+
+/// Something that happened to a key in the real cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Event {
+    Hit(Sighting),
+    Miss,
+    /// `is_new` if the real cache did not have the key.
+    Write {
+        entry: Sighting,
+        is_new: bool,
+    },
+    /// It was deleted or has expired. An eviction is no event, since each shadow makes its own.
+    Delete,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Sighting {
+    pub(crate) bytes: usize,
+    pub(crate) deadline_ms: Option<u64>,
+}
+
+/// The bits of a hash that are zero if its key is in a sample of one in `1 << shift`. Ghosts use the bits on either side.
+fn sample_mask(shift: u32) -> u64 {
+    ((1 << shift) - 1) << 16
+}

@@ -1,0 +1,53 @@
+//! One cache, run offline with a shard's policies and its `auto`.
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::cache::Shadow;
+use super::tuner::Tuner;
+use super::{Event, Sighting};
+use crate::{Eviction, Stats};
+
+/// Stands for a shard's background work, which keeps the sample in proportion.
+const REQUESTS_PER_UPKEEP: u64 = 256;
+
+pub struct Simulation {
+    cache: Shadow,
+    tuner: Option<Tuner>,
+    stats: Stats,
+}
+
+impl Simulation {
+    pub fn new(eviction: Eviction, capacity_bytes: usize) -> Self {
+        let (mut cache, stats) = (Shadow::new(eviction), Stats::default());
+        cache.set_room(capacity_bytes);
+        Self { cache, tuner: (eviction == Eviction::AUTO).then(|| Tuner::new(stats)), stats }
+    }
+
+    /// Reads a key, and fills it with this many bytes if it is missing. Returns whether it was a hit.
+    pub fn request(&mut self, key: u64, bytes: usize) -> bool {
+        let hash = xxh3_64(&key.to_le_bytes());
+        let held = self.cache.bytes_of(hash);
+        let entry = Sighting { bytes: held.unwrap_or(bytes), deadline_ms: None };
+        self.cache.follow(hash, Event::Hit(entry), 0);
+        *if held.is_some() { &mut self.stats.hits } else { &mut self.stats.misses } += 1;
+        if let Some(tuner) = &mut self.tuner {
+            if (self.stats.hits + self.stats.misses) % REQUESTS_PER_UPKEEP == 1 {
+                tuner.panel.resize(self.cache.tracker.capacity(), self.stats);
+            }
+            let events = if held.is_some() {
+                &[Event::Hit(entry)][..]
+            } else {
+                &[Event::Miss, Event::Write { entry, is_new: true }]
+            };
+            events.iter().for_each(|&event| tuner.follow(hash, event, 0, self.stats));
+            self.cache.tracker.switch_to(tuner.choice());
+            self.cache.tracker.hand_over(&mut self.cache.records, 64);
+        }
+        held.is_some()
+    }
+
+    /// The policy that is in charge now.
+    pub fn eviction(&self) -> Eviction {
+        self.cache.tracker.eviction()
+    }
+}

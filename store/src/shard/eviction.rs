@@ -1,0 +1,167 @@
+//! Evicting, and choosing the policy that does.
+
+use rand::RngExt;
+
+use super::Shard;
+use crate::memory::Handle;
+use crate::policy::Residents;
+use crate::shadow::{Event, Sighting};
+use crate::{Cause, ChangeSink, ElementId, Eviction, Key, Recorded, Standings};
+
+/// One step of upkeep passes this many entries from an old policy to the new.
+const HANDOVERS_PER_STEP: usize = 128;
+/// Elements are evicted from this many collections, the last to be used of those that have opted in.
+const MAX_TRIMMED: usize = 32;
+const ELEMENT_SAMPLES: usize = 8;
+/// What an element takes beyond its name and value, roughly.
+const ELEMENT_OVERHEAD_BYTES: usize = 12;
+
+/// A key that outlives its entry's handle.
+#[derive(PartialEq)]
+pub(super) struct OwnedKey {
+    hash: u64,
+    slot: u16,
+    db: u8,
+    bytes: Box<[u8]>,
+}
+
+impl<S: ChangeSink> Shard<S> {
+    /// Changes the policy without losing data. [`upkeep`](Self::upkeep) carries the change out.
+    pub fn set_eviction(&mut self, eviction: Eviction) {
+        self.wanted_eviction = eviction;
+        self.probes.set_tuning(eviction == Eviction::AUTO, self.stats);
+        self.switch_policy();
+    }
+
+    /// The policy that is in charge. Under `auto`, that is one of its candidates.
+    pub fn eviction(&self) -> Eviction {
+        self.tracker.eviction()
+    }
+
+    /// Says how many bytes the led entries will come to when the node is full. To be called now and then.
+    pub fn plan(&mut self, room_bytes: usize, now_ms: u64) {
+        self.tracker.set_room(&mut self.entries, room_bytes);
+        self.tracker.forget_if_empty();
+        if self.led_bytes() == 0 {
+            self.uses = Default::default();
+        }
+        self.probes.upkeep((self.tracker.len() > 0).then(|| self.tracker.capacity()), now_ms, self.stats);
+    }
+
+    /// Frees some memory, at the cost of live data if need be. Returns false if there is nothing it may free.
+    pub fn evict(&mut self) -> bool {
+        if self.entries.collect_garbage() || self.free_discarded() || self.evict_element(false) {
+            return true;
+        }
+        loop {
+            match self.tracker.victim(&mut self.entries).map(Handle) {
+                Some(handle) if !self.leads(self.entries.slot(handle)) => {}
+                Some(handle) if self.is_trimmed(handle) => {
+                    self.tracker.track(&mut self.entries, handle.0);
+                    let key = self.entries.key(handle);
+                    self.trimmed.truncate(MAX_TRIMMED - 1);
+                    self.trimmed.push_front(OwnedKey::from(&key));
+                    return self.evict_element(true);
+                }
+                Some(handle) => {
+                    self.drop_entry(handle, Cause::Evicted);
+                    self.compact();
+                    return true;
+                }
+                None if self.tracker.eviction().evicts() && self.sweep() => {}
+                None => return false,
+            }
+        }
+    }
+
+    /// How `auto`'s candidates are doing, if it is on.
+    pub fn standings(&self) -> Option<Standings> {
+        self.probes.standings(self.stats)
+    }
+
+    /// Starts a comparison of two policies, or keeps it going for ten seconds more. `None` if another is running.
+    pub fn compare(&mut self, id: u64, policies: [Eviction; 2], now_ms: u64) -> Option<Standings> {
+        self.probes.compare(id, policies, now_ms, self.stats)
+    }
+
+    /// Starts a recording of one key in `1 << shift`, or keeps it going for ten seconds more. Returns the requests since
+    /// the last call, and how many more there was no room for. `None` if another is running.
+    pub fn record(&mut self, id: u64, shift: u32, now_ms: u64) -> Option<(Vec<Recorded>, u64)> {
+        self.probes.record(id, shift, now_ms, self.stats)
+    }
+
+    /// Ends a comparison or a recording.
+    pub fn end_probe(&mut self, id: u64) {
+        self.probes.end(id, self.stats);
+    }
+
+    /// Tells the shadows of an event, if its key is in their sample.
+    #[inline]
+    pub(super) fn report(&mut self, slot: u16, hash: u64, event: impl FnOnce(&Self) -> Event) {
+        if self.probes.wants(hash) && self.leads(slot) {
+            self.probes.follow(hash, event(self), self.now_ms, self.stats);
+        }
+    }
+
+    pub(super) fn sighting(&self, Handle(id): Handle) -> Sighting {
+        Sighting { bytes: self.entries.bytes(id), deadline_ms: self.entries.deadline_ms(id) }
+    }
+
+    pub(super) fn switch_policy(&mut self) -> bool {
+        let (old, new) = (self.tracker.eviction(), self.probes.choice().unwrap_or(self.wanted_eviction));
+        if old != new && self.tracker.switch_to(new) && !(old.evicts_any_key() && new.evicts_any_key()) {
+            self.sweep_all_later();
+        }
+        self.tracker.hand_over(&mut self.entries, HANDOVERS_PER_STEP)
+    }
+
+    /// Counts a use of an element that may be evicted by itself.
+    pub(super) fn note_element(&mut self, key: &Key<'_>, hash: u64) {
+        let Some(policy) = self.tracker.elements() else { return };
+        policy.touch(&self.entries, hash);
+        if self.trimmed.iter().all(|other| (other.hash, other.db) != (key.hash, key.db)) {
+            self.trimmed.truncate(MAX_TRIMMED - 1);
+            self.trimmed.push_front(key.into());
+        }
+    }
+
+    /// Whether the entry gives up an element at a time.
+    fn is_trimmed(&mut self, handle: Handle) -> bool {
+        let entry = self.entries.get(handle);
+        self.entries.prefixes.rule_for(entry.key).is_some_and(|rule| rule.evicts_elements)
+            && entry.collection().len() > 1
+            && self.tracker.elements().is_some()
+            && self.tracker.may_evict(&self.entries, handle.0)
+    }
+
+    /// Evicts an element of the next trimmed collection, if it must or if that is worth less than any whole entry.
+    #[inline]
+    fn evict_element(&mut self, must: bool) -> bool {
+        let Some(owned) = self.trimmed.pop_front() else { return false };
+        let key = Key { bytes: &owned.bytes, slot: owned.slot, db: owned.db, hash: owned.hash };
+        let Some(handle) = self.find(&key).filter(|&handle| self.leads(key.slot) && self.is_trimmed(handle)) else {
+            return false;
+        };
+        let collection = self.entries.get(handle).collection();
+        let ranks = (0..ELEMENT_SAMPLES).map(|_| self.rng.random_range(0..collection.len()));
+        let sample: Vec<_> = ranks.filter_map(|rank| collection.at(rank)).collect();
+        let sized = sample.iter().map(|element| {
+            let bytes = element.name.len() + element.value.len() + ELEMENT_OVERHEAD_BYTES;
+            (element.id().hash(collection.kind(), key.hash), bytes)
+        });
+        let sized: Vec<(u64, usize)> = sized.collect();
+        let chosen = self.tracker.elements().and_then(|policy| policy.choose(&self.entries, &sized, must));
+        if let Some((name, order)) = chosen.map(|index| (sample[index].name.to_vec(), sample[index].order)) {
+            self.edit_as_it_is(key, collection.kind()).remove_for(ElementId { name: &name, order }, Cause::Evicted);
+            self.stats.evicted_elements += 1;
+        }
+        self.trimmed.push_back(owned);
+        chosen.is_some()
+    }
+}
+
+impl From<&Key<'_>> for OwnedKey {
+    fn from(key: &Key<'_>) -> Self {
+        Self { hash: key.hash, slot: key.slot, db: key.db, bytes: key.bytes.into() }
+    }
+}

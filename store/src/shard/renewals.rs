@@ -1,0 +1,207 @@
+//! Pins, and deadlines that follow use. Only a primary works them out; its followers are told the results.
+
+use super::{Editor, Shard};
+use crate::memory::Handle;
+use crate::retention::{Life, Uses};
+use crate::{Change, ChangeSink, Element, ElementId, Key, Kind, OutOfMemory, Prefixes, Renewal, Retention};
+
+/// Frequencies take at most one part in this many of the led bytes.
+const USES_SHARE: usize = 32;
+
+impl<S: ChangeSink> Shard<S> {
+    pub fn set_prefixes(&mut self, prefixes: &Prefixes) {
+        if self.entries.prefixes != *prefixes {
+            let old = std::mem::replace(&mut self.entries.prefixes, prefixes.clone());
+            if old.has_pins() || prefixes.has_pins() {
+                self.sweep_all_later();
+            }
+        }
+    }
+
+    /// What holds for the key, whether it exists or not: what it has asked for, and the rule of its prefix.
+    pub fn retention_of(&self, key: &Key<'_>) -> Retention {
+        self.entries.prefixes.applied(key.bytes, self.peek(key).map(|entry| entry.retention).unwrap_or_default())
+    }
+
+    /// False if no key here is pinned, or could be without asking.
+    #[inline]
+    pub fn may_pin(&self) -> bool {
+        self.tracker.pinned_bytes() > 0 || self.entries.prefixes.has_pins()
+    }
+
+    /// Changes what the key has asked for, if the shard has it. A new renewal takes effect at once, as a use.
+    pub fn retain(&mut self, key: &Key<'_>, retention: Retention) -> Result<(), OutOfMemory> {
+        let Some(old) = self.find(key) else { return Ok(()) };
+        let before = self.entries.get(old).life();
+        self.has_renewed_elements |= retention.fixed().renewal.is_some();
+        let handle = self.rewrite(key, old, |entries| entries.set_life(old, Life { retention, ..before }))?;
+        self.sink.emit(key.slot, Change::Retain { db: key.db, key: key.bytes, retention });
+        match retention.renewal.filter(|_| self.leads(key.slot) && retention.renewal != before.retention.renewal) {
+            Some(Renewal { of_elements: true, .. }) => {
+                let entry = self.entries.get(handle);
+                let ids: Vec<(Vec<u8>, u64)> = entry.collection().iter().map(|it| (it.name.into(), it.order)).collect();
+                let mut editor = self.edit_as_it_is(*key, entry.kind);
+                editor.renewal = retention.renewal;
+                ids.iter().for_each(|(name, order)| editor.renew(ElementId { name, order: *order }, true));
+            }
+            Some(renewal) => {
+                let deadline_ms = self.deadline_after_use(key.hash, renewal, None);
+                self.move_deadline(key, handle, deadline_ms, true)?;
+            }
+            None => {}
+        }
+        self.compact();
+        Ok(())
+    }
+
+    /// Whether anything that is done to these elements matters beyond their key.
+    #[inline]
+    pub fn minds_elements(&self) -> bool {
+        !self.entries.prefixes.is_empty() || self.has_renewed_elements
+    }
+
+    /// Counts a read of some elements of the key's collection.
+    pub fn use_elements<'e>(&mut self, key: Key<'_>, kind: Kind, ids: impl Iterator<Item = ElementId<'e>>) {
+        let Some(handle) = self.find_live(&key, self.now_ms).filter(|&handle| self.entries.kind(handle) == kind) else {
+            return;
+        };
+        let mut editor = Editor::new(self, key, kind, Some(handle)).with_rules();
+        ids.for_each(|id| editor.renew(id, false));
+    }
+
+    /// Whether a use of the key, or a write of a new one, may move its deadline.
+    #[inline]
+    pub(super) fn may_renew(&self, handle: Option<Handle>) -> bool {
+        !self.entries.prefixes.is_empty() || handle.is_some_and(|handle| self.entries.is_retained(handle))
+    }
+
+    /// Counts a use of an entry, which may move it. The caller compacts.
+    #[cold]
+    pub(super) fn renew(&mut self, key: &Key<'_>, handle: Handle) -> Handle {
+        let Life { deadline_ms: before_ms, retention } = self.entries.get(handle).life();
+        let Some(renewal) =
+            self.key_renewal(key, retention).filter(|_| before_ms.is_none() || self.last_renewed != Some(key.hash))
+        else {
+            return handle;
+        };
+        let after_ms = self.deadline_after_use(key.hash, renewal, before_ms);
+        // With no room for a first deadline, the key goes without until its next use.
+        self.move_deadline(key, handle, after_ms, renewal.is_news(before_ms, after_ms)).unwrap_or(handle)
+    }
+
+    /// The life of a value that is about to be written, with this deadline and perhaps these wishes. A deadline other
+    /// than the key's present one stands, and ends a renewal that the key had asked for.
+    #[cold]
+    pub(super) fn life_of_write(
+        &mut self,
+        key: &Key<'_>,
+        old: Life,
+        deadline_ms: Option<u64>,
+        asked: Retention,
+    ) -> Life {
+        let keeps_deadline = deadline_ms == old.deadline_ms;
+        let kept = if keeps_deadline || !self.leads(key.slot) { old.retention } else { old.retention.fixed() };
+        let retention =
+            Retention { is_pinned: kept.is_pinned || asked.is_pinned, renewal: asked.renewal.or(kept.renewal) };
+        let deadline_ms = match self.key_renewal(key, retention) {
+            Some(_) if keeps_deadline && self.last_renewed == Some(key.hash) && deadline_ms.is_some() => deadline_ms,
+            Some(renewal) if keeps_deadline || deadline_ms.is_none() => {
+                Some(self.deadline_after_use(key.hash, renewal, old.deadline_ms))
+            }
+            _ => deadline_ms,
+        };
+        Life { deadline_ms, retention }
+    }
+
+    pub(super) fn move_deadline(
+        &mut self,
+        key: &Key<'_>,
+        old: Handle,
+        deadline_ms: u64,
+        is_news: bool,
+    ) -> Result<Handle, OutOfMemory> {
+        let life = Life { deadline_ms: Some(deadline_ms), ..self.entries.get(old).life() };
+        let handle = self.rewrite(key, old, |entries| entries.set_life(old, life))?;
+        if is_news {
+            self.sink.emit(key.slot, Change::Renew { db: key.db, key: key.bytes, element: None, deadline_ms });
+        }
+        Ok(handle)
+    }
+
+    fn key_renewal(&self, key: &Key<'_>, own: Retention) -> Option<Renewal> {
+        let renewal = self.entries.prefixes.applied(key.bytes, own).renewal;
+        renewal.filter(|renewal| !renewal.of_elements && self.leads(key.slot))
+    }
+
+    fn deadline_after_use(&mut self, hash: u64, renewal: Renewal, deadline_ms: Option<u64>) -> u64 {
+        let affordable = self.led_bytes() / USES_SHARE / Uses::BYTES_EACH;
+        let room = if renewal.of_elements { affordable } else { affordable.min(2 * self.tracker.len()) };
+        if !renewal.of_elements {
+            self.last_renewed = Some(hash);
+        }
+        self.uses.renew(hash, renewal, deadline_ms, self.now_ms, room)
+    }
+}
+
+impl<S: ChangeSink> Editor<'_, S> {
+    /// Has the editor follow the rules for its collection's elements.
+    #[inline]
+    pub(super) fn with_rules(mut self) -> Self {
+        let Self { shard, key, .. } = &self;
+        if shard.may_renew(self.handle) && shard.leads(key.slot) {
+            let own = self.handle.map(|handle| shard.entries.get(handle).retention).unwrap_or_default();
+            self.renewal = shard.entries.prefixes.applied(key.bytes, own).renewal.filter(|it| it.of_elements);
+            self.evicts_elements = shard.entries.prefixes.rule_for(key.bytes).is_some_and(|rule| rule.evicts_elements);
+        }
+        self
+    }
+
+    /// Counts a write of an element, and returns the deadline that it is to have. One of its own stands.
+    #[cold]
+    pub(super) fn deadline_of_write(&mut self, element: &Element<'_>) -> Option<u64> {
+        let hash = self.count_use(element.id());
+        let before_ms = self.view().get(element.id()).and_then(|old| old.deadline_ms);
+        match self.renewal.filter(|_| element.deadline_ms.is_none() || element.deadline_ms == before_ms) {
+            Some(renewal) => Some(self.shard.deadline_after_use(hash, renewal, before_ms)),
+            None => element.deadline_ms,
+        }
+    }
+
+    /// Gives an element another deadline, if the collection has it.
+    pub(super) fn move_deadline(
+        &mut self,
+        id: ElementId<'_>,
+        deadline_ms: u64,
+        is_news: bool,
+    ) -> Result<(), OutOfMemory> {
+        let Some((value, order)) = self.view().get(id).map(|old| (old.value.to_vec(), old.order)) else {
+            return Ok(());
+        };
+        self.set(id, Some(&Element { name: id.name, value: &value, order, deadline_ms: Some(deadline_ms) }))?;
+        if is_news {
+            let Key { slot, db, bytes: key, .. } = self.key;
+            self.shard.sink.emit(slot, Change::Renew { db, key, element: Some(id), deadline_ms });
+        }
+        Ok(())
+    }
+
+    fn renew(&mut self, id: ElementId<'_>, is_first: bool) {
+        let is_minded = self.renewal.is_some() || self.evicts_elements;
+        let Some(element) = is_minded.then(|| self.view().get(id)).flatten() else { return };
+        let (before_ms, hash) = (element.deadline_ms.filter(|_| !is_first), self.count_use(id));
+        if let Some(renewal) = self.renewal {
+            let after_ms = self.shard.deadline_after_use(hash, renewal, before_ms);
+            // With no room for a first deadline, the element goes without until its next use.
+            let _ = self.move_deadline(id, after_ms, renewal.is_news(before_ms, after_ms));
+        }
+    }
+
+    /// Returns the element's hash.
+    fn count_use(&mut self, id: ElementId<'_>) -> u64 {
+        let hash = id.hash(self.kind, self.key.hash);
+        if self.evicts_elements {
+            self.shard.note_element(&self.key, hash);
+        }
+        hash
+    }
+}

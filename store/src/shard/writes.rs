@@ -1,0 +1,165 @@
+//! Changing whole keys, at a command's word or a primary's.
+
+use super::Shard;
+use crate::memory::Content;
+use crate::retention::Life;
+use crate::shadow::Event;
+use crate::{Cause, Change, ChangeSink, DATABASES, Key, Kind, OutOfMemory, Retention};
+
+/// A cleared table of at most this many keys is freed at once. Larger ones are left to [`Shard::upkeep`].
+const FREE_AT_ONCE_KEYS: usize = 256;
+
+impl<S: ChangeSink> Shard<S> {
+    /// Makes the key hold a string.
+    #[inline]
+    pub fn put(&mut self, key: &Key<'_>, value: &[u8], deadline_ms: Option<u64>) -> Result<(), OutOfMemory> {
+        self.put_as(key, Kind::String, value, deadline_ms)
+    }
+
+    /// Makes the key hold bytes of a kind that is not a collection.
+    #[inline]
+    pub fn put_as(
+        &mut self,
+        key: &Key<'_>,
+        kind: Kind,
+        value: &[u8],
+        deadline_ms: Option<u64>,
+    ) -> Result<(), OutOfMemory> {
+        self.put_retained(key, kind, value, deadline_ms, Retention::default())
+    }
+
+    /// The same, for a key that asks for more than it has. A pin stays in any case.
+    #[inline]
+    pub fn put_retained(
+        &mut self,
+        key: &Key<'_>,
+        kind: Kind,
+        value: &[u8],
+        deadline_ms: Option<u64>,
+        asked: Retention,
+    ) -> Result<(), OutOfMemory> {
+        debug_assert!(!kind.is_collection());
+        let old = self.find(key);
+        old.inspect(|old| self.tracker.touch(&mut self.entries, old.0));
+        let (mut before, mut life) = (Life::default(), Life { deadline_ms, retention: asked });
+        if life.is_retained() || self.may_renew(old) {
+            // A key that has expired, and that nobody has reclaimed yet, leaves nothing to the next.
+            let old_entry = old.map(|old| self.entries.get(old));
+            before = old_entry.map(|old| old.life()).unwrap_or_default();
+            let is_over = self.leads(key.slot) && old_entry.is_some_and(|old| old.is_expired(self.now_ms));
+            life = self.life_of_write(key, if is_over { Life::default() } else { before }, deadline_ms, asked);
+        }
+        let handle = self.store(key, old, kind, Content::Bytes(value), life)?;
+        if old.is_some() {
+            self.report(key.slot, key.hash, |shard| Event::Write { entry: shard.sighting(handle), is_new: false });
+        }
+        self.sink
+            .emit(key.slot, Change::Put { db: key.db, key: key.bytes, kind, value, deadline_ms: life.deadline_ms });
+        self.emit_retention(key, before, life);
+        self.compact();
+        Ok(())
+    }
+
+    /// Overwrites or extends the key's bytes, if it has bytes. Zeros fill any gap.
+    pub fn patch(&mut self, key: &Key<'_>, offset: usize, bytes: &[u8]) -> Result<(), OutOfMemory> {
+        if let Some(old) = self.find(key)
+            && let kind = self.entries.get(old).kind
+            && !kind.is_collection()
+        {
+            self.rewrite(key, old, |entries| entries.patch(old, key, offset, bytes))?;
+            self.sink.emit(key.slot, Change::Patch { db: key.db, key: key.bytes, kind, offset, bytes });
+            self.compact();
+        }
+        Ok(())
+    }
+
+    /// Changes the deadline of the key, if the shard has it. That ends a renewal which it had asked for.
+    pub fn set_deadline(&mut self, key: &Key<'_>, deadline_ms: Option<u64>) -> Result<(), OutOfMemory> {
+        if let Some(old) = self.find(key) {
+            self.tracker.touch(&mut self.entries, old.0);
+            let before = self.entries.get(old).life();
+            let retention = if self.leads(key.slot) { before.retention.fixed() } else { before.retention };
+            let life = Life { deadline_ms, retention };
+            self.rewrite(key, old, |entries| entries.set_life(old, life))?;
+            self.sink.emit(key.slot, Change::Deadline { db: key.db, key: key.bytes, deadline_ms });
+            self.emit_retention(key, before, life);
+            self.compact();
+        }
+        Ok(())
+    }
+
+    /// Deletes the key, and returns whether it existed.
+    pub fn remove(&mut self, key: &Key<'_>, now_ms: u64) -> bool {
+        let Some(handle) = self.find(key) else {
+            self.report(key.slot, key.hash, |_| Event::Delete);
+            return false;
+        };
+        let is_live = !self.entries.get(handle).is_expired(now_ms);
+        if is_live || self.leads(key.slot) {
+            self.drop_entry(handle, if is_live { Cause::Deleted } else { Cause::Expired });
+            self.compact();
+        }
+        is_live
+    }
+
+    /// Deletes the key if the shard has it, expired or not.
+    pub fn discard(&mut self, key: &Key<'_>, cause: Cause) {
+        if let Some(handle) = self.find(key) {
+            self.drop_entry(handle, cause);
+            self.compact();
+        }
+    }
+
+    /// Deletes the slot's keys in one database, in constant time.
+    pub fn clear(&mut self, slot: u16, db: u8) {
+        let keys = self.index.discard(slot, db);
+        if keys > 0 {
+            self.sink.emit(slot, Change::Clear { db });
+            if keys <= FREE_AT_ONCE_KEYS {
+                self.free_discarded();
+            }
+        }
+    }
+
+    /// Deletes the slot's keys in every database.
+    pub fn clear_slot(&mut self, slot: u16) {
+        (0..DATABASES).for_each(|db| self.clear(slot, db));
+    }
+
+    /// Repeats a change that another shard emitted.
+    pub fn apply(&mut self, slot: u16, change: Change<'_>) -> Result<(), OutOfMemory> {
+        let hasher = self.hasher();
+        let at = |db: u8, key| hasher.key(slot, db, key);
+        match change {
+            Change::Put { db, key, kind, value, deadline_ms } => self.put_as(&at(db, key), kind, value, deadline_ms)?,
+            Change::Patch { db, key, offset, bytes, .. } => self.patch(&at(db, key), offset, bytes)?,
+            Change::PutElement { db, key, kind, element } => _ = self.edit_as_it_is(at(db, key), kind).put(&element)?,
+            Change::RemoveElement { db, key, kind, id, cause } => {
+                _ = self.edit_as_it_is(at(db, key), kind).remove_for(id, cause)
+            }
+            Change::Deadline { db, key, deadline_ms } => self.set_deadline(&at(db, key), deadline_ms)?,
+            Change::Renew { db, key, element, deadline_ms } => {
+                let key = at(db, key);
+                match (self.find(&key), element) {
+                    (Some(handle), None) => _ = self.move_deadline(&key, handle, deadline_ms, true)?,
+                    (Some(handle), Some(id)) => {
+                        self.edit_as_it_is(key, self.entries.kind(handle)).move_deadline(id, deadline_ms, true)?
+                    }
+                    (None, _) => {}
+                }
+            }
+            Change::Retain { db, key, retention } => self.retain(&at(db, key), retention)?,
+            Change::Rename { db, key, to_db, to } => self.rename(&at(db, key), &at(to_db, to))?,
+            Change::Remove { db, key, cause } => self.discard(&at(db, key), cause),
+            Change::Clear { db } => self.clear(slot, db),
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn emit_retention(&mut self, key: &Key<'_>, before: Life, Life { retention, .. }: Life) {
+        if retention != before.retention {
+            self.sink.emit(key.slot, Change::Retain { db: key.db, key: key.bytes, retention });
+        }
+    }
+}
