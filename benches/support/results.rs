@@ -37,8 +37,8 @@ pub(crate) enum Target {
 pub(crate) struct Figure {
     pub(crate) name: String,
     pub(crate) ringcache: Samples,
-    /// If present, the target is for the ratio of ringcache's median to Redis's.
-    pub(crate) redis: Option<Samples>,
+    /// If present, the target is for the ratio of ringcache's median to that of the peer, which is Redis unless the name says otherwise.
+    pub(crate) peer: Option<Samples>,
     pub(crate) target: Target,
 }
 
@@ -52,7 +52,7 @@ impl Figure {
     }
 
     fn ratio(&self) -> Option<f64> {
-        self.redis.as_ref().map(|redis| self.ringcache.median() / redis.median())
+        self.peer.as_ref().map(|peer| self.ringcache.median() / peer.median())
     }
 
     fn row(&self) -> [String; 6] {
@@ -63,9 +63,9 @@ impl Figure {
         [
             self.name.clone(),
             self.ringcache.to_string(),
-            self.redis.as_ref().map(Samples::to_string).unwrap_or_default(),
+            self.peer.as_ref().map(Samples::to_string).unwrap_or_default(),
             self.ratio().map(|ratio| format!("{ratio:.2}×")).unwrap_or_default(),
-            format!("{sign} {}", if self.redis.is_some() { format!("{bound:.1}×") } else { number(bound) }),
+            format!("{sign} {}", if self.peer.is_some() { format!("{bound:.2}×") } else { number(bound) }),
             if self.is_met() { "met" } else { "MISSED" }.into(),
         ]
     }
@@ -81,7 +81,7 @@ impl fmt::Display for Samples {
 /// In Markdown, ready for the docs.
 pub(crate) fn table(figures: &[Figure]) -> Table {
     let mut table = Table::new();
-    table.load_style(presets::ASCII_MARKDOWN).set_header(["", "ringcache", "Redis", "Ratio", "Target", ""]);
+    table.load_style(presets::ASCII_MARKDOWN).set_header(["", "ringcache", "Peer", "Ratio", "Target", ""]);
     table.add_rows(figures.iter().map(Figure::row));
     table.column_iter_mut().skip(1).for_each(|column| column.set_cell_alignment(CellAlignment::Right));
     table

@@ -1,5 +1,6 @@
 //! The programs that talk to a server. All run on the load's core.
 
+use std::io::{self, Write};
 use std::process::{Command, Output};
 
 use super::Result;
@@ -32,4 +33,14 @@ pub(crate) fn redis_cli(port: u16, words: &[&str]) -> Result<String> {
 pub(crate) fn cachectl(node: &Server, args: &[&str]) -> Result<serde_json::Value> {
     let mut command = Core::Load.command(env!("CARGO_BIN_EXE_cachectl"))?;
     Ok(serde_json::from_str(&run(command.args(["--json", "--node", &node.address]).args(args))?)?)
+}
+
+pub(crate) fn write_command(out: &mut impl Write, words: &[impl AsRef<[u8]>]) -> io::Result<()> {
+    write!(out, "*{}\r\n", words.len())?;
+    for word in words {
+        write!(out, "${}\r\n", word.as_ref().len())?;
+        out.write_all(word.as_ref())?;
+        out.write_all(b"\r\n")?;
+    }
+    Ok(())
 }

@@ -1,4 +1,4 @@
-//! The two servers, each alone on the server's core, with room enough that nothing is evicted.
+//! The servers, each alone on the server's core. Unless a section says otherwise, nothing needs to be evicted.
 
 use std::path::PathBuf;
 
@@ -12,7 +12,7 @@ pub(crate) struct Contenders {
 }
 
 impl Contenders {
-    /// Measures a fresh server of each kind in every round. They take turns to go first, so that drift favours neither.
+    /// A node against Redis.
     pub(crate) fn compare(
         &self,
         name: &str,
@@ -20,24 +20,39 @@ impl Contenders {
         rounds: u32,
         measure: impl Fn(&Server) -> Result<f64>,
     ) -> Result<Figure> {
-        let (mut ringcache, mut redis) = (Samples::default(), Samples::default());
-        for round in 1..=rounds {
-            let of_ringcache = || measure(&start_node()?);
-            let of_redis = || measure(&Server::redis(&mut Core::Server.command(&self.redis_server)?)?);
-            let (ours, theirs) = if round % 2 == 1 {
-                (of_ringcache()?, of_redis()?)
-            } else {
-                let theirs = of_redis()?;
-                (of_ringcache()?, theirs)
-            };
-            eprintln!("{name}, round {round} of {rounds}: ringcache {}, Redis {}", number(ours), number(theirs));
-            ringcache.push(ours);
-            redis.push(theirs);
-        }
-        Ok(Figure { name: name.into(), ringcache, redis: Some(redis), target })
+        duel(name, target, rounds, [&start_node, &|| self.start_redis(&[])], measure)
+    }
+
+    pub(crate) fn start_redis(&self, flags: &[&str]) -> Result<Server> {
+        Server::redis(Core::Server.command(&self.redis_server)?.args(flags))
     }
 }
 
+/// Measures a fresh node and a fresh peer in every round. They take turns to go first, so that drift favours neither.
+pub(crate) fn duel(
+    name: &str,
+    target: Target,
+    rounds: u32,
+    starts: [&dyn Fn() -> Result<Server>; 2],
+    measure: impl Fn(&Server) -> Result<f64>,
+) -> Result<Figure> {
+    let (mut ringcache, mut peer) = (Samples::default(), Samples::default());
+    for round in 1..=rounds {
+        let mut figures = [0.0; 2];
+        for side in if round % 2 == 1 { [0, 1] } else { [1, 0] } {
+            figures[side] = measure(&starts[side]()?)?;
+        }
+        eprintln!("{name}, round {round} of {rounds}: ringcache {}, peer {}", number(figures[0]), number(figures[1]));
+        ringcache.push(figures[0]);
+        peer.push(figures[1]);
+    }
+    Ok(Figure { name: name.into(), ringcache, peer: Some(peer), target })
+}
+
 pub(crate) fn start_node() -> Result<Server> {
-    Server::ringcache(Core::Server.command(RINGCACHE)?.args(["--threads", "1", "--max-memory", "2gb"]))
+    start_node_with(&["--max-memory", "2gb"])
+}
+
+pub(crate) fn start_node_with(flags: &[&str]) -> Result<Server> {
+    Server::ringcache(Core::Server.command(RINGCACHE)?.args(["--threads", "1"]).args(flags))
 }

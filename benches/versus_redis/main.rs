@@ -1,5 +1,6 @@
 //! Measures one ringcache node beside Redis in the same run. `benches/run` installs Redis and starts this.
 
+mod adaptive;
 mod collections;
 mod contenders;
 mod cpu;
@@ -7,6 +8,7 @@ mod memory;
 mod sdk;
 #[path = "../support/mod.rs"]
 mod support;
+mod traces;
 
 use std::path::PathBuf;
 use std::process::{Command, ExitCode};
@@ -21,7 +23,7 @@ use support::{Result, tools};
 #[derive(Debug, Parser)]
 #[command(bin_name = "benches/run", after_help = "`benches/run failover` measures a cluster instead.")]
 struct Options {
-    /// The sections to run [default: all]
+    /// The sections to run [default: all, and traces only with --traces]
     #[arg(value_enum)]
     sections: Vec<Section>,
     /// How often to repeat each timed measurement
@@ -30,6 +32,9 @@ struct Options {
     /// The Redis to compare with
     #[arg(long, env = "REDIS_SERVER", value_name = "PATH")]
     redis_server: PathBuf,
+    /// A directory of public traces, such as orm-busy.txt.gz
+    #[arg(long, value_name = "DIRECTORY")]
+    traces: Option<PathBuf>,
     /// Passed by `cargo bench`
     #[arg(long, hide = true)]
     bench: bool,
@@ -45,6 +50,10 @@ enum Section {
     Collections,
     /// The SDK's throughput with many callers, and a lone caller's latency
     Sdk,
+    /// Misses on public traces in equal memory, and the cost of auto against s3-fifo
+    Traces,
+    /// Hit ratio, TTL and write cost of adaptive TTLs with score, against fixed TTLs
+    Adaptive,
 }
 
 fn main() -> ExitCode {
@@ -79,6 +88,12 @@ fn measure(options: &Options) -> Result<Vec<Figure>> {
                 figures
             }
             Section::Sdk => sdk::measure(options.rounds)?,
+            Section::Traces => match &options.traces {
+                Some(directory) => traces::measure(&contenders, directory, options.rounds)?,
+                None if options.sections.is_empty() => continue,
+                None => return Err("the section 'traces' needs --traces".into()),
+            },
+            Section::Adaptive => adaptive::measure(options.rounds)?,
         });
     }
     Ok(figures)

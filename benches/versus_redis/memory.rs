@@ -11,7 +11,7 @@ use crate::contenders::Contenders;
 use crate::support::Result;
 use crate::support::results::{Figure, Target};
 use crate::support::server::Server;
-use crate::support::tools::{printed, redis_cli, redis_tool};
+use crate::support::tools::{printed, redis_cli, redis_tool, write_command};
 
 const STRINGS: u64 = 1_000_000;
 const STRING_BYTES: RangeInclusive<usize> = 32..=400;
@@ -62,15 +62,8 @@ fn fill(server: &Server, keys: u64, mut make: impl FnMut(Vec<u8>, &mut SmallRng)
     Ok(server.process.resident_bytes()? as f64 - before as f64)
 }
 
-fn write(mut out: impl Write, commands: impl Iterator<Item = Command>) -> io::Result<()> {
-    for command in commands {
-        write!(out, "*{}\r\n", command.len())?;
-        for word in command {
-            write!(out, "${}\r\n", word.len())?;
-            out.write_all(&word)?;
-            out.write_all(b"\r\n")?;
-        }
-    }
+fn write(mut out: impl Write, mut commands: impl Iterator<Item = Command>) -> io::Result<()> {
+    commands.try_for_each(|command| write_command(&mut out, &command))?;
     out.flush()
 }
 

@@ -20,7 +20,7 @@ pub(crate) fn measure(rounds: u32) -> Result<Vec<Figure>> {
             eprintln!("{name}, round {round} of {rounds}: {}", number(sample));
             samples.push(sample);
         }
-        Ok(Figure { name: name.into(), ringcache: samples, redis: None, target })
+        Ok(Figure { name: name.into(), ringcache: samples, peer: None, target })
     });
     figures.collect()
 }

@@ -15,7 +15,8 @@ ROOT = Path(__file__).parents[2]
 
 def pytest_addoption(parser):
     parser.addoption("--bin-dir", type=Path, default=ROOT / "target/debug", help="holds ringcache and cachectl")
-    parser.addoption("--traces", type=Path, help="holds orm-busy.txt.gz, to be replayed beside the generated trace")
+    parser.addoption("--traces", type=Path, help="holds public traces and reference.tsv, used beside generated ones")
+    parser.addoption("--all-traces", action="store_true", help="simulates the long traces too")
     parser.addoption("--seeds", type=int, default=1, help="how many sequences each case of a random test tries")
     parser.addoption("--keep-going", action="store_true", help="lists every difference from Redis, not just the first")
 

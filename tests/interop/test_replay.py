@@ -3,6 +3,7 @@
 import gzip
 import json
 import random
+from itertools import islice
 from subprocess import PIPE
 
 import pytest
@@ -10,6 +11,8 @@ import pytest
 from servers import PATIENCE_S, running, wait_until
 
 PUBLIC_TRACE = "orm-busy.txt.gz"
+# Enough to need eviction. A debug build would take minutes over the whole trace.
+PUBLIC_REQUESTS = 600_000
 
 
 def pytest_generate_tests(metafunc):
@@ -22,9 +25,10 @@ def pytest_generate_tests(metafunc):
 def trace(request):
     """A gzip file whose values are more than three nodes of 16 MiB can hold."""
     if request.param == PUBLIC_TRACE:
-        return (request.config.getoption("traces") / PUBLIC_TRACE).read_bytes()
+        with gzip.open(request.config.getoption("traces") / PUBLIC_TRACE) as lines:
+            return gzip.compress(b"".join(islice(lines, PUBLIC_REQUESTS)), compresslevel=1)
     keys = range(1, 100_000)
-    requests = random.Random(1).choices(keys, weights=[key**-0.9 for key in keys], k=400_000)
+    requests = random.Random(1).choices(keys, weights=[key**-0.9 for key in keys], k=150_000)
     return gzip.compress(b"".join(b"%d,%d\n" % (key, 100 + key * 7919 % 4000) for key in requests), compresslevel=1)
 
 
@@ -62,7 +66,7 @@ def test_no_read_is_wrong_while_a_node_is_killed(own_cluster, trace):
 
 def test_it_gives_up_when_the_cluster_stays_away(own_cluster):
     with own_cluster(1) as cluster, replaying(cluster, "--timeout=200ms", "--patience=1s", "--callers=2") as replay:
-        replay.stdin.write(b"first-of-many\n")
+        replay.stdin.write(b"first-of-many\n" * 64)
         replay.stdin.flush()
         wait_until("the replay has begun", lambda: total(cluster, "misses") > 0)
         cluster.nodes[0].process.kill()

@@ -5,6 +5,7 @@ mod support;
 
 mod blocking;
 mod dev;
+mod eviction;
 mod forming;
 mod memory;
 mod notifications;

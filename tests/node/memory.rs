@@ -6,7 +6,7 @@ use crate::support::{Cluster, Node, eventually, keys};
 
 const LIMIT: u64 = 16 << 20;
 
-async fn fill(cache: &Client, prefix: &str, count: usize, value_bytes: usize) -> Result<(), Error> {
+pub(crate) async fn fill(cache: &Client, prefix: &str, count: usize, value_bytes: usize) -> Result<(), Error> {
     let value = vec![b'v'; value_bytes];
     for start in (0..count).step_by(100) {
         cache.mset((start..start + 100).map(|index| (format!("{prefix}{index}"), &value))).await?;
@@ -16,7 +16,7 @@ async fn fill(cache: &Client, prefix: &str, count: usize, value_bytes: usize) ->
 
 #[tokio::test]
 async fn a_full_node_evicts_whatever_the_sizes_and_however_keys_are_tagged() {
-    for policy in ["s3-fifo", "lru"] {
+    for policy in ["auto", "s3-fifo", "lru"] {
         let node = Node::alone(&["--max-memory", "16mb", "--eviction", policy]).await;
         let cache = node.client().await;
         for (prefix, count, value_bytes) in

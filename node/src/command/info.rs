@@ -26,7 +26,7 @@ pub(super) static GROUP: Group = Group { title: "Server", rows: &[
     local("time", 1, FAST, time, ""),
     local("role", 1, FAST, role, ""),
     local("config|get", -3, Flags::NO_SCRIPT, config_get, "pattern..."),
-    waiting("config|set", -4, NONE, config_set, "notify-keyspace-events letters"),
+    waiting("config|set", -4, NONE, config_set, "(notify-keyspace-events letters | maxmemory-policy name)"),
     help("config|help"),
 ] };
 

@@ -10,10 +10,10 @@ use super::{Call, Error, Reply, Result};
 
 #[rustfmt::skip]
 pub(super) static GROUP: Group = Group { title: "Sets", rows: &[
-    keyed("sadd", -3, FAST_STORE, KEY, add, "key member..."),
-    keyed("srem", -3, FAST_WRITE, KEY, |c, r| elements::remove(c, r, Set), "key member..."),
+    keyed("sadd", -3, FAST_STORE, KEY, add, "key member...").element_at(2),
+    keyed("srem", -3, FAST_WRITE, KEY, |c, r| elements::remove(c, r, Set), "key member...").element_at(2),
     keyed("scard", 2, FAST_READ, KEY, |c, r| elements::len(c, r, Set), "key"),
-    keyed("sismember", 3, FAST_READ, KEY, |c, r| elements::has(c, r, Set), "key member"),
+    keyed("sismember", 3, FAST_READ, KEY, |c, r| elements::has(c, r, Set), "key member").element_at(2),
     keyed("smismember", -3, FAST_READ, KEY, has_each, "key member..."),
     keyed("smembers", 2, READ, KEY, |c, r| elements::all(c, r, Set, Shape::Set), "key"),
     keyed("srandmember", -2, READ, KEY, |c, r| elements::random(c, r, Set, None), "key [count]"),

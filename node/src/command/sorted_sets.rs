@@ -12,11 +12,11 @@ use super::{Call, Error, Reply, Result};
 
 #[rustfmt::skip]
 pub(super) static GROUP: Group = Group { title: "Sorted sets", rows: &[
-    keyed("zadd", -4, FAST_STORE, KEY, |c, r| add(c, r, Options::default()), "key [NX | XX] [GT | LT] [CH] [INCR] (score member)..."),
-    keyed("zincrby", 4, FAST_STORE, KEY, |c, r| add(c, r, Options { increments: true, ..Options::default() }), "key increment member"),
-    keyed("zrem", -3, FAST_WRITE, KEY, |c, r| elements::remove(c, r, SortedSet), "key member..."),
+    keyed("zadd", -4, FAST_STORE, KEY, |c, r| add(c, r, Options::default()), "key [NX | XX] [GT | LT] [CH] [INCR] (score member)...").element_at(3),
+    keyed("zincrby", 4, FAST_STORE, KEY, |c, r| add(c, r, Options { increments: true, ..Options::default() }), "key increment member").element_at(3),
+    keyed("zrem", -3, FAST_WRITE, KEY, |c, r| elements::remove(c, r, SortedSet), "key member...").element_at(2),
     keyed("zcard", 2, FAST_READ, KEY, |c, r| elements::len(c, r, SortedSet), "key"),
-    keyed("zscore", 3, FAST_READ, KEY, score, "key member"),
+    keyed("zscore", 3, FAST_READ, KEY, score, "key member").element_at(2),
     keyed("zmscore", -3, FAST_READ, KEY, scores, "key member..."),
     keyed("zrank", -3, FAST_READ, KEY, |c, r| rank(c, r, false), "key member [WITHSCORE]"),
     keyed("zrevrank", -3, FAST_READ, KEY, |c, r| rank(c, r, true), "key member [WITHSCORE]"),

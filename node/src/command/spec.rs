@@ -24,6 +24,8 @@ pub(crate) struct Spec {
     pub(crate) event: &'static str,
     /// If its reply is null, it waits for one of its keys to hold this, and runs again.
     pub(crate) blocks_for: Option<Kind>,
+    /// The word that usually names an element, which is worth loading early.
+    pub(crate) element_at: Option<u8>,
 }
 
 /// The rows of one heading in the manual. They live beside their handlers.
@@ -94,7 +96,17 @@ impl Spec {
         handler: Handler,
         usage: &'static str,
     ) -> Self {
-        Self { name, arity, flags, keys: KeyPositions::NONE, handler, usage, event: name, blocks_for: None }
+        Self {
+            name,
+            arity,
+            flags,
+            keys: KeyPositions::NONE,
+            handler,
+            usage,
+            event: name,
+            blocks_for: None,
+            element_at: None,
+        }
     }
 
     /// Lets the keys of different slots be run apart.
@@ -110,6 +122,10 @@ impl Spec {
 
     pub(super) const fn event(self, event: &'static str) -> Self {
         Self { event, ..self }
+    }
+
+    pub(super) const fn element_at(self, word: u8) -> Self {
+        Self { element_at: Some(word), ..self }
     }
 
     pub(super) const fn blocks_for(self, kind: Kind) -> Self {

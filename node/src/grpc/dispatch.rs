@@ -64,7 +64,7 @@ impl Dispatch {
             let prepare = |command: &Command| {
                 let (spec, options) = route::check(command)?;
                 let is_keyed = matches!(spec.handler, Handler::Keyed(..));
-                Ok((is_keyed.then(|| batch.prepare(spec, spec.keys.first_of(&command.args), options.db)), options))
+                Ok((is_keyed.then(|| batch.prepare(spec, &command.args, options.db)), options))
             };
             let group: SmallVec<[Result<Checked>; GROUP]> = self.commands.iter().take(GROUP).map(prepare).collect();
             batch.prefetch(group.iter().filter_map(|checked| checked.as_ref().ok()?.0));

@@ -134,7 +134,7 @@ impl Connection {
                 args.extend(parser.command(index, input));
                 steps.push(match (command::resolve(&args), &mut batch) {
                     (Ok(spec @ Spec { handler: Handler::Keyed(..), .. }), Some(batch)) => {
-                        Step::Keyed(batch.prepare(spec, spec.keys.first_of(&args), session.db))
+                        Step::Keyed(batch.prepare(spec, &args, session.db))
                     }
                     (Ok(spec), _) => Step::Other(spec),
                     (Err(_), _) => Step::Invalid,

@@ -50,6 +50,7 @@ pub(crate) struct Prepared {
     pub(crate) slot: u16,
     db: u8,
     hash: u64,
+    element_hash: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -93,20 +94,26 @@ impl<'a> Batch<'a> {
 
     /// Hashes a keyed command's first key, and starts loading what is kept about its slot.
     #[inline]
-    pub(crate) fn prepare(&mut self, spec: &'static Spec, first_key: &[u8], db: u8) -> Prepared {
+    pub(crate) fn prepare(&mut self, spec: &'static Spec, args: &[impl AsRef<[u8]>], db: u8) -> Prepared {
+        let first_key = spec.keys.first_of(args);
         let slot = slot_of(first_key);
         let shard = self.shard(slot);
         shard.sink.prefetch(slot);
         shard.prefetch_table(slot, db);
-        Prepared { spec, slot, db, hash: self.view.hasher.hash(first_key) }
+        let (hasher, element) = (self.view.hasher, spec.element_at.and_then(|word| args.get(usize::from(word))));
+        let element_hash = element.map(|name| hasher.hash(name.as_ref()));
+        Prepared { spec, slot, db, hash: hasher.hash(first_key), element_hash }
     }
 
-    /// Loads the commands' buckets and then their entries, so that their cache misses overlap.
+    /// Loads the commands' buckets, then their entries and then their elements, so that their cache misses overlap.
     #[inline]
     pub(crate) fn prefetch(&mut self, commands: impl Iterator<Item = Prepared> + Clone) {
-        let keys = commands.map(|command| Key { bytes: &[], slot: command.slot, db: command.db, hash: command.hash });
-        keys.clone().for_each(|key| self.shard(key.slot).prefetch_bucket(&key));
-        keys.for_each(|key| self.shard(key.slot).prefetch_entry(&key));
+        let key = |command: Prepared| Key { bytes: &[], slot: command.slot, db: command.db, hash: command.hash };
+        commands.clone().for_each(|command| self.shard(command.slot).prefetch_bucket(&key(command)));
+        commands.clone().for_each(|command| self.shard(command.slot).prefetch_entry(&key(command)));
+        for (command, hash) in commands.filter_map(|command| Some((command, command.element_hash?))) {
+            self.shard(command.slot).prefetch_element(&key(command), hash);
+        }
     }
 
     /// Lets go of the shard that is still held, before anything that may lock one.
@@ -146,16 +153,17 @@ impl<'a> Batch<'a> {
         if spec.blocks_for.is_some() || spec.flags.has(Flags::BY_SHA) && lacks_script() {
             return Err(Obstacle::NotHere(Outcome::Hold));
         }
-        let mut slots: SmallVec<[u16; 8]> = smallvec![slot];
-        if !spec.keys.is_single() {
-            slots.extend(spec.keys.indexes(args).map(|index| slot_of(args[index])).filter(|&other| other != slot));
-            let may_span = self.view.is_alone || matches!(spec.handler, Handler::Keyed(_, Some(_)));
-            if slots.len() > 1 && !(may_span && options.routing == Routing::Forward) {
-                return Err(Obstacle::Refused(Error::CROSS_SLOT));
-            }
-            slots.sort_unstable();
-            slots.dedup();
+        if spec.keys.is_single() {
+            return self.run_with_room(command, &[slot], args, options, reply);
         }
+        let mut slots: SmallVec<[u16; 8]> = smallvec![slot];
+        slots.extend(spec.keys.indexes(args).map(|index| slot_of(args[index])).filter(|&other| other != slot));
+        let may_span = self.view.is_alone || matches!(spec.handler, Handler::Keyed(_, Some(_)));
+        if slots.len() > 1 && !(may_span && options.routing == Routing::Forward) {
+            return Err(Obstacle::Refused(Error::CROSS_SLOT));
+        }
+        slots.sort_unstable();
+        slots.dedup();
         match self.run_with_room(command, &slots, args, options, reply) {
             Err(Obstacle::NotHere(_)) if slots.len() > 1 => Err(Obstacle::NotHere(Outcome::Split)),
             result => result,

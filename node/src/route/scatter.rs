@@ -208,7 +208,7 @@ impl<'a> Scatter<'a> {
         }
         let Job { spec, options, .. } = self.jobs[part.job];
         let (args, mut reply) = (borrow(&part.args), ValueReply::default());
-        let command = batch.prepare(spec, spec.keys.first_of(&args), options.db);
+        let command = batch.prepare(spec, &args, options.db);
         match batch.run(command, &args, options, &mut reply) {
             Outcome::Done => Ok(reply.take()),
             outcome => Err(*round.fates.entry(part.slots.start).or_insert(outcome)),

@@ -140,7 +140,7 @@ impl Checker {
             };
             let (mut batch, mut reply) =
                 (Batch::at(&process.replicator, view, machine.clock(now), now), ValueReply::default());
-            let prepared = batch.prepare(command::resolve(&args).unwrap(), args[1], 0);
+            let prepared = batch.prepare(command::resolve(&args).unwrap(), &args, 0);
             if batch.run(prepared, &args, Options { db: 0, routing: Routing::Direct, ack: Some(ack) }, &mut reply)
                 != Outcome::Done
             {

@@ -108,8 +108,11 @@ impl<'a> Element<'a> {
         if !self.value.is_empty() {
             write_varint(self.value.len(), &mut write);
         }
-        write(self.name);
-        write(self.value);
+        for bytes in [self.name, self.value] {
+            if !bytes.is_empty() {
+                write(bytes);
+            }
+        }
         if self.order != 0 {
             let distance = self.order.abs_diff(MIDDLE);
             let zeros = distance.trailing_zeros() / 8 % 8;

@@ -48,6 +48,12 @@ impl Large {
         }
     }
 
+    /// Starts loading the element whose name has this hash.
+    #[inline]
+    pub(crate) fn prefetch(&self, name_hash: u64) {
+        self.by_name.prefetch(name_hash >> (64 - POSITION_BITS));
+    }
+
     /// Makes `new`, or nothing, the element `id`. Returns whether there was one.
     pub(crate) fn set(&mut self, id: ElementId<'_>, new: Option<&Element<'_>>) -> bool {
         let unordered = new.map(|new| Element { order: 0, ..*new });

@@ -49,15 +49,25 @@ impl Leaf {
         (number(&self.slots()[index]), Element::decode(&mut encoded))
     }
 
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        (0..self.bytes.len().min(MAX_LEAF_BYTES).div_ceil(64)).for_each(|line| prefetch_index(&*self.bytes, line * 64));
+    }
+
     /// Where the key is, or else where it would go.
     #[inline]
     pub(super) fn seek(&self, (wanted, name): SortKey<'_>) -> Result<usize, usize> {
-        // The element's line is not known until the slots have been read, and this spares it a second wait.
-        (1..self.bytes.len().min(MAX_LEAF_BYTES).div_ceil(64)).for_each(|line| prefetch_index(&*self.bytes, line * 64));
         let slots = self.slots();
-        let mut index = slots.partition_point(|slot| number(slot) < wanted);
+        // A list is changed at its ends.
+        let mut index = match slots {
+            [first, ..] if wanted <= number(first) => 0,
+            [.., last] if wanted > number(last) => return Err(slots.len()),
+            _ => slots.partition_point(|slot| number(slot) < wanted),
+        };
         while slots.get(index).is_some_and(|slot| number(slot) == wanted) {
-            match self.get(index).1.name.cmp(name) {
+            // `memcmp` can be very slow on empty slices, whose pointers are not mapped.
+            let found = self.get(index).1.name;
+            match if name.is_empty() { found.len().cmp(&0) } else { found.cmp(name) } {
                 Ordering::Less => index += 1,
                 Ordering::Equal => return Ok(index),
                 Ordering::Greater => break,

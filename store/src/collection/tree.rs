@@ -59,6 +59,12 @@ impl Tree {
         leaf.seek(key).ok().map(|index| leaf.get(index).1)
     }
 
+    /// Starts loading the leaf that has this number.
+    #[inline]
+    pub(super) fn prefetch(&self, number: u64) {
+        self.leaf_of((number, &[]), |_| {}).prefetch();
+    }
+
     /// How many keys are lower than this one.
     pub(super) fn rank(&self, key: SortKey<'_>) -> usize {
         let mut passed = 0;

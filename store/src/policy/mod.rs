@@ -125,5 +125,5 @@ pub(crate) trait Policy<R>: Send {
 pub(crate) trait ElementPolicy<R> {
     fn touch(&mut self, residents: &R, hash: u64);
     /// Which of these elements, each a hash and a size, should go. Unless one `must`, none if a whole entry should go first.
-    fn choose(&mut self, residents: &R, elements: &[(u64, usize)], must: bool) -> Option<usize>;
+    fn choose(&mut self, residents: &mut R, elements: &[(u64, usize)], must: bool) -> Option<usize>;
 }

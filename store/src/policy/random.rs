@@ -17,7 +17,7 @@ impl<R: Residents> Policy<R> for Random {
     fn touch(&mut self, _: &mut R, _: Id) {}
 
     fn evict(&mut self, residents: &mut R) -> Option<Id> {
-        self.0.any().inspect(|&id| self.0.remove(residents, id))
+        self.0.any(residents).inspect(|&id| self.0.remove(residents, id))
     }
 
     fn heap_bytes(&self) -> usize {

@@ -99,7 +99,7 @@ impl<R: Residents> ElementPolicy<R> for Score {
         self.elements.add(hash, marks);
     }
 
-    fn choose(&mut self, residents: &R, elements: &[(u64, usize)], must: bool) -> Option<usize> {
+    fn choose(&mut self, residents: &mut R, elements: &[(u64, usize)], must: bool) -> Option<usize> {
         let entries: Vec<Item> = self.pool.candidates(residents).iter().map(|&id| item(residents, id)).collect();
         let mut sample: Vec<Option<Item>> = Vec::with_capacity(elements.len());
         sample.extend(elements.iter().map(|&(hash, bytes)| Some((self.elements.get(hash)?, bytes))));

@@ -144,15 +144,15 @@ impl<S: ChangeSink> Shard<S> {
         };
         let collection = self.entries.get(handle).collection();
         let ranks = (0..ELEMENT_SAMPLES).map(|_| self.rng.random_range(0..collection.len()));
-        let sample: Vec<_> = ranks.filter_map(|rank| collection.at(rank)).collect();
-        let sized = sample.iter().map(|element| {
-            let bytes = element.name.len() + element.value.len() + ELEMENT_OVERHEAD_BYTES;
-            (element.id().hash(collection.kind(), key.hash), bytes)
+        let (kind, ranks): (_, Vec<usize>) = (collection.kind(), ranks.collect());
+        let sized = ranks.iter().filter_map(|&rank| collection.at(rank)).map(|element| {
+            (element.id().hash(kind, key.hash), element.name.len() + element.value.len() + ELEMENT_OVERHEAD_BYTES)
         });
         let sized: Vec<(u64, usize)> = sized.collect();
-        let chosen = self.tracker.elements().and_then(|policy| policy.choose(&self.entries, &sized, must));
-        if let Some((name, order)) = chosen.map(|index| (sample[index].name.to_vec(), sample[index].order)) {
-            self.edit_as_it_is(key, collection.kind()).remove_for(ElementId { name: &name, order }, Cause::Evicted);
+        let chosen = self.tracker.elements().and_then(|policy| policy.choose(&mut self.entries, &sized, must));
+        let element = chosen.and_then(|index| self.entries.get(handle).collection().at(ranks[index]));
+        if let Some((name, order)) = element.map(|element| (element.name.to_vec(), element.order)) {
+            self.edit_as_it_is(key, kind).remove_for(ElementId { name: &name, order }, Cause::Evicted);
             self.stats.evicted_elements += 1;
         }
         self.trimmed.push_back(owned);

@@ -145,6 +145,13 @@ impl<S: ChangeSink> Shard<S> {
         }
     }
 
+    /// A fourth step, for the element of a large collection whose name has this hash.
+    #[inline]
+    pub fn prefetch_element(&self, key: &Key<'_>, name_hash: u64) {
+        let handle = self.index.table(key.slot, key.db).and_then(|table| table.find(key.hash, |_| true));
+        handle.and_then(|handle| self.entries.get(handle).large).inspect(|large| large.prefetch(name_hash));
+    }
+
     /// The key's entry, unless it is missing or has expired. In a led slot, its expired elements are gone too.
     #[inline]
     pub fn get(&mut self, key: &Key<'_>, now_ms: u64, access: Access) -> Option<Entry<'_>> {

@@ -147,7 +147,7 @@ impl<S: ChangeSink> Editor<'_, S> {
     /// Has the editor follow the rules for its collection's elements.
     #[inline]
     pub(super) fn with_rules(mut self) -> Self {
-        let Self { shard, key, .. } = &self;
+        let (shard, key) = (&*self.shard, self.key);
         if shard.may_renew(self.handle) && shard.leads(key.slot) {
             let own = self.handle.map(|handle| shard.entries.get(handle).retention).unwrap_or_default();
             self.renewal = shard.entries.prefixes.applied(key.bytes, own).renewal.filter(|it| it.of_elements);

@@ -106,7 +106,7 @@ fn the_default_evicts_a_huge_cold_value_before_many_small_ones() {
     let mut shard = primary("auto", Discard);
     (0..20_000).for_each(|id| put(&mut shard, id % 10_000, 100, None));
     put(&mut shard, "huge", 1 << 20, None);
-    (10_000..10_100).for_each(|id| put(&mut shard, id, 100, None));
+    (10_000..10_200).for_each(|id| put(&mut shard, id, 100, None));
     assert!(shard.evict() && !read(&mut shard, "huge"));
 }
 

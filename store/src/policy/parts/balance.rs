@@ -5,7 +5,7 @@
 use super::{GhostLists, Queues};
 use crate::policy::{Id, Residents};
 
-pub(crate) const RECENT: usize = 0;
+const RECENT: usize = 0;
 pub(crate) const FREQUENT: usize = 1;
 
 #[derive(Default)]

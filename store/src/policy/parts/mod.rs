@@ -6,11 +6,12 @@ mod frequencies;
 mod ghost_lists;
 mod ghosts;
 mod heat;
+mod nursery;
 mod pool;
 mod queues;
 mod turnover;
 
-pub(super) use balance::{Balance, FREQUENT, RECENT};
+pub(super) use balance::{Balance, FREQUENT};
 pub(super) use epochs::Epochs;
 pub(super) use frequencies::Frequencies;
 pub(super) use ghost_lists::GhostLists;

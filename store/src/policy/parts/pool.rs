@@ -6,7 +6,8 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use smallvec::SmallVec;
 
-use crate::policy::{Id, Residents, Roster, Was};
+use super::nursery::{NUMBERS, Nursery};
+use crate::policy::{Id, MAX_STEPS, Residents, Roster, Was};
 
 /// The link that holds an entry's place in the pool.
 const PLACE: usize = 0;
@@ -20,8 +21,10 @@ const RUNNERS_UP: usize = 3;
 /// Tiers grow by chunks of this many, so that growing never copies much.
 const CHUNK: usize = 1 << 14;
 
-/// An index in a tier, times the number of tiers, plus the tier.
+/// An index in a tier, times the number of tiers, plus the tier. Or `NURSED` plus a number in the nursery.
 type Place = u32;
+const NURSED: Place = Place::MAX - (NUMBERS - 1) as Place;
+
 pub(crate) type Candidates = SmallVec<[Id; 24]>;
 
 #[derive(Default)]
@@ -32,6 +35,7 @@ struct Tier {
 }
 
 pub(crate) struct Pool {
+    nursery: Nursery,
     tiers: [Tier; TIERS],
     /// Places rather than ids: if another entry is there by now, it is as good a sample as any.
     runners_up: SmallVec<[Place; RUNNERS_UP]>,
@@ -40,31 +44,36 @@ pub(crate) struct Pool {
 
 impl Default for Pool {
     fn default() -> Self {
-        Self { tiers: Default::default(), runners_up: SmallVec::new(), rng: SmallRng::seed_from_u64(0) }
+        let (nursery, tiers, runners_up) = Default::default();
+        Self { nursery, tiers, runners_up, rng: SmallRng::seed_from_u64(0) }
     }
 }
 
 impl Pool {
+    /// The entries that are out of the nursery.
     pub(crate) fn len(&self) -> usize {
         self.tiers.iter().map(|tier| tier.len).sum()
     }
 
     pub(crate) fn heap_bytes(&self) -> usize {
-        self.len() * size_of::<Id>()
+        self.len() * size_of::<Id>() + self.nursery.heap_bytes()
     }
 
     #[inline]
     pub(crate) fn add(&mut self, residents: &mut impl Residents, id: Id, marks: u32) {
-        let bytes = residents.bytes(id);
-        let tier = tier_of(bytes);
-        residents.set_link(id, PLACE, (self.tiers[tier].len * TIERS + tier) as Place);
+        residents.set_link(id, PLACE, NURSED + self.nursery.push(id, residents.bytes(id)) as Place);
         residents.set_link(id, MARKS, marks);
-        self.tiers[tier].push(id);
-        self.tiers[tier].bytes += bytes;
+        for _ in 0..MAX_STEPS {
+            if !self.nursery.overflows(residents.capacity()) {
+                break;
+            }
+            self.graduate(residents);
+        }
     }
 
     /// Each entry is as likely as any other.
-    pub(crate) fn any(&mut self) -> Option<Id> {
+    pub(crate) fn any(&mut self, residents: &mut impl Residents) -> Option<Id> {
+        while self.len() == 0 && self.graduate(residents) {}
         let rank = self.rng.random_range(0..self.len().max(1));
         self.at(rank)
     }
@@ -75,9 +84,10 @@ impl Pool {
         (0..count).filter_map(move |step| self.at(step * len / count))
     }
 
-    /// Entries to choose a victim from, some perhaps twice. The newest are among them, so one that is not worth
-    /// keeping need not wait to be drawn.
-    pub(crate) fn candidates(&mut self, residents: &impl Residents) -> Candidates {
+    /// Entries to choose a victim from, some perhaps twice. The last to leave the nursery are among them, so one
+    /// that is not worth keeping need not wait to be drawn.
+    pub(crate) fn candidates(&mut self, residents: &mut impl Residents) -> Candidates {
+        while self.len() == 0 && self.graduate(residents) {}
         let mut ids = Candidates::new();
         let mut draw = |tier: &Tier, index: usize| {
             if let Some(id) = tier.get(index) {
@@ -123,6 +133,26 @@ impl Pool {
         Some(victim)
     }
 
+    /// Returns false if the nursery is empty.
+    #[inline]
+    fn graduate(&mut self, residents: &mut impl Residents) -> bool {
+        let Some(oldest) = self.nursery.pop() else { return false };
+        if let Some(id) = oldest {
+            self.nursery.bytes -= residents.bytes(id);
+            self.put_in(residents, id);
+        }
+        true
+    }
+
+    #[inline]
+    fn put_in(&mut self, residents: &mut impl Residents, id: Id) {
+        let bytes = residents.bytes(id);
+        let tier = tier_of(bytes);
+        residents.set_link(id, PLACE, (self.tiers[tier].len * TIERS + tier) as Place);
+        self.tiers[tier].push(id);
+        self.tiers[tier].bytes += bytes;
+    }
+
     fn at(&self, mut rank: usize) -> Option<Id> {
         self.tiers.iter().find_map(|tier| {
             let found = tier.get(rank);
@@ -134,6 +164,11 @@ impl Pool {
     #[inline]
     fn take_out(&mut self, residents: &mut impl Residents, id: Id, bytes: usize) {
         let place = residents.link(id, PLACE);
+        if let Some(number) = place.checked_sub(NURSED) {
+            *self.nursery.at(number as usize) = None;
+            self.nursery.bytes -= bytes;
+            return;
+        }
         let (tier, index) = (&mut self.tiers[place as usize % TIERS], place as usize / TIERS);
         tier.bytes -= bytes;
         if let Some(last) = tier.pop().filter(|_| index < tier.len) {
@@ -146,13 +181,16 @@ impl Pool {
 impl<R: Residents> Roster<R> for Pool {
     fn moved(&mut self, residents: &mut R, was: Was, id: Id) {
         let (place, bytes) = (residents.link(id, PLACE) as usize, residents.bytes(id));
-        if tier_of(bytes) == place % TIERS {
+        if let Some(number) = place.checked_sub(NURSED as usize) {
+            *self.nursery.at(number) = Some(id);
+            self.nursery.bytes = self.nursery.bytes - was.bytes + bytes;
+        } else if tier_of(bytes) == place % TIERS {
             let (tier, index) = (&mut self.tiers[place % TIERS], place / TIERS);
             tier.chunks[index / CHUNK][index % CHUNK] = id;
             tier.bytes = tier.bytes - was.bytes + bytes;
         } else {
             self.take_out(residents, id, was.bytes);
-            self.add(residents, id, residents.link(id, MARKS));
+            self.put_in(residents, id);
         }
     }
 
