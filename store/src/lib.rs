@@ -23,6 +23,6 @@ pub use key::{DATABASES, Key, KeyHasher};
 pub use kind::Kind;
 pub use memory::{MAX_SHARD_BYTES, OutOfMemory};
 pub use policy::Eviction;
-pub use retention::{Prefixes, Renewal, Retention};
+pub use retention::{Prefixes, Renewal, Retention, Terms};
 pub use shadow::{MIN_Z, Recorded, Simulation, Standing, Standings, z_score};
 pub use shard::{Access, Detached, Editor, KeyCount, Shard, ShardConfig, Stats};

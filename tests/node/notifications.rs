@@ -32,6 +32,8 @@ async fn one_subscriber_hears_of_each_change_on_any_node_once_expiry_included() 
             }
         }
         if round == 0 {
+            // A successor that had not heard of the last expiry would announce it again.
+            cluster.await_replication(1).await;
             cluster[2].kill();
             cluster.settle().await;
         }

@@ -15,7 +15,7 @@ fn a_bad_flag_value_is_named_in_one_line() {
     let cases = [
         ("--max-memory", "lots"),
         ("--max-memory", "100"),
-        ("--eviction", "mru"),
+        ("--eviction", "newest"),
         ("--listen", "7400"),
         ("--seeds", "a:1,b"),
         ("--threads", "0"),

@@ -27,6 +27,12 @@ pub(super) fn number(field: &[u8]) -> Option<u64> {
     str::from_utf8(field.strip_suffix(b".0").unwrap_or(field)).ok()?.parse().ok()
 }
 
+/// A size as a spreadsheet may write it, such as `1.2E+06`.
+pub(super) fn scientific(field: &[u8]) -> Option<u64> {
+    let text = str::from_utf8(field).ok().filter(|text| text.contains("E+") || text.contains("e+"))?;
+    text.parse::<f64>().ok().filter(|size| *size >= 0.0).map(|size| size.round() as u64)
+}
+
 fn without_spaces(text: &[u8]) -> &[u8] {
     &text[text.iter().take_while(|&&byte| byte == b' ').count()..]
 }

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::fields::{number, split};
+use super::fields::{number, scientific, split};
 use super::table::{Table, is_header};
 use super::{Line, Request, TraceError, monitor};
 
@@ -59,6 +59,8 @@ impl Layout {
             }
         };
         if let Some(separator) = separator {
+            // Excel's note of the separator.
+            lines.pop_front_if(|(_, line)| line.starts_with(b"sep="));
             let is_header = |(_, line): &Line| split(line, separator).is_ok_and(|row| row.len() > 1 && is_header(&row));
             let titles = lines.iter().take(MAX_TITLE_LINES + 1).position(is_header).unwrap_or(0);
             lines.drain(..titles);
@@ -114,7 +116,7 @@ fn separates(separator: u8, lines: &VecDeque<Line>, has_columns: bool) -> bool {
         let is_numeric = |row: &&Vec<Vec<u8>>| row.iter().all(|field| number(field).is_some());
         return is_even && (has_columns || wide.iter().skip(usize::from(is_header(wide[0]))).all(is_numeric));
     }
-    let sized = wide.iter().filter(|row| row.len() == 2 && number(&row[1]).is_some()).count();
+    let sized = wide.iter().filter(|row| row.len() == 2 && number(&row[1]).or(scientific(&row[1])).is_some()).count();
     let has_header = wide.first().is_some_and(|row| is_header(row));
     is_even || is_most(sized) || has_header || has_columns && !wide.is_empty()
 }

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::fields::{number, split};
+use super::fields::{number, scientific, split};
 use super::{Hints, Line, Request, TraceError, quote};
 
 /// The names that a header may use, without case or punctuation. The likeliest come first.
@@ -29,6 +29,8 @@ pub(super) struct Table {
     /// The first row with a size, and the first without.
     first_sized: Option<u64>,
     first_bare: Option<u64>,
+    /// The last row, if it looks like a sum.
+    total: Option<u64>,
 }
 
 impl Table {
@@ -67,7 +69,7 @@ impl Table {
         let (operation, width) = (named(OPERATION_NAMES), first.len().max(2));
         let header = header.map(<[_]>::to_vec);
         lines.pop_front_if(|_| header.is_some());
-        Ok(Self { separator, key, size, operation, width, header, first_sized: None, first_bare: None })
+        Ok(Self { separator, key, size, operation, width, header, first_sized: None, first_bare: None, total: None })
     }
 
     /// `None` for the header again, as files that are joined have it.
@@ -82,11 +84,15 @@ impl Table {
         }
         let field = |column: Option<usize>| row.get(column?).filter(|field| !field.is_empty());
         let not_a_size = |field: &[u8]| format!("{} is not a whole number of bytes", quote(field));
-        let size = field(self.size).map(|field| number(field).ok_or_else(|| not_a_size(field))).transpose()?;
+        let size = field(self.size)
+            .map(|field| number(field).or(scientific(field)).ok_or_else(|| not_a_size(field)))
+            .transpose()?;
         let is_read = field(self.operation).is_none_or(|word| find(std::slice::from_ref(word), WRITES).is_none());
         let key = row.get_mut(self.key).map(std::mem::take).filter(|key| !key.is_empty());
         let key = key.ok_or_else(|| format!("{} has no key in column {}", quote(text), self.key + 1))?;
-        if size.is_some() || !text.contains(&self.separator) {
+        self.total = key.eq_ignore_ascii_case(b"total").then_some(line);
+        // Under a header, an empty field is a size that is not known.
+        if size.is_some() || self.header.is_none() || !text.contains(&self.separator) {
             if size.is_some() { &mut self.first_sized } else { &mut self.first_bare }.get_or_insert(line);
         }
         Ok(Some(Request { key, size: size.map(|size| size.try_into().unwrap_or(usize::MAX)), is_read }))
@@ -94,8 +100,10 @@ impl Table {
 
     /// Rows may differ in form, but that is also how a title or a total would show.
     pub(super) fn warning(&self) -> Option<String> {
-        let (sized, bare) = self.first_sized.zip(self.first_bare)?;
-        Some(format!("line {sized} has a size and line {bare} has none; check that both are requests"))
+        let mixed =
+            |(sized, bare)| format!("line {sized} has a size and line {bare} has none; check that both are requests");
+        let total = |line| format!("line {line} was read as a request, but may be a total");
+        self.first_sized.zip(self.first_bare).map(mixed).or(self.total.map(total))
     }
 }
 

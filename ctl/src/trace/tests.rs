@@ -147,6 +147,7 @@ fn monitor_output_gives_its_reads_and_the_sizes_of_its_writes() {
 fn what_may_have_been_meant_otherwise_is_read_with_a_warning() {
     for (file, keys, warning) in [
         ("\na,1.0\nb,2\nTotal", ["a", "b", "Total"], "line 2 has a size and line 4 has none"),
+        ("sep=;\na;1E+01\nb;2\nTotal;12", ["a", "b", "Total"], "line 4 was read as a request"),
         ("a\nb\nc,2", ["a", "b", "c,2"], "line 3 was read as one key"),
     ] {
         let mut trace = Trace::new(file.as_bytes(), &Hints::default(), 100).unwrap();

@@ -1,4 +1,4 @@
-use ringcache_store::{Access, Kind};
+use ringcache_store::{Access, Kind, Terms};
 
 use super::args::integer;
 use super::rows::*;
@@ -39,7 +39,7 @@ fn add(call: &mut Call<'_, '_>, amount: i64, reply: &mut dyn Reply) -> Result {
     let sum = sum.ok_or(OVERFLOW)?;
     let deadline_ms = old.and_then(|old| old.deadline_ms);
     let (shard, key) = call.key();
-    shard.put(&key, itoa::Buffer::new().format(sum).as_bytes(), deadline_ms)?;
+    shard.put_as(&key, Kind::String, itoa::Buffer::new().format(sum).as_bytes(), Terms::keeping(deadline_ms))?;
     reply.integer(sum);
     Ok(())
 }
@@ -50,7 +50,7 @@ fn incr_by_float(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let sum = add_decimals(old.map_or(b"0", |old| old.value), amount)?;
     let deadline_ms = old.and_then(|old| old.deadline_ms);
     let (shard, key) = call.key();
-    shard.put(&key, sum.as_bytes(), deadline_ms)?;
+    shard.put_as(&key, Kind::String, sum.as_bytes(), Terms::keeping(deadline_ms))?;
     reply.string(&sum);
     Ok(())
 }

@@ -211,21 +211,25 @@ impl Gathered {
 
     /// Makes them the value of the key that is this word, or deletes it if there are none. Replies with their number.
     pub(super) fn store(&self, call: &mut Call<'_, '_>, index: usize, kind: Kind, reply: &mut dyn Reply) -> Result {
-        let copies = if kind == Kind::SortedSet { 2 } else { 1 };
+        let bytes = if kind == Kind::SortedSet { 2 } else { 1 } * (self.bytes.len() + self.ends.len() * OVERHEAD_BYTES);
+        let (now_ms, key) = (call.now_ms, call.key_at(index).1);
         if !self.ends.is_empty() {
-            call.reserve(copies * (self.bytes.len() + self.ends.len() * OVERHEAD_BYTES))?;
+            call.check_pin(&key, bytes)?;
+            call.make_way(bytes)?;
         }
-        let (shard, key) = call.key_at(index);
         check_collection_key(&key)?;
-        shard.discard(&key, if self.ends.is_empty() { Cause::Deleted } else { Cause::Replaced });
-        let (mut editor, mut start) = (call.edit(index, kind)?, 0);
-        for &(end, order) in &self.ends {
-            let bytes = &self.bytes[std::mem::replace(&mut start, end)..end];
-            match kind {
-                Kind::List => _ = editor.insert_item(usize::MAX, bytes, None)?,
-                _ => _ = editor.put(&Element { order, ..Element::named(bytes) })?,
+        call.shard_of(key.slot).replacing(&key, |shard| -> Result {
+            shard.discard(&key, if self.ends.is_empty() { Cause::Deleted } else { Cause::Replaced });
+            let (mut editor, mut start) = (shard.edit(key, kind, now_ms).ok_or(Error::WRONG_TYPE)?, 0);
+            for &(end, order) in &self.ends {
+                let bytes = &self.bytes[std::mem::replace(&mut start, end)..end];
+                match kind {
+                    Kind::List => _ = editor.insert_item(usize::MAX, bytes, None)?,
+                    _ => _ = editor.put(&Element { order, ..Element::named(bytes) })?,
+                }
             }
-        }
+            Ok(())
+        })?;
         reply.integer(self.ends.len() as i64);
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! Updates of a value that is plain bytes. A patch stores and replicates only the bytes that change.
 
-use ringcache_store::Kind;
 use ringcache_store::sketch::{Draft, MAX_SKETCH_BYTES, Patch};
+use ringcache_store::{Kind, Terms};
 
 use super::{Call, Error, MAX_ARG_BYTES, Result};
 
@@ -43,7 +43,7 @@ pub(super) fn write_at(
     reserve_growth(call, old_len, len)?;
     let (shard, key) = call.key();
     if old_len == 0 && shard.peek(&key).is_none() {
-        shard.put_as(&key, kind, if offset == 0 { bytes } else { &[] }, None)?;
+        shard.put_as(&key, kind, if offset == 0 { bytes } else { &[] }, Terms::default())?;
         if offset == 0 {
             return Ok(len);
         }
@@ -57,7 +57,7 @@ pub(super) fn replace(call: &mut Call<'_, '_>, kind: Kind, value: &[u8]) -> Resu
     let (old_len, deadline_ms) = call.peek(1).map_or((0, None), |old| (old.value.len(), old.deadline_ms));
     reserve_growth(call, old_len, value.len())?;
     let (shard, key) = call.key();
-    Ok(shard.put_as(&key, kind, value, deadline_ms)?)
+    Ok(shard.put_as(&key, kind, value, Terms::keeping(deadline_ms))?)
 }
 
 fn reserve_growth(call: &mut Call<'_, '_>, old_len: usize, len: usize) -> Result {

@@ -40,12 +40,17 @@ impl<'a> Call<'a, '_> {
             return Ok(());
         }
         let (mut is_pinned, mut replaced) = (false, 0);
-        for index in spec.keys.indexes(self.args) {
+        // These store under their one key, each key that has a value, or their second. The others work out a result,
+        // and ask about that.
+        let moves = spec.keys == TWO_KEYS;
+        let keys = spec.keys.indexes(self.args).filter(|_| spec.keys.is_single() || spec.keys.step > 1 || moves);
+        for index in keys.skip(usize::from(moves)) {
             let (shard, key) = self.key_at(index);
             if shard.retention_of(&key).is_pinned {
                 is_pinned = true;
                 let is_string = shard.peek(&key).is_some_and(|entry| entry.kind == Kind::String);
-                replaced += shard.bytes_of(&key).filter(|_| is_string).unwrap_or(0);
+                let is_replaced = is_string && !matches!(spec.name, "append" | "setrange");
+                replaced += shard.bytes_of(&key).filter(|_| is_replaced).unwrap_or(0);
             }
         }
         if is_pinned { self.check_pin_quota(bytes().saturating_sub(replaced)) } else { Ok(()) }
@@ -63,7 +68,7 @@ impl<'a> Call<'a, '_> {
         let (settings, pinned) = (&self.view.map.settings, self.keyspace.pinned_bytes() as u64);
         let copies = (u64::from(settings.replicas) + 1).min(self.view.map.nodes().count().max(1) as u64);
         let quota = self.keyspace.budget.max_memory() / 100 * u64::from(settings.pin_quota_percent) / copies;
-        if pinned + bytes as u64 <= quota {
+        if bytes == 0 || pinned + bytes as u64 <= quota {
             return Ok(());
         }
         let [pinned, quota, bytes] = [pinned, quota, bytes as u64].map(size::format);

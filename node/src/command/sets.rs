@@ -26,7 +26,10 @@ fn add(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let (names, mut added) = (&call.args[2..], 0);
     let mut set = call.edit(1, Set)?;
     for name in names {
-        added += i64::from(set.view().find(name).is_none() && set.put(&Element::named(name))?);
+        match set.view().find(name) {
+            Some(_) => set.touch(ElementId::named(name)),
+            None => added += i64::from(set.put(&Element::named(name))?),
+        }
     }
     reply.integer(added);
     Ok(())

@@ -1,8 +1,8 @@
 //! Sorted sets, a member at a time. See also [`sorted_ranges`](super::sorted_ranges), [`pops`](super::pops) and
 //! [`algebra`](super::algebra).
 
-use ringcache_store::Element;
 use ringcache_store::Kind::SortedSet;
+use ringcache_store::{Element, ElementId};
 
 use super::args::{Keyword, is};
 use super::double::double;
@@ -94,6 +94,8 @@ fn add(call: &mut Call<'_, '_>, reply: &mut dyn Reply, mut options: Options) -> 
         if let Some(score) = last.filter(|&new| old.is_none_or(|(old, _)| old != new)) {
             let (order, deadline_ms) = (Element::order_of(score), old.and_then(|(_, deadline_ms)| deadline_ms));
             counted += i64::from(set.put(&Element { name, value: &[], order, deadline_ms })? || options.counts_changes);
+        } else {
+            set.touch(ElementId::named(name));
         }
     }
     if options.increments {

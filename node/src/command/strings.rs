@@ -1,4 +1,4 @@
-use ringcache_store::{Access, Kind, Retention};
+use ringcache_store::{Access, Kind, Retention, Terms};
 
 use super::args::{Args, integer};
 use super::expiry::{TimeUnit, expire_or_delete, remaining_ms};
@@ -55,7 +55,7 @@ fn get_ex(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
         return Ok(());
     };
     let deadline_ms = options.deadline_ms(entry.deadline_ms, entry.deadline_ms, now_ms, "getex")?;
-    if deadline_ms == entry.deadline_ms {
+    if deadline_ms == entry.deadline_ms && (options.expiry.is_none() || entry.retention.renewal.is_none()) {
         reply.data(entry.value);
         return Ok(());
     }
@@ -177,7 +177,8 @@ fn set_with(call: &mut Call<'_, '_>, value: &[u8], options: &Options<'_>, name: 
     if holds && deadline_ms.is_some_and(|deadline_ms| deadline_ms <= now_ms) {
         shard.remove(&key, now_ms);
     } else if holds {
-        shard.put_retained(&key, Kind::String, value, deadline_ms, options.retention)?;
+        let keeps_ttl = options.expiry == Some(Expiry::Keep);
+        shard.put_as(&key, Kind::String, value, Terms { deadline_ms, keeps_ttl, asked: options.retention })?;
         if let Some(Expiry::Given(..)) = options.expiry {
             shard.sink.observers.announce(None, "expire", &key);
         }

@@ -104,7 +104,7 @@ impl Budget {
 
 impl Keyspace {
     /// Evicts until `bytes` more would fit, starting at the shard `near`. The caller holds no shard.
-    pub(crate) fn make_room(&self, bytes: usize, near: usize) -> Result<(), Shortage> {
+    pub(crate) fn make_room(&self, bytes: usize, near: Option<usize>) -> Result<(), Shortage> {
         if bytes > self.budget.max_write_bytes() {
             return Err(Shortage::TooLarge);
         }
@@ -136,7 +136,7 @@ impl Keyspace {
         }
         let mut freed = 0;
         while freed < wanted.min(16 * STEP_BYTES) {
-            let index = self.fuller_shard(self.budget.rival.load(Relaxed) % self.shards.len());
+            let index = self.fuller_shard(None);
             let Some(bytes) = self.evict_from(index, (wanted - freed).min(STEP_BYTES)) else { return 0 };
             freed += bytes.max(1);
         }
@@ -162,9 +162,7 @@ impl Keyspace {
     pub(super) fn keep_headroom(&self) -> bool {
         let (budget, headroom) = (&self.budget, self.budget.headroom.load(Relaxed));
         let wanted = headroom.min(budget.limit.saturating_sub(budget.used()) + STEP_BYTES / 2);
-        headroom > 0
-            && budget.excess(headroom) > 0
-            && self.make_room(wanted, budget.rival.load(Relaxed) % self.shards.len()).is_ok()
+        headroom > 0 && budget.excess(headroom) > 0 && self.make_room(wanted, None).is_ok()
     }
 
     /// What a shard that leads this many bytes will lead when the node is full, if all go on growing as they have.
@@ -180,15 +178,15 @@ impl Keyspace {
         self.shards.iter().map(|cell| bytes(cell).load(Relaxed)).sum()
     }
 
-    /// Of `near` and one other shard, taken in turn, the one that leads more. That keeps shards about equal under
-    /// pressure, so each one's policy sees a fair sample.
-    fn fuller_shard(&self, near: usize) -> usize {
-        if self.shards.len() == 1 {
-            return 0;
-        }
+    /// Of `near` and one other shard, taken in turn, the one that has more to evict. That keeps shards about equal
+    /// under pressure, so each one's policy sees a fair sample. With no `near`, the one that has most.
+    fn fuller_shard(&self, near: Option<usize>) -> usize {
+        let evictable = |index: usize| self.shards[index].evictable_bytes.load(Relaxed);
+        let Some(near) = near.filter(|_| self.shards.len() > 1) else {
+            return (0..self.shards.len()).max_by_key(|&index| evictable(index)).unwrap_or(0);
+        };
         let rival = self.budget.rival.fetch_add(1, Relaxed) % self.shards.len();
-        let led = |index: usize| self.shards[index].led_bytes.load(Relaxed);
-        if led(rival) > led(near) + led(near) / 32 { rival } else { near }
+        if evictable(rival) > evictable(near) + evictable(near) / 32 { rival } else { near }
     }
 
     /// Frees about this many bytes. Returns how many were live keys', or `None` if nothing could be freed.

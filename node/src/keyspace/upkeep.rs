@@ -33,7 +33,8 @@ pub(crate) async fn run_upkeep(keyspace: &Keyspace) {
         // One reading for the whole round: keys that fall due meanwhile wait, so a page is read once for many.
         let now_ms = clock::unix_ms();
         let mut busy: Vec<usize> = (0..keyspace.shard_count()).collect();
-        while !busy.is_empty() {
+        let round = Instant::now();
+        while !busy.is_empty() && round.elapsed() < INTERVAL {
             for index in std::mem::take(&mut busy) {
                 let start = Instant::now();
                 if keyspace.upkeep(index, now_ms, || start.elapsed() > SLICE) {
@@ -47,6 +48,8 @@ pub(crate) async fn run_upkeep(keyspace: &Keyspace) {
         while start.elapsed() < INTERVAL && keyspace.keep_headroom() {
             tokio::task::yield_now().await;
         }
-        tokio::time::sleep(INTERVAL).await;
+        if busy.is_empty() {
+            tokio::time::sleep(INTERVAL).await;
+        }
     }
 }

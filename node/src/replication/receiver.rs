@@ -72,7 +72,7 @@ impl Replicator {
         } else {
             0
         };
-        let full = self.keyspace.make_room(0, 0).is_err();
+        let full = self.keyspace.make_room(0, Some(0)).is_err();
         let refused = receiver.refused.iter().map(|(&slot, &offset)| (slot, offset)).collect();
         Ok(Acknowledgement { offset: receiver.offset, lease_until, shed: self.keyspace.budget.shed(), full, refused })
     }

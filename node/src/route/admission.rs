@@ -84,7 +84,7 @@ impl Batch<'_> {
             self.admit(admission, slot, spec, options)?;
         }
         self.release();
-        keyspace.make_room(bytes, keyspace.shard_of(slots[0])).map_err(|shortage| match shortage {
+        keyspace.make_room(bytes, Some(keyspace.shard_of(slots[0]))).map_err(|shortage| match shortage {
             Shortage::TooLarge => Obstacle::Refused(Error::too_large(bytes, keyspace.budget.max_memory())),
             // The primaries that this node follows have been asked to evict.
             Shortage::Full

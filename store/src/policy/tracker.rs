@@ -5,7 +5,7 @@
 //! pauses, and an entry's nine bytes belong to one policy at a time.
 
 use super::catalog::Scope;
-use super::{Capacity, ElementPolicy, Eviction, Id, Policy, Residents, Was};
+use super::{Capacity, ElementPolicy, Eviction, Id, MAX_STEPS, Policy, Residents, Was};
 
 /// The stamps. The other two are the policies', which take turns with them.
 const UNTRACKED: u8 = 0;
@@ -209,9 +209,9 @@ impl<R: Tracked> Tracker<R> {
         }
     }
 
-    /// The policy's next victim, now untracked.
+    /// The policy's next victim, now untracked. It may give up if many entries have just become exempt.
     pub(crate) fn victim(&mut self, residents: &mut R) -> Option<Id> {
-        loop {
+        for _ in 0..MAX_STEPS {
             self.hand_over(residents, HANDOVERS_PER_EVICTION);
             let id = self.policy.evict(residents)?;
             (self.len, self.bytes) = (self.len - 1, self.bytes - residents.bytes(id));
@@ -222,6 +222,7 @@ impl<R: Tracked> Tracker<R> {
             // The rules have changed, and nobody has looked at this entry since.
             self.track(residents, id);
         }
+        None
     }
 
     pub(crate) fn may_evict(&self, residents: &R, id: Id) -> bool {

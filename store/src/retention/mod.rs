@@ -96,6 +96,21 @@ impl Retention {
     }
 }
 
+/// How long a value that is being written is to stay. A pin that its key has stays in any case.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Terms {
+    pub deadline_ms: Option<u64>,
+    /// Whether that is the key's present deadline, which is to go on as it was. Otherwise the key's own renewal ends.
+    pub keeps_ttl: bool,
+    pub asked: Retention,
+}
+
+impl Terms {
+    pub fn keeping(deadline_ms: Option<u64>) -> Self {
+        Self { deadline_ms, keeps_ttl: true, ..Self::default() }
+    }
+}
+
 /// Everything in an entry that says how long it stays.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Life {

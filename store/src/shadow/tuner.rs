@@ -68,7 +68,8 @@ impl Tuner {
         let best = better.max_by(|(_, a), (_, b)| (a.wins - a.losses).total_cmp(&(b.wins - b.losses)));
         self.challenger = match best {
             None => (self.holder, 0),
-            Some((index, _)) => (index, self.challenger.1 + 1),
+            Some((index, _)) if index == self.challenger.0 => (index, self.challenger.1 + 1),
+            Some((index, _)) => (index, 1),
         };
         if self.challenger.1 >= ROUNDS_TO_WIN {
             (self.holder, self.challenger.1) = (self.challenger.0, 0);

@@ -10,6 +10,8 @@ use crate::{Cause, ChangeSink, ElementId, Eviction, Key, Recorded, Standings};
 
 /// One step of upkeep passes this many entries from an old policy to the new.
 const HANDOVERS_PER_STEP: usize = 128;
+/// Just after a change to a volatile policy, a write looks only this far for a key with a deadline.
+const MAX_SWEEPS: usize = 32;
 /// Elements are evicted from this many collections, the last to be used of those that have opted in.
 const MAX_TRIMMED: usize = 32;
 const ELEMENT_SAMPLES: usize = 8;
@@ -53,6 +55,7 @@ impl<S: ChangeSink> Shard<S> {
         if self.entries.collect_garbage() || self.free_discarded() || self.evict_element(false) {
             return true;
         }
+        let mut sweeps_left = if self.eviction().evicts_any_key() { usize::MAX } else { MAX_SWEEPS };
         loop {
             match self.tracker.victim(&mut self.entries).map(Handle) {
                 Some(handle) if !self.leads(self.entries.slot(handle)) => {}
@@ -68,7 +71,7 @@ impl<S: ChangeSink> Shard<S> {
                     self.compact();
                     return true;
                 }
-                None if self.tracker.eviction().evicts() && self.sweep() => {}
+                None if self.eviction().evicts() && sweeps_left > 0 && self.sweep() => sweeps_left -= 1,
                 None => return false,
             }
         }

@@ -2,8 +2,9 @@
 
 use super::{Editor, Shard};
 use crate::memory::Handle;
+use crate::policy::Residents;
 use crate::retention::{Life, Uses};
-use crate::{Change, ChangeSink, Element, ElementId, Key, Kind, OutOfMemory, Prefixes, Renewal, Retention};
+use crate::{Change, ChangeSink, Element, ElementId, Key, Kind, OutOfMemory, Prefixes, Renewal, Retention, Terms};
 
 /// Frequencies take at most one part in this many of the led bytes.
 const USES_SHARE: usize = 32;
@@ -54,6 +55,22 @@ impl<S: ChangeSink> Shard<S> {
         Ok(())
     }
 
+    /// Runs something that replaces the key whole. It keeps a pin that it had asked for, and follows its prefix's rule.
+    pub fn replacing<T>(&mut self, key: &Key<'_>, replace: impl FnOnce(&mut Self) -> T) -> T {
+        let was_pinned = self.peek(key).is_some_and(|old| old.retention.is_pinned && !old.is_expired(self.now_ms));
+        let outcome = replace(self);
+        if let Some(own) = self.peek(key).map(|entry| entry.retention).filter(|own| was_pinned && !own.is_pinned) {
+            // With no room even for that, the key is as good as evicted.
+            let _ = self.retain(key, Retention { is_pinned: true, ..own });
+        }
+        if let Some(handle) =
+            self.find(key).filter(|&it| self.may_renew(None) && self.entries.deadline_ms(it.0).is_none())
+        {
+            self.renew(key, handle);
+        }
+        outcome
+    }
+
     /// Whether anything that is done to these elements matters beyond their key.
     #[inline]
     pub fn minds_elements(&self) -> bool {
@@ -66,7 +83,7 @@ impl<S: ChangeSink> Shard<S> {
             return;
         };
         let mut editor = Editor::new(self, key, kind, Some(handle)).with_rules();
-        ids.for_each(|id| editor.renew(id, false));
+        ids.for_each(|id| editor.touch(id));
     }
 
     /// Whether a use of the key, or a write of a new one, may move its deadline.
@@ -89,23 +106,16 @@ impl<S: ChangeSink> Shard<S> {
         self.move_deadline(key, handle, after_ms, renewal.is_news(before_ms, after_ms)).unwrap_or(handle)
     }
 
-    /// The life of a value that is about to be written, with this deadline and perhaps these wishes. A deadline other
-    /// than the key's present one stands, and ends a renewal that the key had asked for.
+    /// The life of a value that is about to be written. A deadline that the write gives stands.
     #[cold]
-    pub(super) fn life_of_write(
-        &mut self,
-        key: &Key<'_>,
-        old: Life,
-        deadline_ms: Option<u64>,
-        asked: Retention,
-    ) -> Life {
-        let keeps_deadline = deadline_ms == old.deadline_ms;
-        let kept = if keeps_deadline || !self.leads(key.slot) { old.retention } else { old.retention.fixed() };
+    pub(super) fn life_of_write(&mut self, key: &Key<'_>, old: Life, terms: Terms) -> Life {
+        let Terms { deadline_ms, keeps_ttl, asked } = terms;
+        let kept = old.retention.renewal.filter(|renewal| keeps_ttl && !renewal.of_elements || !self.leads(key.slot));
         let retention =
-            Retention { is_pinned: kept.is_pinned || asked.is_pinned, renewal: asked.renewal.or(kept.renewal) };
+            Retention { is_pinned: old.retention.is_pinned || asked.is_pinned, renewal: asked.renewal.or(kept) };
         let deadline_ms = match self.key_renewal(key, retention) {
-            Some(_) if keeps_deadline && self.last_renewed == Some(key.hash) && deadline_ms.is_some() => deadline_ms,
-            Some(renewal) if keeps_deadline || deadline_ms.is_none() => {
+            Some(_) if keeps_ttl && self.last_renewed == Some(key.hash) && deadline_ms.is_some() => deadline_ms,
+            Some(renewal) if keeps_ttl || deadline_ms.is_none() => {
                 Some(self.deadline_after_use(key.hash, renewal, old.deadline_ms))
             }
             _ => deadline_ms,
@@ -185,9 +195,16 @@ impl<S: ChangeSink> Editor<'_, S> {
         Ok(())
     }
 
+    /// Counts a write that leaves an element as it is.
+    #[inline]
+    pub fn touch(&mut self, id: ElementId<'_>) {
+        if self.renewal.is_some() || self.evicts_elements {
+            self.renew(id, false);
+        }
+    }
+
     fn renew(&mut self, id: ElementId<'_>, is_first: bool) {
-        let is_minded = self.renewal.is_some() || self.evicts_elements;
-        let Some(element) = is_minded.then(|| self.view().get(id)).flatten() else { return };
+        let Some(element) = self.view().get(id) else { return };
         let (before_ms, hash) = (element.deadline_ms.filter(|_| !is_first), self.count_use(id));
         if let Some(renewal) = self.renewal {
             let after_ms = self.shard.deadline_after_use(hash, renewal, before_ms);

@@ -4,7 +4,7 @@ use super::Shard;
 use crate::memory::Content;
 use crate::retention::Life;
 use crate::shadow::Event;
-use crate::{Cause, Change, ChangeSink, DATABASES, Key, Kind, OutOfMemory, Retention};
+use crate::{Cause, Change, ChangeSink, DATABASES, Key, Kind, OutOfMemory, Terms};
 
 /// A cleared table of at most this many keys is freed at once. Larger ones are left to [`Shard::upkeep`].
 const FREE_AT_ONCE_KEYS: usize = 256;
@@ -13,41 +13,22 @@ impl<S: ChangeSink> Shard<S> {
     /// Makes the key hold a string.
     #[inline]
     pub fn put(&mut self, key: &Key<'_>, value: &[u8], deadline_ms: Option<u64>) -> Result<(), OutOfMemory> {
-        self.put_as(key, Kind::String, value, deadline_ms)
+        self.put_as(key, Kind::String, value, Terms { deadline_ms, ..Terms::default() })
     }
 
     /// Makes the key hold bytes of a kind that is not a collection.
     #[inline]
-    pub fn put_as(
-        &mut self,
-        key: &Key<'_>,
-        kind: Kind,
-        value: &[u8],
-        deadline_ms: Option<u64>,
-    ) -> Result<(), OutOfMemory> {
-        self.put_retained(key, kind, value, deadline_ms, Retention::default())
-    }
-
-    /// The same, for a key that asks for more than it has. A pin stays in any case.
-    #[inline]
-    pub fn put_retained(
-        &mut self,
-        key: &Key<'_>,
-        kind: Kind,
-        value: &[u8],
-        deadline_ms: Option<u64>,
-        asked: Retention,
-    ) -> Result<(), OutOfMemory> {
+    pub fn put_as(&mut self, key: &Key<'_>, kind: Kind, value: &[u8], terms: Terms) -> Result<(), OutOfMemory> {
         debug_assert!(!kind.is_collection());
         let old = self.find(key);
         old.inspect(|old| self.tracker.touch(&mut self.entries, old.0));
-        let (mut before, mut life) = (Life::default(), Life { deadline_ms, retention: asked });
+        let (mut before, mut life) = (Life::default(), Life { deadline_ms: terms.deadline_ms, retention: terms.asked });
         if life.is_retained() || self.may_renew(old) {
             // A key that has expired, and that nobody has reclaimed yet, leaves nothing to the next.
             let old_entry = old.map(|old| self.entries.get(old));
             before = old_entry.map(|old| old.life()).unwrap_or_default();
             let is_over = self.leads(key.slot) && old_entry.is_some_and(|old| old.is_expired(self.now_ms));
-            life = self.life_of_write(key, if is_over { Life::default() } else { before }, deadline_ms, asked);
+            life = self.life_of_write(key, if is_over { Life::default() } else { before }, terms);
         }
         let handle = self.store(key, old, kind, Content::Bytes(value), life)?;
         if old.is_some() {
@@ -131,7 +112,9 @@ impl<S: ChangeSink> Shard<S> {
         let hasher = self.hasher();
         let at = |db: u8, key| hasher.key(slot, db, key);
         match change {
-            Change::Put { db, key, kind, value, deadline_ms } => self.put_as(&at(db, key), kind, value, deadline_ms)?,
+            Change::Put { db, key, kind, value, deadline_ms } => {
+                self.put_as(&at(db, key), kind, value, Terms::keeping(deadline_ms))?
+            }
             Change::Patch { db, key, offset, bytes, .. } => self.patch(&at(db, key), offset, bytes)?,
             Change::PutElement { db, key, kind, element } => _ = self.edit_as_it_is(at(db, key), kind).put(&element)?,
             Change::RemoveElement { db, key, kind, id, cause } => {

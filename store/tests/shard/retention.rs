@@ -1,4 +1,4 @@
-use ringcache_store::{Element, ElementId, Kind, Renewal, Retention};
+use ringcache_store::{Element, ElementId, Kind, Renewal, Retention, Terms};
 
 use super::*;
 
@@ -6,6 +6,10 @@ const PIN: Retention = Retention { is_pinned: true, renewal: None };
 
 fn renewing(renewal: Renewal) -> Retention {
     Retention { is_pinned: false, renewal: Some(renewal) }
+}
+
+fn asking(asked: Retention) -> Terms {
+    Terms { asked, ..Terms::default() }
 }
 
 fn mirrored(prefixes: &str) -> Shard<Mirror> {
@@ -27,7 +31,7 @@ fn an_adaptive_ttl_follows_the_formula_whether_the_key_or_its_prefix_asks() {
     let mut shard = mirrored("p: adaptive=60s..120s half-life=10s saturation=5");
     let renewal = Renewal { half_life_ms: 10_000, saturation: 5, ..Renewal::new(60_000, 120_000) };
     shard.put(&key("p:a"), b"v", None).unwrap();
-    shard.put_retained(&key("own"), Kind::String, b"v", None, renewing(renewal)).unwrap();
+    shard.put_as(&key("own"), Kind::String, b"v", asking(renewing(renewal))).unwrap();
     let (mut now_ms, mut frequency) = (0, 1.0);
     for gap_ms in [0, 1000, 10_000, 1, 1, 1, 1, 1, 50_000, 60_000] {
         now_ms += gap_ms;
@@ -55,7 +59,7 @@ fn a_flood_of_reads_is_a_trickle_of_changes_and_keeps_the_follower_close() {
 #[test]
 fn a_successor_goes_on_renewing_from_about_the_same_frequency() {
     let mut shard = mirrored("");
-    shard.put_retained(&key("a"), Kind::String, b"v", None, renewing(Renewal::new(1000, 11_000))).unwrap();
+    shard.put_as(&key("a"), Kind::String, b"v", asking(renewing(Renewal::new(1000, 11_000)))).unwrap();
     (0..5).for_each(|_| _ = ttl_after_read(&mut shard, "a", 0));
     let successor = &mut shard.sink.follower;
     successor.set_leading(0, true);
@@ -67,14 +71,15 @@ fn another_deadline_ends_a_renewal_and_leaves_a_pin() {
     let mut shard = mirrored("");
     let both = Retention { is_pinned: true, ..renewing(Renewal::new(1000, 1000)) };
     type Write = fn(&mut Shard<Mirror>, &Key<'_>) -> Result<(), ringcache_store::OutOfMemory>;
-    let writes: [(Write, Retention); 4] = [
-        (|shard, key| shard.put(key, b"kept", Some(1000)), both),
+    let writes: [(Write, Retention); 5] = [
+        (|shard, key| shard.put_as(key, Kind::String, b"kept", Terms::keeping(Some(1000))), both),
+        (|shard, key| shard.put(key, b"the same deadline, but given", Some(1000)), PIN),
         (|shard, key| shard.patch(key, 9000, b"grown"), both),
         (|shard, key| shard.put(key, b"replaced", None), PIN),
         (|shard, key| shard.set_deadline(key, Some(5)), PIN),
     ];
     for (write, expected) in writes {
-        shard.put_retained(&key("a"), Kind::String, b"v", None, both).unwrap();
+        shard.put_as(&key("a"), Kind::String, b"v", asking(both)).unwrap();
         write(&mut shard, &key("a")).unwrap();
         assert_eq!([shard.retention_of(&key("a")), shard.sink.follower.retention_of(&key("a"))], [expected; 2]);
     }

@@ -100,11 +100,9 @@ impl Pool {
         for tier in self.tiers.iter().filter(|tier| tier.len > 0) {
             let share = (tier.len as f32 / len + tier.bytes as f32 / bytes) / 2.0;
             draw(tier, tier.len - 1);
-            // Neighbours in a tier have nothing in common, and a run of them costs one cache miss.
-            let count = (1 + (share * (SAMPLES - 1) as f32) as usize).min(tier.len);
-            let first = self.rng.random_range(0..tier.len);
-            (first..first + count)
-                .for_each(|index| draw(tier, if index < tier.len { index } else { index - tier.len }));
+            for _ in 0..=(share * (SAMPLES - 1) as f32) as usize {
+                draw(tier, ((u64::from(self.rng.random::<u32>()) * tier.len as u64) >> 32) as usize);
+            }
         }
         ids
     }
