@@ -68,8 +68,21 @@ fn auto_holds_still_on_steady_traffic_and_moves_when_another_policy_is_clearly_b
         auto.request(key, bytes);
         assert_eq!(auto.eviction().to_string(), "learned");
     }
-    // Each new key is read once more, soon. The model has learnt the opposite, and LRU needs to learn nothing.
-    let pairs = (300..900u64).flat_map(|step| [step, step - 100]).map(|key| (1 << 41 | key, 1000));
-    let mut holders = pairs.map(|(key, bytes)| (auto.request(key, bytes), auto.eviction().to_string()));
+    // Each key is read once more, just before LRU would evict it. LRU has nothing to learn, and so starts better.
+    let mut auto = cache("auto", 300);
+    let pairs = (2000..5000).flat_map(|step| [step, step - 125]);
+    let mut holders = pairs.map(|key| (auto.request(key, 1000), auto.eviction().to_string()));
     assert!(holders.any(|(_, holder)| holder == "lru"));
+}
+
+#[test]
+fn auto_keeps_a_hot_set_of_any_size_through_a_scan_and_still_follows_a_new_one() {
+    for hot in [400, 2000, 3200] {
+        let mut auto = cache("auto", 4000);
+        hit_ratio(&mut auto, cycle(hot, 3).chain((0..40_000).map(|key| (key, 1000))));
+        assert!(hit_ratio(&mut auto, cycle(hot, 1)) > 0.95, "{hot}");
+        let moved = |passes| cycle(hot, passes).map(|(key, bytes)| (key << 1, bytes));
+        hit_ratio(&mut auto, moved(8));
+        assert!(hit_ratio(&mut auto, moved(1)) > 0.9, "{hot}");
+    }
 }

@@ -48,6 +48,12 @@ impl History {
         (self.level << DETAIL_BITS | self.detail) << TIME_BITS | time
     }
 
+    /// Whether the key has been used only once.
+    #[inline]
+    pub(super) fn is_new(self) -> bool {
+        self.level == 0
+    }
+
     /// The history after one more use.
     #[inline]
     pub(super) fn after(self, gap: u32, random: impl FnOnce() -> u32) -> Self {

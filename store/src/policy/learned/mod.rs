@@ -6,11 +6,13 @@
 
 mod history;
 mod model;
+mod novelty;
 
 use rand::RngExt;
 
 use self::history::History;
 use self::model::Model;
+use self::novelty::Novelty;
 use super::parts::{Ghosts, MARKS, Pool, Turnovers};
 use super::{Id, Policy, Residents, Roster};
 
@@ -19,8 +21,10 @@ const MAX_GHOSTS_PER_ENTRY: usize = 8;
 const GHOSTS_SHARE: usize = 32;
 /// Training looks at this many entries, and as many ghosts, to learn how long keys have waited in vain so far.
 const CENSUS: usize = 512;
-/// Training comes after a sixteenth of all uses so far, but within these bounds.
-const USES_BETWEEN_TRAININGS: (u64, u64) = (32, 8192);
+/// Training comes after a sixteenth of all uses so far, and at least this many.
+const MIN_USES_BETWEEN_TRAININGS: u64 = 32;
+/// But it waits no longer than two turnovers, taken to be within these bounds.
+const MAX_USES_BETWEEN_TRAININGS: (u64, u64) = (1024, 8192);
 
 #[derive(Default)]
 pub(super) struct Learned {
@@ -28,6 +32,7 @@ pub(super) struct Learned {
     ghosts: Ghosts<u32>,
     time: Turnovers,
     model: Model,
+    novelty: Novelty,
     uses: u64,
     /// The count of uses at the last training.
     trained_at: u64,
@@ -39,6 +44,9 @@ impl Learned {
     fn reuse(&mut self, residents: &impl Residents, marks: u32) -> u32 {
         let (history, age) = (History::of(marks), self.time.age(marks));
         self.model.count_reuse(history, age);
+        if history.is_new() {
+            self.novelty.count_first_reuse();
+        }
         self.time.count_use(Some(age), residents.capacity());
         self.uses += 1;
         history.after(age, || self.pool.rng.random()).marks(self.time.now())
@@ -70,6 +78,7 @@ impl<R: Residents> Policy<R> for Learned {
         let ghost = if self.ghosts.capacity() == 0 { None } else { self.ghosts.take(residents.hash(id)) };
         let marks = ghost.map(|marks| self.reuse(residents, marks)).unwrap_or_else(|| {
             self.time.count_use(None, residents.capacity());
+            self.novelty.count_new(residents.capacity().entries);
             self.uses += 1;
             History::new(residents.bytes(id)).marks(self.time.now())
         });
@@ -91,16 +100,18 @@ impl<R: Residents> Policy<R> for Learned {
     }
 
     fn evict(&mut self, residents: &mut R) -> Option<Id> {
-        let (least, most) = USES_BETWEEN_TRAININGS;
-        if !self.model.is_trained() || self.uses - self.trained_at >= (self.uses / 16).clamp(least, most) {
+        let (capacity, (least, most)) = (residents.capacity(), MAX_USES_BETWEEN_TRAININGS);
+        let wait = (self.uses / 16).clamp(MIN_USES_BETWEEN_TRAININGS, (2 * capacity.entries as u64).clamp(least, most));
+        if !self.model.is_trained() || self.uses - self.trained_at >= wait {
             self.train(residents);
         }
-        let candidates = self.pool.candidates(residents);
+        let (candidates, trust) = (self.pool.candidates(residents), [1.0, self.novelty.trust()]);
         let id = self.pool.take_worst(residents, &candidates, |residents, id| {
             let marks = residents.link(id, MARKS);
-            self.model.hit_rate(History::of(marks), self.time.age(marks)) / residents.bytes(id) as f32
+            let history = History::of(marks);
+            let rate = self.model.hit_rate(history, self.time.age(marks)) * trust[usize::from(history.is_new())];
+            rate / residents.bytes(id) as f32
         })?;
-        let capacity = residents.capacity();
         let affordable = capacity.bytes / GHOSTS_SHARE / Ghosts::<u32>::BYTES_EACH;
         self.ghosts.set_capacity(affordable.min(MAX_GHOSTS_PER_ENTRY * capacity.entries));
         self.ghosts.add(residents.hash(id), residents.link(id, MARKS)).inspect(|&oldest| self.give_up_on(oldest));
