@@ -282,10 +282,12 @@ impl Entries {
 }
 
 impl Residents for Entries {
-    #[inline]
+    #[inline(always)]
     fn bytes(&self, id: Id) -> usize {
-        let cell_bytes = self.header(Handle(id)).class().cell_bytes();
-        cell_bytes + self.spill_of(Handle(id)).map_or(0, |index| self.spills.get(index).charge())
+        let cell = self.arena.cell(Handle(id));
+        let header = Header::read(cell);
+        let spilled = if header.is_spilled() { self.spills.get(spill_index(cell, header)).charge() } else { 0 };
+        header.class().cell_bytes() + spilled
     }
 
     #[inline]

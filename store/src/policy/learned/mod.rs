@@ -105,8 +105,8 @@ impl<R: Residents> Policy<R> for Learned {
         if !self.model.is_trained() || self.uses - self.trained_at >= wait {
             self.train(residents);
         }
-        let (candidates, trust) = (self.pool.candidates(residents), [1.0, self.novelty.trust()]);
-        let id = self.pool.take_worst(residents, &candidates, |residents, id| {
+        let trust = [1.0, self.novelty.trust()];
+        let id = self.pool.take_bad(residents, |residents, id| {
             let marks = residents.link(id, MARKS);
             let history = History::of(marks);
             let rate = self.model.hit_rate(history, self.time.age(marks)) * trust[usize::from(history.is_new())];

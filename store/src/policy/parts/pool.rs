@@ -18,6 +18,8 @@ const TIERS: usize = 4;
 const SAMPLES: usize = 12;
 /// So many of one sample's worst entries, after the victim, join the next.
 const RUNNERS_UP: usize = 3;
+/// At most this many victims in a row are taken without a new sample.
+const MAX_SHORTCUTS: u32 = 15;
 /// Tiers grow by chunks of this many, so that growing never copies much.
 const CHUNK: usize = 1 << 14;
 
@@ -25,6 +27,10 @@ const CHUNK: usize = 1 << 14;
 type Place = u32;
 const NURSED: Place = Place::MAX - (NUMBERS - 1) as Place;
 
+/// The worst entries in order, and then `u64::MAX`. A worth and an id make one number, so sorting needs no branch.
+type Ranking = [u64; RUNNERS_UP + 1];
+/// What doubling a positive worth adds to its bits.
+const DOUBLING: u64 = 1 << (f32::MANTISSA_DIGITS - 1);
 pub(crate) type Candidates = SmallVec<[Id; 24]>;
 
 #[derive(Default)]
@@ -39,13 +45,16 @@ pub(crate) struct Pool {
     tiers: [Tier; TIERS],
     /// Places rather than ids: if another entry is there by now, it is as good a sample as any.
     runners_up: SmallVec<[Place; RUNNERS_UP]>,
+    /// The bits of the worth up to which a suspect is taken without a new sample.
+    bar: u64,
+    shortcuts_left: u32,
     pub(crate) rng: SmallRng,
 }
 
 impl Default for Pool {
     fn default() -> Self {
         let (nursery, tiers, runners_up) = Default::default();
-        Self { nursery, tiers, runners_up, rng: SmallRng::seed_from_u64(0) }
+        Self { nursery, tiers, runners_up, bar: 0, shortcuts_left: 0, rng: SmallRng::seed_from_u64(0) }
     }
 }
 
@@ -84,26 +93,18 @@ impl Pool {
         (0..count).filter_map(move |step| self.at(step * len / count))
     }
 
-    /// Entries to choose a victim from, some perhaps twice. The last to leave the nursery are among them, so one
-    /// that is not worth keeping need not wait to be drawn.
+    /// Entries to choose a victim from, some perhaps twice.
     pub(crate) fn candidates(&mut self, residents: &mut impl Residents) -> Candidates {
-        while self.len() == 0 && self.graduate(residents) {}
-        let mut ids = Candidates::new();
-        let mut draw = |tier: &Tier, index: usize| {
-            if let Some(id) = tier.get(index) {
-                residents.prefetch(id);
-                ids.push(id);
-            }
-        };
-        self.runners_up.iter().for_each(|&place| draw(&self.tiers[place as usize % TIERS], place as usize / TIERS));
+        let mut ids = self.suspects(residents);
         let (len, bytes) = (self.len() as f32, self.tiers.iter().map(|tier| tier.bytes).sum::<usize>() as f32);
         for tier in self.tiers.iter().filter(|tier| tier.len > 0) {
             let share = (tier.len as f32 / len + tier.bytes as f32 / bytes) / 2.0;
-            draw(tier, tier.len - 1);
             for _ in 0..=(share * (SAMPLES - 1) as f32) as usize {
-                draw(tier, ((u64::from(self.rng.random::<u32>()) * tier.len as u64) >> 32) as usize);
+                let index = (u64::from(self.rng.random::<u32>()) * tier.len as u64) >> 32;
+                tier.get(index as usize).inspect(|&id| ids.push(id));
             }
         }
+        ids.iter().for_each(|&id| residents.prefetch(id));
         ids
     }
 
@@ -115,15 +116,46 @@ impl Pool {
         candidates: &[Id],
         worth: impl Fn(&R, Id) -> f32,
     ) -> Option<Id> {
-        // A worth and an id make one number, so the worst are kept in order without a branch to mispredict.
-        let mut worst = [u64::MAX; RUNNERS_UP + 1];
-        for &id in candidates {
-            let mut carried = u64::from(sortable(worth(residents, id))) << 32 | u64::from(id);
-            for slot in &mut worst {
-                (*slot, carried) = (carried.min(*slot), if carried == *slot { u64::MAX } else { carried.max(*slot) });
+        let ranking = rank(residents, candidates, worth);
+        self.take_first(residents, ranking)
+    }
+
+    /// Takes out an entry that is about as bad as the worst of a sample, where worths are not negative and mean the
+    /// same from call to call. A sample costs a cache miss for each entry, so one is drawn only if no suspect will do.
+    #[inline]
+    pub(crate) fn take_bad<R: Residents>(&mut self, residents: &mut R, worth: impl Fn(&R, Id) -> f32) -> Option<Id> {
+        if self.shortcuts_left > 0 {
+            let suspects = self.suspects(residents);
+            let ranking = rank(residents, &suspects, &worth);
+            if ranking[0] >> 32 <= self.bar {
+                self.shortcuts_left -= 1;
+                return self.take_first(residents, ranking);
             }
         }
-        let mut worst = worst.into_iter().take_while(|&it| it != u64::MAX).map(|it| it as Id);
+        let candidates = self.candidates(residents);
+        let ranking = rank(residents, &candidates, &worth);
+        (self.bar, self.shortcuts_left) =
+            ((ranking[RUNNERS_UP - 1] >> 32).min((ranking[0] >> 32) + DOUBLING), MAX_SHORTCUTS);
+        self.take_first(residents, ranking)
+    }
+
+    /// The last sample's runners-up, and the last entries to leave the nursery, which may well not be worth keeping.
+    #[inline]
+    fn suspects(&mut self, residents: &mut impl Residents) -> Candidates {
+        while self.len() == 0 && self.graduate(residents) {}
+        let mut ids = Candidates::new();
+        for &place in &self.runners_up {
+            self.tiers[place as usize % TIERS].get(place as usize / TIERS).inspect(|&id| ids.push(id));
+        }
+        for tier in self.tiers.iter().filter(|tier| tier.len > 0) {
+            tier.get(tier.len - 1).inspect(|&id| ids.push(id));
+        }
+        ids
+    }
+
+    #[inline]
+    fn take_first<R: Residents>(&mut self, residents: &mut R, ranking: Ranking) -> Option<Id> {
+        let mut worst = ranking.into_iter().take_while(|&it| it != u64::MAX).map(|it| it as Id);
         let victim = worst.next()?;
         self.remove(residents, victim);
         self.runners_up.clear();
@@ -225,6 +257,18 @@ impl Tier {
 #[inline]
 fn tier_of(bytes: usize) -> usize {
     ((bytes >> 7 | 1).ilog2() as usize / 4).min(TIERS - 1)
+}
+
+#[inline]
+fn rank<R>(residents: &R, candidates: &[Id], worth: impl Fn(&R, Id) -> f32) -> Ranking {
+    let mut worst: Ranking = [u64::MAX; RUNNERS_UP + 1];
+    for &id in candidates {
+        let mut carried = u64::from(sortable(worth(residents, id))) << 32 | u64::from(id);
+        for slot in &mut worst {
+            (*slot, carried) = (carried.min(*slot), if carried == *slot { u64::MAX } else { carried.max(*slot) });
+        }
+    }
+    worst
 }
 
 /// Bits that compare as the number does.
