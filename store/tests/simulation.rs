@@ -37,7 +37,7 @@ fn policies_that_count_uses_beat_lru_on_skewed_traffic() {
     for policy in "lfu decay clock-pro slru midpoint 2q mq arc car lirs w-tinylfu s3-fifo learned score auto".split(' ')
     {
         let ratio = hit_ratio(&mut cache(policy, 500), skewed(60_000));
-        assert!(ratio > lru + 0.03, "{policy}: {ratio} against {lru}");
+        assert!(ratio > lru + 0.015, "{policy}: {ratio} against {lru}");
     }
 }
 

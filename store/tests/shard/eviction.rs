@@ -41,7 +41,7 @@ fn a_scan_of_cold_keys_flushes_lru_but_not_s3_fifo_or_the_default() {
         (0..1000).filter(|&id| read(&mut shard, id)).count()
     };
     let survivors = ["lru", "s3-fifo", "auto"].map(survivors);
-    assert!(matches!(survivors, [0, 980.., 980..]), "{survivors:?}");
+    assert!(matches!(survivors, [0, 980..=1000, 980..=1000]), "{survivors:?}");
 }
 
 #[test]

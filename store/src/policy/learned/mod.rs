@@ -13,12 +13,14 @@ use rand::RngExt;
 use self::history::History;
 use self::model::Model;
 use self::novelty::Novelty;
-use super::parts::{Ghosts, MARKS, Pool, Turnovers};
+use super::parts::{Ghosts, MARKS, Pool, TURNOVER, Turnovers};
 use super::{Id, Policy, Residents, Roster};
 
 const MAX_GHOSTS_PER_ENTRY: usize = 8;
 /// Ghosts take at most one part in this many of the bytes.
 const GHOSTS_SHARE: usize = 32;
+/// Only the newest keys of a scan are distrusted. So it churns a few entries, and if it comes round again, its start hits.
+const DISTRUSTED_AGE: u32 = TURNOVER / 16;
 /// Training looks at this many entries, and as many ghosts, to learn how long keys have waited in vain so far.
 const CENSUS: usize = 512;
 /// Training comes after a sixteenth of all uses so far, and at least this many.
@@ -105,12 +107,12 @@ impl<R: Residents> Policy<R> for Learned {
         if !self.model.is_trained() || self.uses - self.trained_at >= wait {
             self.train(residents);
         }
-        let trust = [1.0, self.novelty.trust()];
+        let trust = self.novelty.trust();
         let id = self.pool.take_bad(residents, |residents, id| {
             let marks = residents.link(id, MARKS);
-            let history = History::of(marks);
-            let rate = self.model.hit_rate(history, self.time.age(marks)) * trust[usize::from(history.is_new())];
-            rate / residents.bytes(id) as f32
+            let (history, age) = (History::of(marks), self.time.age(marks));
+            let trust = if history.is_new() && age < DISTRUSTED_AGE { trust } else { 1.0 };
+            self.model.hit_rate(history, age) * trust / residents.bytes(id) as f32
         })?;
         let affordable = capacity.bytes / GHOSTS_SHARE / Ghosts::<u32>::BYTES_EACH;
         self.ghosts.set_capacity(affordable.min(MAX_GHOSTS_PER_ENTRY * capacity.entries));

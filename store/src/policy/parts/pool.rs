@@ -54,7 +54,7 @@ pub(crate) struct Pool {
 impl Default for Pool {
     fn default() -> Self {
         let (nursery, tiers, runners_up) = Default::default();
-        Self { nursery, tiers, runners_up, bar: 0, shortcuts_left: 0, rng: SmallRng::seed_from_u64(0) }
+        Self { nursery, tiers, runners_up, bar: u64::MAX, shortcuts_left: 0, rng: SmallRng::seed_from_u64(0) }
     }
 }
 
@@ -134,8 +134,9 @@ impl Pool {
         }
         let candidates = self.candidates(residents);
         let ranking = rank(residents, &candidates, &worth);
-        (self.bar, self.shortcuts_left) =
-            ((ranking[RUNNERS_UP - 1] >> 32).min((ranking[0] >> 32) + DOUBLING), MAX_SHORTCUTS);
+        // The bar rises slowly, or one sample that happened to have only good entries would doom many.
+        let highest = (ranking[0] >> 32).min(self.bar) + DOUBLING;
+        (self.bar, self.shortcuts_left) = ((ranking[RUNNERS_UP - 1] >> 32).min(highest), MAX_SHORTCUTS);
         self.take_first(residents, ranking)
     }
 
