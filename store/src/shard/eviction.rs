@@ -10,6 +10,9 @@ use crate::{Cause, ChangeSink, ElementId, Eviction, Key, Recorded, Standings};
 
 /// One step of upkeep passes this many entries from an old policy to the new.
 const HANDOVERS_PER_STEP: usize = 128;
+/// A few large collections in a shard that is mostly empty would put every request through the shadows. So until it is
+/// a quarter full, the sample is chosen as if its entries were no larger than this.
+const MAX_EARLY_MEAN_BYTES: usize = 8 << 10;
 /// Just after a change to a volatile policy, a write looks only this far for a key with a deadline.
 const MAX_SWEEPS: usize = 32;
 /// Elements are evicted from this many collections, the last to be used of those that have opted in.
@@ -47,7 +50,11 @@ impl<S: ChangeSink> Shard<S> {
         if self.led_bytes() == 0 {
             self.uses = Default::default();
         }
-        self.probes.upkeep((self.tracker.len() > 0).then(|| self.tracker.capacity()), now_ms, self.stats);
+        let mut capacity = self.tracker.capacity();
+        if self.evictable_bytes() < capacity.bytes / 4 {
+            capacity.entries = capacity.entries.max(capacity.bytes / MAX_EARLY_MEAN_BYTES);
+        }
+        self.probes.upkeep((self.tracker.len() > 0).then_some(capacity), now_ms, self.stats);
     }
 
     /// Frees some memory, at the cost of live data if need be. Returns false if there is nothing it may free.
