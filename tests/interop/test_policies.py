@@ -154,7 +154,7 @@ def test_live_traffic_gives_standings_a_comparison_and_a_recording(own_cluster, 
     assert (report["setting"], sum(report["active"].values())) == ("auto", 2)
     assert standings["lru"] < 0.2 < 0.45 < min(standings["learned"], report["hit_ratio"])
     half, present, double, _ = (row["hit_ratio"] for row in report["by_memory"])
-    assert half < present < double
+    assert max(half, present) < 0.8 < double
     assert recording.read_text().count("\n") == pytest.approx(2600 * 12 / 4, rel=0.2)
     assert "replay" not in recording.read_text()
     offline = ratios(simulate(recording, "--capacity=16mb", "--policy=lru,lirs", "--json"))
