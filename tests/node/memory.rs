@@ -86,7 +86,8 @@ async fn expired_keys_are_reclaimed_unread_on_primaries_and_followers() {
     for key in keys(60) {
         cache.set_ex(key, vec![0; 100_000], Duration::from_millis(300)).await.unwrap();
     }
-    eventually("the memory is back", async || redis.info("used_memory").await < before + 50_000).await;
+    // The values and their copies were 12 MB. What the policy and its shadows have learnt meanwhile stays.
+    eventually("the memory is back", async || redis.info("used_memory").await < before + 500_000).await;
     assert_eq!(redis.info("expired_keys").await, 60);
     assert_eq!(cluster.await_replication(1).await, 20_000);
 }
