@@ -99,8 +99,10 @@ impl Copies {
 
     #[inline]
     pub(crate) fn prefetch(&self, slot: u16) {
-        // A copy spans two cache lines, and the next one starts where it ends.
-        (0..2).for_each(|next| prefetch_index(&*self.slots, usize::from(slot >> self.shift) + next));
+        // What requests use spans two cache lines.
+        let copy = self.get(slot);
+        prefetch_index(std::slice::from_ref(&copy.role), 0);
+        prefetch_index(std::slice::from_ref(&copy.epoch), 0);
     }
 
     #[inline]

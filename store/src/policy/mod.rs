@@ -99,6 +99,9 @@ pub(crate) trait Policy<R>: Send {
     /// Chooses an entry to evict and stops tracking it. `None` only if it tracks nothing.
     fn evict(&mut self, residents: &mut R) -> Option<Id>;
 
+    /// Starts loading what it will look at if a key with this hash is inserted.
+    fn expect(&self, _hash: u64) {}
+
     /// Stops tracking an entry that it did not choose.
     fn remove(&mut self, residents: &mut R, id: Id) {
         self.roster().remove(residents, id);

@@ -154,6 +154,11 @@ impl<R: Tracked> Tracker<R> {
         residents.stamp(id) != UNTRACKED
     }
 
+    #[inline]
+    pub(crate) fn expect(&self, hash: u64) {
+        self.policy.expect(hash);
+    }
+
     /// Starts tracking an entry, or looks again at whether it may be evicted.
     #[inline]
     pub(crate) fn track(&mut self, residents: &mut R, id: Id) {

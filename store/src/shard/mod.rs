@@ -140,8 +140,9 @@ impl<S: ChangeSink> Shard<S> {
 
     #[inline]
     pub fn prefetch_entry(&self, key: &Key<'_>) {
-        if let Some(handle) = self.index.table(key.slot, key.db).and_then(|table| table.find(key.hash, |_| true)) {
-            self.entries.prefetch(handle);
+        match self.index.table(key.slot, key.db).and_then(|table| table.find(key.hash, |_| true)) {
+            Some(handle) => self.entries.prefetch(handle),
+            None => self.tracker.expect(key.hash),
         }
     }
 

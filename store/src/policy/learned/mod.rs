@@ -32,6 +32,8 @@ const MAX_USES_BETWEEN_TRAININGS: (u64, u64) = (1024, 8192);
 pub(super) struct Learned {
     pool: Pool,
     ghosts: Ghosts<u32>,
+    /// The last victim's hash and marks. They join the ghosts with the next, when their bucket has been loaded.
+    last_victim: Option<(u64, u32)>,
     time: Turnovers,
     model: Model,
     novelty: Novelty,
@@ -52,6 +54,11 @@ impl Learned {
         self.time.count_use(Some(age), residents.capacity());
         self.uses += 1;
         history.after(age, || self.pool.rng.random()).marks(self.time.now())
+    }
+
+    #[inline]
+    fn take_ghost(&mut self, hash: u64) -> Option<u32> {
+        self.last_victim.take_if(|(last, _)| *last == hash).map(|(_, marks)| marks).or_else(|| self.ghosts.take(hash))
     }
 
     fn give_up_on(&mut self, marks: u32) {
@@ -77,7 +84,7 @@ impl<R: Residents> Policy<R> for Learned {
     }
 
     fn insert(&mut self, residents: &mut R, id: Id) {
-        let ghost = if self.ghosts.capacity() == 0 { None } else { self.ghosts.take(residents.hash(id)) };
+        let ghost = if self.ghosts.capacity() == 0 { None } else { self.take_ghost(residents.hash(id)) };
         let marks = ghost.map(|marks| self.reuse(residents, marks)).unwrap_or_else(|| {
             self.time.count_use(None, residents.capacity());
             self.novelty.count_new(residents.capacity().entries);
@@ -85,6 +92,12 @@ impl<R: Residents> Policy<R> for Learned {
             History::new(residents.bytes(id)).marks(self.time.now())
         });
         self.pool.add(residents, id, marks);
+    }
+
+    fn expect(&self, hash: u64) {
+        if self.ghosts.capacity() > 0 {
+            self.ghosts.prefetch(hash);
+        }
     }
 
     fn adopt(&mut self, residents: &mut R, id: Id) {
@@ -116,7 +129,10 @@ impl<R: Residents> Policy<R> for Learned {
         })?;
         let affordable = capacity.bytes / GHOSTS_SHARE / Ghosts::<u32>::BYTES_EACH;
         self.ghosts.set_capacity(affordable.min(MAX_GHOSTS_PER_ENTRY * capacity.entries));
-        self.ghosts.add(residents.hash(id), residents.link(id, MARKS)).inspect(|&oldest| self.give_up_on(oldest));
+        let victim = (residents.hash(id), residents.link(id, MARKS));
+        self.ghosts.prefetch(victim.0);
+        let oldest = self.last_victim.replace(victim).and_then(|(hash, marks)| self.ghosts.add(hash, marks));
+        oldest.inspect(|&oldest| self.give_up_on(oldest));
         Some(id)
     }
 

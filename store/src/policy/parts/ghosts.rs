@@ -3,6 +3,8 @@
 //! Each bucket is a short queue of fingerprints, so together they act much like one long queue. About one lookup in
 //! 4,000 finds a key that was never added.
 
+use prefetch_index::prefetch_index;
+
 const WAYS: usize = 16;
 const EMPTY: u16 = 0;
 
@@ -30,6 +32,16 @@ impl<T: Copy + Default> Ghosts<T> {
         let (wanted, present) = (((keys + WAYS / 2) / WAYS).max(1), self.fingerprints.len());
         if wanted.abs_diff(present) > present.div_ceil(3) {
             *self = Self { fingerprints: vec![[EMPTY; WAYS]; wanted], notes: vec![[T::default(); WAYS]; wanted] };
+        }
+    }
+
+    #[inline]
+    pub(crate) fn prefetch(&self, hash: u64) {
+        let index = self.bucket_of(hash);
+        prefetch_index(&*self.fingerprints, index);
+        if size_of::<T>() > 0 {
+            // The second is for the end of a bucket that spans two cache lines.
+            (0..2).for_each(|next| prefetch_index(&*self.notes, index + next));
         }
     }
 
@@ -71,7 +83,12 @@ impl<T: Copy + Default> Ghosts<T> {
 
     #[inline]
     fn locate(&mut self, hash: u64) -> Option<(&mut [u16; WAYS], &mut [T; WAYS], u16)> {
-        let index = (((hash >> 32) * self.fingerprints.len() as u64) >> 32) as usize;
+        let index = self.bucket_of(hash);
         Some((self.fingerprints.get_mut(index)?, self.notes.get_mut(index)?, (hash as u16).max(1)))
+    }
+
+    #[inline]
+    fn bucket_of(&self, hash: u64) -> usize {
+        (((hash >> 32) * self.fingerprints.len() as u64) >> 32) as usize
     }
 }

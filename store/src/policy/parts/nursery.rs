@@ -44,6 +44,12 @@ impl Nursery {
         is_over && self.ids.len() > 1
     }
 
+    /// An entry that will be the oldest soon.
+    #[inline]
+    pub(super) fn upcoming(&self) -> Option<Id> {
+        *self.ids.get(1)?
+    }
+
     /// Takes out the oldest entry or gap. The caller takes off its bytes.
     #[inline]
     pub(super) fn pop(&mut self) -> Option<Option<Id>> {

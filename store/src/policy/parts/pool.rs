@@ -45,6 +45,7 @@ pub(crate) struct Pool {
     tiers: [Tier; TIERS],
     /// Places rather than ids: if another entry is there by now, it is as good a sample as any.
     runners_up: SmallVec<[Place; RUNNERS_UP]>,
+    next_sample: Vec<Place>,
     /// The bits of the worth up to which a suspect is taken without a new sample.
     bar: u64,
     shortcuts_left: u32,
@@ -53,8 +54,16 @@ pub(crate) struct Pool {
 
 impl Default for Pool {
     fn default() -> Self {
-        let (nursery, tiers, runners_up) = Default::default();
-        Self { nursery, tiers, runners_up, bar: u64::MAX, shortcuts_left: 0, rng: SmallRng::seed_from_u64(0) }
+        let (nursery, tiers, runners_up, next_sample) = Default::default();
+        Self {
+            nursery,
+            tiers,
+            runners_up,
+            next_sample,
+            bar: u64::MAX,
+            shortcuts_left: 0,
+            rng: SmallRng::seed_from_u64(0),
+        }
     }
 }
 
@@ -96,16 +105,31 @@ impl Pool {
     /// Entries to choose a victim from, some perhaps twice.
     pub(crate) fn candidates(&mut self, residents: &mut impl Residents) -> Candidates {
         let mut ids = self.suspects(residents);
+        if self.next_sample.is_empty() {
+            self.draw(residents);
+        }
+        self.next_sample.iter().filter_map(|&place| self.id_at(place)).for_each(|id| ids.push(id));
+        self.draw(residents);
+        ids
+    }
+
+    /// Chooses the next sample, so that its entries have been loaded by the time that it is needed.
+    fn draw(&mut self, residents: &impl Residents) {
+        self.next_sample.clear();
         let (len, bytes) = (self.len() as f32, self.tiers.iter().map(|tier| tier.bytes).sum::<usize>() as f32);
-        for tier in self.tiers.iter().filter(|tier| tier.len > 0) {
+        for (number, tier) in self.tiers.iter().enumerate().filter(|(_, tier)| tier.len > 0) {
             let share = (tier.len as f32 / len + tier.bytes as f32 / bytes) / 2.0;
             for _ in 0..=(share * (SAMPLES - 1) as f32) as usize {
                 let index = (u64::from(self.rng.random::<u32>()) * tier.len as u64) >> 32;
-                tier.get(index as usize).inspect(|&id| ids.push(id));
+                self.next_sample.push((index as usize * TIERS + number) as Place);
             }
         }
-        ids.iter().for_each(|&id| residents.prefetch(id));
-        ids
+        self.next_sample.iter().filter_map(|&place| self.id_at(place)).for_each(|id| residents.prefetch(id));
+    }
+
+    #[inline]
+    fn id_at(&self, place: Place) -> Option<Id> {
+        self.tiers[place as usize % TIERS].get(place as usize / TIERS)
     }
 
     /// Takes out the candidate that is worth least.
@@ -145,9 +169,7 @@ impl Pool {
     fn suspects(&mut self, residents: &mut impl Residents) -> Candidates {
         while self.len() == 0 && self.graduate(residents) {}
         let mut ids = Candidates::new();
-        for &place in &self.runners_up {
-            self.tiers[place as usize % TIERS].get(place as usize / TIERS).inspect(|&id| ids.push(id));
-        }
+        self.runners_up.iter().filter_map(|&place| self.id_at(place)).for_each(|id| ids.push(id));
         for tier in self.tiers.iter().filter(|tier| tier.len > 0) {
             tier.get(tier.len - 1).inspect(|&id| ids.push(id));
         }
@@ -168,6 +190,7 @@ impl Pool {
     #[inline]
     fn graduate(&mut self, residents: &mut impl Residents) -> bool {
         let Some(oldest) = self.nursery.pop() else { return false };
+        self.nursery.upcoming().inspect(|&id| residents.prefetch(id));
         if let Some(id) = oldest {
             self.nursery.bytes -= residents.bytes(id);
             self.put_in(residents, id);
