@@ -1,4 +1,5 @@
 use std::fmt::Display;
+use std::time::Duration;
 
 use bytes::Bytes;
 use ringcache_proto::slot_of;
@@ -14,6 +15,10 @@ pub(crate) struct Args {
     pub(crate) slot: Option<u16>,
     /// Whether it changes nothing, so that running it twice is harmless.
     pub(crate) is_read: bool,
+    /// Overrides the client on whether a follower may answer a read.
+    pub(crate) from_follower: Option<bool>,
+    /// Whether the node is to tell of the next change to its keys.
+    pub(crate) track: bool,
     /// Whether it was given an empty batch of elements, which a node would refuse.
     pub(crate) is_empty_batch: bool,
     /// How long it blocks, if it does.
@@ -23,6 +28,11 @@ pub(crate) struct Args {
 impl Args {
     pub(crate) fn read(name: &'static str) -> Self {
         Self { is_read: true, ..Self::write(name) }
+    }
+
+    /// It changes no value and can be run twice, but only on the primary.
+    pub(crate) fn repeatable(name: &'static str) -> Self {
+        Self { from_follower: Some(false), ..Self::read(name) }
     }
 
     pub(crate) fn write(name: &'static str) -> Self {
@@ -51,6 +61,14 @@ impl Args {
     pub(crate) fn number(mut self, number: impl Display) -> Self {
         self.words.push(number.to_string().into());
         self
+    }
+
+    pub(crate) fn millis(self, time: Duration) -> Self {
+        self.number(time.as_nanos().div_ceil(1_000_000))
+    }
+
+    pub(crate) fn tags(self, tags: &[Bytes]) -> Self {
+        tags.iter().fold(self, |args, tag| args.word("TAG").data(tag))
     }
 
     /// Adds a number of elements. One that is too large for a node becomes one that is merely more than there are.

@@ -18,9 +18,10 @@ const MAX_COMMAND_BYTES: usize = 128 << 20;
 
 impl Client {
     pub(crate) async fn call(&self, args: Args) -> Result<Value> {
+        let from_follower = args.is_read && args.from_follower.unwrap_or(self.follower_reads);
         let routing = match args.slot {
             None => Routing::Forward,
-            Some(_) if args.is_read && self.follower_reads && self.ack != Some(Ack::Sync) => Routing::Follower,
+            Some(_) if from_follower && self.ack != Some(Ack::Sync) => Routing::Follower,
             Some(_) => Routing::Direct,
         };
         Call::new(self, args, routing).run().await
@@ -28,6 +29,14 @@ impl Client {
 
     pub(crate) async fn query<T: Decode>(&self, args: Args) -> Result<T> {
         self.call(args).await?.decode()
+    }
+
+    /// For what is being dropped. Without a runtime, it is not sent.
+    pub(crate) fn send_later(&self, args: Args) {
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            let client = self.clone();
+            runtime.spawn(async move { client.call(args).await });
+        }
     }
 
     /// As `query`, but an empty batch does nothing and comes to nothing.
@@ -44,6 +53,15 @@ pub(crate) struct Call<'a> {
     deadline: Instant,
     /// It was waiting on a node that failed, so it can no longer claim that it did not run.
     was_cut_off: bool,
+}
+
+/// However a write ends, this client's next read must not come from an older copy.
+impl Drop for Call<'_> {
+    fn drop(&mut self) {
+        if !self.args.is_read {
+            self.client.shared.local.note_write(self.client.database, &self.args.words);
+        }
+    }
 }
 
 impl<'a> Call<'a> {
@@ -115,7 +133,7 @@ impl<'a> Call<'a> {
             Some(Ack::Sync) => v1::Ack::Sync,
         };
         let (database, routing, ack) = (self.client.database.into(), self.routing.into(), ack.into());
-        Command { args: self.args.words.clone(), database, routing, ack, ..Default::default() }
+        Command { args: self.args.words.clone(), database, routing, ack, track: self.args.track, ..Default::default() }
     }
 
     async fn attempt(&self, link: &Link) -> Result<v1::Value> {

@@ -8,15 +8,18 @@ use ringcache_proto::v1::Routing;
 use crate::args::Args;
 use crate::blocking::Wait;
 use crate::call::Call;
+use crate::load::{Breaker, Flights};
+use crate::local::Local;
+use crate::stats::Counters;
 use crate::topology::Topology;
-use crate::{Ack, Error, Result, Value};
+use crate::{Ack, Codec, ConnectOptions, Error, Result, Value};
 
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
-const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
+pub(crate) const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// A handle on a cluster.
 ///
-/// Clones share their connections. The `with_*` methods return such a clone with one setting changed, which is cheap
+/// Clones share their connections and their local cache. The `with_*` methods return such a clone with one setting changed, which is cheap
 /// enough to do for a single call:
 ///
 /// ```no_run
@@ -28,10 +31,21 @@ const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 #[derive(Clone, Debug)]
 pub struct Client {
     pub(crate) topology: Arc<Topology>,
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) codec: Arc<Codec>,
     pub(crate) timeout: Duration,
     pub(crate) database: u8,
     pub(crate) ack: Option<Ack>,
     pub(crate) follower_reads: bool,
+    pub(crate) local_reads: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct Shared {
+    pub(crate) local: Arc<Local>,
+    pub(crate) flights: Flights,
+    pub(crate) breaker: Breaker,
+    pub(crate) counters: Counters,
 }
 
 impl Client {
@@ -39,12 +53,7 @@ impl Client {
     ///
     /// A seed that is up but has not joined a cluster yet is given five seconds to do so. Needs a tokio runtime.
     pub async fn connect(seeds: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
-        let seeds: Vec<String> = seeds.into_iter().map(|seed| checked_address(seed.as_ref())).collect::<Result<_>>()?;
-        if seeds.is_empty() {
-            return Err(Error::InvalidAddress("give at least one seed, as HOST:PORT".into()));
-        }
-        let topology = Topology::connect(seeds).await?;
-        Ok(Self { topology, timeout: DEFAULT_TIMEOUT, database: 0, ack: None, follower_reads: false })
+        ConnectOptions::new().connect(seeds).await
     }
 
     /// Sets the deadline of each call, retries included. The default of five seconds outlasts a failover.
@@ -74,6 +83,18 @@ impl Client {
         Self { follower_reads: enabled, ..self.clone() }
     }
 
+    /// With `false`, reads pass by the [local cache](crate#the-local-cache), as `sync` reads always do.
+    #[must_use]
+    pub fn with_local_reads(&self, enabled: bool) -> Self {
+        Self { local_reads: enabled, ..self.clone() }
+    }
+
+    /// Changes how typed values are compressed, cut into chunks and encrypted.
+    #[must_use]
+    pub fn with_codec(&self, codec: Codec) -> Self {
+        Self { codec: Arc::new(codec), ..self.clone() }
+    }
+
     /// Runs any command, given as its name and arguments. The node that receives it forwards it where needed.
     ///
     /// The client cannot tell whether the command writes, so it retries only when it certainly did not run. It does
@@ -88,15 +109,5 @@ impl Client {
         let args = Args { wait: Wait::of(&words), words, slot, ..Args::default() };
         let result = Call::new(self, args, Routing::Forward).run().await;
         if is_script { result.map_err(Error::in_script) } else { result }
-    }
-}
-
-fn checked_address(seed: &str) -> Result<String> {
-    let seed = seed.trim();
-    match seed.rsplit_once(':') {
-        Some((host, port)) if !host.is_empty() && !host.contains(['/', ' ', ',']) && port.parse::<u16>().is_ok() => {
-            Ok(seed.to_owned())
-        }
-        _ => Err(Error::InvalidAddress(format!("{seed:?} is not of the form HOST:PORT, such as 127.0.0.1:7400"))),
     }
 }

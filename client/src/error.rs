@@ -31,7 +31,7 @@ pub enum Error {
     /// A script failed, or returned an error. What it had written by then stays. Holds the node's message.
     #[error("{0}")]
     Script(String),
-    /// A value cannot be stored as an object, or what is stored does not fit the type asked for.
+    /// A value cannot be serialised, or what is stored cannot be decrypted or does not fit the type asked for.
     #[error("{0}")]
     Encoding(String),
     /// The reply was not of the type that the command returns.

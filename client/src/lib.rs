@@ -1,19 +1,42 @@
 //! The Rust SDK for ringcache.
 //!
-//! ```no_run
+//! ```
 //! use std::time::Duration;
-//! use ringcache_client::Client;
 //!
-//! # async fn example() -> Result<(), ringcache_client::Error> {
-//! let cache = Client::connect(["127.0.0.1:7400"]).await?;
-//! cache.set_ex("user:42", "Ada", Duration::from_secs(60)).await?;
-//! assert_eq!(cache.get("user:42").await?.unwrap(), "Ada");
-//! # Ok(())
-//! # }
+//! # async fn name_from_database(_: u64) -> std::io::Result<String> { Ok("Ada".into()) }
+//! # ringcache_testbed::run_at(async |address| {
+//! let cache = ringcache_client::Client::connect([address]).await?;
+//! cache.set_ex("greeting", "hello", Duration::from_secs(60)).await?;
+//! assert_eq!(cache.get("greeting").await?.unwrap(), "hello");
+//!
+//! let name = cache.get_or_load("name:42", Duration::from_secs(60), || name_from_database(42)).await?;
+//! assert_eq!(name, "Ada");
+//! # Ok(()) });
 //! ```
 //!
 //! Make one [`Client`] and clone it freely. It sends each key to the node that leads it, and calls made at the same
 //! time travel in one batch.
+//!
+//! | To | Use |
+//! |---|---|
+//! | Load what is missing, without a stampede | [`Client::get_or_load`], with [`CacheOptions`] |
+//! | Put the cache in front of a database | [`Client::over`], with a [`Source`] |
+//! | Put it in front of a tower service | [`CacheLayer`] |
+//! | Delete by tag or prefix, or hear of changes | [`Client::invalidate_tag`], [`Client::invalidations`] |
+//! | Compress or encrypt | [`Codec`] |
+//! | Exclude other processes | [`Lock`] |
+//!
+//! # The local cache
+//!
+//! A key that `get` or `get_or_load` reads four times in a second is copied into the process, and its node says when it
+//! changes. A client always reads its own writes. Another's arrive within about a round trip, and whatever fails, a copy
+//! is never more than a second stale or past its TTL. See [`ConnectOptions`] and [`Client::with_local_reads`].
+//!
+//! # Refreshing
+//!
+//! With [`CacheOptions`] that ask for it, a value is refreshed while it is still being returned. [`Cached::get`] and
+//! [`CacheLayer`] do that in the background. The loader of `get_or_load` may borrow, so there the one caller that is to
+//! refresh waits for its own loader, while all the others get the old value.
 //!
 //! # Collections
 //!
@@ -49,9 +72,15 @@ mod call;
 mod client;
 mod collections;
 mod commands;
+mod connect;
 mod decode;
 mod error;
+mod invalidation;
+mod layer;
 mod link;
+mod load;
+mod local;
+mod lock;
 mod object;
 mod options;
 mod pubsub;
@@ -59,21 +88,32 @@ mod ranges;
 mod reply;
 mod scan;
 mod script;
+mod source;
+mod stats;
 mod topology;
+mod values;
 
 pub use bytes::Bytes;
 pub use client::Client;
 pub use collections::{BloomFilter, CountMin, End, Hash, HyperLogLog, List, ScoreIf, Set, SortedSet};
 pub use commands::Renewal;
+pub use connect::ConnectOptions;
 pub use error::{Error, Result};
+pub use invalidation::{Invalidation, Invalidations};
+pub use layer::{CacheLayer, CacheService};
+pub use load::CacheOptions;
+pub use lock::{Lock, LockGuard};
 pub use object::Object;
 pub use options::{Ack, ExpireIf, Expiry, SetOptions};
 pub use pubsub::{Message, Missed, Subscription, Topic};
 pub use reply::{KeyType, Ttl, Value};
 pub use script::{Script, ScriptCall};
+pub use source::{Cached, Source, WritableSource, WriteBehind, WriteError};
+pub use stats::{LevelStats, Stats};
+pub use values::Codec;
 
 /// Shared with the node, which forwards over the same kind of stream. Not part of the SDK's API.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::link::{Link, Pending, dial};
+    pub use crate::link::{Link, Listener, Pending, dial};
 }

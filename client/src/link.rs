@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 use ringcache_proto::v1::cache_client::CacheClient;
-use ringcache_proto::v1::{self, Command, ErrorCode, PipelineRequest, Value};
+use ringcache_proto::v1::{self, Command, ErrorCode, Invalidation, PipelineRequest, Value};
 use tokio::sync::{Semaphore, oneshot};
 use tokio::task::AbortHandle;
 use tonic::transport::{Channel, Endpoint};
@@ -44,6 +44,14 @@ fn root_cause(error: &dyn std::error::Error) -> String {
     error.source().map_or_else(|| error.to_string(), root_cause)
 }
 
+/// Hears of changes to the keys that were read with tracking, before the replies that came with them are handed out.
+pub trait Listener: std::fmt::Debug + Send + Sync {
+    /// This key may have changed.
+    fn invalidate(&self, invalidation: &Invalidation);
+    /// Any key may have, or the stream has ended.
+    fn invalidate_all(&self);
+}
+
 /// The way to one node. It connects on first use, and again on the first use after a failure.
 #[derive(Debug)]
 pub struct Link(Arc<Shared>);
@@ -54,6 +62,7 @@ struct Shared {
     room: Semaphore,
     state: Mutex<State>,
     blocking: Connections,
+    listener: Option<Arc<dyn Listener>>,
 }
 
 #[derive(Debug, Default)]
@@ -68,6 +77,7 @@ struct State {
     task: Option<AbortHandle>,
     /// The node has answered this stream's headers. Nothing is sent before, so a hung node leaves no doubt.
     open: bool,
+    has_tracked: bool,
     sender: Option<Waker>,
     /// When a reply last came, or the wait for one began.
     last_progress: Option<Instant>,
@@ -102,13 +112,17 @@ impl Future for Pending {
 impl Link {
     /// A link to the node with this gRPC address.
     pub fn new(address: &str) -> Self {
-        let room = Semaphore::new(QUEUE_BYTES);
-        Self(Arc::new(Shared {
-            address: address.into(),
-            room,
-            state: Mutex::default(),
-            blocking: Connections::default(),
-        }))
+        Self::build(address, None)
+    }
+
+    /// A link on which reads can be tracked.
+    pub fn with_listener(address: &str, listener: Arc<dyn Listener>) -> Self {
+        Self::build(address, Some(listener))
+    }
+
+    fn build(address: &str, listener: Option<Arc<dyn Listener>>) -> Self {
+        let (room, (state, blocking)) = (Semaphore::new(QUEUE_BYTES), Default::default());
+        Self(Arc::new(Shared { address: address.into(), room, state, blocking, listener }))
     }
 
     /// The node's gRPC address.
@@ -192,6 +206,7 @@ impl State {
         if self.waiting.is_empty() {
             self.last_progress = Some(Instant::now());
         }
+        self.has_tracked |= command.track;
         command.id = self.next_id;
         self.next_id += 1;
         let (sender, reply) = oneshot::channel();
@@ -231,6 +246,12 @@ impl Shared {
             state.sender.take().into_iter().for_each(Waker::wake);
         }
         while let Some(response) = responses.message().await.map_err(broken)? {
+            if let Some(listener) = &self.listener {
+                response.invalidations.iter().for_each(|invalidation| listener.invalidate(invalidation));
+                if response.invalidate_all {
+                    listener.invalidate_all();
+                }
+            }
             let mut state = self.state.lock();
             state.last_progress = Some(Instant::now());
             for reply in response.replies {
@@ -280,6 +301,7 @@ impl Shared {
         let fresh = State { next_id, first_unsent_id: next_id, stream: stream + 1, ..State::default() };
         let old = std::mem::replace(&mut *state, fresh);
         drop(state);
+        self.listener.as_ref().filter(|_| old.open && old.has_tracked).inspect(|listener| listener.invalidate_all());
         self.room.add_permits(old.queue.iter().map(|group| group.bytes).sum());
         for (id, caller) in old.waiting {
             let code = if id < old.first_unsent_id { fate_of_sent } else { ErrorCode::Unavailable };

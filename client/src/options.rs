@@ -98,6 +98,7 @@ pub struct SetOptions {
     keep_ttl: bool,
     renewal: Option<Renewal>,
     pinned: bool,
+    tags: Vec<Bytes>,
     condition: Option<Condition>,
 }
 
@@ -134,6 +135,11 @@ impl SetOptions {
         Self { pinned: true, ..self }
     }
 
+    /// Replaces the key's tags, for [`Client::invalidate_tag`](crate::Client::invalidate_tag). With none, they stay.
+    pub fn tags(self, tags: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
+        Self { tags: tags.into_iter().map(|tag| Bytes::copy_from_slice(tag.as_ref())).collect(), ..self }
+    }
+
     /// Writes only if the key does not exist. Replaces any other condition.
     pub fn if_absent(self) -> Self {
         Self { condition: Some(Condition::Absent), ..self }
@@ -155,7 +161,7 @@ impl SetOptions {
             None if self.keep_ttl => args.word("KEEPTTL"),
             None => args.expiry(self.expiry),
         };
-        let args = if self.pinned { args.word("PIN") } else { args };
+        let args = if self.pinned { args.word("PIN") } else { args }.tags(&self.tags);
         match self.condition {
             None => args,
             Some(Condition::Absent) => args.word("NX"),

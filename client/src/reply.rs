@@ -61,6 +61,8 @@ pub enum KeyType {
     Bloom,
     /// A Count-Min sketch.
     CountMin,
+    /// A lock that is held.
+    Lock,
     /// A type that this release of the SDK does not know, by the name that `TYPE` gives.
     Other(String),
 }
@@ -77,6 +79,7 @@ impl KeyType {
             "zset" => Self::SortedSet,
             "MBbloom--" => Self::Bloom,
             "CMSk-TYPE" => Self::CountMin,
+            "lock" => Self::Lock,
             _ => Self::Other(name),
         })
     }

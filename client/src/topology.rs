@@ -13,7 +13,7 @@ use ringcache_proto::v1::cluster_client::ClusterClient;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::link::{Link, dial};
+use crate::link::{Link, Listener, dial};
 use crate::{Error, Result};
 
 const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
@@ -36,6 +36,7 @@ pub(crate) struct Topology {
     routes: ArcSwap<Routes>,
     doubt: Arc<Notify>,
     turn: AtomicUsize,
+    listener: Arc<dyn Listener>,
 }
 
 #[derive(Debug)]
@@ -53,7 +54,7 @@ enum FetchError {
 }
 
 impl Topology {
-    pub(crate) async fn connect(seeds: Vec<String>) -> Result<Arc<Self>> {
+    pub(crate) async fn connect(seeds: Vec<String>, listener: Arc<dyn Listener>) -> Result<Arc<Self>> {
         let deadline = Instant::now() + CONNECT_DEADLINE;
         let map = loop {
             match first_map(seeds.iter().map(|seed| (seed.as_str(), None))).await {
@@ -64,8 +65,8 @@ impl Topology {
                 }
             }
         };
-        let routes = ArcSwap::from_pointee(Routes::new(map, &[]));
-        let topology = Arc::new(Self { seeds, routes, doubt: Arc::default(), turn: AtomicUsize::new(0) });
+        let routes = ArcSwap::from_pointee(Routes::new(map, &[], &listener));
+        let topology = Arc::new(Self { seeds, routes, doubt: Arc::default(), turn: AtomicUsize::new(0), listener });
         tokio::spawn(keep_fresh(Arc::downgrade(&topology), topology.doubt.clone()));
         Ok(topology)
     }
@@ -97,7 +98,7 @@ impl Topology {
 
     /// The link to the node that a `MOVED` names. One that the map does not know yet lasts for this call alone.
     pub(crate) fn link_to(&self, address: &str) -> Arc<Link> {
-        Routes::link(&self.routes.load().links, address)
+        Routes::link(&self.routes.load().links, address, &self.listener)
     }
 
     /// Asks for a refresh soon.
@@ -131,7 +132,7 @@ impl Topology {
         let sources: Vec<(&str, Option<u64>)> = members.chain(self.seeds.iter().map(|seed| (&**seed, None))).collect();
         match first_map(sources.into_iter()).await {
             Ok(map) if map.cluster_id() != routes.map.cluster_id() || map.version() > routes.map.version() => {
-                self.adopt(Routes::new(map, &routes.links), &routes);
+                self.adopt(Routes::new(map, &routes.links, &self.listener), &routes);
             }
             Ok(_) => {}
             Err(FetchError::NotJoined(reason) | FetchError::Failed(reason)) => {
@@ -172,13 +173,14 @@ impl Topology {
 }
 
 impl Routes {
-    fn new(map: SlotMap, old_links: &[Arc<Link>]) -> Self {
-        let links = map.nodes().iter().map(|node| Self::link(old_links, &node.address)).collect();
+    fn new(map: SlotMap, old_links: &[Arc<Link>], listener: &Arc<dyn Listener>) -> Self {
+        let links = map.nodes().iter().map(|node| Self::link(old_links, &node.address, listener)).collect();
         Self { map, links }
     }
 
-    fn link(links: &[Arc<Link>], address: &str) -> Arc<Link> {
-        links.iter().find(|link| link.address() == address).cloned().unwrap_or_else(|| Arc::new(Link::new(address)))
+    fn link(links: &[Arc<Link>], address: &str, listener: &Arc<dyn Listener>) -> Arc<Link> {
+        let new = || Arc::new(Link::with_listener(address, listener.clone()));
+        links.iter().find(|link| link.address() == address).cloned().unwrap_or_else(new)
     }
 }
 

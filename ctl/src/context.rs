@@ -39,11 +39,11 @@ pub(crate) struct Context {
 }
 
 impl Context {
-    /// Connects the SDK, which needs a node that has joined a cluster.
+    /// Connects the SDK, which needs a node that has joined a cluster. Every read goes to a node.
     pub(crate) async fn client(&self) -> Result<Client> {
         match timeout(self.timeout, Client::connect(&self.nodes)).await {
             Ok(Ok(client)) => {
-                let client = client.with_timeout(self.timeout).with_database(self.db);
+                let client = client.with_timeout(self.timeout).with_database(self.db).with_local_reads(false);
                 Ok(self.ack.map(|ack| client.with_ack(ack)).unwrap_or(client))
             }
             Ok(Err(ringcache_client::Error::Unavailable(reason))) => Err(no_node(&reason)),

@@ -28,8 +28,10 @@ mod server;
 #[cfg(test)]
 mod simulation;
 mod stats;
+mod tracking;
 mod view;
 
+use std::ffi::OsString;
 use std::io::Write;
 use std::process::ExitCode;
 
@@ -37,7 +39,12 @@ use config::Invocation;
 
 /// Runs the `ringcache` command.
 pub fn main() -> ExitCode {
-    let (result, failure) = match config::parse(std::env::args_os().collect()) {
+    run(std::env::args_os().collect())
+}
+
+/// The same, with these arguments, of which the first is the program's name.
+pub fn run(args: Vec<OsString>) -> ExitCode {
+    let (result, failure) = match config::parse(args) {
         Ok(Invocation::Node(config)) => (server::run(*config), ExitCode::FAILURE),
         Ok(Invocation::Dev(flags)) => (dev::run(flags), ExitCode::FAILURE),
         Err(usage) => (Err(usage), ExitCode::from(2)),

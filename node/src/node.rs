@@ -18,6 +18,7 @@ use crate::replication::{Admission, Replicator};
 use crate::route::Forwarder;
 use crate::script;
 use crate::stats::Counters;
+use crate::tracking::Inboxes;
 use crate::view::View;
 
 pub(crate) struct Node {
@@ -31,6 +32,7 @@ pub(crate) struct Node {
     /// Signalled after each new view.
     pub(crate) view_changes: watch::Sender<()>,
     pub(crate) forwarder: Forwarder,
+    pub(crate) inboxes: Inboxes,
     pub(crate) pubsub: Arc<Hub>,
     pub(crate) scripts: script::Cache,
     pub(crate) counters: Counters,
@@ -46,8 +48,8 @@ pub(crate) struct Node {
 }
 
 impl Node {
-    pub(crate) fn new(config: Config, addresses: Addresses, control: Control) -> Self {
-        Self {
+    pub(crate) fn new(config: Config, addresses: Addresses, control: Control) -> Arc<Self> {
+        Arc::new_cyclic(|node| Self {
             replicator: Replicator::new(Keyspace::new(config.max_memory, config.threads, ringcache_proto::SLOT_COUNT)),
             pubsub: Arc::new(Hub::new(config.max_memory)),
             scripts: script::Cache::new(config.max_memory as usize),
@@ -57,14 +59,15 @@ impl Node {
             control,
             view: ArcSwapOption::empty(),
             view_changes: watch::Sender::new(()),
-            forwarder: Forwarder::default(),
+            forwarder: Forwarder::new(node.clone()),
+            inboxes: Inboxes::default(),
             counters: Counters::new(),
             requests: TaskTracker::new(),
             stopping: CancellationToken::new(),
             closing: CancellationToken::new(),
             ready: watch::Sender::new(false),
             has_caught_up: AtomicBool::new(false),
-        }
+        })
     }
 
     pub(crate) fn view(&self) -> Option<Arc<View>> {

@@ -85,9 +85,9 @@ async fn serve(mut config: Config, control: &Handle) -> Result<(), String> {
     let disk = Disk::open(&config.data_dir)?;
     let start = control.spawn(async move {
         let control = Control::start(&config, addresses.clone(), disk).await?;
-        Ok::<Node, String>(Node::new(config, addresses, control))
+        Ok::<Arc<Node>, String>(Node::new(config, addresses, control))
     });
-    let node = Arc::new(start.await.map_err(|error| error.to_string())??);
+    let node = start.await.map_err(|error| error.to_string())??;
     announce(&node);
 
     control.spawn(peer::serve(node.clone(), listeners.peer, Handle::current()));
@@ -167,7 +167,12 @@ async fn tend(node: Arc<Node>) {
             tokio::time::sleep(READINESS_INTERVAL).await;
         }
     };
-    tokio::join!(keyspace::run_upkeep(&node.replicator.keyspace), watch_readiness, pubsub::run(&node));
+    tokio::join!(
+        keyspace::run_upkeep(&node.replicator.keyspace),
+        watch_readiness,
+        pubsub::run(&node),
+        crate::observe::run_upkeep(&node)
+    );
 }
 
 fn stop_with_stdin(node: Arc<Node>) {

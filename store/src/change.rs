@@ -1,4 +1,4 @@
-use crate::{Element, ElementId, Kind, Retention};
+use crate::{Element, ElementId, Key, Kind, Retention, Tag};
 
 /// An effect on one slot.
 ///
@@ -20,7 +20,9 @@ pub enum Change<'a> {
     Renew { db: u8, key: &'a [u8], element: Option<ElementId<'a>>, deadline_ms: u64 },
     /// The key has asked for this. No other change alters it, short of the key's end.
     Retain { db: u8, key: &'a [u8], retention: Retention },
-    /// The key's value, deadline and retention now belong to another key of the slot, which did not exist.
+    /// The key has these tags and no others. No other change alters them, short of the key's end.
+    Tag { db: u8, key: &'a [u8], tags: &'a [Tag] },
+    /// The key's value, deadline, retention and tags now belong to another key of the slot, which did not exist.
     Rename { db: u8, key: &'a [u8], to_db: u8, to: &'a [u8] },
     /// The key is gone.
     Remove { db: u8, key: &'a [u8], cause: Cause },
@@ -41,6 +43,12 @@ pub enum Cause {
 /// Receives a shard's changes, in the order in which they took effect.
 pub trait ChangeSink {
     fn emit(&mut self, slot: u16, change: Change<'_>);
+
+    /// A command is deleting this key, which is no change if it does not exist.
+    fn deleting(&mut self, _key: &Key<'_>) {}
+
+    /// The same, for all the slot's keys in a database.
+    fn clearing(&mut self, _slot: u16, _db: u8) {}
 
     /// Whether the changes go to a copy of the slot that is still being built. It may lack the source of a `Rename`,
     /// so it is told the value instead.

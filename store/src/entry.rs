@@ -42,6 +42,11 @@ impl<'a> Entry<'a> {
         is_past(self.deadline_ms) || self.is_due(now_ms) && self.collection().has_expired_whole(now_ms)
     }
 
+    /// Whether a value that replaces this one inherits from it. A lock's pin is the lock's.
+    pub(crate) fn leaves_legacy(&self, now_ms: u64) -> bool {
+        self.kind != Kind::Lock && !self.is_expired(now_ms)
+    }
+
     #[inline]
     pub(crate) fn life(&self) -> Life {
         Life { deadline_ms: self.deadline_ms, retention: self.retention }
@@ -54,9 +59,8 @@ impl<'a> Entry<'a> {
         earliest_ms.map_or(self.deadline_ms, |ms| Some(ms.min(self.deadline_ms.unwrap_or(ms))))
     }
 
-    /// The changes that make this entry where its key does not exist, from a cursor (zero at first) until `emit`
-    /// breaks. Returns the cursor to resume from, or `None` at the end. Live changes may come in between.
-    pub fn replay(&self, db: u8, from: u64, mut emit: impl FnMut(Change<'_>) -> ControlFlow<()>) -> Option<u64> {
+    /// As [`Shard::replay`](crate::Shard::replay), but without the tags, which the entry does not know.
+    pub(crate) fn replay(&self, db: u8, from: u64, mut emit: impl FnMut(Change<'_>) -> ControlFlow<()>) -> Option<u64> {
         let Self { key, kind, value, deadline_ms, retention, .. } = *self;
         if kind.is_collection() {
             let next = self.collection().scan(from, |element| emit(Change::PutElement { db, key, kind, element }));

@@ -8,11 +8,12 @@ pub enum Kind {
     SortedSet = 5,
     Bloom = 6,
     CountMin = 7,
+    Lock = 8,
 }
 
 impl Kind {
-    pub const ALL: [Self; 7] =
-        [Self::String, Self::Hash, Self::List, Self::Set, Self::SortedSet, Self::Bloom, Self::CountMin];
+    pub const ALL: [Self; 8] =
+        [Self::String, Self::Hash, Self::List, Self::Set, Self::SortedSet, Self::Bloom, Self::CountMin, Self::Lock];
 
     #[inline]
     pub fn from_number(number: u8) -> Option<Self> {
@@ -40,6 +41,7 @@ impl Kind {
             Self::SortedSet => "zset",
             Self::Bloom => "MBbloom--",
             Self::CountMin => "CMSk-TYPE",
+            Self::Lock => "lock",
         }
     }
 }

@@ -15,6 +15,7 @@ mod shadow;
 mod shard;
 pub mod sketch;
 mod table;
+mod tags;
 
 pub use change::{Cause, Change, ChangeSink};
 pub use collection::{Collection, Element, ElementId, Elements, integer};
@@ -26,3 +27,4 @@ pub use policy::Eviction;
 pub use retention::{Prefixes, Renewal, Retention, Terms};
 pub use shadow::{MIN_Z, Recorded, Simulation, Standing, Standings, z_score};
 pub use shard::{Access, Detached, Editor, KeyCount, Shard, ShardConfig, Stats};
+pub use tags::{TAG_BYTES, Tag, tag_named};

@@ -121,6 +121,20 @@ impl BloomFilter {
         self.client.query(Args::read("BF.EXISTS").key(&self.key).data(item)).await
     }
 
+    /// Whether the filter exists and lacks the item. One that has been evicted knows nothing.
+    pub(crate) async fn rules_out(&self, item: &[u8]) -> bool {
+        self.contains(item).await == Ok(false) && self.client.exists(&self.key).await == Ok(true)
+    }
+
+    /// A filter that this made would lack every other item.
+    pub(crate) async fn insert_if_created(&self, item: &[u8]) -> Result<()> {
+        let args = Args::repeatable("BF.INSERT").key(&self.key).word("NOCREATE").word("ITEMS").data(item);
+        match self.client.call(args).await {
+            Err(crate::Error::Rejected(reason)) if reason == "ERR not found" => Ok(()),
+            inserted => inserted.map(drop),
+        }
+    }
+
     /// As [`contains`](Self::contains), for many items in their order.
     pub async fn contains_many(&self, items: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<Vec<bool>> {
         self.client.query_batch(Args::read("BF.MEXISTS").key(&self.key).batch(items, Args::data)).await

@@ -4,19 +4,25 @@ use bytes::Bytes;
 
 use super::split::Split;
 use crate::args::Args;
+use crate::local::Lookup;
 use crate::{Client, Expiry, Result, SetOptions, Ttl, Value};
 
 /// Strings and counters.
 impl Client {
-    /// The key's value, or `None` if it does not exist.
+    /// The key's value, or `None` if it does not exist. A hot key is read from the [local cache](crate#the-local-cache).
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        self.query(Args::read("GET").key(key)).await
+        match self.read_local(key.as_ref()).await {
+            Lookup::Hit(found) => Ok(found.map(|(value, _)| value)),
+            Lookup::Miss { is_hot } => self.read_remote(key.as_ref(), is_hot).await,
+        }
     }
 
     /// The key's value and the time it has left, read in one step.
     pub async fn get_with_ttl(&self, key: impl AsRef<[u8]>) -> Result<Option<(Bytes, Ttl)>> {
-        let (value, ttl): (Option<Bytes>, Option<Ttl>) = self.query(Args::read("GETPTTL").key(key)).await?;
-        Ok(value.zip(ttl))
+        match self.read_local(key.as_ref()).await {
+            Lookup::Hit(found) => Ok(found),
+            Lookup::Miss { is_hot } => self.read_remote_with_ttl(key.as_ref(), is_hot).await,
+        }
     }
 
     /// Gets the key's value and gives it a new expiry.

@@ -11,6 +11,8 @@ pub enum Topic {
     Pattern(Bytes),
     /// One sharded channel. These have names of their own, which no pattern matches.
     Sharded(Bytes),
+    /// Changes to the keys with a prefix. [`Client::invalidations`](crate::Client::invalidations) reads these.
+    Changes(Bytes),
 }
 
 impl Topic {
@@ -34,6 +36,7 @@ impl Topic {
             Self::Channel(name) => (TopicKind::Channel, name),
             Self::Pattern(name) => (TopicKind::Pattern, name),
             Self::Sharded(name) => (TopicKind::Sharded, name),
+            Self::Changes(prefix) => (TopicKind::Changes, prefix),
         };
         v1::Topic { kind: kind.into(), name: name.clone() }
     }
@@ -42,6 +45,7 @@ impl Topic {
         match topic.kind() {
             TopicKind::Pattern => Self::Pattern(topic.name),
             TopicKind::Sharded => Self::Sharded(topic.name),
+            TopicKind::Changes => Self::Changes(topic.name),
             _ => Self::Channel(topic.name),
         }
     }

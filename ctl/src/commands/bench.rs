@@ -39,6 +39,9 @@ pub(crate) struct Bench {
     /// The size of each value
     #[arg(long, value_name = "SIZE", default_value = "100", value_parser = parse::value_size)]
     value_size: usize,
+    /// Leave the SDK's local cache on, which by default only the hot-key workload does
+    #[arg(long, conflicts_with = "resp")]
+    local_cache: bool,
     /// Speak the Redis protocol to this server, with a connection for each caller
     #[arg(long, value_name = "HOST:PORT", value_parser = parse::address)]
     resp: Option<String>,
@@ -68,6 +71,8 @@ struct Measurement {
     operations_per_second: f64,
     hits: u64,
     misses: u64,
+    /// Reads that were answered without a request to a node.
+    local_hits: u64,
     writes: u64,
     errors: u64,
     latency_us: Option<Latency>,
@@ -83,7 +88,10 @@ struct Latency {
 }
 
 impl Bench {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(super) async fn run(mut self, context: &Context) -> Result<()> {
+        if self.workload == Workload::HotKey {
+            (self.keys, self.local_cache) = (1, self.resp.is_none());
+        }
         let load = self.load(context)?;
         if self.workload.reads() {
             run_with_progress(&load.preload(), "writing the keys").await?.verdict().map_err(|error| match error {
@@ -114,6 +122,7 @@ impl Bench {
             context: context.clone(),
             resp: self.resp.clone(),
             mix: Mix::new(self.workload, self.keys, self.write_share),
+            local_cache: self.local_cache,
             value_size: self.value_size,
             callers: self.callers,
             pipeline: self.pipeline,
@@ -140,6 +149,7 @@ impl Bench {
             operations_per_second: tally.operations() as f64 / tally.elapsed.as_secs_f64(),
             hits: tally.hits,
             misses: tally.misses,
+            local_hits: tally.local_hits,
             writes: tally.writes,
             errors: tally.errors,
             latency_us: (tally.operations() > 0).then(latency),
@@ -170,6 +180,7 @@ impl Report for Measurement {
             ("Throughput", format!("{} a second", count(self.operations_per_second as u64))),
             ("Latency", latency),
             ("Hit ratio", percent(ratio(self.hits, self.misses))),
+            ("Local hits", percent(ratio(self.local_hits, (self.hits + self.misses).saturating_sub(self.local_hits)))),
             ("Errors", count(self.errors)),
         ]);
         writeln!(out, "{table}")

@@ -7,6 +7,7 @@ mod events;
 mod exec;
 mod failover;
 mod get;
+mod hot_keys;
 mod node;
 mod policy;
 mod rebalance;
@@ -48,6 +49,7 @@ commands! {
     set::Set,
     del::Del,
     exec::Exec,
+    hot_keys::HotKeys,
     events::Events,
     config::Config,
     node::Node,

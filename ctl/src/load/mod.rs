@@ -38,6 +38,7 @@ pub(crate) struct Load {
     /// A Redis-protocol server to use in place of the SDK.
     pub(crate) resp: Option<String>,
     pub(crate) mix: Mix,
+    pub(crate) local_cache: bool,
     pub(crate) value_size: usize,
     pub(crate) callers: u32,
     pub(crate) pipeline: u32,

@@ -24,6 +24,8 @@ pub(super) struct Replies {
 pub(crate) struct Tally {
     pub(crate) hits: u64,
     pub(crate) misses: u64,
+    /// Among the hits and misses.
+    pub(crate) local_hits: u64,
     pub(crate) writes: u64,
     pub(crate) errors: u64,
     pub(crate) latency_ns: Histogram<u64>,
@@ -37,7 +39,17 @@ impl Default for Tally {
         let hour_ns = 3600 * 1_000_000_000;
         let latency_ns = Histogram::new_with_max(hour_ns, 3).expect("the bounds are valid");
         let elapsed = Duration::ZERO;
-        Self { hits: 0, misses: 0, writes: 0, errors: 0, latency_ns, elapsed, first_error: None, gave_up: None }
+        Self {
+            hits: 0,
+            misses: 0,
+            local_hits: 0,
+            writes: 0,
+            errors: 0,
+            latency_ns,
+            elapsed,
+            first_error: None,
+            gave_up: None,
+        }
     }
 }
 
@@ -77,6 +89,7 @@ impl Tally {
         Self {
             hits: self.hits + other.hits,
             misses: self.misses + other.misses,
+            local_hits: self.local_hits + other.local_hits,
             writes: self.writes + other.writes,
             errors: self.errors + other.errors,
             latency_ns: self.latency_ns + other.latency_ns,

@@ -48,8 +48,10 @@ impl Worker {
         match &self.load.resp {
             Some(address) => self.drive(async || Resp::connect(address, context).await).await,
             None => {
-                let client = context.client().await?;
-                self.drive(async || Ok(Sdk::new(client.clone()))).await
+                let client = context.client().await?.with_local_reads(self.load.local_cache);
+                let mut tally = self.drive(async || Ok(Sdk::new(client.clone()))).await?;
+                tally.local_hits = client.stats().local.hits;
+                Ok(tally)
             }
         }
     }

@@ -14,6 +14,8 @@ pub(crate) enum Workload {
     Set,
     /// Reads, and writes by --write-share
     Mixed,
+    /// Reads of one key, with the SDK's local cache on
+    HotKey,
 }
 
 impl Workload {
@@ -42,7 +44,7 @@ pub(super) struct Key(u64);
 impl Mix {
     pub(crate) fn new(workload: Workload, keys: u64, write_share: f64) -> Self {
         let write_share = match workload {
-            Workload::Get => 0.0,
+            Workload::Get | Workload::HotKey => 0.0,
             Workload::Set => 1.0,
             Workload::Mixed => write_share,
         };

@@ -24,7 +24,6 @@ pub(super) static GROUP: Group = Group { title: "Connection", rows: &[
     local("client|setname", 3, SESSION, client_set_name, "name"),
     local("client|setinfo", 4, SESSION, client_set_info, "LIB-NAME name | LIB-VER version"),
     local("client|no-evict", 3, SESSION, client_no_evict, "ON | OFF"),
-    help("client|help"),
 ] };
 
 const MAX_LABEL_BYTES: usize = 1024;
@@ -101,7 +100,7 @@ fn select(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
 fn reset(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     let session = &mut *context.session;
     pubsub::stop_listening(session, reply);
-    session.transaction = None;
+    (session.transaction, session.tracking) = (None, None);
     (session.db, session.protocol, session.name) = (0, Protocol::Resp2, String::new());
     reply.switch_protocol(Protocol::Resp2);
     reply.status("RESET");
@@ -135,7 +134,7 @@ fn client_id(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
 
 fn client_info(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     let session = &*context.session;
-    let [sub, psub, ssub] = Kind::ALL.map(|kind| session.subscriber.as_ref().map_or(0, |own| own.names(kind).len()));
+    let [sub, psub, ssub, _] = Kind::ALL.map(|kind| session.subscriber.as_ref().map_or(0, |own| own.names(kind).len()));
     let flags = if sub + psub + ssub > 0 { 'P' } else { 'N' };
     reply.text(&format!(
         "id={} addr={} name={} flags={flags} db={} sub={sub} psub={psub} ssub={ssub} \

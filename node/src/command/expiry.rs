@@ -49,6 +49,12 @@ impl TimeUnit {
     }
 }
 
+/// Reads a time that must be positive.
+pub(super) fn span_ms(text: &[u8]) -> Result<u64> {
+    let span_ms = Some(integer(text)?).filter(|ms| (1..1 << 48).contains(ms));
+    span_ms.map(|ms| ms as u64).ok_or(Error::fixed("ERR a time in milliseconds must be from 1 to 2^48"))
+}
+
 fn expire(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     set_expiry(call, TimeUnit::Seconds, "expire", reply)
 }
@@ -66,6 +72,7 @@ fn pexpire_at(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn persist(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    call.refuse_lock()?;
     let now_ms = call.now_ms;
     let (shard, key) = call.key();
     let expires = shard.get(&key, now_ms, Access::Update).is_some_and(|entry| entry.deadline_ms.is_some());
@@ -116,6 +123,7 @@ fn get_expiry(call: &mut Call<'_, '_>, from_ms: u64, unit_ms: u64, reply: &mut d
 }
 
 fn set_expiry(call: &mut Call<'_, '_>, unit: TimeUnit, name: &str, reply: &mut dyn Reply) -> Result {
+    call.refuse_lock()?;
     let (conditions, now_ms) = (Conditions::parse(&call.args[3..])?, call.now_ms);
     let deadline_ms = unit.deadline_ms(integer(call.args[2])?, now_ms).ok_or_else(|| TimeUnit::invalid(name))?;
     let deadline_ms = deadline_ms.max(0) as u64;
@@ -124,6 +132,8 @@ fn set_expiry(call: &mut Call<'_, '_>, unit: TimeUnit, name: &str, reply: &mut d
         shard.get(&key, now_ms, Access::Update).is_some_and(|old| conditions.hold(old.deadline_ms, deadline_ms));
     if applies {
         expire_or_delete(shard, &key, Some(deadline_ms), now_ms)?;
+    } else if deadline_ms <= now_ms {
+        shard.sink.observers.void_lease((&key).into());
     }
     reply.integer(applies.into());
     Ok(())

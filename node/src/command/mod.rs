@@ -22,13 +22,17 @@ mod expiring_writes;
 mod expiry;
 pub(crate) mod glob;
 mod hashes;
+mod hot_keys;
 mod hyperloglog;
 mod info;
 mod introspection;
+mod invalidation;
 mod key_positions;
 mod keys;
 mod lcs;
+mod leases;
 mod lists;
+mod locks;
 #[cfg(test)]
 mod manual;
 mod merge;
@@ -52,6 +56,7 @@ mod sorted_sets;
 mod spec;
 mod strings;
 mod table;
+mod tracking;
 mod transaction;
 mod unsupported;
 mod wait;
@@ -80,4 +85,4 @@ pub(crate) const MAX_ARGS: usize = 1 << 21;
 pub(crate) const MAX_REPLY_BYTES: usize = 512 << 20;
 
 /// The version of Redis whose behaviour the commands follow. Some clients choose features by it.
-pub(crate) const REDIS_VERSION: &str = "7.2.0";
+pub(crate) const REDIS_VERSION: &str = "7.4.0";

@@ -20,6 +20,7 @@ pub(super) static GROUP: Group = Group { title: "Keys", rows: &[
 ] };
 
 fn rename(call: &mut Call<'_, '_>, replaces: bool) -> Result<bool> {
+    call.refuse_lock()?;
     let (from, to) = (call.key().1, call.key_at(2).1);
     if !exists(call, &from) {
         return Err(Error::NO_SUCH_KEY);
@@ -41,6 +42,7 @@ fn rename(call: &mut Call<'_, '_>, replaces: bool) -> Result<bool> {
 }
 
 fn move_to_database(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    call.refuse_lock()?;
     let (from, db) = (call.key().1, database(call.args[2])?);
     if db == from.db {
         return Err(SAME_KEY);
@@ -55,6 +57,7 @@ fn move_to_database(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn copy(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    call.refuse_lock()?;
     let (from, mut to) = (call.key().1, call.key_at(2).1);
     let (mut args, mut replaces) = (Args::new(&call.args[3..]), false);
     while let Some(keyword) = args.keyword() {

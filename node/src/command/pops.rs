@@ -18,6 +18,7 @@ use super::rows::*;
 use super::spec::Awaited;
 use super::{Call, Error, Front, KeyPositions, Reply, Result, Session, Spec};
 use crate::node::Node;
+use crate::observe::Cue::{self, Elements};
 use crate::route::{Want, await_here};
 use End::{Head, Tail};
 
@@ -38,12 +39,12 @@ pub(super) static LISTS: Group = Group { title: "Lists", rows: &[
     keyed("lmpop", -4, WRITE, COUNTED, |c, r| pop_many(c, r, List, 1), "numkeys key... (LEFT | RIGHT) [COUNT count]"),
     keyed("lmove", 5, STORE, TWO_KEYS, move_item, "source destination (LEFT | RIGHT) (LEFT | RIGHT)"),
     keyed("rpoplpush", 3, STORE, TWO_KEYS, move_item, "source destination"),
-    keyed("blpop", -3, WRITE, KEYS_THEN_TIMEOUT, |c, r| pop_first(c, r, List, Head), "key... timeout").blocks_for(List),
-    keyed("brpop", -3, WRITE, KEYS_THEN_TIMEOUT, |c, r| pop_first(c, r, List, Tail), "key... timeout").blocks_for(List),
+    keyed("blpop", -3, WRITE, KEYS_THEN_TIMEOUT, |c, r| pop_first(c, r, List, Head), "key... timeout").blocks_for(Elements(List)),
+    keyed("brpop", -3, WRITE, KEYS_THEN_TIMEOUT, |c, r| pop_first(c, r, List, Tail), "key... timeout").blocks_for(Elements(List)),
     keyed("blmpop", -5, WRITE, TIMEOUT_THEN_COUNTED, |c, r| pop_many(c, r, List, 2),
-        "timeout numkeys key... (LEFT | RIGHT) [COUNT count]").blocks_for(List),
-    keyed("blmove", 6, STORE, TWO_KEYS, move_item, "source destination (LEFT | RIGHT) (LEFT | RIGHT) timeout").blocks_for(List),
-    keyed("brpoplpush", 4, STORE, TWO_KEYS, move_item, "source destination timeout").blocks_for(List),
+        "timeout numkeys key... (LEFT | RIGHT) [COUNT count]").blocks_for(Elements(List)),
+    keyed("blmove", 6, STORE, TWO_KEYS, move_item, "source destination (LEFT | RIGHT) (LEFT | RIGHT) timeout").blocks_for(Elements(List)),
+    keyed("brpoplpush", 4, STORE, TWO_KEYS, move_item, "source destination timeout").blocks_for(Elements(List)),
     waiting(AWAIT, 4, INTERNAL, await_elements, ""),
 ] };
 
@@ -53,11 +54,11 @@ pub(super) static SORTED_SETS: Group = Group { title: "Sorted sets", rows: &[
     keyed("zpopmax", -2, FAST_WRITE, KEY, |c, r| pop_members(c, r, Tail), "key [count]"),
     keyed("zmpop", -4, WRITE, COUNTED, |c, r| pop_many(c, r, SortedSet, 1), "numkeys key... (MIN | MAX) [COUNT count]"),
     keyed("bzpopmin", -3, FAST_WRITE, KEYS_THEN_TIMEOUT, |c, r| pop_first(c, r, SortedSet, Head), "key... timeout")
-        .blocks_for(SortedSet),
+        .blocks_for(Elements(SortedSet)),
     keyed("bzpopmax", -3, FAST_WRITE, KEYS_THEN_TIMEOUT, |c, r| pop_first(c, r, SortedSet, Tail), "key... timeout")
-        .blocks_for(SortedSet),
+        .blocks_for(Elements(SortedSet)),
     keyed("bzmpop", -5, WRITE, TIMEOUT_THEN_COUNTED, |c, r| pop_many(c, r, SortedSet, 2),
-        "timeout numkeys key... (MIN | MAX) [COUNT count]").blocks_for(SortedSet),
+        "timeout numkeys key... (MIN | MAX) [COUNT count]").blocks_for(Elements(SortedSet)),
 ] };
 
 /// Of a sorted set, the head has the lowest score.
@@ -119,9 +120,9 @@ pub(crate) fn timeout_ms(text: &[u8]) -> Result<Option<u64>> {
 fn await_elements<'a>(node: &'a Arc<Node>, session: &'a mut Session, args: &'a [Bytes]) -> Awaited<'a> {
     Box::pin(async move {
         // Only gRPC ends the call when its caller goes.
-        let kind = Kind::from_number(integer(&args[2])? as u8).filter(|_| session.front == Front::Grpc);
-        let kind = kind.ok_or(Error::SYNTAX)?;
-        let want = Want { db: session.db, key: &args[1], kind, since_us: integer(&args[3])? as u64 };
+        let cue = Cue::from_number(integer(&args[2])? as u8).filter(|_| session.front == Front::Grpc);
+        let cue = cue.ok_or(Error::SYNTAX)?;
+        let want = Want { db: session.db, key: &args[1], cue, since_us: integer(&args[3])? as u64 };
         Ok(value::Kind::Integer(await_here(node, &want).await.into()).into())
     })
 }

@@ -46,7 +46,7 @@ impl<'a> Call<'a, '_> {
         let keys = spec.keys.indexes(self.args).filter(|_| spec.keys.is_single() || spec.keys.step > 1 || moves);
         for index in keys.skip(usize::from(moves)) {
             let (shard, key) = self.key_at(index);
-            if shard.retention_of(&key).is_pinned {
+            if shard.retention_of(&key).is_pinned && shard.peek(&key).is_none_or(|entry| entry.kind != Kind::Lock) {
                 is_pinned = true;
                 let is_string = shard.peek(&key).is_some_and(|entry| entry.kind == Kind::String);
                 let is_replaced = is_string && !matches!(spec.name, "append" | "setrange");
@@ -82,6 +82,7 @@ impl<'a> Call<'a, '_> {
 
 /// Replies whether the key exists.
 fn pin(call: &mut Call<'_, '_>, reply: &mut dyn Reply, is_pinned: bool) -> Result {
+    call.refuse_lock()?;
     let own = call.get_any(1, Access::Update).map(|entry| entry.retention);
     let (shard, key) = call.key();
     let (was_pinned, bytes) = (shard.retention_of(&key).is_pinned, shard.bytes_of(&key).unwrap_or(0));
@@ -104,6 +105,7 @@ fn pin(call: &mut Call<'_, '_>, reply: &mut dyn Reply, is_pinned: bool) -> Resul
 
 /// Replies whether the key exists.
 fn renew(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    call.refuse_lock()?;
     let mut args = Args::new(&call.args[2..]);
     let mut renewal = match args.keyword().ok_or(Error::SYNTAX)?.as_bytes() {
         b"OFF" => None,

@@ -2,6 +2,7 @@ use ringcache_proto::SLOT_COUNT;
 use ringcache_proto::v1::{Command, Routing};
 use smallvec::SmallVec;
 
+use super::tracking::Tracking;
 use super::{Protocol, Transaction};
 use crate::cluster::Slots;
 use crate::pubsub::Subscriber;
@@ -28,6 +29,7 @@ pub(crate) struct Session {
     pub(crate) published_bytes: usize,
     /// Present from `WATCH` or `MULTI` until `EXEC`.
     pub(super) transaction: Option<Box<Transaction>>,
+    pub(crate) tracking: Option<Box<Tracking>>,
     pub(super) protocol: Protocol,
     pub(super) name: String,
     pub(super) library_name: String,
@@ -59,6 +61,7 @@ impl Session {
             subscriber: None,
             published_bytes: 0,
             transaction: None,
+            tracking: None,
             protocol: Protocol::Resp2,
             name: String::new(),
             library_name: String::new(),
@@ -69,7 +72,8 @@ impl Session {
 
     /// A command as this session would run it.
     pub(crate) fn command(&self, args: Vec<bytes::Bytes>) -> Command {
-        Command { args, database: self.db.into(), routing: self.routing.into(), ..Default::default() }
+        let (database, routing, origin) = (self.db.into(), self.routing.into(), self.origin().0);
+        Command { args, database, routing, origin, ..Default::default() }
     }
 
     /// Notes a write to one slot, or with `None` to all.

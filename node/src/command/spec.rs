@@ -5,10 +5,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use ringcache_proto::v1::Value;
-use ringcache_store::Kind;
 
 use super::{Call, Context, KeyPositions, Merge, Reply, Result, Session, Sweep};
 use crate::node::Node;
+use crate::observe::Cue;
 
 pub(crate) struct Spec {
     /// In lower case. A subcommand's is `parent|child`.
@@ -22,8 +22,8 @@ pub(crate) struct Spec {
     pub(super) usage: &'static str,
     /// What keyspace notifications call its changes.
     pub(crate) event: &'static str,
-    /// If its reply is null, it waits for one of its keys to hold this, and runs again.
-    pub(crate) blocks_for: Option<Kind>,
+    /// If its reply is null, it waits for this on one of its keys, and runs again.
+    pub(crate) blocks_for: Option<Cue>,
     /// The word that usually names an element, which is worth loading early.
     pub(crate) element_at: Option<u8>,
 }
@@ -76,6 +76,8 @@ impl Flags {
     /// Runs at once even after `MULTI`.
     pub(crate) const UNQUEUED: Self = Self(1 << 10);
     pub(crate) const NO_TRANSACTION: Self = Self(1 << 11);
+    /// Waits for the followers, whatever was asked for.
+    pub(crate) const SYNC: Self = Self(1 << 12);
 
     pub(crate) const fn and(self, other: Self) -> Self {
         Self(self.0 | other.0)
@@ -128,8 +130,8 @@ impl Spec {
         Self { element_at: Some(word), ..self }
     }
 
-    pub(super) const fn blocks_for(self, kind: Kind) -> Self {
-        Self { blocks_for: Some(kind), ..self }
+    pub(super) const fn blocks_for(self, cue: Cue) -> Self {
+        Self { blocks_for: Some(cue), ..self }
     }
 
     /// The name as people write it.

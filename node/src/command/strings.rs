@@ -1,7 +1,8 @@
-use ringcache_store::{Access, Kind, Retention, Terms};
+use ringcache_store::{Access, Kind, Retention, Tag, Terms};
 
 use super::args::{Args, integer};
 use super::expiry::{TimeUnit, expire_or_delete, remaining_ms};
+use super::invalidation::add_tag;
 use super::retention::renewal;
 use super::rows::*;
 use super::{Call, Error, KeyPositions, MAX_REPLY_BYTES, Merge, Reply, Result};
@@ -15,7 +16,7 @@ pub(super) static GROUP: Group = Group { title: "Strings", rows: &[
     keyed("getex", -2, FAST_WRITE, KEY, get_ex, "key [TIME | PERSIST]"),
     keyed("getdel", 2, FAST_WRITE, KEY, get_del, "key"),
     keyed("getset", 3, FAST_STORE, KEY, get_set, "key value").event("set"),
-    keyed("set", -3, STORE, KEY, set, "key value [NX | XX | IFEQ expected] [GET] [TIME | KEEPTTL | RENEWAL] [PIN]"),
+    keyed("set", -3, STORE, KEY, set, "key value [NX | XX | IFEQ expected] [GET] [TIME | KEEPTTL | RENEWAL] [PIN] [TAG tag]..."),
     keyed("setnx", 3, FAST_STORE, KEY, set_nx, "key value").event("set"),
     keyed("setex", 4, STORE, KEY, set_ex, "key seconds value").event("set"),
     keyed("psetex", 4, STORE, KEY, pset_ex, "key milliseconds value").event("set"),
@@ -173,15 +174,22 @@ fn set_with(call: &mut Call<'_, '_>, value: &[u8], options: &Options<'_>, name: 
         Some(Condition::Present) => old.is_some(),
         Some(Condition::Equal(expected)) => old.is_some_and(|old| old.value == expected),
     };
+    let is_missing = old.is_none();
     let old_value: Option<Vec<u8>> = old.filter(|_| options.get).map(|old| old.value.to_vec());
     if holds && deadline_ms.is_some_and(|deadline_ms| deadline_ms <= now_ms) {
         shard.remove(&key, now_ms);
     } else if holds {
         let keeps_ttl = options.expiry == Some(Expiry::Keep);
         shard.put_as(&key, Kind::String, value, Terms { deadline_ms, keeps_ttl, asked: options.retention })?;
+        if !options.tags.is_empty() {
+            shard.tag(&key, &options.tags);
+        }
         if let Some(Expiry::Given(..)) = options.expiry {
             shard.sink.observers.announce(None, "expire", &key);
         }
+    } else if is_missing {
+        // An update of a value, if it is cached, says that what is being loaded is old.
+        shard.sink.observers.void_lease((&key).into());
     }
     if holds && !options.get {
         reply.ok()
@@ -198,6 +206,7 @@ struct Options<'a> {
     expiry: Option<Expiry<'a>>,
     get: bool,
     retention: Retention,
+    tags: Vec<Tag>,
 }
 
 #[derive(Clone, Copy)]
@@ -227,6 +236,7 @@ impl<'a> Options<'a> {
                 b"XX" if is_set => options.require(Condition::Present)?,
                 b"IFEQ" if is_set => options.require(Condition::Equal(args.value()?))?,
                 b"KEEPTTL" if is_set => options.expire(Expiry::Keep)?,
+                b"TAG" if is_set => add_tag(&mut options.tags, args.value()?)?,
                 b"PIN" if is_set => options.retention.is_pinned = true,
                 word @ (b"SLIDING" | b"ADAPTIVE") if is_set => {
                     options.retention.renewal = Some(renewal(&mut args, word == b"SLIDING")?);

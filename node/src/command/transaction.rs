@@ -151,7 +151,10 @@ fn exec<'a>(node: &'a Arc<Node>, session: &'a mut Session, _: &'a [Bytes]) -> Aw
             Some(transaction) if transaction.is_doomed => {
                 Err(Error::fixed("EXECABORT Transaction discarded because of previous errors."))
             }
-            Some(transaction) => route::exec(node, session, *transaction).await,
+            Some(transaction) => {
+                session.track_steps(node, &transaction.steps).await;
+                route::exec(node, session, *transaction).await
+            }
         }
     })
 }

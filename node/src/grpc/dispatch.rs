@@ -12,6 +12,7 @@ use crate::command::{Error, Handler, Result, ValueReply, resolve};
 use crate::node::Node;
 use crate::replication::Ticket;
 use crate::route::{self, Batch, Options, Outcome, Prepared};
+use crate::tracking::{self, Tracker};
 
 /// Commands prefetched together.
 const GROUP: usize = 64;
@@ -44,6 +45,15 @@ pub(super) struct Later {
 impl Dispatch {
     pub(super) fn new(commands: Vec<Command>) -> Self {
         Self { commands: commands.into(), ..Self::default() }
+    }
+
+    /// To be called before anything is run.
+    pub(super) fn track(&self, node: &Node, tracker: &Arc<Tracker>) {
+        for command in self.commands.iter().filter(|command| command.track) {
+            if let Ok((spec, options)) = route::check(command) {
+                tracking::track(node, tracker, options.db, spec, &command.args);
+            }
+        }
     }
 
     pub(super) fn is_finished(&self) -> bool {

@@ -18,6 +18,7 @@ use crate::command::Error;
 use crate::node::Node;
 use crate::route;
 use crate::stats::OpenConnection;
+use crate::tracking::{Inbox, Tracker};
 
 /// The stream is not read while commands of this many bytes are waiting, each counted with an overhead.
 const WAITING_BYTES: usize = 32 << 20;
@@ -37,6 +38,8 @@ struct Pipeline {
     late: mpsc::UnboundedReceiver<Late>,
     /// Replies that tasks still owe.
     owed: usize,
+    inbox: Arc<Inbox>,
+    tracker: Arc<Tracker>,
     closing: CancellationToken,
     is_closed: bool,
     _open: OpenConnection,
@@ -44,6 +47,7 @@ struct Pipeline {
 
 pub(super) fn serve(node: Arc<Node>, requests: Streaming<PipelineRequest>) -> BoxStream<PipelineResponse> {
     let (late_sender, late) = mpsc::unbounded_channel();
+    let inbox = Arc::<Inbox>::default();
     let pipeline = Box::new(Pipeline {
         requests: Some(requests),
         dispatch: Dispatch::default(),
@@ -52,6 +56,8 @@ pub(super) fn serve(node: Arc<Node>, requests: Streaming<PipelineRequest>) -> Bo
         late_sender,
         late,
         owed: 0,
+        tracker: Tracker::new(inbox.clone()),
+        inbox,
         closing: node.closing.child_token(),
         is_closed: false,
         _open: node.counters.open_connection(),
@@ -64,13 +70,12 @@ pub(super) fn serve(node: Arc<Node>, requests: Streaming<PipelineRequest>) -> Bo
 
 impl Pipeline {
     async fn next(&mut self) -> Result<Option<PipelineResponse>, Status> {
-        let respond = |replies: Vec<Reply>| Ok(Some(PipelineResponse { replies, closing: false }));
         loop {
             if !self.dispatch.is_finished() {
                 tokio::task::consume_budget().await;
                 let replies = self.dispatch.run(&self.node);
                 if !replies.is_empty() {
-                    return respond(replies);
+                    return Ok(Some(self.response(replies)));
                 }
                 continue;
             }
@@ -80,22 +85,34 @@ impl Pipeline {
             };
             if wanted == 0 && self.requests.is_none() && self.owed == 0 {
                 let says_closing = self.closing.is_cancelled() && !std::mem::replace(&mut self.is_closed, true);
-                return Ok(says_closing.then_some(PipelineResponse { replies: Vec::new(), closing: true }));
+                return Ok(says_closing.then_some(PipelineResponse { closing: true, ..Default::default() }));
             }
             let is_reading = wanted == 0 && self.requests.is_some();
             tokio::select! {
                 biased;
                 Ok(room) = self.room.clone().acquire_many_owned(wanted as u32), if wanted > 0 => self.finish_later(room),
-                Some((first, _)) = self.late.recv(), if self.owed > 0 => return respond(self.late_replies(first)),
+                Some((first, _)) = self.late.recv(), if self.owed > 0 => {
+                    let replies = self.late_replies(first);
+                    return Ok(Some(self.response(replies)));
+                }
+                () = self.inbox.ready() => return Ok(Some(self.response(Vec::new()))),
                 () = self.closing.cancelled(), if is_reading => self.requests = None,
                 request = async { self.requests.as_mut().expect("it is reading").message().await }, if is_reading => {
                     match request? {
-                        Some(request) => self.dispatch = Dispatch::new(request.commands),
+                        Some(request) => {
+                            self.dispatch = Dispatch::new(request.commands);
+                            self.dispatch.track(&self.node, &self.tracker);
+                        }
                         None => self.requests = None,
                     }
                 }
             }
         }
+    }
+
+    fn response(&self, replies: Vec<Reply>) -> PipelineResponse {
+        let mail = self.inbox.take().unwrap_or_default();
+        PipelineResponse { replies, closing: false, invalidations: mail.keys, invalidate_all: mail.everything }
     }
 
     fn finish_later(&mut self, room: OwnedSemaphorePermit) {

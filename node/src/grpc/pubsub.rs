@@ -109,7 +109,7 @@ async fn serve_peer(node: &Node, subscriber: &mut Subscriber, mut requests: Stre
             subscriber.set(&topic, count.subscribers);
         }
         if id > 0 {
-            if std::mem::take(&mut is_first) && node.pubsub.has_published() {
+            if std::mem::take(&mut is_first) && (node.pubsub.has_published() || node.pubsub.wants_changes()) {
                 subscriber.mailbox.push(Event::Missed);
             }
             subscriber.mailbox.push(Event::Confirmed(id, None));

@@ -194,7 +194,8 @@ impl Keyspace {
         let mut shard = self.lock(index);
         let evicted = |stats: ringcache_store::Stats| stats.evicted + stats.evicted_elements;
         let (before, evicted_before) = (shard.entry_bytes(), evicted(shard.stats()));
-        while before.saturating_sub(shard.entry_bytes()) < bytes && shard.evict() {}
+        let goal = shard.key_bytes().saturating_sub(bytes);
+        while shard.key_bytes() > goal && shard.evict() {}
         shard.publish_exactly();
         let freed = before.saturating_sub(shard.entry_bytes());
         (freed > 0).then_some(if evicted(shard.stats()) > evicted_before { freed } else { 0 })

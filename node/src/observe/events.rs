@@ -90,7 +90,7 @@ impl Events {
             | Change::PutElement { kind, .. }
             | Change::RemoveElement { kind, .. } => (class_of(kind), self.event),
             Change::Remove { .. } | Change::Rename { .. } | Change::Clear { .. } => return,
-            Change::Renew { .. } | Change::Retain { .. } => return,
+            Change::Renew { .. } | Change::Retain { .. } | Change::Tag { .. } => return,
         };
         if self.last.replace((event, key.into())) != self.last {
             self.publish(class, event, key);
@@ -115,6 +115,6 @@ fn class_of(kind: Kind) -> u8 {
         Kind::List => b'l',
         Kind::Set => b's',
         Kind::SortedSet => b'z',
-        Kind::Bloom | Kind::CountMin => b'd',
+        Kind::Bloom | Kind::CountMin | Kind::Lock => b'd',
     }
 }

@@ -1,27 +1,50 @@
-//! Those who want to know when a key changes: watchers, blocked clients and keyspace notifications.
+//! Those who want to know when a key changes: watchers, blocked clients, loaders, clients with a copy of it, and
+//! keyspace notifications.
 //!
 //! They are fed by a shard's change stream, under its lock, so no command has code for them.
 
 mod events;
+mod heat;
+mod leases;
+mod readers;
+mod upkeep;
 mod waiters;
 mod watches;
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use ringcache_store::{Change, Key, KeyHasher, Kind};
+use ringcache_store::{Cause, Change, Key, KeyHasher, Kind};
 
 pub(crate) use self::events::EventClasses;
 use self::events::Events;
-pub(crate) use self::waiters::{Turn, Waiters};
+pub(crate) use self::heat::{Heat, HotKey, SAMPLE_WEIGHT};
+pub(crate) use self::leases::{Lease, Leases};
+pub(crate) use self::readers::Readers;
+pub(crate) use self::upkeep::run_upkeep;
+pub(crate) use self::waiters::{Cue, Turn, Waiters};
 pub(crate) use self::watches::Watches;
 use crate::cluster::ClusterMap;
 use crate::pubsub::Hub;
+use crate::tracking::Origin;
+
+/// Tracked keys, and leases, may each take one part in this many of a shard's memory.
+const READERS_SHARE: usize = 32;
+const LEASES_SHARE: usize = 32;
 
 #[derive(Default)]
 pub(crate) struct Observers {
     hasher: KeyHasher,
+    /// Who sent the running command.
+    pub(crate) origin: Origin,
+    /// The last key whose change was published. A command that changes many elements of a key publishes one.
+    last_published: Option<KeyId>,
+    hub: Option<Arc<Hub>>,
     pub(crate) watches: Watches,
     pub(crate) waiters: Waiters,
+    pub(crate) leases: Leases,
+    pub(crate) readers: Readers,
+    pub(crate) heat: Heat,
     /// `None` while notifications are off.
     events: Option<Events>,
 }
@@ -34,6 +57,12 @@ pub(crate) struct KeyId {
     hash: u64,
 }
 
+impl KeyId {
+    fn all_of(slot: u16, db: u8) -> RangeInclusive<Self> {
+        Self { slot, db, hash: 0 }..=Self { slot, db, hash: u64::MAX }
+    }
+}
+
 impl From<&Key<'_>> for KeyId {
     fn from(key: &Key<'_>) -> Self {
         Self { slot: key.slot, db: key.db, hash: key.hash }
@@ -41,15 +70,18 @@ impl From<&Key<'_>> for KeyId {
 }
 
 impl Observers {
-    pub(crate) fn configure(&mut self, map: &ClusterMap, hub: &Arc<Hub>) {
+    pub(crate) fn configure(&mut self, map: &ClusterMap, hub: &Arc<Hub>, shard_bytes: usize) {
         let classes = map.settings.keyspace_events;
         self.hasher = KeyHasher { seed: map.hash_seed };
         self.events = classes.is_on().then(|| Events::new(hub.clone(), classes));
+        self.hub = Some(hub.clone());
+        (self.readers.max_bytes, self.leases.max_bytes) = (shard_bytes / READERS_SHARE, shard_bytes / LEASES_SHARE);
     }
 
     /// Says that another command begins, and what notifications are to call its changes.
     #[inline]
     pub(crate) fn begin_command(&mut self, event: &'static str) {
+        self.last_published = None;
         self.events.iter_mut().for_each(Events::begin_command);
         self.name_changes(event);
     }
@@ -66,36 +98,73 @@ impl Observers {
 
     #[inline]
     pub(crate) fn is_idle(&self) -> bool {
-        self.watches.is_empty() && self.waiters.is_empty() && self.events.is_none()
+        let has_tables = !(self.watches.is_empty() && self.waiters.is_empty() && self.readers.is_empty());
+        !has_tables && self.leases.is_empty() && self.events.is_none() && self.audience().is_none()
+    }
+
+    /// Ends the key's lease, if it has one.
+    #[inline]
+    pub(crate) fn void_lease(&mut self, key: KeyId) {
+        if !self.leases.is_empty() && self.leases.remove(key) {
+            self.waiters.wake_all(key);
+        }
+    }
+
+    pub(crate) fn void_leases(&mut self, slot: u16, db: u8, is_wanted: impl Fn(&Lease) -> bool) {
+        self.leases.select(slot, db, is_wanted).into_iter().for_each(|key| self.void_lease(key));
     }
 
     /// A change to a slot that this node leads.
     pub(crate) fn observe(&mut self, slot: u16, change: Change<'_>) {
-        let (db, key) = match change {
-            Change::Clear { db } => return self.watches.clear(slot, db),
-            // These leave the value as it was, and a read can cause one.
-            Change::Renew { .. } | Change::Retain { .. } => return,
+        let (db, key, cause) = match change {
+            Change::Clear { db } => {
+                self.readers.forget(KeyId::all_of(slot, db));
+                self.waiters.wake_for_vacancies(KeyId::all_of(slot, db));
+                self.audience().inspect(|hub| hub.cleared.notify_one());
+                return self.watches.clear(slot, db);
+            }
+            // These leave the value as it was, and a read can cause the first.
+            Change::Renew { .. } | Change::Retain { .. } | Change::Tag { .. } => return,
             Change::Put { db, key, .. }
             | Change::Patch { db, key, .. }
             | Change::PutElement { db, key, .. }
-            | Change::RemoveElement { db, key, .. }
             | Change::Deadline { db, key, .. }
-            | Change::Rename { db, key, .. }
-            | Change::Remove { db, key, .. } => (db, key),
+            | Change::Rename { db, key, .. } => (db, key, None),
+            Change::RemoveElement { db, key, cause, .. } | Change::Remove { db, key, cause } => (db, key, Some(cause)),
         };
         let key = self.hasher.key(slot, db, key);
-        self.watches.touch((&key).into());
+        self.touch(&key, !matches!(cause, Some(Cause::Expired | Cause::Evicted)));
         match change {
-            Change::PutElement { kind, .. } => self.waiters.wake_one((&key).into(), kind),
+            Change::PutElement { kind, .. } => self.waiters.wake_one((&key).into(), Cue::Elements(kind)),
+            Change::Remove { .. } => self.waiters.wake_one((&key).into(), Cue::Vacancy),
             Change::Rename { to_db, to, .. } => {
-                let to = KeyId::from(&self.hasher.key(slot, to_db, to));
-                self.watches.touch(to);
-                self.waiters.wake_all(to);
+                let to = self.hasher.key(slot, to_db, to);
+                self.touch(&to, true);
+                self.waiters.wake_all((&to).into());
             }
             _ => {}
         }
         if let Some(events) = &mut self.events {
             events.observe(&key, change);
         }
+    }
+
+    /// Expiry and eviction are nobody's write. They say nothing about the source, so they leave a lease alone.
+    fn touch(&mut self, key: &Key<'_>, is_written: bool) {
+        let (id, origin) = (KeyId::from(key), if is_written { self.origin } else { Origin::default() });
+        self.watches.touch(id);
+        self.readers.invalidate(id, origin);
+        if is_written {
+            self.void_lease(id);
+        }
+        if self.last_published.replace(id) != Some(id) {
+            self.audience().inspect(|hub| hub.publish_change(key, origin));
+        }
+    }
+
+    /// The hub, if anyone in the cluster is subscribed to changes.
+    #[inline]
+    fn audience(&self) -> Option<&Hub> {
+        self.hub.as_deref().filter(|hub| hub.wants_changes())
     }
 }

@@ -49,7 +49,6 @@ impl Watches {
     }
 
     pub(super) fn clear(&mut self, slot: u16, db: u8) {
-        let keys = KeyId { slot, db, hash: 0 }..=KeyId { slot, db, hash: u64::MAX };
-        self.watches.extract_if(keys, |_, watch| watch.exists).for_each(drop);
+        self.watches.extract_if(KeyId::all_of(slot, db), |_, watch| watch.exists).for_each(drop);
     }
 }

@@ -51,8 +51,9 @@ fn apply_map(node: &Arc<Node>, map: &Arc<crate::cluster::ClusterMap>) {
             tracing::info!("{}", event.message);
         }
     }
+    let shard_bytes = node.config.max_memory as usize / node.replicator.keyspace.shard_count();
     for mut shard in node.replicator.keyspace.shards() {
-        shard.sink.observers.configure(map, &node.pubsub);
+        shard.sink.observers.configure(map, &node.pubsub, shard_bytes);
     }
     for link in node.replicator.on_map(map.clone(), me, clock::monotonic()) {
         tokio::spawn(send(node.clone(), map.member(link.peer).profile.id, link));

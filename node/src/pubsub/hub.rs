@@ -27,6 +27,9 @@ pub(crate) struct Hub {
     pub(super) queued_bytes: Meter,
     pub(super) first_subscriber: Notify,
     has_published: AtomicBool,
+    pub(super) wants_changes: AtomicBool,
+    /// Signalled for each slot that is flushed, while anyone wants changes.
+    pub(crate) cleared: Notify,
 }
 
 impl Hub {
@@ -41,6 +44,8 @@ impl Hub {
             queued_bytes: Meter::default(),
             first_subscriber: Notify::new(),
             has_published: AtomicBool::new(false),
+            wants_changes: AtomicBool::new(false),
+            cleared: Notify::new(),
         }
     }
 
@@ -59,20 +64,27 @@ impl Hub {
             return 0;
         }
         let registry = self.registry.read();
-        let message = LazyCell::new(|| self.admit(&registry, channel, payload));
-        let deliver = |kind: Kind, (name, audience): (&Bytes, &Audience)| {
+        let exact = registry.topics(kind).get_key_value(channel).map(|topic| (kind, topic));
+        let patterns = registry.topics(Kind::Pattern).iter().take_while(|_| kind == Kind::Channel);
+        let matching = patterns.filter(|(pattern, _)| glob::matches(pattern, channel) == Some(true));
+        self.deliver(&registry, exact.into_iter().chain(matching.map(|topic| (Kind::Pattern, topic))), channel, payload)
+    }
+
+    pub(super) fn deliver<'r>(
+        &self,
+        registry: &Registry,
+        topics: impl Iterator<Item = (Kind, (&'r Bytes, &'r Audience))>,
+        channel: &[u8],
+        payload: &[u8],
+    ) -> u64 {
+        let message = LazyCell::new(|| self.admit(registry, channel, payload));
+        let deliver = |(kind, (name, audience)): (Kind, (&Bytes, &Audience))| {
             for mailbox in audience.clients.values().chain(audience.peers()) {
                 mailbox.push(Event::Message(Topic { kind, name: name.clone() }, Arc::clone(&message)));
             }
             audience.subscribers()
         };
-        let mut receivers = registry.topics(kind).get_key_value(channel).map_or(0, |exact| deliver(kind, exact));
-        if kind == Kind::Channel {
-            let patterns = registry.topics(Kind::Pattern).iter();
-            let matching = patterns.filter(|(pattern, _)| glob::matches(pattern, channel) == Some(true));
-            receivers += matching.map(|pattern| deliver(Kind::Pattern, pattern)).sum::<u64>();
-        }
-        receivers
+        topics.map(deliver).sum()
     }
 
     /// Passes on what a peer has matched to one topic. It goes no further than this node's clients.

@@ -6,6 +6,7 @@
 //! is one more subscriber that stands for several. So a publisher's node knows every receiver without asking, a message
 //! crosses the network at most once for each topic, and slots play no part in delivery.
 
+mod changes;
 mod feed;
 mod hub;
 mod interest;
@@ -20,6 +21,7 @@ mod topic;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use self::changes::read_change;
 pub(crate) use self::hub::Hub;
 pub(crate) use self::mailbox::{Closure, Event, MESSAGE_OVERHEAD_BYTES, Mailbox};
 pub(crate) use self::subscriber::Subscriber;
@@ -39,5 +41,5 @@ pub(crate) async fn run(node: &Arc<Node>) {
             tokio::time::sleep(CHARGE_INTERVAL).await;
         }
     };
-    tokio::join!(feed::keep_all(node), charge_memory);
+    tokio::join!(feed::keep_all(node), charge_memory, node.pubsub.publish_flushes());
 }

@@ -12,7 +12,7 @@ pub(super) type SubscriberId = u64;
 
 #[derive(Default)]
 pub(super) struct Registry {
-    topics: [HashMap<Bytes, Audience>; 3],
+    topics: [HashMap<Bytes, Audience>; Kind::ALL.len()],
     pub(super) members: HashMap<SubscriberId, Member>,
 }
 

@@ -20,7 +20,7 @@ pub(crate) struct Subscriber {
     id: SubscriberId,
     is_peer: bool,
     pub(crate) mailbox: Arc<Mailbox>,
-    names: [HashSet<Bytes>; 3],
+    names: [HashSet<Bytes>; Kind::ALL.len()],
     /// Its latest change, if the other nodes may not know of it yet.
     unconfirmed: Option<u64>,
 }
@@ -57,7 +57,7 @@ impl Subscriber {
         if new().any(|topic| topic.name.len() > MAX_CHANNEL_BYTES) {
             return refuse(format!("a subscription's name is over the limit of {MAX_CHANNEL_BYTES} bytes"));
         }
-        let patterns = || new().filter(|topic| topic.kind == Kind::Pattern);
+        let patterns = || new().filter(|topic| topic.kind.is_searched());
         if patterns().any(|topic| topic.name.len() > MAX_PATTERN_BYTES) {
             return refuse(format!("a pattern is over the limit of {MAX_PATTERN_BYTES} bytes"));
         }
@@ -65,9 +65,9 @@ impl Subscriber {
             return refuse(format!("a connection has at most {MAX_SUBSCRIPTIONS} subscriptions"));
         }
         let registry = self.hub.registry.read();
-        let known = registry.topics(Kind::Pattern);
-        let unknown = patterns().filter(|topic| !known.contains_key(&topic.name)).count();
-        if unknown > 0 && known.len() + unknown > leeway * MAX_PATTERNS {
+        let known = registry.topics(Kind::Pattern).len() + registry.topics(Kind::Changes).len();
+        let unknown = patterns().filter(|topic| !registry.topics(topic.kind).contains_key(&topic.name)).count();
+        if unknown > 0 && known + unknown > leeway * MAX_PATTERNS {
             return refuse(format!("a cluster has at most {MAX_PATTERNS} different patterns"));
         }
         let bytes: usize = new().map(cost).sum();
@@ -98,7 +98,10 @@ impl Subscriber {
         } else if !self.is_peer {
             return;
         }
-        hub.registry.write().set(self.id, topic, count);
+        let mut registry = hub.registry.write();
+        registry.set(self.id, topic, count);
+        hub.wants_changes.store(!registry.topics(Kind::Changes).is_empty(), SeqCst);
+        drop(registry);
         if !self.is_peer {
             self.unconfirmed = Some(hub.interest.note_change(topic));
         }

@@ -10,16 +10,23 @@ pub(crate) struct Topic {
     pub(crate) name: Bytes,
 }
 
-/// Each kind has names of its own. It indexes arrays of three.
+/// Each kind has names of its own. It indexes arrays.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Kind {
     Channel,
     Pattern,
     Sharded,
+    /// Changes to the keys that have a prefix. No Redis command subscribes to these.
+    Changes,
 }
 
 impl Kind {
-    pub(crate) const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::Sharded];
+    pub(crate) const ALL: [Self; 4] = [Self::Channel, Self::Pattern, Self::Sharded, Self::Changes];
+
+    /// Whether each such topic has to be tried in turn.
+    pub(super) fn is_searched(self) -> bool {
+        matches!(self, Self::Pattern | Self::Changes)
+    }
 }
 
 impl Topic {
@@ -37,6 +44,7 @@ impl TryFrom<i32> for Kind {
             Ok(TopicKind::Channel) => Ok(Self::Channel),
             Ok(TopicKind::Pattern) => Ok(Self::Pattern),
             Ok(TopicKind::Sharded) => Ok(Self::Sharded),
+            Ok(TopicKind::Changes) => Ok(Self::Changes),
             _ => Err(Error::fixed("ERR unknown kind of topic")),
         }
     }
@@ -56,6 +64,7 @@ impl From<Topic> for v1::Topic {
             Kind::Channel => TopicKind::Channel,
             Kind::Pattern => TopicKind::Pattern,
             Kind::Sharded => TopicKind::Sharded,
+            Kind::Changes => TopicKind::Changes,
         };
         Self { kind: kind.into(), name: topic.name }
     }

@@ -56,14 +56,17 @@ impl Cursor {
             if let Some((key, from)) = self.unfinished.pop() {
                 // If the key has been replaced meanwhile, the live changes have said all there is to say.
                 let entry = shard.peek(&shard.hasher().key(slot, db, &key));
-                self.unfinished.extend(entry.and_then(|entry| entry.replay(db, from, send)).map(|next| (key, next)));
+                self.unfinished.extend(
+                    entry.and_then(|entry| shard.replay((slot, db), entry, from, send)).map(|next| (key, next)),
+                );
             } else if let Some(position) = self.position {
                 self.position = shard.scan(slot, db, position, |entry| {
                     if entry.kind.is_collection() {
                         // Live changes may have left some of its elements there, in another order.
                         let _ = send(Change::Remove { db, key: entry.key, cause: Cause::Replaced });
                     }
-                    self.unfinished.extend(entry.replay(db, 0, send).map(|next| (entry.key.into(), next)));
+                    self.unfinished
+                        .extend(shard.replay((slot, db), entry, 0, send).map(|next| (entry.key.into(), next)));
                     go_on()
                 });
             } else {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use prefetch_index::prefetch_index;
-use ringcache_store::{Change, ChangeSink};
+use ringcache_store::{Change, ChangeSink, Key};
 use smallvec::SmallVec;
 
 use super::link::Link;
@@ -141,6 +141,11 @@ impl Copies {
         self.get(slot).epoch
     }
 
+    /// Rises with each change within an epoch.
+    pub(crate) fn sequence(&self, slot: u16) -> u64 {
+        self.get(slot).position.sequence
+    }
+
     pub(super) fn shard(&self) -> usize {
         self.shard
     }
@@ -174,6 +179,15 @@ impl ChangeSink for Copies {
         if matches!(copy.role, Role::Leading { .. }) && !self.observers.is_idle() {
             self.observers.observe(slot, change);
         }
+    }
+
+    #[inline]
+    fn deleting(&mut self, key: &Key<'_>) {
+        self.observers.void_lease(key.into());
+    }
+
+    fn clearing(&mut self, slot: u16, db: u8) {
+        self.observers.void_leases(slot, db, |_| true);
     }
 
     fn is_copying(&self, slot: u16) -> bool {

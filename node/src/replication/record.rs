@@ -9,6 +9,7 @@
 //! expire   = db:u8 key deadline
 //! renew    = db:u8 key deadline [order:u64 name]   of the key, or of that element
 //! retain   = db:u8 key retention                   as the store encodes it
+//! tag      = db:u8 key hash:u64*
 //! rename   = db:u8 key to_db:u8 to
 //! remove   = db:u8 key cause:u8
 //! clear    = db:u8 key                             the key is empty
@@ -44,6 +45,7 @@ const DROP: u8 = 7;
 const RENAME: u8 = 8;
 const RENEW: u8 = 9;
 const RETAIN: u8 = 10;
+const TAG: u8 = 11;
 const BEGIN: u8 = 16;
 const END: u8 = 17;
 const OFFER: u8 = 18;
@@ -156,6 +158,7 @@ fn encode_change(change: Change<'_>, out: &mut Vec<u8>, last_key: &mut Option<Ra
             write(RENEW, db, key, &[&deadline_ms.to_le_bytes(), &id.order.to_le_bytes(), id.name])
         }
         Change::Retain { db, key, retention } => write(RETAIN, db, key, &[&retention.encode()]),
+        Change::Tag { db, key, tags } => write(TAG, db, key, &[tags.as_flattened()]),
         Change::Rename { db, key, to_db, to } => write(RENAME, db, key, &[&[to_db], to]),
         Change::Remove { db, key, cause } => write(REMOVE, db, key, &[&[cause as u8]]),
         Change::Clear { db } => write(CLEAR, db, &[], &[]),
@@ -199,6 +202,7 @@ fn decode_change<'a>(record_type: u8, mut body: &'a [u8], last_key: &mut &'a [u8
             let bytes = body.first_chunk().ok_or(Malformed("a retention is cut short"))?;
             Change::Retain { db, key, retention: Retention::decode(*bytes) }
         }
+        TAG => Change::Tag { db, key, tags: body.as_chunks().0 },
         RENAME => Change::Rename { db, key, to_db: database(body)?, to: body },
         REMOVE => Change::Remove { db, key, cause: cause(body)? },
         CLEAR => Change::Clear { db },
@@ -246,7 +250,7 @@ mod tests {
 
     const POSITION: Position = Position { epoch: 7, sequence: u64::MAX };
     const MEMBER: Element<'_> = Element { name: b"name", value: b"value", order: 5, deadline_ms: Some(6) };
-    const RECORDS: [Record<'_>; 15] = [
+    const RECORDS: [Record<'_>; 16] = [
         Record::Change(Change::Put { db: 15, key: b"key", kind: Kind::String, value: b"value", deadline_ms: Some(9) }),
         Record::Change(Change::Put { db: 0, key: b"", kind: Kind::Bloom, value: b"", deadline_ms: None }),
         Record::Change(Change::Patch { db: 0, key: b"key", kind: Kind::String, offset: 70_000, bytes: b"bytes" }),
@@ -267,6 +271,7 @@ mod tests {
             deadline_ms: 8,
         }),
         Record::Change(Change::Retain { db: 1, key: b"key", retention: Retention { is_pinned: true, renewal: None } }),
+        Record::Change(Change::Tag { db: 1, key: b"key", tags: &[[1; 8], [2; 8]] }),
         Record::Change(Change::Deadline { db: 1, key: b"key", deadline_ms: None }),
         Record::Change(Change::Remove { db: 2, key: b"key", cause: Cause::Evicted }),
         Record::Change(Change::Clear { db: 3 }),

@@ -21,6 +21,7 @@ use crate::command::{self, Context, Error, Flags, Front, Handler, Reply, Session
 use crate::node::Node;
 use crate::replication::Ticket;
 use crate::route::{self, Batch, Options, Outcome, Prepared, Words};
+use crate::tracking::Inbox;
 
 const READ_BYTES: usize = 16 << 10;
 /// Replies are sent once there are this many, even if more commands have arrived.
@@ -36,6 +37,7 @@ pub(super) struct Connection {
     pub(super) node: Arc<Node>,
     pub(super) stream: TcpStream,
     pub(super) session: Session,
+    pub(super) inbox: Arc<Inbox>,
     pub(super) input: Vec<u8>,
     last_read_at: Millis,
     parser: Parser,
@@ -70,6 +72,7 @@ pub(super) async fn serve(node: Arc<Node>, stream: TcpStream, address: SocketAdd
         node: node.clone(),
         stream,
         session,
+        inbox: node.inboxes.open(open.id),
         input: Vec::new(),
         last_read_at: 0,
         parser: Parser::default(),
@@ -81,6 +84,7 @@ pub(super) async fn serve(node: Arc<Node>, stream: TcpStream, address: SocketAdd
     if let Err(error) = connection.run().await {
         tracing::debug!(%address, %error, "a Redis connection failed");
     }
+    node.inboxes.close(open.id);
 }
 
 impl Connection {
@@ -90,6 +94,7 @@ impl Connection {
             // More may be taken in while a command or its reply waits.
             let received = self.input.len();
             self.steps.clear();
+            self.push_invalidations();
             let mut next = 0;
             while next < self.parser.len() && !self.session.quitting {
                 next = self.run_here(next);
@@ -99,6 +104,7 @@ impl Connection {
                     next = Box::pin(self.run_routed(next)).await?;
                 }
             }
+            self.push_invalidations();
             if let (Err(error), false) = (parsed, self.session.quitting) {
                 self.output.error(ErrorCode::Rejected, &format!("ERR Protocol error: {error}"));
             }
@@ -164,7 +170,12 @@ impl Connection {
                     session.queue(node, command::resolve(&args), &args).map(|()| output.status("QUEUED"))
                 }
                 (Step::Keyed(command), Some(batch)) => {
-                    let options = Options { db: session.db, routing: session.routing, ack: None };
+                    if session.tracking.is_some() {
+                        batch.release();
+                        session.track(node, session.db, command.spec, &args);
+                    }
+                    let options =
+                        Options { db: session.db, routing: session.routing, ack: None, origin: session.origin() };
                     if batch.run(command, &args, options, output) != Outcome::Done {
                         return index;
                     }
@@ -172,6 +183,7 @@ impl Connection {
                         tickets.extend(batch.tickets.drain(..).map(|ticket| (start..output.bytes.len(), ticket)));
                     }
                     note_writes(session, command.spec, command.slot, &args, version);
+                    session.end_command(command.spec);
                     continue;
                 }
                 (Step::Other(Spec { handler: Handler::Local(handler), .. }), _) => {
@@ -183,6 +195,7 @@ impl Connection {
                 _ => return index,
             };
             result.unwrap_or_else(|error| output.error(error.code, &error.message));
+            step.spec().inspect(|spec| session.end_command(spec));
         }
         steps.len()
     }
@@ -201,9 +214,11 @@ impl Connection {
         let count = specs.clone().take_while(is_plain).count().max(1);
         let specs: Vec<&Spec> = specs.take(count).collect();
         let mut commands: Vec<Command> = (first..first + count).map(|index| self.command(index)).collect();
-        for (spec, Command { args, .. }) in specs.iter().zip(&commands) {
+        for (spec, Command { args, track, .. }) in specs.iter().zip(&mut commands) {
             match spec.handler {
                 Handler::Keyed(..) => {
+                    *track = self.session.track(&node, self.session.db, spec, args);
+                    self.session.end_command(spec);
                     note_writes(&mut self.session, spec, slot_of(spec.keys.first_of(args)), args, version)
                 }
                 _ if spec.flags.has(Flags::WRITE) => self.session.note_write(None, version),
@@ -217,6 +232,7 @@ impl Connection {
             }
             _ => route::run_each(&node, commands).await,
         };
+        self.session.end_command(specs[0]);
         values.iter().for_each(|value| write_value(value, &mut self.output));
         Ok(first + count)
     }
@@ -232,6 +248,11 @@ impl Connection {
             tokio::select! {
                 biased;
                 result = &mut waiting => return Ok(result),
+                () = self.inbox.ready() => {
+                    self.push_invalidations();
+                    self.flush().await?;
+                    self.busy = Some(self.node.requests.token());
+                }
                 bytes = self.stream.read_buf(&mut self.input), if has_room => if bytes? == 0 {
                     return Err(io::ErrorKind::UnexpectedEof.into());
                 },
@@ -252,7 +273,12 @@ impl Connection {
         if self.session.subscriber.is_some() {
             return Box::pin(self.listen()).await;
         }
-        self.stream.read_buf(&mut self.input).await.inspect(|_| moderation::note_read(&mut self.last_read_at))
+        let bytes = match self.session.takes_pushes() {
+            true => self.read_or_push().await?,
+            false => self.stream.read_buf(&mut self.input).await?,
+        };
+        moderation::note_read(&mut self.last_read_at);
+        Ok(bytes)
     }
 
     pub(super) async fn flush(&mut self) -> io::Result<()> {

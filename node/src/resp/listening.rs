@@ -1,4 +1,4 @@
-//! What a connection with subscriptions does between commands.
+//! What a connection with subscriptions or tracked keys does between commands.
 
 use std::io;
 
@@ -9,13 +9,35 @@ use crate::command::{Front, push_message, push_moves};
 use crate::pubsub::{Closure, Kind};
 
 impl Connection {
+    /// Only between commands: an invalidation must not overtake the reply to the read that it is about.
+    #[inline]
+    pub(super) fn push_invalidations(&mut self) {
+        if let Some(mail) = self.inbox.take() {
+            self.session.push_mail(mail, &mut self.output);
+        }
+    }
+
+    /// As [`listen`](Self::listen), without subscriptions.
+    pub(super) async fn read_or_push(&mut self) -> io::Result<usize> {
+        let received = self.input.len();
+        while self.input.len() == received {
+            tokio::select! {
+                biased;
+                bytes = self.stream.read_buf(&mut self.input) => return bytes,
+                () = self.inbox.ready() => self.push_invalidations(),
+            }
+            Box::pin(self.flush()).await?;
+        }
+        Ok(self.input.len() - received)
+    }
+
     /// Sends messages as they come, until the client sends something too. Returns how much, or zero at the end.
     pub(super) async fn listen(&mut self) -> io::Result<usize> {
         let (received, mut views) = (self.input.len(), self.node.view_changes.subscribe());
         views.mark_changed();
         while self.input.len() == received {
             let Some(subscriber) = &mut self.session.subscriber else {
-                return self.stream.read_buf(&mut self.input).await;
+                return self.read_or_push().await;
             };
             let follows_slots = self.session.front == Front::Cluster && !subscriber.names(Kind::Sharded).is_empty();
             tokio::select! {
@@ -23,6 +45,7 @@ impl Connection {
                     return Ok(0);
                 },
                 ready = subscriber.mailbox.ready() => ready.map_err(|why| self.dropped(why))?,
+                () = self.inbox.ready() => self.push_invalidations(),
                 _ = views.changed(), if follows_slots => if let Some(view) = self.node.view() {
                     push_moves(subscriber, &view, &mut self.output);
                 },

@@ -14,6 +14,7 @@ use crate::command::{Call, Error, Flags, Handler, Reply, Result, Spec, Sweep, Va
 use crate::keyspace::{Keyspace, ShardGuard};
 use crate::node::Node;
 use crate::replication::{Admission, Replicator, Ticket};
+use crate::tracking::Origin;
 use crate::view::View;
 
 /// What an entry costs beyond its key and value, roughly.
@@ -26,6 +27,7 @@ pub(crate) struct Options {
     pub(crate) routing: Routing,
     /// `None` follows the cluster's setting.
     pub(crate) ack: Option<Ack>,
+    pub(crate) origin: Origin,
 }
 
 impl Options {
@@ -33,13 +35,15 @@ impl Options {
     pub(super) fn of(command: &Command) -> Result<Self> {
         let db = u8::try_from(command.database).ok().filter(|&db| db < DATABASES).ok_or(Error::NO_SUCH_DATABASE)?;
         let routing = Routing::try_from(command.routing).map_err(|_| Error::fixed("ERR unknown routing"))?;
+        // Only a primary tells of changes.
+        let routing = if command.track && routing == Routing::Follower { Routing::Direct } else { routing };
         let ack = match v1::Ack::try_from(command.ack) {
             Ok(v1::Ack::Unspecified) => None,
             Ok(v1::Ack::Async) => Some(Ack::Async),
             Ok(v1::Ack::Sync) => Some(Ack::Sync),
             _ => return Err(Error::fixed("ERR unknown ack")),
         };
-        Ok(Self { db, routing, ack })
+        Ok(Self { db, routing, ack, origin: Origin(command.origin) })
     }
 }
 
@@ -153,6 +157,7 @@ impl<'a> Batch<'a> {
         if spec.blocks_for.is_some() || spec.flags.has(Flags::BY_SHA) && lacks_script() {
             return Err(Obstacle::NotHere(Outcome::Hold));
         }
+        let options = if spec.flags.has(Flags::SYNC) { Options { ack: Some(Ack::Sync), ..options } } else { options };
         if spec.keys.is_single() {
             return self.run_with_room(command, &[slot], args, options, reply);
         }
@@ -218,8 +223,12 @@ impl<'a> Batch<'a> {
         let first_key = Key { bytes: spec.keys.first_of(args), slot, db: options.db, hash };
         let mut run = |shards: &mut [ShardGuard<'a>]| {
             shards[0].count_command();
-            shards.iter_mut().for_each(|shard| shard.begin_command(spec.event, now_ms));
+            for shard in shards.iter_mut() {
+                shard.begin_command(spec.event, now_ms);
+                shard.sink.observers.origin = options.origin;
+            }
             let mut call = Call { args, now_ms, first_key, shards, has_every_slot, wanted_bytes, keyspace, view, node };
+            call.sample_keys(spec);
             let allowed =
                 if spec.flags.has(Flags::GROWS) { call.check_pins(spec, || stored_bytes(args)) } else { Ok(()) };
             let result = allowed.and_then(|()| handler(&mut call, reply));
@@ -279,6 +288,7 @@ impl<'a> Batch<'a> {
                 return ControlFlow::Break(());
             }
             let shard = self.shard(slot);
+            shard.sink.observers.origin = options.origin;
             let flow = visit(shard);
             let ticket = if is_sync { shard.sink.ticket(slot) } else { None };
             self.tickets.extend(ticket);

@@ -1,4 +1,4 @@
-//! Commands that wait for elements, such as `BLPOP`.
+//! Commands that wait for a [`Cue`], such as `BLPOP` and `LOCK.WAIT`.
 //!
 //! The node that received the command runs it without waiting. If there was nothing to take, it waits until the primary
 //! of one of its keys says that there is, and runs it again. Only that waiting is long, and it changes nothing, so it
@@ -12,8 +12,8 @@ use futures_util::future::select_all;
 use ringcache_proto::slot_of;
 use ringcache_proto::v1::cache_client::CacheClient;
 use ringcache_proto::v1::value::Kind as ValueKind;
-use ringcache_proto::v1::{Command, ErrorCode, Null, Routing, Value};
-use ringcache_store::{Access, Kind};
+use ringcache_proto::v1::{Ack, Command, ErrorCode, Null, Routing, Value};
+use ringcache_store::Access;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::{Options, RECHECK, run_each};
@@ -21,31 +21,33 @@ use crate::clock;
 use crate::cluster::Incarnation;
 use crate::command::{AWAIT, Block, Error, Flags, Spec, number, timeout_ms};
 use crate::node::Node;
-use crate::observe::{KeyId, Turn};
+use crate::observe::{Cue, KeyId, Turn};
 use crate::view::View;
 
 const MAX_KEYS: usize = 1024;
-/// A waiter looks for itself this often. If it sees elements twice, the one that was woken for them must have gone.
+/// A waiter looks for itself this often. If it sees its cue twice, the one that was woken for it must have gone.
 const LOOK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// What a blocked client waits for.
 pub(crate) struct Want<'a> {
     pub(crate) db: u8,
     pub(crate) key: &'a Bytes,
-    pub(crate) kind: Kind,
+    pub(crate) cue: Cue,
     /// When the client began to wait, in Unix microseconds. The earliest is served first.
     pub(crate) since_us: u64,
 }
 
 /// Runs a command that [blocks](Spec::blocks_for). Dropping the future gives up.
-pub(crate) async fn block(node: &Arc<Node>, spec: &Spec, options: Options, command: Command) -> Value {
-    let (args, kind) = (&command.args, spec.blocks_for.unwrap_or(Kind::List));
+pub(crate) async fn block(node: &Arc<Node>, spec: &Spec, options: Options, mut command: Command) -> Value {
+    if spec.flags.has(Flags::SYNC) {
+        command.set_ack(Ack::Sync);
+    }
+    let (args, cue) = (&command.args, spec.blocks_for.unwrap_or(Cue::Vacancy));
     // The last key of a command that also stores is where it stores.
     let sources = spec.keys.indexes(args).take(if spec.flags.has(Flags::GROWS) { 1 } else { MAX_KEYS + 1 });
     let (start, since_us) =
         (Instant::now(), SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64);
-    let wants: Vec<Want<'_>> =
-        sources.map(|index| Want { db: options.db, key: &args[index], kind, since_us }).collect();
+    let wants: Vec<Want<'_>> = sources.map(|index| Want { db: options.db, key: &args[index], cue, since_us }).collect();
     if wants.len() > MAX_KEYS {
         return Error::rejected(format!("ERR a command can wait for at most {MAX_KEYS} keys")).into();
     }
@@ -115,35 +117,45 @@ async fn await_anywhere(node: &Node, want: &Want<'_>, routing: Routing) {
 
 /// A call of its own, rather than the shared stream, so that dropping it ends the wait there at once.
 async fn await_at(node: &Node, view: &View, peer: Incarnation, want: &Want<'_>) -> Option<i64> {
-    let args = vec![AWAIT.into(), want.key.clone(), number(want.kind as u8), number(want.since_us)];
+    let args = vec![AWAIT.into(), want.key.clone(), number(want.cue.number()), number(want.since_us)];
     let command = Command { args, database: want.db.into(), ..Default::default() };
     let mut client = CacheClient::new(node.forwarder.channel_to(peer, &view.map).await?);
     client.execute(command).await.ok()?.get_ref().as_integer()
 }
 
-/// Waits until the key has elements of the kind. Returns false if this node does not lead its slot, or stops leading it.
+/// Waits for the cue. Returns false if this node does not lead its slot, or stops leading it.
 pub(crate) async fn await_here(node: &Node, want: &Want<'_>) -> bool {
     let (mut views, Some(view)) = (node.view_changes.subscribe(), node.view()) else { return false };
     let key = view.hasher.key(slot_of(want.key), want.db, want.key);
     let place = Place { node, key: (&key).into(), turn: (want.since_us, rand::random()) };
     let mut takes_from = Some(Instant::now());
     loop {
-        let woken = {
-            let mut shard = node.replicator.keyspace.lock_slot(key.slot);
+        let (woken, patience) = {
+            let (mut shard, now_ms) = (node.replicator.keyspace.lock_slot(key.slot), clock::unix_ms());
             if !shard.leads(key.slot) || node.closing.is_cancelled() {
                 return false;
             }
-            let is_filled = shard.get(&key, clock::unix_ms(), Access::Update).is_some_and(|it| it.kind == want.kind);
-            takes_from = is_filled.then(|| takes_from.unwrap_or_else(|| Instant::now() + LOOK_INTERVAL));
+            // First, since the look may be what finds that a lock has expired.
+            let woken = shard.sink.observers.waiters.add(place.key, place.turn, want.cue);
+            let kind = shard.get(&key, now_ms, Access::Update).map(|entry| entry.kind);
+            let leased_until_ms =
+                shard.sink.observers.leases.held_until_ms(place.key, shard.sink.epoch(key.slot), now_ms);
+            let (is_given, patience) = match (want.cue, leased_until_ms) {
+                (Cue::Elements(wanted), _) => (kind == Some(wanted), LOOK_INTERVAL),
+                (Cue::Vacancy, _) => (kind != Some(ringcache_store::Kind::Lock), LOOK_INTERVAL),
+                (Cue::Fill, Some(until_ms)) => (false, Duration::from_millis(until_ms - now_ms)),
+                (Cue::Fill, None) => return true,
+            };
+            takes_from = is_given.then(|| takes_from.unwrap_or_else(|| Instant::now() + LOOK_INTERVAL));
             if takes_from.is_some_and(|time| time <= Instant::now()) {
                 return true;
             }
-            shard.sink.observers.waiters.add(place.key, place.turn, want.kind)
+            (woken, patience.min(LOOK_INTERVAL))
         };
         tokio::select! {
             biased;
             Ok(()) = woken => return true,
-            _ = timeout(LOOK_INTERVAL, views.changed()) => {}
+            _ = timeout(patience, views.changed()) => {}
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Sends commands on to the nodes that lead their slots, over the same kind of stream as the SDK's.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use futures_util::future::join_all;
@@ -13,17 +13,23 @@ use tonic::transport::Channel;
 use super::RECHECK;
 use crate::cluster::{ClusterMap, Incarnation};
 use crate::node::Node;
+use crate::tracking::Relay;
 
-#[derive(Default)]
 pub(crate) struct Forwarder {
+    relay: Arc<Relay>,
     links: Mutex<HashMap<Incarnation, Arc<Link>>>,
     /// For calls that last, and have to be cancelled one by one.
     channels: Mutex<HashMap<Incarnation, Channel>>,
 }
 
 impl Forwarder {
+    pub(crate) fn new(node: Weak<Node>) -> Self {
+        Self { relay: Arc::new(Relay(node)), links: Mutex::default(), channels: Mutex::default() }
+    }
+
     pub(super) fn link_to(&self, member: Incarnation, map: &ClusterMap) -> Arc<Link> {
-        let connect = || Arc::new(Link::new(&map.member(member).profile.addresses.grpc()));
+        let connect =
+            || Arc::new(Link::with_listener(&map.member(member).profile.addresses.grpc(), self.relay.clone()));
         self.links.lock().entry(member).or_insert_with(connect).clone()
     }
 

@@ -45,6 +45,7 @@ struct Job {
     spec: &'static Spec,
     options: Options,
     ack: i32,
+    track: bool,
     /// `None` if it has one part, whose result is the command's.
     merge: Option<Merge>,
     /// Whether slots that another node leads are left out, rather than forwarded or redirected.
@@ -93,7 +94,7 @@ impl<'a> Scatter<'a> {
         command: Command,
         done: &mut Done<'_>,
     ) {
-        let (job, args) = (self.jobs.len(), command.args);
+        let (job, args, track) = (self.jobs.len(), command.args, command.track);
         let first = slot_of(spec.keys.first_of(&args));
         // A client could not have known where to send a script without keys.
         if spec.keys.indexes(&args).next().is_none() {
@@ -104,14 +105,14 @@ impl<'a> Scatter<'a> {
             merge.iter().flat_map(|_| spec.keys.indexes(&args)).map(|key| slot_of(&args[key])).collect();
         if key_slots.iter().all(|&slot| slot == first) {
             self.pending.push_back(Part { job, args, slots: first..first + 1 });
-            self.jobs.push(Job::new(index, spec, options, command.ack, 1));
+            self.jobs.push(Job { track, ..Job::new(index, spec, options, command.ack, 1) });
             return;
         }
         if options.routing != Routing::Forward {
             return done(index, Error::CROSS_SLOT.into());
         }
         let by_slot = spec.keys.split(&args);
-        self.jobs.push(Job { merge, key_slots, ..Job::new(index, spec, options, command.ack, by_slot.len()) });
+        self.jobs.push(Job { merge, key_slots, track, ..Job::new(index, spec, options, command.ack, by_slot.len()) });
         self.pending.extend(by_slot.into_iter().map(|(slot, args)| Part { job, args, slots: slot..slot + 1 }));
     }
 
@@ -306,6 +307,7 @@ impl Job {
             spec,
             options,
             ack,
+            track: false,
             merge: None,
             skips_others: false,
             key_slots,
@@ -327,6 +329,8 @@ impl Job {
             database: self.options.db.into(),
             routing: v1::Routing::Direct.into(),
             ack: self.ack,
+            track: self.track,
+            origin: self.options.origin.0,
             slots: matches!(self.spec.handler, Handler::Sweep(..)).then_some(range),
             ..Default::default()
         }

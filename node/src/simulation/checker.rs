@@ -141,8 +141,12 @@ impl Checker {
             let (mut batch, mut reply) =
                 (Batch::at(&process.replicator, view, machine.clock(now), now), ValueReply::default());
             let prepared = batch.prepare(command::resolve(&args).unwrap(), &args, 0);
-            if batch.run(prepared, &args, Options { db: 0, routing: Routing::Direct, ack: Some(ack) }, &mut reply)
-                != Outcome::Done
+            if batch.run(
+                prepared,
+                &args,
+                Options { db: 0, routing: Routing::Direct, ack: Some(ack), origin: Default::default() },
+                &mut reply,
+            ) != Outcome::Done
             {
                 continue;
             }

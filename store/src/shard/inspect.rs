@@ -27,11 +27,17 @@ impl<S: ChangeSink> Shard<S> {
             + self.tracker.heap_bytes()
             + self.probes.heap_bytes()
             + self.uses.heap_bytes()
+            + self.tags.heap_bytes()
     }
 
     /// The part of [`used_bytes`](Self::used_bytes) that is entries, led or followed.
     pub fn entry_bytes(&self) -> usize {
         self.entries.used_bytes()
+    }
+
+    /// Entries, and the tags that go with them.
+    pub fn key_bytes(&self) -> usize {
+        self.entries.used_bytes() + self.tags.heap_bytes()
     }
 
     /// The part of [`entry_bytes`](Self::entry_bytes) that is in led slots.

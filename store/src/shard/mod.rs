@@ -5,6 +5,7 @@ mod eviction;
 mod inspect;
 mod lists;
 mod renewals;
+mod tags;
 mod transfer;
 mod upkeep;
 mod writes;
@@ -23,6 +24,7 @@ use crate::policy::{Residents, Tracker, Was};
 use crate::retention::{Life, Uses};
 use crate::shadow::{Event, Probes};
 use crate::table::Index;
+use crate::tags::Tags;
 use crate::{Cause, Change, ChangeSink, Entry, Eviction, Key, KeyHasher, Kind, OutOfMemory};
 
 #[derive(Clone, Copy, Debug)]
@@ -72,6 +74,7 @@ pub struct Shard<S> {
     trimmed: VecDeque<OwnedKey>,
     rng: SmallRng,
     uses: Uses,
+    tags: Tags,
     /// Whether a key has ever asked for its elements to be renewed.
     has_renewed_elements: bool,
     /// The time of the present command, and the last key that it has renewed. Looking twice is one use.
@@ -97,6 +100,7 @@ impl<S: ChangeSink> Shard<S> {
             trimmed: VecDeque::new(),
             rng: SmallRng::seed_from_u64(0),
             uses: Uses::default(),
+            tags: Tags::default(),
             has_renewed_elements: false,
             now_ms: 0,
             last_renewed: None,
@@ -294,6 +298,9 @@ impl<S: ChangeSink> Shard<S> {
         self.tracker.untrack(&mut self.entries, handle.0);
         let (key, expires) = (self.entries.key(handle), self.entries.get(handle).deadline_ms.is_some());
         let was_there = self.index.remove(&key, handle, expires, |handle| self.entries.hash(handle.0));
+        if was_there {
+            self.tags.set(&key, &[]);
+        }
         if cause != Cause::Evicted {
             self.report(key.slot, key.hash, |_| Event::Delete);
         }

@@ -55,10 +55,15 @@ impl<S: ChangeSink> Shard<S> {
         Ok(())
     }
 
-    /// Runs something that replaces the key whole. It keeps a pin that it had asked for, and follows its prefix's rule.
+    /// Runs something that replaces the key whole. It keeps its tags and its own pin, and follows its prefix's rule.
     pub fn replacing<T>(&mut self, key: &Key<'_>, replace: impl FnOnce(&mut Self) -> T) -> T {
-        let was_pinned = self.peek(key).is_some_and(|old| old.retention.is_pinned && !old.is_expired(self.now_ms));
+        self.sink.deleting(key);
+        let old = self.peek(key).filter(|old| old.leaves_legacy(self.now_ms));
+        let (was_pinned, tags) = old.map(|old| (old.retention.is_pinned, self.tags.of(key))).unwrap_or_default();
         let outcome = replace(self);
+        if !tags.is_empty() && self.tags.of(key).is_empty() {
+            self.tag(key, &tags);
+        }
         if let Some(own) = self.peek(key).map(|entry| entry.retention).filter(|own| was_pinned && !own.is_pinned) {
             // With no room even for that, the key is as good as evicted.
             let _ = self.retain(key, Retention { is_pinned: true, ..own });
@@ -96,11 +101,10 @@ impl<S: ChangeSink> Shard<S> {
     #[cold]
     pub(super) fn renew(&mut self, key: &Key<'_>, handle: Handle) -> Handle {
         let Life { deadline_ms: before_ms, retention } = self.entries.get(handle).life();
-        let Some(renewal) =
-            self.key_renewal(key, retention).filter(|_| before_ms.is_none() || self.last_renewed != Some(key.hash))
-        else {
-            return handle;
-        };
+        // Only its owner may extend a lock, whatever its prefix.
+        let is_due =
+            self.entries.kind(handle) != Kind::Lock && (before_ms.is_none() || self.last_renewed != Some(key.hash));
+        let Some(renewal) = self.key_renewal(key, retention).filter(|_| is_due) else { return handle };
         let after_ms = self.deadline_after_use(key.hash, renewal, before_ms);
         // With no room for a first deadline, the key goes without until its next use.
         self.move_deadline(key, handle, after_ms, renewal.is_news(before_ms, after_ms)).unwrap_or(handle)

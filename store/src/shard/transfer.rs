@@ -6,14 +6,15 @@ use super::Shard;
 use crate::collection::Large;
 use crate::memory::{Content, Handle};
 use crate::retention::Life;
-use crate::{Cause, Change, ChangeSink, Key, Kind, OutOfMemory, Retention};
+use crate::{Cause, Change, ChangeSink, Entry, Key, Kind, OutOfMemory, Retention, Tag};
 
-/// A value and its deadline, outside any shard.
+/// A value with its deadline and tags, outside any shard.
 pub struct Detached {
     kind: Kind,
     bytes: Vec<u8>,
     large: Option<Box<Large>>,
     life: Life,
+    tags: Vec<Tag>,
 }
 
 impl<S: ChangeSink> Shard<S> {
@@ -22,7 +23,7 @@ impl<S: ChangeSink> Shard<S> {
         let entry = self.peek(key)?;
         let large = entry.large.map(|_| Large::new(entry.kind, self.hasher(), entry.collection().iter()));
         let life = Life { retention: Retention { is_pinned: false, ..entry.retention }, ..entry.life() };
-        Some(Detached { kind: entry.kind, bytes: entry.value.to_vec(), large, life })
+        Some(Detached { kind: entry.kind, bytes: entry.value.to_vec(), large, life, tags: self.tags.of(key) })
     }
 
     /// Deletes the key, and returns its value.
@@ -35,12 +36,35 @@ impl<S: ChangeSink> Shard<S> {
     /// Gives the key this value, in place of any that it has.
     pub fn attach(&mut self, key: &Key<'_>, detached: Detached) -> Result<(), OutOfMemory> {
         self.discard(key, Cause::Replaced);
+        let tags = detached.tags.clone();
         let handle = self.place(key, detached)?;
         self.entries.get(handle).replay(key.db, 0, |change| {
             self.sink.emit(key.slot, change);
             ControlFlow::Continue(())
         });
+        if !tags.is_empty() {
+            self.tag(key, &tags);
+        }
         Ok(())
+    }
+
+    /// The changes that make one of the slot's entries where its key does not exist, from a cursor (zero at first) until
+    /// `emit` breaks. Returns the cursor to resume from, or `None` at the end. Live changes may come in between.
+    pub fn replay(
+        &self,
+        (slot, db): (u16, u8),
+        entry: Entry<'_>,
+        from: u64,
+        mut emit: impl FnMut(Change<'_>) -> ControlFlow<()>,
+    ) -> Option<u64> {
+        let next = entry.replay(db, from, &mut emit);
+        if next.is_none() && self.tags.heap_bytes() > 0 {
+            let tags = self.tags.of(&self.hasher().key(slot, db, entry.key));
+            if !tags.is_empty() {
+                let _ = emit(Change::Tag { db, key: entry.key, tags: &tags });
+            }
+        }
+        next
     }
 
     /// Moves a value to another key of this shard. Within a slot, a collection's size does not matter.
@@ -58,10 +82,11 @@ impl<S: ChangeSink> Shard<S> {
     }
 
     fn take(&mut self, handle: Handle) -> Detached {
+        let tags = self.tags.of(&self.entries.key(handle));
         self.unlink(handle, Cause::Deleted);
         let large = self.entries.take_large(handle);
         let entry = self.entries.get(handle);
-        let detached = Detached { kind: entry.kind, bytes: entry.value.to_vec(), large, life: entry.life() };
+        let detached = Detached { kind: entry.kind, bytes: entry.value.to_vec(), large, life: entry.life(), tags };
         self.entries.free(handle);
         detached
     }
@@ -69,6 +94,6 @@ impl<S: ChangeSink> Shard<S> {
     fn place(&mut self, key: &Key<'_>, detached: Detached) -> Result<Handle, OutOfMemory> {
         self.has_renewed_elements |= detached.life.retention.fixed().renewal.is_some();
         let content = detached.large.map_or(Content::Bytes(&detached.bytes), Content::Large);
-        self.store(key, None, detached.kind, content, detached.life)
+        self.store(key, None, detached.kind, content, detached.life).inspect(|_| self.tags.set(key, &detached.tags))
     }
 }

@@ -24,10 +24,9 @@ impl<S: ChangeSink> Shard<S> {
         old.inspect(|old| self.tracker.touch(&mut self.entries, old.0));
         let (mut before, mut life) = (Life::default(), Life { deadline_ms: terms.deadline_ms, retention: terms.asked });
         if life.is_retained() || self.may_renew(old) {
-            // A key that has expired, and that nobody has reclaimed yet, leaves nothing to the next.
             let old_entry = old.map(|old| self.entries.get(old));
             before = old_entry.map(|old| old.life()).unwrap_or_default();
-            let is_over = self.leads(key.slot) && old_entry.is_some_and(|old| old.is_expired(self.now_ms));
+            let is_over = self.leads(key.slot) && old_entry.is_some_and(|old| !old.leaves_legacy(self.now_ms));
             life = self.life_of_write(key, if is_over { Life::default() } else { before }, terms);
         }
         let handle = self.store(key, old, kind, Content::Bytes(value), life)?;
@@ -71,6 +70,7 @@ impl<S: ChangeSink> Shard<S> {
 
     /// Deletes the key, and returns whether it existed.
     pub fn remove(&mut self, key: &Key<'_>, now_ms: u64) -> bool {
+        self.sink.deleting(key);
         let Some(handle) = self.find(key) else {
             self.report(key.slot, key.hash, |_| Event::Delete);
             return false;
@@ -91,10 +91,12 @@ impl<S: ChangeSink> Shard<S> {
         }
     }
 
-    /// Deletes the slot's keys in one database, in constant time.
+    /// Deletes the slot's keys in one database, in constant time unless they have tags.
     pub fn clear(&mut self, slot: u16, db: u8) {
+        self.sink.clearing(slot, db);
         let keys = self.index.discard(slot, db);
         if keys > 0 {
+            self.tags.clear(slot, db);
             self.sink.emit(slot, Change::Clear { db });
             if keys <= FREE_AT_ONCE_KEYS {
                 self.free_discarded();
@@ -132,6 +134,7 @@ impl<S: ChangeSink> Shard<S> {
                 }
             }
             Change::Retain { db, key, retention } => self.retain(&at(db, key), retention)?,
+            Change::Tag { db, key, tags } => self.tag(&at(db, key), tags),
             Change::Rename { db, key, to_db, to } => self.rename(&at(db, key), &at(to_db, to))?,
             Change::Remove { db, key, cause } => self.discard(&at(db, key), cause),
             Change::Clear { db } => self.clear(slot, db),

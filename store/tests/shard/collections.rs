@@ -108,7 +108,7 @@ fn run(kind: Kind, seed: u64) {
                 follower.apply(0, change).unwrap();
                 budget.next().map_or(ControlFlow::Break(()), |_| ControlFlow::Continue(()))
             };
-            copy_cursor = shard.peek(&key).and_then(|entry| entry.replay(0, cursor, send));
+            copy_cursor = shard.peek(&key).and_then(|entry| shard.replay((key.slot, 0), entry, cursor, send));
             shard.sink.0 = Some(follower);
         }
         if now % 100 == 0 {

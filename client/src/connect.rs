@@ -1,0 +1,86 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::client::{DEFAULT_TIMEOUT, Shared};
+use crate::local::Local;
+use crate::topology::Topology;
+use crate::{Client, Error, Result};
+
+/// The settings that all clones of a [`Client`] share.
+///
+/// ```no_run
+/// # async fn example() -> Result<(), ringcache_client::Error> {
+/// let options = ringcache_client::ConnectOptions::new().local_bytes(256 << 20);
+/// let cache = options.connect(["127.0.0.1:7400"]).await?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct ConnectOptions {
+    pub(crate) local_bytes: usize,
+    pub(crate) local_max_age: Duration,
+    pub(crate) spreads_hot_reads: bool,
+}
+
+impl Default for ConnectOptions {
+    fn default() -> Self {
+        Self { local_bytes: 32 << 20, local_max_age: Duration::from_secs(1), spreads_hot_reads: false }
+    }
+}
+
+impl ConnectOptions {
+    /// The default options.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The size of the [local cache](crate#the-local-cache): 32 MiB by default, and zero for none. It keeps no value
+    /// above a sixteenth of this.
+    pub fn local_bytes(self, local_bytes: usize) -> Self {
+        Self { local_bytes, ..self }
+    }
+
+    /// How long a local copy is trusted before it must have been read again, and so how stale one can be if its
+    /// invalidation is lost. One second by default, and from 10 ms to an hour.
+    pub fn local_max_age(self, age: Duration) -> Self {
+        Self { local_max_age: age.clamp(Duration::from_millis(10), Duration::from_secs(3600)), ..self }
+    }
+
+    /// Spreads the reads of a hot key that has no local copy over its primary and followers. Their answers
+    /// [may be stale](Client::with_follower_reads).
+    pub fn spread_hot_reads(self, spreads_hot_reads: bool) -> Self {
+        Self { spreads_hot_reads, ..self }
+    }
+
+    /// As [`Client::connect`], with these options.
+    pub async fn connect(self, seeds: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Client> {
+        let seeds: Vec<String> = seeds.into_iter().map(|seed| checked_address(seed.as_ref())).collect::<Result<_>>()?;
+        if seeds.is_empty() {
+            return Err(Error::InvalidAddress("give at least one seed, as HOST:PORT".into()));
+        }
+        let local = Arc::new(Local::new(&self));
+        let topology = Topology::connect(seeds, local.clone()).await?;
+        let (flights, breaker, counters) = Default::default();
+        Ok(Client {
+            topology,
+            shared: Arc::new(Shared { local, flights, breaker, counters }),
+            codec: Arc::default(),
+            timeout: DEFAULT_TIMEOUT,
+            database: 0,
+            ack: None,
+            follower_reads: false,
+            local_reads: true,
+        })
+    }
+}
+
+fn checked_address(seed: &str) -> Result<String> {
+    let seed = seed.trim();
+    match seed.rsplit_once(':') {
+        Some((host, port)) if !host.is_empty() && !host.contains(['/', ' ', ',']) && port.parse::<u16>().is_ok() => {
+            Ok(seed.to_owned())
+        }
+        _ => Err(Error::InvalidAddress(format!("{seed:?} is not of the form HOST:PORT, such as 127.0.0.1:7400"))),
+    }
+}
