@@ -7,9 +7,11 @@ mod harness;
 
 mod acks;
 mod cachectl;
+mod caching;
 mod elasticity;
 mod fencing;
 mod healing;
+mod locks;
 mod loss;
 mod moves;
 mod overload;

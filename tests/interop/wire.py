@@ -55,7 +55,7 @@ class Wire:
         line = self.input.readline()
         assert line.endswith(b"\r\n"), f"the connection ended with {line!r}"
         mark, rest = line[:1], line[1:-2]
-        if mark not in b"$=*~%" or rest == b"-1":
+        if mark not in b"$=*~%>" or rest == b"-1":
             return Reply(mark, rest)
         if mark in b"$=":
             data = self.input.read(int(rest) + 2)

@@ -5,9 +5,7 @@ use std::time::Duration;
 use ringcache_client::{Client, Error, Renewal, SetOptions, Ttl};
 
 use crate::memory::fill;
-use crate::support::{Cluster, Node, eventually, keys};
-
-const HOUR: Duration = Duration::from_secs(3600);
+use crate::support::{Cluster, HOUR, Node, eventually, keys};
 
 async fn ttl(cache: &Client, key: &str) -> Duration {
     let Ok(Some(Ttl::Expires(left))) = cache.ttl(key).await else { panic!("{key} has no TTL") };

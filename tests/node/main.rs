@@ -3,7 +3,10 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod mock;
+
 mod blocking;
+mod caching;
 mod dev;
 mod eviction;
 mod forming;

@@ -5,9 +5,7 @@ use ringcache_client::{Bytes, Client, Error, ExpireIf, Expiry, KeyType, SetOptio
 use tokio::task::JoinSet;
 use tokio_stream::StreamExt;
 
-use crate::support::{Cluster, Node, Ports, keys};
-
-const HOUR: Duration = Duration::from_secs(3600);
+use crate::support::{Cluster, HOUR, Node, Ports, keys};
 
 fn some(text: &'static str) -> Option<Bytes> {
     Some(text.into())

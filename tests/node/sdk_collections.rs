@@ -4,9 +4,8 @@ use ringcache_client::End::{Back, Front};
 use ringcache_client::{Bytes, Error, ExpireIf, Expiry, KeyType, ScoreIf, Script, Ttl, Value};
 use tokio_stream::StreamExt;
 
-use crate::support::{Cluster, Node, eventually, keys};
+use crate::support::{Cluster, HOUR, Node, eventually, keys};
 
-const HOUR: Duration = Duration::from_secs(3600);
 const NONE: [&str; 0] = [];
 
 fn some(text: &'static str) -> Option<Bytes> {

@@ -7,9 +7,8 @@ use rand::{RngExt, SeedableRng};
 use ringcache_client::{Client, Error, Object, Ttl};
 use serde_json::{Value, json};
 
-use crate::support::{Cluster, Node, eventually};
+use crate::support::{Cluster, HOUR, Node, eventually};
 
-const HOUR: Duration = Duration::from_secs(3600);
 const MOMENT: Duration = Duration::from_millis(1);
 
 async fn read(part: &Object) -> Option<Value> {

@@ -4,14 +4,12 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use ringcache_client::{Client, Error};
-use ringcache_proto::v1::get_slot_map_response::{Node, Range};
 use ringcache_proto::v1::value::Kind;
-use ringcache_proto::v1::{self, ErrorCode, cache_server, cluster_server};
+use ringcache_proto::v1::{self, ErrorCode};
 use tokio_stream::StreamExt;
-use tonic::codegen::BoxStream;
-use tonic::transport::Server;
-use tonic::transport::server::TcpIncoming;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::Status;
+
+use crate::mock;
 
 enum Step {
     Answer(i64),
@@ -22,8 +20,7 @@ enum Step {
     Ignore,
 }
 
-/// Leads every slot, and takes the next step for each command that it receives.
-#[derive(Clone)]
+/// Takes the next step for each command that it receives.
 struct Scripted {
     address: String,
     steps: Arc<Mutex<std::vec::IntoIter<Step>>>,
@@ -31,16 +28,16 @@ struct Scripted {
 
 impl Scripted {
     fn start(steps: Vec<Step>) -> Self {
-        let incoming = TcpIncoming::bind("127.0.0.1:0".parse().unwrap()).unwrap();
-        let node = Self {
-            address: incoming.local_addr().unwrap().to_string(),
-            steps: Arc::new(Mutex::new(steps.into_iter())),
-        };
-        let server = Server::builder()
-            .add_service(cache_server::CacheServer::new(node.clone()))
-            .add_service(cluster_server::ClusterServer::new(node.clone()));
-        tokio::spawn(server.serve_with_incoming(incoming));
-        node
+        let steps = Arc::new(Mutex::new(steps.into_iter()));
+        let left = steps.clone();
+        let address = mock::serve(move |requests| {
+            let left = left.clone();
+            Box::pin(requests.map(move |request| {
+                let id = request?.commands[0].id;
+                left.lock().unwrap().next().expect("one command too many").response(id)
+            }))
+        });
+        Self { address, steps }
     }
 
     async fn client(&self) -> Client {
@@ -52,42 +49,18 @@ impl Scripted {
     }
 }
 
-#[tonic::async_trait]
-impl cluster_server::Cluster for Scripted {
-    async fn get_slot_map(
-        &self,
-        _: Request<v1::GetSlotMapRequest>,
-    ) -> Result<Response<v1::GetSlotMapResponse>, Status> {
-        Ok(Response::new(v1::GetSlotMapResponse {
-            nodes: vec![Node { address: self.address.clone(), up: true, ..Default::default() }],
-            ranges: vec![Range { slots: Some(v1::SlotRange { first: 0, last: 16383 }), ..Default::default() }],
-            ..Default::default()
-        }))
-    }
-}
-
-#[tonic::async_trait]
-impl cache_server::Cache for Scripted {
-    async fn pipeline(
-        &self,
-        request: Request<Streaming<v1::PipelineRequest>>,
-    ) -> Result<Response<BoxStream<v1::PipelineResponse>>, Status> {
-        let steps = self.steps.clone();
-        Ok(Response::new(Box::pin(request.into_inner().map(move |request| {
-            let id = request?.commands[0].id;
-            let error = |code: ErrorCode, moved_to| {
-                v1::Error { code: code.into(), message: "scripted".into(), moved_to }.into()
-            };
-            let value: v1::Value = match steps.lock().unwrap().next().expect("one command too many") {
-                Step::Answer(integer) => Kind::Integer(integer).into(),
-                Step::Fail(code) => error(code, String::new()),
-                Step::MoveTo(address) => error(ErrorCode::Moved, address),
-                Step::Break => return Err(Status::unavailable("scripted")),
-                Step::CloseInOrder => return Ok(v1::PipelineResponse { closing: true, ..Default::default() }),
-                Step::Ignore => return Ok(v1::PipelineResponse::default()),
-            };
-            Ok(v1::PipelineResponse { replies: vec![v1::Reply { id, value: Some(value) }], closing: false })
-        }))))
+impl Step {
+    fn response(self, id: u64) -> Result<v1::PipelineResponse, Status> {
+        let error =
+            |code: ErrorCode, moved_to| v1::Error { code: code.into(), message: "scripted".into(), moved_to }.into();
+        Ok(match self {
+            Self::Answer(integer) => mock::reply(id, Kind::Integer(integer).into()),
+            Self::Fail(code) => mock::reply(id, error(code, String::new())),
+            Self::MoveTo(address) => mock::reply(id, error(ErrorCode::Moved, address)),
+            Self::Break => return Err(Status::unavailable("scripted")),
+            Self::CloseInOrder => v1::PipelineResponse { closing: true, ..Default::default() },
+            Self::Ignore => v1::PipelineResponse::default(),
+        })
     }
 }
 

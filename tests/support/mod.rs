@@ -8,12 +8,16 @@ mod redis;
 
 use std::time::{Duration, Instant};
 
+use ringcache_client::{Bytes, Client, ConnectOptions};
+
 pub use cluster::Cluster;
 pub use node::{Node, Ports, RINGCACHE};
 pub use redis::{Redis, Resp};
 
 /// Far longer than anything should take. It turns a hang into a failure, and measures nothing.
 pub const PATIENCE: Duration = Duration::from_secs(60);
+
+pub const HOUR: Duration = Duration::from_secs(3600);
 
 /// Polls until the check gives something.
 pub async fn until<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> T {
@@ -29,6 +33,20 @@ pub async fn until<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> 
 
 pub async fn eventually(what: &str, mut check: impl AsyncFnMut() -> bool) {
     until(what, async || check().await.then_some(())).await;
+}
+
+/// Reads the key until a read is served from the client's local cache, and returns what that gave.
+pub async fn read_locally(cache: &Client, key: &str) -> Option<Bytes> {
+    until("the key has a local copy", async || {
+        let (hits, value) = (cache.stats().local.hits, cache.get(key).await.unwrap());
+        (cache.stats().local.hits > hits).then_some(value)
+    })
+    .await
+}
+
+/// A client whose local copies go only when something invalidates them.
+pub async fn trusting_client(address: &str) -> Client {
+    ConnectOptions::new().local_max_age(HOUR).connect([address]).await.unwrap()
 }
 
 pub fn keys(count: usize) -> Vec<String> {

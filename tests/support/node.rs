@@ -10,7 +10,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::{Redis, until};
+use super::{Redis, eventually, until};
 
 pub const RINGCACHE: &str = env!("CARGO_BIN_EXE_ringcache");
 
@@ -175,6 +175,11 @@ impl Node {
     pub async fn stats(&self) -> NodeStats {
         let status = self.status().await.unwrap();
         status.nodes.into_iter().find(|node| node.name == self.name).unwrap().stats.unwrap()
+    }
+
+    pub async fn await_blocked_clients(&self, count: u64) {
+        let mut redis = self.cluster_port().await;
+        eventually(&format!("{count} are blocked"), async || redis.info("blocked_clients").await == count).await;
     }
 
     pub async fn client(&self) -> ringcache_client::Client {
