@@ -4,6 +4,7 @@ mod adaptive;
 mod collections;
 mod contenders;
 mod cpu;
+mod local;
 mod memory;
 mod sdk;
 #[path = "../support/mod.rs"]
@@ -50,6 +51,8 @@ enum Section {
     Collections,
     /// The SDK's throughput with many callers, and a lone caller's latency
     Sdk,
+    /// The SDK's local cache: the reads that reach a node, the cost of a hit, and the delay of an invalidation
+    Local,
     /// Misses on public traces in equal memory, and the cost of auto against s3-fifo
     Traces,
     /// Hit ratio, TTL and write cost of adaptive TTLs with score, against fixed TTLs
@@ -88,6 +91,7 @@ fn measure(options: &Options) -> Result<Vec<Figure>> {
                 figures
             }
             Section::Sdk => sdk::measure(options.rounds)?,
+            Section::Local => local::measure(options.rounds)?,
             Section::Traces => match &options.traces {
                 Some(directory) => traces::measure(&contenders, directory, options.rounds)?,
                 None if options.sections.is_empty() => continue,
