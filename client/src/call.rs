@@ -13,8 +13,8 @@ use crate::link::{Link, failure};
 use crate::{Ack, Client, Error, Result, Value};
 
 const MAX_BACKOFF: Duration = Duration::from_millis(50);
-/// A node closes a stream that brings a larger message, and other calls would fail with this one.
-const MAX_COMMAND_BYTES: usize = 128 << 20;
+/// A node closes a stream that brings a message well over this and its own limit, and other calls would fail too.
+const SAFE_COMMAND_BYTES: u64 = 128 << 20;
 
 impl Client {
     pub(crate) async fn call(&self, args: Args) -> Result<Value> {
@@ -72,11 +72,12 @@ impl<'a> Call<'a> {
     }
 
     pub(crate) async fn run(mut self) -> Result<Value> {
-        let bytes: usize = self.args.words.iter().map(|word| word.len() + 8).sum();
-        if bytes > MAX_COMMAND_BYTES {
-            return Err(Error::Rejected(format!("ERR a request of {bytes} bytes is over the limit of 128 MiB")));
-        }
         let topology = &self.client.topology;
+        let bytes: u64 = self.args.words.iter().map(|word| word.len() as u64 + 8).sum();
+        if bytes > SAFE_COMMAND_BYTES && bytes > topology.max_request_bytes() {
+            let limit = ringcache_proto::size::format(topology.max_request_bytes());
+            return Err(Error::Rejected(format!("ERR the request is over the limit of {limit} (max-request-size)")));
+        }
         let mut backoff = Duration::ZERO;
         let mut redirect: Option<Arc<Link>> = None;
         loop {

@@ -1,10 +1,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+
 use crate::client::{DEFAULT_TIMEOUT, Shared};
+use crate::dial::Dialer;
 use crate::local::Local;
 use crate::topology::Topology;
-use crate::{Client, Error, Result};
+use crate::{Client, Error, Result, Tls};
 
 /// The settings that all clones of a [`Client`] share.
 ///
@@ -21,11 +25,29 @@ pub struct ConnectOptions {
     pub(crate) local_bytes: usize,
     pub(crate) local_max_age: Duration,
     pub(crate) spreads_hot_reads: bool,
+    login: Option<Login>,
+    tls: Option<Tls>,
+}
+
+/// An `authorization` header.
+#[derive(Clone)]
+struct Login(String);
+
+impl std::fmt::Debug for Login {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.debug_tuple("Login").finish_non_exhaustive()
+    }
 }
 
 impl Default for ConnectOptions {
     fn default() -> Self {
-        Self { local_bytes: 32 << 20, local_max_age: Duration::from_secs(1), spreads_hot_reads: false }
+        Self {
+            local_bytes: 32 << 20,
+            local_max_age: Duration::from_secs(1),
+            spreads_hot_reads: false,
+            login: None,
+            tls: None,
+        }
     }
 }
 
@@ -33,6 +55,28 @@ impl ConnectOptions {
     /// The default options.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// Logs in with the password of the nodes' `--password-file`.
+    pub fn password(self, password: impl AsRef<[u8]>) -> Self {
+        self.user("default", password)
+    }
+
+    /// Logs in as a user of the nodes' `--users-file`.
+    pub fn user(self, name: &str, password: impl AsRef<[u8]>) -> Self {
+        let pair = BASE64_STANDARD.encode([name.as_bytes(), b":", password.as_ref()].concat());
+        Self { login: Some(Login(format!("Basic {pair}"))), ..self }
+    }
+
+    /// Uses TLS on every connection.
+    pub fn tls(self, tls: Tls) -> Self {
+        Self { tls: Some(tls), ..self }
+    }
+
+    pub(crate) fn dialer(&self) -> Dialer {
+        let dialer = Dialer::default();
+        dialer.set(self.login.clone().map(|login| login.0), self.tls.clone());
+        dialer
     }
 
     /// The size of the [local cache](crate#the-local-cache): 32 MiB by default, and zero for none. It keeps no value
@@ -60,7 +104,7 @@ impl ConnectOptions {
             return Err(Error::InvalidAddress("give at least one seed, as HOST:PORT".into()));
         }
         let local = Arc::new(Local::new(&self));
-        let topology = Topology::connect(seeds, local.clone()).await?;
+        let topology = Topology::connect(seeds, self.dialer(), local.clone()).await?;
         let (flights, breaker, counters) = Default::default();
         Ok(Client {
             topology,

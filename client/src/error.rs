@@ -16,6 +16,9 @@ pub enum Error {
     /// The key holds another type than the command works on. Holds the node's message.
     #[error("{0}")]
     WrongType(String),
+    /// The password is wrong or missing, or the user lacks the right. Holds the node's message.
+    #[error("{0}")]
+    Denied(String),
     /// The write does not fit in the node's memory.
     #[error("{0}")]
     OutOfMemory(String),
@@ -57,6 +60,7 @@ impl Error {
         match ErrorCode::try_from(error.code) {
             Ok(ErrorCode::Rejected) if error.message.starts_with("WRONGTYPE") => Self::WrongType(error.message),
             Ok(ErrorCode::Rejected) => Self::Rejected(error.message),
+            Ok(ErrorCode::Denied) => Self::Denied(error.message),
             Ok(ErrorCode::OutOfMemory) => Self::OutOfMemory(error.message),
             Ok(ErrorCode::Moved | ErrorCode::Unavailable | ErrorCode::TooFewCopies) => Self::Unavailable(error.message),
             // A code from a later release promises nothing.

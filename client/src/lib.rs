@@ -24,6 +24,7 @@
 //! | Put it in front of a tower service | [`CacheLayer`] |
 //! | Delete by tag or prefix, or hear of changes | [`Client::invalidate_tag`], [`Client::invalidations`] |
 //! | Compress or encrypt | [`Codec`] |
+//! | Log in, or use TLS | [`ConnectOptions`] |
 //! | Exclude other processes | [`Lock`] |
 //!
 //! # The local cache
@@ -74,6 +75,7 @@ mod collections;
 mod commands;
 mod connect;
 mod decode;
+mod dial;
 mod error;
 mod invalidation;
 mod layer;
@@ -98,6 +100,7 @@ pub use client::Client;
 pub use collections::{BloomFilter, CountMin, End, Hash, HyperLogLog, List, ScoreIf, Set, SortedSet};
 pub use commands::Renewal;
 pub use connect::ConnectOptions;
+pub use dial::Tls;
 pub use error::{Error, Result};
 pub use invalidation::{Invalidation, Invalidations};
 pub use layer::{CacheLayer, CacheService};
@@ -115,5 +118,11 @@ pub use values::Codec;
 /// Shared with the node, which forwards over the same kind of stream. Not part of the SDK's API.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::link::{Link, Listener, Pending, dial};
+    pub use crate::dial::{Channel, Dialer, is_denied};
+    pub use crate::link::{Link, Listener, Pending};
+
+    /// How a client with these options connects.
+    pub fn dialer_of(options: &crate::ConnectOptions) -> Dialer {
+        options.dialer()
+    }
 }

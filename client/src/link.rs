@@ -15,9 +15,9 @@ use ringcache_proto::v1::cache_client::CacheClient;
 use ringcache_proto::v1::{self, Command, ErrorCode, Invalidation, PipelineRequest, Value};
 use tokio::sync::{Semaphore, oneshot};
 use tokio::task::AbortHandle;
-use tonic::transport::{Channel, Endpoint};
 
 use crate::blocking::Connections;
+use crate::dial::{Dialer, is_denied};
 
 /// Callers wait while this much is queued and unsent.
 const QUEUE_BYTES: usize = 16 << 20;
@@ -25,24 +25,7 @@ const QUEUE_BYTES: usize = 16 << 20;
 const MESSAGE_BYTES: usize = 256 << 10;
 /// What a queued command costs beyond its arguments.
 const COMMAND_OVERHEAD_BYTES: usize = 128;
-pub(crate) const MAX_RESPONSE_BYTES: usize = 1 << 30;
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-
-/// Opens a new connection to a node's gRPC port, resolving its name afresh. The error says why it could not.
-pub async fn dial(address: &str) -> Result<Channel, String> {
-    let endpoint = Endpoint::from_shared(format!("http://{address}"))
-        .map_err(|_| format!("{address:?} is not of the form HOST:PORT"))?
-        .connect_timeout(CONNECT_TIMEOUT)
-        .http2_keep_alive_interval(Duration::from_secs(2))
-        .keep_alive_timeout(Duration::from_secs(5))
-        .initial_stream_window_size(4 << 20)
-        .initial_connection_window_size(4 << 20);
-    endpoint.connect().await.map_err(|error| format!("cannot reach {address}: {}", root_cause(&error)))
-}
-
-fn root_cause(error: &dyn std::error::Error) -> String {
-    error.source().map_or_else(|| error.to_string(), root_cause)
-}
+pub(crate) const MAX_RESPONSE_BYTES: usize = 2 << 30;
 
 /// Hears of changes to the keys that were read with tracking, before the replies that came with them are handed out.
 pub trait Listener: std::fmt::Debug + Send + Sync {
@@ -62,7 +45,8 @@ struct Shared {
     room: Semaphore,
     state: Mutex<State>,
     blocking: Connections,
-    listener: Option<Arc<dyn Listener>>,
+    dialer: Dialer,
+    listener: Arc<dyn Listener>,
 }
 
 #[derive(Debug, Default)]
@@ -111,18 +95,9 @@ impl Future for Pending {
 
 impl Link {
     /// A link to the node with this gRPC address.
-    pub fn new(address: &str) -> Self {
-        Self::build(address, None)
-    }
-
-    /// A link on which reads can be tracked.
-    pub fn with_listener(address: &str, listener: Arc<dyn Listener>) -> Self {
-        Self::build(address, Some(listener))
-    }
-
-    fn build(address: &str, listener: Option<Arc<dyn Listener>>) -> Self {
-        let (room, (state, blocking)) = (Semaphore::new(QUEUE_BYTES), Default::default());
-        Self(Arc::new(Shared { address: address.into(), room, state, blocking, listener }))
+    pub fn new(address: &str, dialer: Dialer, listener: Arc<dyn Listener>) -> Self {
+        let (room, state, blocking) = (Semaphore::new(QUEUE_BYTES), Mutex::default(), Connections::new(dialer.clone()));
+        Self(Arc::new(Shared { address: address.into(), room, state, blocking, dialer, listener }))
     }
 
     /// The node's gRPC address.
@@ -228,14 +203,19 @@ impl Shared {
     async fn run(self: Arc<Self>, stream: u64) {
         match self.exchange(stream).await {
             Ok(()) => self.close(stream, ErrorCode::Unavailable, &format!("{} is stopping", self.address)),
-            Err(reason) => self.close(stream, ErrorCode::OutcomeUnknown, &reason),
+            Err((fate, reason)) => self.close(stream, fate, &reason),
         }
     }
 
     /// Runs the stream. `Ok` means that the node closed it in good order, and ran nothing that it did not answer.
-    async fn exchange(self: &Arc<Self>, stream: u64) -> Result<(), String> {
-        let broken = |status: tonic::Status| format!("the connection to {} broke: {}", self.address, status.message());
-        let mut client = CacheClient::new(dial(&self.address).await?).max_decoding_message_size(MAX_RESPONSE_BYTES);
+    async fn exchange(self: &Arc<Self>, stream: u64) -> Result<(), (ErrorCode, String)> {
+        let unknown = |reason: String| (ErrorCode::OutcomeUnknown, reason);
+        let broken = |status: tonic::Status| match is_denied(&status) {
+            true => (ErrorCode::Denied, status.message().to_owned()),
+            false => unknown(format!("the connection to {} broke: {}", self.address, status.message())),
+        };
+        let channel = self.dialer.dial(&self.address).await.map_err(unknown)?;
+        let mut client = CacheClient::new(channel).max_decoding_message_size(MAX_RESPONSE_BYTES);
         let shared = self.clone();
         let requests = futures_util::stream::poll_fn(move |context| shared.poll_request(stream, context));
         let mut responses = client.pipeline(requests).await.map_err(broken)?.into_inner();
@@ -246,11 +226,9 @@ impl Shared {
             state.sender.take().into_iter().for_each(Waker::wake);
         }
         while let Some(response) = responses.message().await.map_err(broken)? {
-            if let Some(listener) = &self.listener {
-                response.invalidations.iter().for_each(|invalidation| listener.invalidate(invalidation));
-                if response.invalidate_all {
-                    listener.invalidate_all();
-                }
+            response.invalidations.iter().for_each(|invalidation| self.listener.invalidate(invalidation));
+            if response.invalidate_all {
+                self.listener.invalidate_all();
             }
             let mut state = self.state.lock();
             state.last_progress = Some(Instant::now());
@@ -263,7 +241,7 @@ impl Shared {
                 return Ok(());
             }
         }
-        Err(format!("{} closed the stream", self.address))
+        Err(unknown(format!("{} closed the stream", self.address)))
     }
 
     fn poll_request(&self, stream: u64, context: &Context<'_>) -> Poll<Option<PipelineRequest>> {
@@ -301,10 +279,13 @@ impl Shared {
         let fresh = State { next_id, first_unsent_id: next_id, stream: stream + 1, ..State::default() };
         let old = std::mem::replace(&mut *state, fresh);
         drop(state);
-        self.listener.as_ref().filter(|_| old.open && old.has_tracked).inspect(|listener| listener.invalidate_all());
+        if old.open && old.has_tracked {
+            self.listener.invalidate_all();
+        }
         self.room.add_permits(old.queue.iter().map(|group| group.bytes).sum());
         for (id, caller) in old.waiting {
-            let code = if id < old.first_unsent_id { fate_of_sent } else { ErrorCode::Unavailable };
+            let is_final = id < old.first_unsent_id || fate_of_sent == ErrorCode::Denied;
+            let code = if is_final { fate_of_sent } else { ErrorCode::Unavailable };
             let _ = caller.send(failure(code, reason));
         }
         old.sender.into_iter().for_each(Waker::wake);

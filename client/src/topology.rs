@@ -13,7 +13,8 @@ use ringcache_proto::v1::cluster_client::ClusterClient;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::link::{Link, Listener, dial};
+use crate::dial::{Dialer, is_denied};
+use crate::link::{Link, Listener};
 use crate::{Error, Result};
 
 const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
@@ -36,6 +37,7 @@ pub(crate) struct Topology {
     routes: ArcSwap<Routes>,
     doubt: Arc<Notify>,
     turn: AtomicUsize,
+    pub(crate) dialer: Dialer,
     listener: Arc<dyn Listener>,
 }
 
@@ -50,23 +52,26 @@ struct Routes {
 enum FetchError {
     /// It answered, so it is worth asking again.
     NotJoined(String),
+    Denied(String),
     Failed(String),
 }
 
 impl Topology {
-    pub(crate) async fn connect(seeds: Vec<String>, listener: Arc<dyn Listener>) -> Result<Arc<Self>> {
+    pub(crate) async fn connect(seeds: Vec<String>, dialer: Dialer, listener: Arc<dyn Listener>) -> Result<Arc<Self>> {
         let deadline = Instant::now() + CONNECT_DEADLINE;
         let map = loop {
-            match first_map(seeds.iter().map(|seed| (seed.as_str(), None))).await {
+            match first_map(&dialer, seeds.iter().map(|seed| (seed.as_str(), None))).await {
                 Ok(map) => break map,
                 Err(FetchError::NotJoined(_)) if Instant::now() < deadline => sleep(HEDGE_DELAY).await,
+                Err(FetchError::Denied(reason)) => return Err(Error::Denied(reason)),
                 Err(FetchError::NotJoined(reason) | FetchError::Failed(reason)) => {
                     return Err(Error::Unavailable(reason));
                 }
             }
         };
-        let routes = ArcSwap::from_pointee(Routes::new(map, &[], &listener));
-        let topology = Arc::new(Self { seeds, routes, doubt: Arc::default(), turn: AtomicUsize::new(0), listener });
+        let routes = ArcSwap::from_pointee(Routes::new(map, &[], &dialer, &listener));
+        let topology =
+            Arc::new(Self { seeds, routes, doubt: Arc::default(), turn: AtomicUsize::new(0), dialer, listener });
         tokio::spawn(keep_fresh(Arc::downgrade(&topology), topology.doubt.clone()));
         Ok(topology)
     }
@@ -98,7 +103,11 @@ impl Topology {
 
     /// The link to the node that a `MOVED` names. One that the map does not know yet lasts for this call alone.
     pub(crate) fn link_to(&self, address: &str) -> Arc<Link> {
-        Routes::link(&self.routes.load().links, address, &self.listener)
+        Routes::link(&self.routes.load().links, address, &self.dialer, &self.listener)
+    }
+
+    pub(crate) fn max_request_bytes(&self) -> u64 {
+        self.routes.load().map.max_request_bytes()
     }
 
     /// Asks for a refresh soon.
@@ -130,12 +139,12 @@ impl Topology {
         // A member's address may have passed to another cluster. The seeds are what the user asked for, whoever they are.
         let members = members.iter().map(|(link, _)| (link.address(), Some(routes.map.cluster_id())));
         let sources: Vec<(&str, Option<u64>)> = members.chain(self.seeds.iter().map(|seed| (&**seed, None))).collect();
-        match first_map(sources.into_iter()).await {
+        match first_map(&self.dialer, sources.into_iter()).await {
             Ok(map) if map.cluster_id() != routes.map.cluster_id() || map.version() > routes.map.version() => {
-                self.adopt(Routes::new(map, &routes.links, &self.listener), &routes);
+                self.adopt(Routes::new(map, &routes.links, &self.dialer, &self.listener), &routes);
             }
             Ok(_) => {}
-            Err(FetchError::NotJoined(reason) | FetchError::Failed(reason)) => {
+            Err(FetchError::NotJoined(reason) | FetchError::Denied(reason) | FetchError::Failed(reason)) => {
                 tracing::debug!(reason, "could not refresh the slot map");
             }
         }
@@ -173,13 +182,13 @@ impl Topology {
 }
 
 impl Routes {
-    fn new(map: SlotMap, old_links: &[Arc<Link>], listener: &Arc<dyn Listener>) -> Self {
-        let links = map.nodes().iter().map(|node| Self::link(old_links, &node.address, listener)).collect();
+    fn new(map: SlotMap, old_links: &[Arc<Link>], dialer: &Dialer, listener: &Arc<dyn Listener>) -> Self {
+        let links = map.nodes().iter().map(|node| Self::link(old_links, &node.address, dialer, listener)).collect();
         Self { map, links }
     }
 
-    fn link(links: &[Arc<Link>], address: &str, listener: &Arc<dyn Listener>) -> Arc<Link> {
-        let new = || Arc::new(Link::with_listener(address, listener.clone()));
+    fn link(links: &[Arc<Link>], address: &str, dialer: &Dialer, listener: &Arc<dyn Listener>) -> Arc<Link> {
+        let new = || Arc::new(Link::new(address, dialer.clone(), listener.clone()));
         links.iter().find(|link| link.address() == address).cloned().unwrap_or_else(new)
     }
 }
@@ -198,30 +207,35 @@ async fn keep_fresh(topology: Weak<Topology>, doubt: Arc<Notify>) {
 }
 
 /// Asks the sources in order, without waiting out a slow one. Each is an address and the cluster it must be in.
-async fn first_map(mut sources: impl Iterator<Item = (&str, Option<u64>)>) -> Result<SlotMap, FetchError> {
+async fn first_map(
+    dialer: &Dialer,
+    mut sources: impl Iterator<Item = (&str, Option<u64>)>,
+) -> Result<SlotMap, FetchError> {
     let mut fetches = FuturesUnordered::new();
     let mut error = FetchError::Failed("no seeds".into());
     loop {
-        fetches.extend(sources.next().map(|(address, cluster_id)| fetch(address, cluster_id)));
+        fetches.extend(sources.next().map(|(address, cluster_id)| fetch(dialer, address, cluster_id)));
         match timeout(HEDGE_DELAY, fetches.next()).await {
             Ok(None) => return Err(error),
             Ok(Some(Ok(map))) => return Ok(map),
-            Ok(Some(Err(newer))) if !matches!(error, FetchError::NotJoined(_)) => error = newer,
+            Ok(Some(Err(newer))) if !matches!(error, FetchError::NotJoined(_) | FetchError::Denied(_)) => error = newer,
             Ok(Some(Err(_))) | Err(_) => {}
         }
     }
 }
 
-async fn fetch(address: &str, cluster_id: Option<u64>) -> Result<SlotMap, FetchError> {
+async fn fetch(dialer: &Dialer, address: &str, cluster_id: Option<u64>) -> Result<SlotMap, FetchError> {
     let fetch = async {
-        let channel = dial(address).await.map_err(FetchError::Failed)?;
+        let channel = dialer.dial(address).await.map_err(FetchError::Failed)?;
         let mut cluster = ClusterClient::new(channel).max_decoding_message_size(MAX_MAP_BYTES);
         let response = cluster.get_slot_map(GetSlotMapRequest::default()).await.map_err(|status| {
             // A status that came from the node itself has no source.
             if status.code() == tonic::Code::Unavailable && std::error::Error::source(&status).is_none() {
                 FetchError::NotJoined(format!("{address}: {}", status.message()))
+            } else if is_denied(&status) {
+                FetchError::Denied(status.message().into())
             } else {
-                FetchError::Failed(format!("{address} did not answer as a node's gRPC port: {}", status.message()))
+                FetchError::Failed(dialer.explain(address, &status))
             }
         })?;
         match SlotMap::try_from(response.into_inner()) {

@@ -4,12 +4,12 @@ use std::collections::VecDeque;
 use std::error::Error as _;
 use std::time::Duration;
 
+use ringcache_client::internal::Channel;
 use ringcache_proto::v1::admin_client::AdminClient;
 use ringcache_proto::v1::cluster_client::ClusterClient;
 use ringcache_proto::v1::{StatusRequest, StatusResponse};
 use tokio::time::timeout;
 use tonic::Code;
-use tonic::transport::Channel;
 
 use crate::context::{Context, no_node};
 use crate::error::{Error, Result};
@@ -54,7 +54,8 @@ impl<'a> Contacts<'a> {
                     return Ok(contact);
                 }
                 Ok(_) => reasons.push(format!("{} is no longer in the cluster", self.addresses[0])),
-                Err(reason) => reasons.push(reason),
+                Err(Error::Unreachable(reason)) => reasons.push(reason),
+                Err(refusal) => return Err(refusal),
             }
             self.addresses.rotate_left(1);
         }

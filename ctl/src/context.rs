@@ -6,12 +6,12 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesOrdered;
 use humantime::format_duration;
-use ringcache_client::internal::dial;
-use ringcache_client::{Ack, Client};
+use ringcache_client::internal::{Channel, Dialer, dialer_of, is_denied};
+use ringcache_client::{Ack, Client, ConnectOptions};
 use tokio::time::timeout;
-use tonic::transport::Channel;
 
 use crate::error::{Error, Result};
+use crate::login::Login;
 use crate::output::{self, Report};
 use crate::parse;
 
@@ -36,12 +36,17 @@ pub(crate) struct Context {
     #[arg(long, global = true, value_name = "MODE", ignore_case = true)]
     #[arg(value_parser = PossibleValuesParser::new(["async", "sync"]).map(|mode| ack(&mode)))]
     pub(crate) ack: Option<Ack>,
+    #[command(flatten)]
+    pub(crate) login: Login,
+    /// What `login` comes to, once its files have been read.
+    #[arg(skip)]
+    pub(crate) options: ConnectOptions,
 }
 
 impl Context {
     /// Connects the SDK, which needs a node that has joined a cluster. Every read goes to a node.
     pub(crate) async fn client(&self) -> Result<Client> {
-        match timeout(self.timeout, Client::connect(&self.nodes)).await {
+        match timeout(self.timeout, self.options.clone().connect(&self.nodes)).await {
             Ok(Ok(client)) => {
                 let client = client.with_timeout(self.timeout).with_database(self.db).with_local_reads(false);
                 Ok(self.ack.map(|ack| client.with_ack(ack)).unwrap_or(client))
@@ -63,22 +68,35 @@ impl Context {
         while let Some(answer) = answers.next().await {
             match answer {
                 Ok(answer) => return Ok(answer),
-                Err(reason) => reasons.push(reason),
+                Err(Error::Unreachable(reason)) => reasons.push(reason),
+                Err(refusal) => return Err(refusal),
             }
         }
         Err(no_node(&reasons.join("; ")))
     }
 
-    /// The error says why the node gave no answer.
+    /// `Error::Unreachable` says only why this node gave no answer.
     pub(crate) async fn ask_node<T>(
         &self,
         node: &str,
         call: impl AsyncFn(Channel) -> tonic::Result<tonic::Response<T>>,
-    ) -> Result<T, String> {
-        let not_a_node = |status: tonic::Status| format!("{node} did not answer as a node: {}", status.message());
-        let answer = async { call(dial(node).await?).await.map(tonic::Response::into_inner).map_err(not_a_node) };
-        let silent = |_| Err(format!("{node} did not answer within {}", format_duration(self.timeout)));
+    ) -> Result<T> {
+        let dialer = self.dialer();
+        let failed = |status: tonic::Status| match is_denied(&status) {
+            true => Error::denied(status.message()),
+            false => Error::Unreachable(dialer.explain(node, &status)),
+        };
+        let answer = async {
+            let channel = dialer.dial(node).await.map_err(Error::Unreachable)?;
+            call(channel).await.map(tonic::Response::into_inner).map_err(failed)
+        };
+        let silent =
+            |_| Err(Error::Unreachable(format!("{node} did not answer within {}", format_duration(self.timeout))));
         timeout(self.timeout, answer).await.unwrap_or_else(silent)
+    }
+
+    pub(crate) fn dialer(&self) -> Dialer {
+        dialer_of(&self.options)
     }
 
     pub(crate) fn print(&self, report: &impl Report) -> Result<()> {

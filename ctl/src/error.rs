@@ -20,6 +20,13 @@ pub(crate) enum Error {
 }
 
 impl Error {
+    /// From a node's refusal of a login or a right.
+    pub(crate) fn denied(message: &str) -> Self {
+        let advice =
+            if message.starts_with("NOPERM") { "log in as another --user" } else { "check --password-file and --user" };
+        Self::Refused(format!("{}; {advice}", message.trim_end_matches('.')))
+    }
+
     pub(crate) fn exit_code(&self) -> ExitCode {
         ExitCode::from(match self {
             Self::Failed(_) => 1,
@@ -36,6 +43,7 @@ impl From<ClientError> for Error {
             ClientError::Rejected(_) | ClientError::WrongType(_) | ClientError::OutOfMemory(_) => {
                 Self::Refused(error.to_string())
             }
+            ClientError::Denied(message) => Self::denied(&message),
             ClientError::Script(message) => Self::Refused(message),
             ClientError::UnexpectedReply(_) => Self::Refused(format!("{error}; use the node's release of cachectl")),
             ClientError::Timeout => {

@@ -9,6 +9,7 @@ mod contact;
 mod context;
 mod error;
 mod load;
+mod login;
 mod outage;
 mod output;
 mod parse;
@@ -16,6 +17,7 @@ mod playback;
 mod probe;
 mod simulation;
 mod trace;
+mod transfer;
 
 use std::process::ExitCode;
 
@@ -34,8 +36,16 @@ pub fn main() -> ExitCode {
     }
 }
 
+/// For `tests/fuzz`: reads any bytes as a backup.
+pub fn read_anything(bytes: &[u8]) {
+    for file in [bytes, &[b"ringcache backup\x01", bytes].concat()] {
+        let _ = transfer::archive::Reader::new(file).map(Iterator::count);
+    }
+}
+
 fn run() -> Result<()> {
-    let Some(cli) = cli::parse(std::env::args_os().collect())? else { return Ok(()) };
+    let Some(mut cli) = cli::parse(std::env::args_os().collect())? else { return Ok(()) };
+    cli.context.options = cli.context.login.options()?;
     let runtime = runtime()?;
     let result = runtime.block_on(cli.command.run(&cli.context));
     // A name lookup that outlived its deadline must not hold up the exit.

@@ -4,12 +4,11 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use ringcache_client::internal::dial;
+use ringcache_client::internal::{Channel, is_denied};
 use ringcache_proto::v1::StopRequest;
 use ringcache_proto::v1::eviction_client::EvictionClient;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::Code;
-use tonic::transport::Channel;
 
 use crate::contact::Contacts;
 use crate::context::Context;
@@ -37,7 +36,7 @@ impl Probe {
         }
         let mut nodes = Vec::new();
         for node in status.nodes.into_iter().filter(|node| node.state != "down") {
-            match timeout(context.timeout, dial(&node.address)).await {
+            match timeout(context.timeout, context.dialer().dial(&node.address)).await {
                 Ok(Ok(channel)) => {
                     nodes.push((node.name, Client::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES)))
                 }
@@ -66,6 +65,7 @@ impl Probe {
                 Err(status) if status.code() == Code::FailedPrecondition => {
                     refusal = Some(Error::Refused(status.message().into()));
                 }
+                Err(status) if is_denied(&status) => refusal = Some(Error::denied(status.message())),
                 Err(status) => leave_out(&name, status.message()),
             }
         }

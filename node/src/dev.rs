@@ -6,18 +6,22 @@ use std::io::Write as _;
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::{join_all, select_all};
-use ringcache_client::internal::dial;
+use ringcache_client::internal::Dialer;
 use ringcache_proto::v1::StatusRequest;
 use ringcache_proto::v1::cluster_client::ClusterClient;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::{Child, ChildStdin, Command};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{sleep, timeout};
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_check_response::ServingStatus;
+use tonic_health::pb::health_client::HealthClient;
 
-use crate::config;
+use crate::access::Access;
+use crate::config::{self, Invocation};
 use crate::server::StopSignals;
 
 const NODES: u16 = 3;
@@ -51,15 +55,18 @@ struct Process {
 }
 
 /// Refuses, before anything starts, flags that a node would refuse.
-pub(crate) fn check_flags(flags: &[OsString]) -> Result<(), String> {
+pub(crate) fn check_flags(flags: &[OsString]) -> Result<Arc<Access>, String> {
     let names = flags.iter().filter_map(|flag| flag.to_str()?.split('=').next());
     if let Some(own) = names.into_iter().find(|name| OWN_FLAGS.contains(name) || *name == "dev") {
         return Err(format!("dev chooses {own} itself; to choose it, start the nodes without dev"));
     }
-    config::parse(["ringcache".into()].into_iter().chain(flags.iter().cloned()).collect()).map(drop)
+    match config::parse(["ringcache".into()].into_iter().chain(flags.iter().cloned()).collect())? {
+        Invocation::Node(_, access) => Ok(access),
+        _ => Err("dev takes only a node's flags".into()),
+    }
 }
 
-pub(crate) fn run(flags: Vec<OsString>) -> Result<(), String> {
+pub(crate) fn run(flags: Vec<OsString>, dialer: &Dialer) -> Result<(), String> {
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(|error| error.to_string())?;
     let directory = tempfile::Builder::new().prefix("ringcache-dev-").tempdir();
@@ -69,7 +76,7 @@ pub(crate) fn run(flags: Vec<OsString>) -> Result<(), String> {
             (StopSignals::new()?, signal(SignalKind::hangup()).map_err(|error| error.to_string())?);
         let mut nodes = start(directory.path(), &flags).map_err(|error| format!("cannot start the nodes: {error}"))?;
         let result = tokio::select! {
-            result = supervise(&mut nodes, directory.path()) => result,
+            result = supervise(&mut nodes, directory.path(), dialer) => result,
             () = signals.next() => Ok(()),
             _ = hangup.recv() => Ok(()),
         };
@@ -117,10 +124,10 @@ fn choose_ports() -> std::io::Result<Vec<Ports>> {
 }
 
 /// Waits for the cluster, says what to try, and then reports nodes that exit. Ends when none is left.
-async fn supervise(nodes: &mut Vec<Process>, directory: &Path) -> Result<(), String> {
+async fn supervise(nodes: &mut Vec<Process>, directory: &Path, dialer: &Dialer) -> Result<(), String> {
     let ports: Vec<Ports> = nodes.iter().map(|node| node.ports).collect();
     tokio::select! {
-        settled = timeout(START_TIMEOUT, settle(&ports)) => settled.map_err(|_| "the cluster did not form within a minute")?,
+        settled = timeout(START_TIMEOUT, settle(&ports, dialer)) => settled.map_err(|_| "the cluster did not form within a minute")?,
         node = next_exit(nodes) => {
             let log = std::fs::read_to_string(&node.log).unwrap_or_default();
             return Err(format!("{} did not start: {}", node.name, log.lines().last().unwrap_or("it said nothing")));
@@ -140,21 +147,19 @@ async fn next_exit(nodes: &mut Vec<Process>) -> Process {
     nodes.remove(index)
 }
 
-async fn settle(ports: &[Ports]) {
+async fn settle(ports: &[Ports], dialer: &Dialer) {
     for ports in ports {
-        while is_settled(*ports).await != Some(true) {
+        while is_settled(*ports, dialer).await != Some(true) {
             sleep(Duration::from_millis(50)).await;
         }
     }
 }
 
-async fn is_settled(ports: Ports) -> Option<bool> {
-    let status =
-        ClusterClient::new(dial(&ports.grpc()).await.ok()?).status(StatusRequest::default()).await.ok()?.into_inner();
-    let (mut http, mut response) = (tokio::net::TcpStream::connect((HOST, ports.0[2])).await.ok()?, String::new());
-    http.write_all(b"GET /readyz HTTP/1.0\r\n\r\n").await.ok()?;
-    http.read_to_string(&mut response).await.ok()?;
-    Some(status.settled && status.nodes.len() == usize::from(NODES) && response.split(' ').nth(1) == Some("200"))
+async fn is_settled(ports: Ports, dialer: &Dialer) -> Option<bool> {
+    let channel = dialer.dial(&ports.grpc()).await.ok()?;
+    let status = ClusterClient::new(channel.clone()).status(StatusRequest::default()).await.ok()?.into_inner();
+    let health = HealthClient::new(channel).check(HealthCheckRequest::default()).await.ok()?.into_inner();
+    Some(status.settled && status.nodes.len() == usize::from(NODES) && health.status() == ServingStatus::Serving)
 }
 
 fn welcome(nodes: &[Process], directory: &Path) -> String {

@@ -5,12 +5,14 @@
 
 #![allow(rustdoc::private_intra_doc_links)]
 
+mod access;
 mod clock;
 mod cluster;
 mod command;
 mod config;
 mod control;
 mod dev;
+pub mod fuzzing;
 mod grpc;
 mod http;
 mod keyspace;
@@ -18,6 +20,7 @@ mod net;
 mod node;
 mod observe;
 mod peer;
+mod persistence;
 mod pubsub;
 mod replication;
 mod resp;
@@ -45,11 +48,20 @@ pub fn main() -> ExitCode {
 /// The same, with these arguments, of which the first is the program's name.
 pub fn run(args: Vec<OsString>) -> ExitCode {
     let (result, failure) = match config::parse(args) {
-        Ok(Invocation::Node(config)) => (server::run(*config), ExitCode::FAILURE),
-        Ok(Invocation::Dev(flags)) => (dev::run(flags), ExitCode::FAILURE),
+        Ok(Invocation::Node(config, access)) => (server::run(*config, access), ExitCode::FAILURE),
+        Ok(Invocation::Dev(flags, access)) => (dev::run(flags, &access.dialer), ExitCode::FAILURE),
+        Ok(Invocation::HashPassword) => (hash_password(), ExitCode::from(2)),
         Err(usage) => (Err(usage), ExitCode::from(2)),
     };
     let Err(message) = result else { return ExitCode::SUCCESS };
     let _ = writeln!(std::io::stderr(), "ringcache: {}", message.replace(char::is_control, " "));
     failure
+}
+
+fn hash_password() -> Result<(), String> {
+    let text = config::text::decode(std::io::stdin()).map_err(|why| format!("standard input: {why}"))?;
+    let [password] = access::password::lines(&text).unwrap_or_default()[..] else {
+        return Err("give one password of up to 4 KiB on standard input, as in `ringcache hash-password < FILE`".into());
+    };
+    writeln!(std::io::stdout(), "{}", access::password::hash(password)).map_err(|error| error.to_string())
 }

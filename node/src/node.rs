@@ -8,11 +8,14 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::access::Access;
 use crate::clock;
-use crate::cluster::{Addresses, Settings};
+use crate::cluster::{Addresses, Limits, Settings};
 use crate::config::Config;
 use crate::control::Control;
 use crate::keyspace::Keyspace;
+use crate::net::Clients;
+use crate::persistence::Persistence;
 use crate::pubsub::Hub;
 use crate::replication::{Admission, Replicator};
 use crate::route::Forwarder;
@@ -25,6 +28,9 @@ pub(crate) struct Node {
     pub(crate) config: Config,
     pub(crate) addresses: Addresses,
     pub(crate) run_id: u128,
+    pub(crate) access: Arc<Access>,
+    pub(crate) clients: Arc<Clients>,
+    pub(crate) persistence: Persistence,
     pub(crate) control: Control,
     pub(crate) replicator: Replicator,
     /// `None` until this process is in the map.
@@ -48,9 +54,12 @@ pub(crate) struct Node {
 }
 
 impl Node {
-    pub(crate) fn new(config: Config, addresses: Addresses, control: Control) -> Arc<Self> {
+    pub(crate) fn new(config: Config, access: Arc<Access>, addresses: Addresses, control: Control) -> Arc<Self> {
+        let keyspace = Keyspace::new(config.max_memory, config.threads, ringcache_proto::SLOT_COUNT);
         Arc::new_cyclic(|node| Self {
-            replicator: Replicator::new(Keyspace::new(config.max_memory, config.threads, ringcache_proto::SLOT_COUNT)),
+            persistence: Persistence::new(&config, control.profile.id, keyspace.shard_count()),
+            replicator: Replicator::new(keyspace),
+            clients: Clients::new(config.max_client_memory),
             pubsub: Arc::new(Hub::new(config.max_memory)),
             scripts: script::Cache::new(config.max_memory as usize),
             config,
@@ -59,7 +68,8 @@ impl Node {
             control,
             view: ArcSwapOption::empty(),
             view_changes: watch::Sender::new(()),
-            forwarder: Forwarder::new(node.clone()),
+            forwarder: Forwarder::new(node.clone(), access.dialer.clone()),
+            access,
             inboxes: Inboxes::default(),
             counters: Counters::new(),
             requests: TaskTracker::new(),
@@ -89,6 +99,11 @@ impl Node {
         read(self.view.load().as_ref().map_or(&self.config.settings, |view| &view.map.settings))
     }
 
+    #[inline]
+    pub(crate) fn limits(&self) -> Limits {
+        self.settings(|settings| settings.limits)
+    }
+
     /// Whether the node should be sent requests, or else why not.
     pub(crate) fn readiness(&self) -> Result<(), &'static str> {
         let readiness = self.check_readiness();
@@ -105,6 +120,9 @@ impl Node {
         if self.stopping.is_cancelled() {
             return Err("stopping");
         }
+        if self.persistence.loaded_percent().is_some() {
+            return Err("loading keys");
+        }
         let view = self.view().ok_or("not in a cluster yet")?;
         let now = clock::monotonic();
         if !view.map.is_up(view.me) || !self.replicator.has_quorum_lease(now) {
@@ -116,7 +134,8 @@ impl Node {
             return Err("not serving all the slots that it leads");
         }
         if !has_caught_up {
-            if !view.placement().has_caught_up(&view.map, view.me) {
+            let is_sweeping = || self.replicator.keyspace.shards().any(|shard| shard.is_sweeping());
+            if !view.placement().has_caught_up(&view.map, view.me) || is_sweeping() {
                 return Err("catching up");
             }
             self.has_caught_up.store(true, Ordering::Relaxed);

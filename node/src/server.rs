@@ -15,12 +15,13 @@ use tracing::Level;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
+use crate::access::{self, Access};
 use crate::cluster::Addresses;
 use crate::command::Front;
 use crate::config::Config;
 use crate::control::{self, Control, Disk};
 use crate::node::Node;
-use crate::{grpc, http, keyspace, net, peer, pubsub, resp};
+use crate::{grpc, http, keyspace, net, peer, persistence, pubsub, resp};
 
 /// How long requests in progress and open gRPC connections get, once the slots have been handed over.
 const DRAIN: Duration = Duration::from_secs(1);
@@ -39,7 +40,6 @@ pub(crate) struct StopSignals([Signal; 2]);
 
 impl StopSignals {
     pub(crate) fn new() -> Result<Self, String> {
-        let listen = |kind| signal(kind).map_err(|error| format!("cannot handle signals: {error}"));
         Ok(Self([listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?]))
     }
 
@@ -52,8 +52,12 @@ impl StopSignals {
     }
 }
 
+fn listen(kind: SignalKind) -> Result<Signal, String> {
+    signal(kind).map_err(|error| format!("cannot handle signals: {error}"))
+}
+
 /// Runs a node until it is told to stop. The error is one line for a person.
-pub(crate) fn run(config: Config) -> Result<(), String> {
+pub(crate) fn run(config: Config, access: Arc<Access>) -> Result<(), String> {
     init_logging(config.log_level);
     let files = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
@@ -70,22 +74,25 @@ pub(crate) fn run(config: Config) -> Result<(), String> {
         threads => Builder::new_multi_thread().worker_threads(threads).thread_name("data").enable_all().build(),
     };
     let data: Runtime = data.map_err(failed)?;
-    let result = data.block_on(serve(config, control.handle()));
+    let result = data.block_on(serve(config, access, control.handle()));
     // The process is about to exit, which frees a large keyspace faster than dropping it would.
     std::mem::forget((data, control));
     result
 }
 
-async fn serve(mut config: Config, control: &Handle) -> Result<(), String> {
+async fn serve(mut config: Config, access: Arc<Access>, control: &Handle) -> Result<(), String> {
     let mut signals = StopSignals::new()?;
+    // With a handler, a file that is over its limit gives an error rather than the end of the process.
+    let (hangup, _file_too_large) =
+        (listen(SignalKind::hangup())?, listen(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
     let (listeners, addresses) = bind(&config, control)?;
     if config.name.is_empty() {
         config.name = addresses.grpc();
     }
     let disk = Disk::open(&config.data_dir)?;
     let start = control.spawn(async move {
-        let control = Control::start(&config, addresses.clone(), disk).await?;
-        Ok::<Arc<Node>, String>(Node::new(config, addresses, control))
+        let control = Control::start(&config, access.clone(), addresses.clone(), disk).await?;
+        Ok::<Arc<Node>, String>(Node::new(config, access, addresses, control))
     });
     let node = start.await.map_err(|error| error.to_string())??;
     announce(&node);
@@ -95,15 +102,17 @@ async fn serve(mut config: Config, control: &Handle) -> Result<(), String> {
     tokio::spawn(resp::serve(node.clone(), listeners.plain, Front::Plain));
     tokio::spawn(resp::serve(node.clone(), listeners.cluster, Front::Cluster));
     let grpc = tokio::spawn(grpc::serve(node.clone(), listeners.grpc));
+    tokio::spawn(access::follow_files(node.clone(), hangup));
     if node.config.stop_with_stdin {
         stop_with_stdin(node.clone());
     }
     // If one of these ends, the node is better dead than half alive: its followers then take over.
-    let (controlling, replicating) =
+    let (mut controlling, replicating) =
         (control.spawn(control::run(node.clone())), tokio::spawn(peer::replicate(node.clone())));
-    let tending = tokio::spawn(tend(node.clone()));
+    let (tending, persisting) = (tokio::spawn(tend(node.clone())), tokio::spawn(persistence::run(node.clone())));
     tokio::select! {
-        reason = controlling => return Err(reason.unwrap_or_else(|error| error.to_string())),
+        reason = &mut controlling => return Err(reason.unwrap_or_else(|error| error.to_string())),
+        reason = persisting => return Err(reason.unwrap_or_else(|error| error.to_string())),
         Err(error) = replicating => return Err(error.to_string()),
         Err(error) = tending => return Err(error.to_string()),
         () = signals.next() => {}
@@ -120,7 +129,14 @@ async fn serve(mut config: Config, control: &Handle) -> Result<(), String> {
     node.closing.cancel();
     node.requests.close();
     let _ = timeout(DRAIN, async { tokio::join!(grpc, node.requests.wait()) }).await;
+    // From here on it must count as down, or it could be promoted for changes that it will not save.
+    controlling.abort();
+    node.replicator.freeze();
     let _ = timeout(DRAIN, node.control.consensus().shut_down()).await;
+    tokio::select! {
+        saved = persistence::finish(&node) => saved?,
+        () = signals.next() => return Err("stopped before the keys were saved, after another signal".into()),
+    }
     tracing::info!("stopped");
     Ok(())
 }
@@ -196,7 +212,10 @@ fn announce(node: &Node) {
         "ringcache {} is starting",
         env!("CARGO_PKG_VERSION"),
     );
-    if !config.bind_ip.is_loopback() {
+    for warning in crate::config::misspelt_variables() {
+        tracing::warn!("a variable is ignored: {warning}");
+    }
+    if config.is_unguarded {
         tracing::warn!("there is no authentication: whoever can reach these ports can read and change everything");
     }
 }

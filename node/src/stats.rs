@@ -89,6 +89,11 @@ pub(crate) struct Stats {
     pub(crate) uptime_ms: u64,
     pub(crate) user_cpu_us: u64,
     pub(crate) system_cpu_us: u64,
+    pub(crate) disk_failure: Option<String>,
+    pub(crate) disk_errors: u64,
+    pub(crate) fetched_slots: u64,
+    pub(crate) kept_slots: u64,
+    pub(crate) client_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -107,6 +112,11 @@ impl Stats {
             blocked_clients: counters.blocked.load(Relaxed),
             accepted_connections: counters.accepted.load(Relaxed),
             uptime_ms: counters.started.elapsed().as_millis() as u64,
+            disk_failure: node.persistence.failure(),
+            disk_errors: node.persistence.errors.load(Relaxed),
+            fetched_slots: node.replicator.fetched_slots.load(Relaxed),
+            kept_slots: node.replicator.kept_slots.load(Relaxed),
+            client_bytes: node.clients.held_bytes() as u64,
             ..Self::of_process().unwrap_or_default()
         };
         for mut shard in keyspace.shards() {
@@ -184,5 +194,10 @@ impl Stats {
         self.accepted_connections += other.accepted_connections;
         self.user_cpu_us += other.user_cpu_us;
         self.system_cpu_us += other.system_cpu_us;
+        self.disk_failure = self.disk_failure.take().or_else(|| other.disk_failure.clone());
+        self.disk_errors += other.disk_errors;
+        self.fetched_slots += other.fetched_slots;
+        self.kept_slots += other.kept_slots;
+        self.client_bytes += other.client_bytes;
     }
 }

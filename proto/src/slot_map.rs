@@ -25,6 +25,11 @@ impl SlotMap {
         self.map.version
     }
 
+    /// The largest command that the cluster takes.
+    pub fn max_request_bytes(&self) -> u64 {
+        self.map.max_request_bytes
+    }
+
     /// Every node, up or down.
     pub fn nodes(&self) -> &[Node] {
         &self.map.nodes

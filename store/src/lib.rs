@@ -4,8 +4,10 @@
 //! every effect on the data goes to the shard's [`ChangeSink`].
 
 mod change;
+mod codec;
 mod collection;
 mod entry;
+mod export;
 mod key;
 mod kind;
 mod memory;
@@ -18,8 +20,10 @@ mod table;
 mod tags;
 
 pub use change::{Cause, Change, ChangeSink};
+pub use codec::{MAX_VALUE_BYTES, Malformed};
 pub use collection::{Collection, Element, ElementId, Elements, integer};
 pub use entry::Entry;
+pub use export::Export;
 pub use key::{DATABASES, Key, KeyHasher};
 pub use kind::Kind;
 pub use memory::{MAX_SHARD_BYTES, OutOfMemory};

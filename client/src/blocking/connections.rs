@@ -5,27 +5,32 @@ use parking_lot::Mutex;
 use ringcache_proto::v1::cache_client::CacheClient;
 use ringcache_proto::v1::{Command, ErrorCode, Value};
 use tokio::sync::{Notify, OnceCell};
-use tonic::transport::Channel;
 
-use crate::link::{MAX_RESPONSE_BYTES, dial, failure};
+use crate::dial::{Channel, Dialer, is_denied};
+use crate::link::{MAX_RESPONSE_BYTES, failure};
 
 /// A node takes 1024 calls on a connection. More would queue unseen behind waits that may never end.
 const CALLS_PER_CONNECTION: usize = 1000;
 
 /// The connections to one node that carry blocking commands.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct Connections {
+    dialer: Dialer,
     /// Each call holds a reference to its connection, which counts them.
     pool: Mutex<Vec<Arc<OnceCell<Channel>>>>,
     abandoned: Notify,
 }
 
 impl Connections {
+    pub(crate) fn new(dialer: Dialer) -> Self {
+        Self { dialer, pool: Mutex::default(), abandoned: Notify::new() }
+    }
+
     /// Dropping the future cancels the command. The error says how the node was lost once it may have had it.
     pub(crate) async fn execute(&self, address: &str, command: Command) -> Result<Value, String> {
         let abandoned = self.abandoned.notified();
         let connection = self.with_room();
-        let channel = match connection.get_or_try_init(|| dial(address)).await {
+        let channel = match connection.get_or_try_init(|| self.dialer.dial(address)).await {
             Ok(channel) => channel.clone(),
             Err(reason) => return Ok(failure(ErrorCode::Unavailable, &reason)),
         };
@@ -37,6 +42,7 @@ impl Connections {
         };
         match answer {
             Ok(response) => Ok(response.into_inner()),
+            Err(status) if is_denied(&status) => Ok(failure(ErrorCode::Denied, status.message())),
             Err(status) if never_connected(&status) => {
                 Ok(failure(ErrorCode::Unavailable, &format!("cannot reach {address}: {}", status.message())))
             }

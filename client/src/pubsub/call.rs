@@ -9,11 +9,10 @@ use tokio::time::{sleep, timeout};
 use tonic::Streaming;
 
 use crate::Client;
-use crate::link::dial;
+use crate::link::MAX_RESPONSE_BYTES;
 
 /// A paused node accepts connections, and then says nothing.
 const OPEN_TIMEOUT: Duration = Duration::from_secs(1);
-const MAX_RESPONSE_BYTES: usize = 256 << 20;
 
 pub(super) struct Call {
     /// Holds only changes to the topics, and the connection empties it.
@@ -31,7 +30,8 @@ pub(super) async fn open(client: Client, pause: Duration) -> Result<Call, String
     let address = link.address();
     let open = async {
         let (requests, mut outbox) = mpsc::unbounded_channel();
-        let mut service = PubSubClient::new(dial(address).await?).max_decoding_message_size(MAX_RESPONSE_BYTES);
+        let mut service = PubSubClient::new(client.topology.dialer.dial(address).await?)
+            .max_decoding_message_size(MAX_RESPONSE_BYTES);
         let call = service.subscribe(futures_util::stream::poll_fn(move |context| outbox.poll_recv(context))).await;
         let responses = call.map_err(|status| format!("{address}: {}", status.message()))?.into_inner();
         Ok(Call { requests, responses })

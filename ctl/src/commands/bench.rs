@@ -108,6 +108,9 @@ impl Bench {
         if self.resp.is_some() && context.ack.is_some() {
             return Err(Error::Usage("the Redis protocol cannot carry --ack; use `cachectl config set ack`".into()));
         }
+        if self.resp.is_some() && context.login.uses_tls() {
+            return Err(Error::Usage("--resp does not speak TLS; use redis-benchmark --tls".into()));
+        }
         let in_flight_bytes = u64::from(self.callers) * u64::from(self.pipeline) * (self.value_size as u64 + 64);
         if in_flight_bytes > MAX_IN_FLIGHT_BYTES {
             let [wanted, limit] = [in_flight_bytes, MAX_IN_FLIGHT_BYTES].map(size::format);

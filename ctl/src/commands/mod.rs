@@ -1,5 +1,6 @@
 //! One file for each command. Its type derives `clap::Args`, whose doc comment is the help, and has a `run` method.
 
+mod backup;
 mod bench;
 mod config;
 mod del;
@@ -8,12 +9,14 @@ mod exec;
 mod failover;
 mod get;
 mod hot_keys;
+mod import;
 mod node;
 mod policy;
 mod rebalance;
 mod record;
 mod recover;
 mod replay;
+mod restore;
 mod set;
 mod simulate;
 mod status;
@@ -56,6 +59,9 @@ commands! {
     failover::Failover,
     rebalance::Rebalance,
     recover::Recover,
+    backup::Backup,
+    restore::Restore,
+    import::Import,
     bench::Bench,
     policy::Policy,
     record::Record,

@@ -58,6 +58,8 @@ struct Stats {
     evicted_keys: u64,
     connections: u64,
     uptime_ms: u64,
+    disk_failure: Option<String>,
+    disk_errors: u64,
 }
 
 impl Status {
@@ -95,6 +97,9 @@ impl Cluster {
             facts.extend((slots > 0).then(|| format!("{} {fact}", count(slots.into()))));
         }
         facts.extend(self.leader.is_none().then(|| "no Raft leader".into()));
+        let failures =
+            self.nodes.iter().filter_map(|node| Some((&node.name, node.stats.as_ref()?.disk_failure.as_ref()?)));
+        facts.extend(failures.map(|(name, why)| escape(format!("{name} {why}")).to_string()));
         facts.join(", ")
     }
 
@@ -165,6 +170,8 @@ impl From<NodeStats> for Stats {
             evicted_keys: stats.evicted_keys,
             connections: stats.connections,
             uptime_ms: stats.uptime_ms,
+            disk_failure: Some(stats.disk_failure).filter(|why| !why.is_empty()),
+            disk_errors: stats.disk_errors,
         }
     }
 }

@@ -22,7 +22,8 @@ const READ_BYTES: usize = 16 << 10;
 
 pub(super) struct Resp {
     address: String,
-    database: u8,
+    /// The commands that open a connection, and their number.
+    greeting: (Vec<u8>, usize),
     timeout: Duration,
     /// `None` after a failure, since replies that come late would be taken for those of later requests.
     stream: Option<TcpStream>,
@@ -33,18 +34,18 @@ pub(super) struct Resp {
 
 impl Resp {
     pub(super) async fn connect(address: &str, context: &Context) -> Result<Self> {
-        let (database, timeout) = (context.db, context.timeout);
-        let stream = within(timeout, open(address, database)).await.map_err(|error| {
+        let (greeting, timeout) = (greeting(context)?, context.timeout);
+        let stream = within(timeout, open(address, &greeting)).await.map_err(|error| {
             Error::Unreachable(format!("cannot use {address}: {error}; check that --resp is a Redis-protocol port"))
         })?;
         let (key, output, input) = Default::default();
-        Ok(Self { address: address.into(), database, timeout, stream: Some(stream), key, output, input })
+        Ok(Self { address: address.into(), greeting, timeout, stream: Some(stream), key, output, input })
     }
 
     async fn round_trip(&mut self, expected: usize, replies: &mut Replies) -> io::Result<()> {
         let mut stream = match self.stream.take() {
             Some(stream) => stream,
-            None => open(&self.address, self.database).await?,
+            None => open(&self.address, &self.greeting).await?,
         };
         exchange(&mut stream, &self.output, &mut self.input, expected, replies).await?;
         self.stream = Some(stream);
@@ -75,16 +76,23 @@ async fn within<T>(limit: Duration, work: impl Future<Output = io::Result<T>>) -
 }
 
 /// Connects, and sees one reply, so that the wrong kind of port shows before the clock starts.
-async fn open(address: &str, database: u8) -> io::Result<TcpStream> {
-    let mut stream = TcpStream::connect(address).await?;
-    stream.set_nodelay(true)?;
-    let (mut greeting, mut replies) = (Vec::new(), Replies::default());
-    match database {
+fn greeting(context: &Context) -> Result<(Vec<u8>, usize)> {
+    let (mut commands, password) = (Vec::new(), context.login.password()?);
+    password
+        .iter()
+        .for_each(|password| encode(&[b"AUTH", context.login.user.as_bytes(), password.as_bytes()], &mut commands));
+    match context.db {
         // Not every server has SELECT.
-        0 => encode(&[b"PING"], &mut greeting),
-        _ => encode(&[b"SELECT", database.to_string().as_bytes()], &mut greeting),
+        0 => encode(&[b"PING"], &mut commands),
+        database => encode(&[b"SELECT", database.to_string().as_bytes()], &mut commands),
     }
-    exchange(&mut stream, &greeting, &mut BytesMut::new(), 1, &mut replies).await?;
+    Ok((commands, 1 + usize::from(password.is_some())))
+}
+
+async fn open(address: &str, (greeting, commands): &(Vec<u8>, usize)) -> io::Result<TcpStream> {
+    let (mut stream, mut replies) = (TcpStream::connect(address).await?, Replies::default());
+    stream.set_nodelay(true)?;
+    exchange(&mut stream, greeting, &mut BytesMut::new(), *commands, &mut replies).await?;
     replies.refusal.map_or(Ok(stream), |refusal| Err(io::Error::other(refusal)))
 }
 

@@ -11,7 +11,7 @@ const OTHER_FORMATS: [(&[u8], &str); 3] =
     [(b"\xfd7zXZ\0", "xz -dc"), (b"BZh91AY&SY", "bzip2 -dc"), (b"PK\x03\x04", "unzip -p")];
 
 /// UTF-16 becomes UTF-8. Other bytes stay as they are, so keys in any code page remain distinct.
-pub(super) fn text<'a>(input: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
+pub(crate) fn text<'a>(input: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
     let (head, input) = peek(input)?;
     if let Some((_, program)) = OTHER_FORMATS.iter().find(|(magic, _)| head.starts_with(magic)) {
         return Err(io::Error::other(format!("this is not text, gzip or zstd; pipe it in from `{program}`")));

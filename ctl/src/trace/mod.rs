@@ -16,6 +16,7 @@ mod tests;
 use std::collections::VecDeque;
 use std::io::{self, BufReader, ErrorKind, Read};
 
+pub(crate) use decode::text;
 pub(crate) use layout::Hints;
 use layout::Layout;
 use lines::Lines;

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::{ClusterMap, Incarnation, NodeId, Slots};
+use super::{ClusterMap, Incarnation, NodeId, Position, Slots};
 use crate::clock::Millis;
 
 /// A node that reports but cannot follow the map for this many failure timeouts counts as silent.
@@ -23,6 +23,9 @@ pub(crate) struct Report {
     pub(crate) opened_version: u64,
     /// What it wants as a primary. Repeated until the map shows it.
     pub(crate) requests: Vec<FollowerRequest>,
+    /// Its copies from the disk, of the slots that still count its predecessor as in sync. In order.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) kept: Vec<(u16, Position)>,
 }
 
 /// A primary's request about one follower of some slots.
@@ -64,6 +67,8 @@ impl Standing {
 #[derive(Default)]
 pub(crate) struct Detector {
     watches: BTreeMap<Incarnation, Watch>,
+    /// When each node that has yet to join last said that it is on its way.
+    starting: BTreeMap<NodeId, Millis>,
     last_look: Millis,
     /// Silence from before this is this node's own fault: it was paused, cut off, or not a voter.
     sighted_since: Millis,
@@ -104,6 +109,17 @@ impl Detector {
             watch.heard_at = Some(now);
         }
         watch.report.replace(report) != watch.report
+    }
+
+    pub(crate) fn hear_starting(&mut self, node: NodeId, map: &ClusterMap, now: Millis) {
+        self.starting.insert(node, now);
+        self.starting.retain(|&id, _| map.nodes().any(|(_, member)| member.profile.id == id));
+    }
+
+    /// Whether the node is loading its keys, however long that takes.
+    pub(super) fn is_starting(&self, node: NodeId, map: &ClusterMap) -> bool {
+        let patience = MAX_TIMEOUTS_BEHIND * map.settings.failure_timeout_ms;
+        self.starting.get(&node).is_some_and(|&heard| self.last_look <= heard + patience)
     }
 
     /// To be called several times a failure timeout, and before planning.
@@ -189,7 +205,8 @@ mod tests {
         let (version, peers) = (map.version, || map.members.keys().copied().skip(1));
         for now in (0..2 * CUT_AT).step_by(25) {
             for (member, _) in peers().zip(last_heard).filter(|&(_, &last)| now <= last) {
-                detector.hear(Report { member, version, opened_version: version, requests: Vec::new() }, &map, now);
+                let (requests, kept) = Default::default();
+                detector.hear(Report { member, version, opened_version: version, requests, kept }, &map, now);
             }
             detector.look(&map, 0, &voters, now);
             for (member, verdict) in peers().zip(&mut verdicts) {

@@ -81,6 +81,7 @@ impl ClusterMap {
             demoted: false,
             retired: false,
             loss_grace_ms: self.settings.effective_loss_grace_ms(),
+            gone_in: None,
             profile,
         })
     }

@@ -31,6 +31,9 @@ pub(crate) struct Assignment {
     pub(crate) intact_since: u64,
     /// This epoch began without data.
     pub(crate) empty: bool,
+    /// Or with what its primary had on disk.
+    #[serde(default)]
+    pub(crate) restored: bool,
     pub(crate) followers: SmallVec<[Follower; 2]>,
 }
 
@@ -41,6 +44,20 @@ pub(crate) struct Follower {
     pub(crate) token: u64,
     /// False while its copy is being built.
     pub(crate) in_sync: bool,
+}
+
+/// Names a slot's last change. One primary makes all changes of an epoch, so equal positions mean equal data.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Position {
+    pub(crate) epoch: u64,
+    pub(crate) sequence: u64,
+}
+
+impl Position {
+    #[inline]
+    pub(crate) fn next(self, epoch: u64) -> Self {
+        Self { epoch, sequence: self.sequence.wrapping_add(1) }
+    }
 }
 
 /// Something that an operator would want to know happened.
@@ -55,7 +72,7 @@ pub(crate) struct Event {
 impl Assignment {
     /// A slot that starts, or starts again, with no data.
     pub(super) fn empty(primary: Incarnation, epoch: u64) -> Self {
-        Self { primary, epoch, intact_since: epoch, empty: true, followers: SmallVec::new() }
+        Self { primary, epoch, intact_since: epoch, empty: true, restored: false, followers: SmallVec::new() }
     }
 
     pub(crate) fn in_sync_followers(&self) -> impl Iterator<Item = Incarnation> {

@@ -23,6 +23,9 @@ pub(crate) struct Profile {
     pub(crate) zone: String,
     pub(crate) weight: f64,
     pub(crate) addresses: Addresses,
+    /// It keeps its keys in its data directory.
+    #[serde(default)]
+    pub(crate) persists: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -88,6 +91,9 @@ pub(crate) struct Member {
     pub(crate) retired: bool,
     /// The longest `loss-grace` that it may be going by. `None` is for ever.
     pub(crate) loss_grace_ms: Option<Millis>,
+    /// If it persists and is not up, the version of the map that first said so.
+    #[serde(default)]
+    pub(crate) gone_in: Option<u64>,
 }
 
 impl Member {

@@ -2,11 +2,13 @@
 
 mod detector;
 mod edit;
+mod limits;
 mod map;
 mod member;
 mod order;
 mod placement;
 mod planner;
+mod restoration;
 mod runs;
 mod settings;
 mod update;
@@ -14,7 +16,8 @@ pub(crate) mod voters;
 
 pub(crate) use detector::{Detector, FollowerRequest, Report, Standing, Verdict};
 pub(crate) use edit::Edit;
-pub(crate) use map::{Assignment, ClusterMap, Follower};
+pub(crate) use limits::{Limits, MAX_REQUEST_BYTES};
+pub(crate) use map::{Assignment, ClusterMap, Follower, Position};
 pub(crate) use member::{Addresses, Health, Incarnation, Member, NodeId, Profile, checked_weight, join_host_port};
 pub(crate) use order::Order;
 pub(crate) use placement::Placement;

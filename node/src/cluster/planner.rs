@@ -6,7 +6,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::placement::Target;
-use super::{Assignment, ClusterMap, Detector, Follower, Health, Incarnation, Member, Placement, Runs, Verdict};
+use super::restoration::Losses;
+use super::{Assignment, ClusterMap, Detector, Follower, Health, Incarnation, Member, Placement, Runs, Slots, Verdict};
 use crate::clock::Millis;
 use crate::sabotage::Sabotage;
 
@@ -18,7 +19,8 @@ pub(crate) fn plan(map: &mut ClusterMap, detector: &Detector, placement: &mut Pl
     judge_members(map, detector);
     placement.refresh(map);
     let slots = grant_requests(map, detector);
-    let mut planner = Planner { map, detector, tally: BTreeMap::new() };
+    let mut planner = Planner { map, detector, losses: Losses { map, detector }, tally: BTreeMap::new() };
+    let slots = planner.restore(slots);
     let steps = slots.zip(&placement.targets).map(|(slots, assignment, target)| {
         let next = planner.step(assignment.clone(), target, slots.len());
         (slots, next)
@@ -67,6 +69,9 @@ fn judge_members(map: &mut ClusterMap, detector: &Detector) {
             _ => {}
         }
     }
+    for member in map.members.values_mut() {
+        member.gone_in = member.gone_in.or(Some(map.version)).filter(|_| member.profile.persists && !member.is_up());
+    }
 }
 
 /// The slots, with what their primaries have asked for.
@@ -100,6 +105,7 @@ fn grant_requests(map: &ClusterMap, detector: &Detector) -> Runs<Assignment> {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Upset {
     Failover,
+    Restoration,
     Loss,
 }
 
@@ -107,6 +113,9 @@ impl Upset {
     fn describe(self, from: &str, slots: usize) -> (&'static str, String) {
         match self {
             Self::Failover => ("failover", format!("followers took over {slots} slots from {from}")),
+            Self::Restoration => {
+                ("slots-restored", format!("{slots} slots led by {from} had no copy running, and came back from disk"))
+            }
             Self::Loss => ("slots-lost", format!("{slots} slots led by {from} had no copy left, and restarted empty")),
         }
     }
@@ -115,12 +124,29 @@ impl Upset {
 struct Planner<'a> {
     map: &'a ClusterMap,
     detector: &'a Detector,
+    losses: Losses<'a>,
     /// Counts slots, by what happened and who led them.
     tally: BTreeMap<(Upset, Incarnation), usize>,
 }
 
 impl Planner<'_> {
+    /// Gives each orphaned slot to whoever has the newest copy on disk.
+    fn restore(&mut self, slots: Runs<Assignment>) -> Runs<Assignment> {
+        let mut restored: Vec<(Slots, Assignment)> = Vec::new();
+        for (run, assignment) in slots.iter().filter(|(_, assignment)| self.losses.is_orphaned(assignment)) {
+            for (slot, heir) in run.filter_map(|slot| Some((slot, self.losses.newest_copy(assignment, slot)?))) {
+                let next = Assignment { empty: false, restored: true, ..Assignment::empty(heir, self.map.version) };
+                restored.push((slot..slot + 1, next));
+                *self.tally.entry((Upset::Restoration, assignment.primary)).or_default() += 1;
+            }
+        }
+        if restored.is_empty() { slots } else { slots.patched(restored) }
+    }
+
     fn step(&mut self, mut slot: Assignment, target: &Target, width: usize) -> Assignment {
+        if !self.losses.are_outlived(&slot) {
+            return slot;
+        }
         if !self.map.is_up(slot.primary) {
             let Some((upset, next)) = self.replace_primary(&slot, target) else { return slot };
             *self.tally.entry((upset, slot.primary)).or_default() += width;
@@ -143,11 +169,7 @@ impl Planner<'_> {
                 Assignment { intact_since: self.map.version, ..self.promote(slot, follower) },
             ));
         }
-        let is_lost = |copy: Incarnation| match self.map.member(copy) {
-            Member { health: Health::Ended, .. } => true,
-            member => member.loss_grace_ms.is_some_and(|grace| self.detector.down_for(copy) >= grace),
-        };
-        if !slot.in_sync().all(is_lost) {
+        if !self.losses.is_orphaned(slot) {
             return None;
         }
         let primary = self.best(self.staying_nodes(), target)?;
@@ -170,7 +192,7 @@ impl Planner<'_> {
         let epoch = self.map.version;
         let others = slot.in_sync().filter(|&copy| copy != primary && self.map.is_up(copy));
         let followers = others.map(|member| Follower { member, token: epoch, in_sync: true }).collect();
-        Assignment { primary, epoch, intact_since: slot.intact_since, empty: false, followers }
+        Assignment { primary, epoch, intact_since: slot.intact_since, empty: false, restored: false, followers }
     }
 
     fn adjust_followers(&self, slot: &mut Assignment, target: &Target) {

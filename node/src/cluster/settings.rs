@@ -5,7 +5,10 @@ use ringcache_proto::size;
 use ringcache_store::{Eviction, Prefixes};
 use serde::{Deserialize, Serialize};
 
+use super::Limits;
+use super::limits::exact_size;
 use crate::clock::Millis;
+use crate::config::text;
 use crate::observe::EventClasses;
 
 const MAX_REPLICAS: u8 = 4;
@@ -43,6 +46,7 @@ pub(crate) struct Settings {
     /// Whether a `MULTI` block with keys of several slots is run slot by slot, rather than refused.
     pub(crate) split_transactions: bool,
     pub(crate) keyspace_events: EventClasses,
+    pub(crate) limits: Limits,
     /// Settings of a later release, carried along unchanged.
     unknown: BTreeMap<String, String>,
 }
@@ -64,6 +68,7 @@ impl Default for Settings {
             script_timeout_ms: 1000,
             split_transactions: true,
             keyspace_events: EventClasses::default(),
+            limits: Limits::DEFAULT,
             unknown: BTreeMap::new(),
         }
     }
@@ -71,10 +76,9 @@ impl Default for Settings {
 
 impl Settings {
     /// Each setting's name and value, as [`set`](Self::set) reads them.
-    pub(crate) fn entries(&self) -> [(&'static str, String); 14] {
+    pub(crate) fn entries(&self) -> impl Iterator<Item = (&'static str, String)> + use<> {
         let span = |ms: Millis| humantime::format_duration(Duration::from_millis(ms)).to_string().replace(' ', "");
-        let shift = (self.copy_rate.trailing_zeros() / 10).min(3);
-        [
+        let own = [
             ("replicas", self.replicas.to_string()),
             ("ack", if self.ack == Ack::Sync { "sync" } else { "async" }.into()),
             ("min-copies", self.min_copies.to_string()),
@@ -85,11 +89,12 @@ impl Settings {
             ("failure-timeout", span(self.failure_timeout_ms)),
             ("heal-delay", span(self.heal_delay_ms)),
             ("loss-grace", self.loss_grace_ms.map_or("never".into(), span)),
-            ("copy-rate", format!("{}{}", self.copy_rate >> (10 * shift), ["", "KiB", "MiB", "GiB"][shift as usize])),
+            ("copy-rate", exact_size(self.copy_rate)),
             ("script-timeout", span(self.script_timeout_ms)),
             ("split-transactions", if self.split_transactions { "yes" } else { "no" }.into()),
             ("notify-keyspace-events", self.keyspace_events.to_string()),
-        ]
+        ];
+        own.into_iter().chain(self.limits.entries())
     }
 
     /// The error says what the value should have been.
@@ -116,7 +121,15 @@ impl Settings {
             "script-timeout" => self.script_timeout_ms = span(value, "10ms", "1m")?,
             "split-transactions" => self.split_transactions = yes_or_no(value)?,
             "notify-keyspace-events" => self.keyspace_events = value.parse()?,
-            _ => return Err(format!("the settings are {}", self.entries().map(|(name, _)| name).join(", "))),
+            _ => {
+                let unknown = || {
+                    Err(text::unknown_setting(
+                        &crate::command::excerpt(name.as_bytes(), 64),
+                        Self::default().entries().map(|(known, _)| known),
+                    ))
+                };
+                return self.limits.set(name, value).unwrap_or_else(unknown);
+            }
         }
         Ok(())
     }

@@ -23,9 +23,9 @@ pub(super) static SETS: Group = Group { title: "Sets", rows: &[
     keyed("sunion", -2, READ, KEYS, |c, r| of_sets(c, r, Union, Members), "key..."),
     keyed("sinter", -2, READ, KEYS, |c, r| of_sets(c, r, Intersection, Members), "key..."),
     keyed("sdiff", -2, READ, KEYS, |c, r| of_sets(c, r, Difference, Members), "key..."),
-    keyed("sunionstore", -3, STORE, KEYS, |c, r| of_sets(c, r, Union, Stored), "destination key..."),
-    keyed("sinterstore", -3, STORE, KEYS, |c, r| of_sets(c, r, Intersection, Stored), "destination key..."),
-    keyed("sdiffstore", -3, STORE, KEYS, |c, r| of_sets(c, r, Difference, Stored), "destination key..."),
+    keyed("sunionstore", -3, STORE, KEYS, |c, r| of_sets(c, r, Union, Stored), "destination key...").stores_at(1),
+    keyed("sinterstore", -3, STORE, KEYS, |c, r| of_sets(c, r, Intersection, Stored), "destination key...").stores_at(1),
+    keyed("sdiffstore", -3, STORE, KEYS, |c, r| of_sets(c, r, Difference, Stored), "destination key...").stores_at(1),
     keyed("sintercard", -3, READ, COUNTED, count_common, "numkeys key... [LIMIT limit]"),
 ] };
 
@@ -37,10 +37,10 @@ pub(super) static SORTED_SETS: Group = Group { title: "Sorted sets", rows: &[
         "numkeys key... [WEIGHTS weight...] [AGGREGATE (SUM | MIN | MAX)] [WITHSCORES]"),
     keyed("zdiff", -3, READ, COUNTED, |c, r| of_sorted(c, r, Difference, Members), "numkeys key... [WITHSCORES]"),
     keyed("zunionstore", -4, STORE, KEY_THEN_COUNTED, |c, r| of_sorted(c, r, Union, Stored),
-        "destination numkeys key... [WEIGHTS weight...] [AGGREGATE (SUM | MIN | MAX)]"),
+        "destination numkeys key... [WEIGHTS weight...] [AGGREGATE (SUM | MIN | MAX)]").stores_at(1),
     keyed("zinterstore", -4, STORE, KEY_THEN_COUNTED, |c, r| of_sorted(c, r, Intersection, Stored),
-        "destination numkeys key... [WEIGHTS weight...] [AGGREGATE (SUM | MIN | MAX)]"),
-    keyed("zdiffstore", -4, STORE, KEY_THEN_COUNTED, |c, r| of_sorted(c, r, Difference, Stored), "destination numkeys key..."),
+        "destination numkeys key... [WEIGHTS weight...] [AGGREGATE (SUM | MIN | MAX)]").stores_at(1),
+    keyed("zdiffstore", -4, STORE, KEY_THEN_COUNTED, |c, r| of_sorted(c, r, Difference, Stored), "destination numkeys key...").stores_at(1),
     keyed("zintercard", -3, READ, COUNTED, |c, r| of_sorted(c, r, Intersection, Count), "numkeys key... [LIMIT limit]"),
 ] };
 

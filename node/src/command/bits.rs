@@ -11,7 +11,8 @@ use super::args::{Keyword, integer, is};
 use super::patches::Patches;
 use super::ranges::{Bounds, string};
 use super::rows::*;
-use super::{Call, Error, KeyPositions, MAX_ARG_BYTES, Reply, Result};
+use super::{Call, Error, KeyPositions, Reply, Result};
+use ringcache_store::MAX_VALUE_BYTES;
 
 #[rustfmt::skip]
 pub(super) static GROUP: Group = Group { title: "Bitmaps", rows: &[
@@ -20,13 +21,13 @@ pub(super) static GROUP: Group = Group { title: "Bitmaps", rows: &[
     keyed("bitcount", -2, READ, KEY, count, "key [start end [BYTE | BIT]]"),
     keyed("bitpos", -3, READ, KEY, position, "key bit [start [end [BYTE | BIT]]]"),
     keyed("bitop", -4, STORE, KeyPositions::range(2, -1), combine, "(AND | OR | XOR | NOT) destination key...")
-        .event("set"),
+        .event("set").stores_at(2),
 ] };
 
 /// The position of a bit, given in steps of this many.
 pub(super) fn bit_offset(text: &[u8], step: u32) -> Result<usize> {
     let offset = integer(text).ok().and_then(|steps| usize::try_from(steps).ok()?.checked_mul(step as usize));
-    let offset = offset.filter(|offset| offset / 8 < MAX_ARG_BYTES);
+    let offset = offset.filter(|offset| offset / 8 < MAX_VALUE_BYTES);
     offset.ok_or(Error::fixed("ERR bit offset is not an integer or out of range"))
 }
 

@@ -4,6 +4,7 @@ use ringcache_proto::slot_of;
 use ringcache_store::{Access, Collection, ElementId, Entry, Key, Kind};
 
 use super::{Error, Result};
+use crate::access::Caller;
 use crate::keyspace::{Keyspace, Shard, ShardGuard};
 use crate::node::Node;
 use crate::replication::Copies;
@@ -25,6 +26,8 @@ pub(crate) struct Call<'a, 'shard> {
     pub(crate) view: &'a View,
     /// `None` in the simulation, which has only shards.
     pub(crate) node: Option<&'a Node>,
+    /// Whose rights hold for the keys that it does not name.
+    pub(crate) caller: &'a Caller,
 }
 
 pub(super) type Editor<'a> = ringcache_store::Editor<'a, Copies>;

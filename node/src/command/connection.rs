@@ -2,19 +2,22 @@
 
 use super::args::{Args, Keyword, database, integer};
 use super::error::excerpt;
+use super::login::{auth, log_in};
 use super::rows::*;
 use super::{Context, Error, Flags, Front, Protocol, REDIS_VERSION, Reply, Result, pubsub};
+use crate::access::{Caller, Login};
 use crate::pubsub::Kind;
 
 #[rustfmt::skip]
 pub(super) static GROUP: Group = Group { title: "Connection", rows: &[
     local("ping", -1, FAST, ping, "[message]"),
     local("echo", 2, FAST, echo, "message"),
-    local("hello", -1, SESSION.and(Flags::NO_TRANSACTION), hello, "[version [AUTH user password] [SETNAME name]]"),
-    local("auth", -2, SESSION, auth, "[user] password"),
+    local("hello", -1, SESSION.and(Flags::NO_TRANSACTION), hello, "[version [AUTH user password] [SETNAME name]]")
+        .needs(Need::Nothing),
+    local("auth", -2, SESSION.and(Flags::NO_TRANSACTION), auth, "[user] password").needs(Need::Nothing),
     local("select", 2, SESSION, select, "database"),
-    local("reset", 1, SESSION.and(Flags::UNQUEUED), reset, ""),
-    local("quit", -1, SESSION.and(Flags::UNQUEUED), quit, ""),
+    local("reset", 1, SESSION.and(Flags::UNQUEUED), reset, "").needs(Need::Nothing),
+    local("quit", -1, SESSION.and(Flags::UNQUEUED), quit, "").needs(Need::Nothing),
     local("readonly", 1, SESSION, accept, ""),
     local("readwrite", 1, SESSION, accept, ""),
     local("asking", 1, SESSION, accept, ""),
@@ -55,16 +58,20 @@ fn hello(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
         Some(3) => Protocol::Resp3,
         Some(_) => return Err(Error::fixed("NOPROTO unsupported protocol version")),
     };
-    let (mut args, mut name) = (Args::new(context.args.get(2..).unwrap_or_default()), None);
+    let (mut args, mut name, mut login) = (Args::new(context.args.get(2..).unwrap_or_default()), None, None);
     while let Ok(option) = args.value() {
         let bad = |_| Error::rejected(format!("ERR Syntax error in HELLO option '{}'", excerpt(option, 128)));
         match Keyword::new(option).as_bytes() {
-            b"AUTH" => check_user(args.value().and_then(|user| args.value().map(|_| user)).map_err(bad)?)?,
+            b"AUTH" => login = Some(Login(Some(args.value().map_err(bad)?), args.value().map_err(bad)?)),
             b"SETNAME" => name = Some(label(args.value().map_err(bad)?, "Client names")?),
             _ => return Err(bad(Error::SYNTAX)),
         }
     }
+    login.into_iter().try_for_each(|login| log_in(context, login))?;
     let session = &mut *context.session;
+    if matches!(session.caller, Caller::Anonymous) {
+        return Err(Error::NO_LOGIN);
+    }
     session.protocol = protocol;
     session.name = name.unwrap_or_else(|| std::mem::take(&mut session.name));
     reply.switch_protocol(protocol);
@@ -79,18 +86,6 @@ fn hello(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-/// Answers as a Redis without a password does.
-fn auth(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
-    match context.args {
-        [_, _] => Err(Error::fixed(
-            "ERR AUTH <password> called without any password configured for the default user. \
-             Are you sure your configuration is correct?",
-        )),
-        [_, user, _] => check_user(user).map(|()| reply.ok()),
-        _ => Err(Error::SYNTAX),
-    }
-}
-
 fn select(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     context.session.db = database(context.args[1])?;
     reply.ok();
@@ -100,7 +95,7 @@ fn select(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
 fn reset(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     let session = &mut *context.session;
     pubsub::stop_listening(session, reply);
-    (session.transaction, session.tracking) = (None, None);
+    (session.transaction, session.tracking, session.caller) = (None, None, context.node.access.stranger());
     (session.db, session.protocol, session.name) = (0, Protocol::Resp2, String::new());
     reply.switch_protocol(Protocol::Resp2);
     reply.status("RESET");
@@ -138,11 +133,12 @@ fn client_info(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     let flags = if sub + psub + ssub > 0 { 'P' } else { 'N' };
     reply.text(&format!(
         "id={} addr={} name={} flags={flags} db={} sub={sub} psub={psub} ssub={ssub} \
-         multi=-1 user=default resp={} lib-name={} lib-ver={}\n",
+         multi=-1 user={} resp={} lib-name={} lib-ver={}\n",
         session.id,
         session.peer_address,
         session.name,
         session.db,
+        session.caller.name(),
         protocol_number(session.protocol),
         session.library_name,
         session.library_version,
@@ -173,11 +169,6 @@ fn client_set_info(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
 
 fn protocol_number(protocol: Protocol) -> i64 {
     if protocol == Protocol::Resp3 { 3 } else { 2 }
-}
-
-fn check_user(user: &[u8]) -> Result {
-    let unknown = Error::fixed("WRONGPASS invalid username-password pair or user is disabled.");
-    if user == b"default" { Ok(()) } else { Err(unknown) }
 }
 
 fn label(text: &[u8], what: &str) -> Result<String> {

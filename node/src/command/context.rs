@@ -3,6 +3,7 @@
 use std::ops::ControlFlow;
 
 use super::Session;
+use crate::access::Caller;
 use crate::cluster::{ClusterMap, Slots};
 use crate::keyspace::Shard;
 use crate::node::Node;
@@ -14,6 +15,7 @@ pub(crate) struct Sweep<'a> {
     pub(crate) db: u8,
     pub(crate) slots: Slots,
     pub(crate) map: &'a ClusterMap,
+    pub(crate) caller: &'a Caller,
     /// Locks one slot and calls the visitor on it. Breaks, without calling it, if this node may not serve the slot.
     pub(crate) enter: &'a mut (dyn FnMut(u16, &mut Visitor<'_>) -> ControlFlow<()> + 'a),
 }

@@ -17,7 +17,7 @@ pub(super) static GROUP: Group = Group { title: "Count-Min sketches", rows: &[
     keyed("cms.incrby", -4, STORE, KEY, incr_by, "key (item amount)..."),
     keyed("cms.query", -3, READ, KEY, query, "key item..."),
     keyed("cms.merge", -4, STORE, KEY.and(Movable::CountedAt(2)), merge,
-        "destination numkeys key... [WEIGHTS weight...]"),
+        "destination numkeys key... [WEIGHTS weight...]").stores_at(1),
     keyed("cms.info", 2, FAST_READ, KEY, info, "key"),
 ] };
 

@@ -111,6 +111,7 @@ pub(super) fn remove(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind)
 
 /// `HSCAN`, `SSCAN` and `ZSCAN`.
 pub(super) fn scan(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind) -> Result {
+    let cost = call.limits().pattern_cost;
     let (from, mut args) = (cursor(call.args[2])?, Args::new(&call.args[3..]));
     let collection = call.collection(1, kind)?;
     let (mut count, mut pattern, mut has_values) = (10, &b"*"[..], kind != Kind::Set);
@@ -125,7 +126,7 @@ pub(super) fn scan(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind) -
     }
     let (mut found, mut is_too_costly) = (Vec::new(), false);
     let next = collection.scan(from, |element| {
-        let is_match = glob::matches(pattern, element.name);
+        let is_match = glob::matches(pattern, element.name, cost);
         found.extend((is_match == Some(true)).then_some(element));
         (count, is_too_costly) = (count - 1, is_too_costly || is_match.is_none());
         if count > 0 && !is_too_costly { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }

@@ -31,8 +31,18 @@ impl Error {
     };
     pub(crate) const UNCONFIRMED: Self = Self {
         code: ErrorCode::OutcomeUnknown,
-        message: Cow::Borrowed("UNKNOWN the command ran, but its followers did not confirm it"),
+        message: Cow::Borrowed("UNKNOWN the command ran, but its followers or the disk did not confirm it"),
     };
+
+    pub(crate) const NO_LOGIN: Self = Self::denied("NOAUTH Authentication required.");
+    pub(crate) const WRONG_PASSWORD: Self =
+        Self::denied("WRONGPASS invalid username-password pair or user is disabled.");
+    pub(crate) const WRONG_SECRET: Self =
+        Self::denied("WRONGPASS the two nodes do not have the same --cluster-secret-file or --password-file");
+
+    const fn denied(message: &'static str) -> Self {
+        Self { code: ErrorCode::Denied, message: Cow::Borrowed(message) }
+    }
 
     pub(crate) const fn fixed(message: &'static str) -> Self {
         Self { code: ErrorCode::Rejected, message: Cow::Borrowed(message) }

@@ -1,14 +1,13 @@
 //! Redis's glob patterns: `*`, `?`, `[a-z]`, `[^a]` and `\`.
 
 pub(crate) const MAX_PATTERN_BYTES: usize = 4 << 10;
-/// A match may look at this many bytes of the pattern, and this many more for each byte of the text.
-const BASE_COST: usize = 256 << 10;
+/// A match may look at `cost` bytes of the pattern, and this many more for each byte of the text.
 const COST_PER_BYTE: usize = 16;
 
 /// Only the last `*` is ever retried, so no pattern takes exponential time. `None` if it is too costly even so.
-pub(crate) fn matches(mut pattern: &[u8], mut text: &[u8]) -> Option<bool> {
+pub(crate) fn matches(mut pattern: &[u8], mut text: &[u8], cost: usize) -> Option<bool> {
     let mut last_star: Option<(&[u8], &[u8])> = None;
-    let mut allowance = BASE_COST + COST_PER_BYTE * text.len();
+    let mut allowance = cost + COST_PER_BYTE * text.len();
     loop {
         match (pattern, text) {
             ([b'*'], _) | ([], []) => return Some(true),
@@ -53,7 +52,11 @@ fn match_one(pattern: &[u8], byte: u8) -> (bool, &[u8]) {
 mod tests {
     use rand::prelude::*;
 
-    use super::*;
+    use super::match_one;
+
+    fn matches(pattern: &[u8], text: &[u8]) -> Option<bool> {
+        super::matches(pattern, text, crate::cluster::Limits::DEFAULT.pattern_cost)
+    }
 
     #[test]
     fn patterns_mean_what_they_do_in_redis() {

@@ -20,7 +20,7 @@ use crate::route::broadcast;
 
 #[rustfmt::skip]
 pub(super) static GROUP: Group = Group { title: "Hot keys", rows: &[
-    waiting(LIST, -1, NONE, list, "[count]"),
+    waiting(LIST, -1, NONE, list, "[count]").needs(Need::Admin),
     keyed("hot.get", 3, FAST_READ, KEY, get, "key local-reads"),
 ] };
 

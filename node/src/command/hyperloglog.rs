@@ -9,7 +9,7 @@ use super::{Call, Error, Reply, Result};
 pub(super) static GROUP: Group = Group { title: "HyperLogLog", rows: &[
     keyed("pfadd", -2, FAST_STORE, KEY, add, "key [item...]"),
     keyed("pfcount", -2, READ, KEYS, count, "key..."),
-    keyed("pfmerge", -2, STORE, KEYS, merge, "destination [key...]").event("pfadd"),
+    keyed("pfmerge", -2, STORE, KEYS, merge, "destination [key...]").event("pfadd").stores_at(1),
 ] };
 
 impl From<hyperloglog::Error> for Error {

@@ -2,6 +2,7 @@
 
 use std::fmt::{Display, Write};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
@@ -14,7 +15,7 @@ use super::error::excerpt;
 use super::rows::*;
 use super::scan::checked_pattern;
 use super::spec::Awaited;
-use super::{Context, Error, Flags, Front, MAX_ARG_BYTES, REDIS_VERSION, Reply, Result, Session, glob};
+use super::{Context, Error, Flags, Front, REDIS_VERSION, Reply, Result, Session, glob};
 use crate::cluster::{Edit, Order};
 use crate::control::EditError;
 use crate::node::Node;
@@ -26,7 +27,8 @@ pub(super) static GROUP: Group = Group { title: "Server", rows: &[
     local("time", 1, FAST, time, ""),
     local("role", 1, FAST, role, ""),
     local("config|get", -3, Flags::NO_SCRIPT, config_get, "pattern..."),
-    waiting("config|set", -4, NONE, config_set, "(notify-keyspace-events letters | maxmemory-policy name)"),
+    waiting("config|set", -4, NONE, config_set, "(notify-keyspace-events letters | maxmemory-policy name)")
+        .needs(Need::Admin),
     help("config|help"),
 ] };
 
@@ -78,6 +80,7 @@ fn sections(node: &Node, front: Front, stats: &Stats) -> [(&'static str, String)
         ("maxmemory", &stats.max_memory_bytes),
         ("maxmemory_human", &human(stats.max_memory_bytes)),
         ("used_memory_pinned", &stats.pinned_bytes),
+        ("mem_clients_normal", &stats.client_bytes),
         ("maxmemory_policy", &policy(node)),
         (
             "mem_fragmentation_ratio",
@@ -91,6 +94,8 @@ fn sections(node: &Node, front: Front, stats: &Stats) -> [(&'static str, String)
         ("expired_subkeys", &stats.expired_elements),
         ("evicted_keys", &stats.evicted_keys),
         ("evicted_subkeys", &stats.evicted_elements),
+        ("sync_full", &stats.fetched_slots),
+        ("sync_partial_ok", &stats.kept_slots),
         ("keyspace_hits", &stats.hits),
         ("keyspace_misses", &stats.misses),
     ]);
@@ -98,7 +103,7 @@ fn sections(node: &Node, front: Front, stats: &Stats) -> [(&'static str, String)
         ("Server", server),
         ("Clients", fields(&[("connected_clients", &stats.connections), ("blocked_clients", &stats.blocked_clients)])),
         ("Memory", memory),
-        ("Persistence", fields(&[("loading", &0), ("aof_enabled", &0)])),
+        ("Persistence", persistence(node, stats)),
         ("Stats", work),
         ("Replication", fields(&[("role", &"master"), ("connected_slaves", &0)])),
         (
@@ -108,6 +113,23 @@ fn sections(node: &Node, front: Front, stats: &Stats) -> [(&'static str, String)
         ("Cluster", fields(&[("cluster_enabled", &u8::from(is_cluster))])),
         ("Keyspace", keyspace.collect()),
     ]
+}
+
+fn persistence(node: &Node, stats: &Stats) -> String {
+    let (disk, status) = (&node.persistence, |has_failed: bool| if has_failed { "err" } else { "ok" });
+    fields(&[
+        ("loading", &u8::from(disk.loaded_percent().is_some())),
+        ("loading_loaded_perc", &disk.loaded_percent().unwrap_or(100)),
+        ("rdb_bgsave_in_progress", &u8::from(disk.is_saving())),
+        ("rdb_last_save_time", &disk.saved_at_s.load(Relaxed)),
+        ("rdb_last_bgsave_status", &status(disk.has_snapshot_failed.load(Relaxed))),
+        ("aof_enabled", &u8::from(disk.options.mode.has_log())),
+        ("aof_last_write_status", &status(disk.durability.has_failed.load(Relaxed))),
+        ("aof_base_size", &disk.snapshot_bytes.load(Relaxed)),
+        ("aof_current_size", &(disk.snapshot_bytes.load(Relaxed) + disk.log_bytes.load(Relaxed))),
+        ("disk_errors", &stats.disk_errors),
+        ("disk_failure", &stats.disk_failure.as_deref().unwrap_or_default().replace(char::is_control, " ")),
+    ])
 }
 
 fn fields(fields: &[(&str, &dyn Display)]) -> String {
@@ -153,19 +175,24 @@ fn config_get(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     }
     let patterns = context.args[2..].iter().map(|pattern| checked_pattern(pattern).map(<[u8]>::to_ascii_lowercase));
     let patterns: Vec<Vec<u8>> = patterns.collect::<Result<_>>()?;
+    let (limits, disk) = (context.node.limits(), context.node.persistence.options);
     let mut settings: Vec<(&str, String)> = vec![
         ("maxmemory", context.node.config.max_memory.to_string()),
         ("maxmemory-policy", policy(context.node).to_string()),
         ("databases", DATABASES.to_string()),
-        ("proto-max-bulk-len", MAX_ARG_BYTES.to_string()),
+        ("proto-max-bulk-len", limits.value_bytes.to_string()),
+        ("maxclients", context.node.config.max_connections.to_string()),
         ("cluster-enabled", if context.session.front == Front::Cluster { "yes" } else { "no" }.into()),
         ("cluster-require-full-coverage", "no".into()),
-        ("appendonly", "no".into()),
-        ("save", String::new()),
+        ("appendonly", if disk.mode.has_log() { "yes" } else { "no" }.into()),
+        ("appendfsync", ["always", "everysec", "no"][disk.fsync as usize].into()),
+        ("save", if disk.mode.has_timer() { format!("{} 1", disk.snapshot_interval.as_secs()) } else { String::new() }),
         ("notify-keyspace-events", context.node.settings(|settings| settings.keyspace_events.to_string())),
         ("timeout", "0".into()),
     ];
-    settings.retain(|(name, _)| patterns.iter().any(|pattern| glob::matches(pattern, name.as_bytes()) == Some(true)));
+    settings.retain(|(name, _)| {
+        patterns.iter().any(|pattern| glob::matches(pattern, name.as_bytes(), limits.pattern_cost) == Some(true))
+    });
     reply.map(settings.len());
     settings.iter().flat_map(|(name, value)| [name, value.as_str()]).for_each(|word| reply.string(word));
     Ok(())

@@ -12,11 +12,11 @@ use crate::keyspace::Shard;
 #[rustfmt::skip]
 pub(super) static GROUP: Group = Group { title: "Tags and invalidation", rows: &[
     keyed("tag", -2, FAST_STORE, KEY, tag, "key [tag...]"),
-    sweep("invalidate.tag", -2, WRITE, by_tag, Merge::Sum, "tag..."),
-    sweep("invalidate.prefix", 2, WRITE, by_prefix, Merge::Sum, "prefix"),
+    sweep("invalidate.tag", -2, WRITE, by_tag, Merge::Sum, "tag...").needs(Need::Login),
+    sweep("invalidate.prefix", 2, WRITE, by_prefix, Merge::Sum, "prefix").needs(Need::Write(KEY)),
 ] };
 
-const MAX_TAGS: usize = 64;
+pub(super) const MAX_TAGS: usize = 64;
 
 pub(super) fn add_tag(tags: &mut Vec<Tag>, name: &[u8]) -> Result {
     if tags.len() == MAX_TAGS {
@@ -41,10 +41,12 @@ fn tag(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 
 fn by_tag(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
     let (db, tags): (u8, HashSet<Tag>) = (sweep.db, sweep.args[1..].iter().map(|name| tag_named(name)).collect());
+    let caller = sweep.caller;
     delete(sweep, reply, |shard, slot| {
-        shard.sink.observers.void_leases(slot, db, |lease| lease.tags.iter().any(|tag| tags.contains(tag)));
+        let has_tag = |own: &[Tag]| own.iter().any(|tag| tags.contains(tag));
+        shard.sink.observers.void_leases(slot, db, |lease| has_tag(&lease.tags) && caller.may(&lease.key, true));
         let keys: HashSet<Box<[u8]>> = tags.iter().flat_map(|&tag| shard.tagged(slot, db, tag)).collect();
-        keys.into_iter().collect()
+        keys.into_iter().filter(|key| caller.may(key, true)).collect()
     })
 }
 

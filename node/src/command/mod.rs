@@ -20,6 +20,7 @@ mod elements;
 mod error;
 mod expiring_writes;
 mod expiry;
+mod exports;
 pub(crate) mod glob;
 mod hashes;
 mod hot_keys;
@@ -31,8 +32,10 @@ mod key_positions;
 mod keys;
 mod lcs;
 mod leases;
+mod limits;
 mod lists;
 mod locks;
+mod login;
 #[cfg(test)]
 mod manual;
 mod merge;
@@ -46,6 +49,7 @@ mod ranges;
 mod reply;
 mod retention;
 mod rows;
+mod saving;
 mod scan;
 pub(crate) mod scripts;
 mod session;
@@ -67,6 +71,8 @@ pub(crate) use context::{Context, Sweep, Visitor};
 pub(crate) use double::DoubleText;
 pub(crate) use error::{Error, Result, excerpt};
 pub(crate) use key_positions::KeyPositions;
+pub(crate) use limits::check_sizes;
+pub(crate) use login::login_in;
 pub(crate) use merge::Merge;
 pub(crate) use pops::{AWAIT, timeout_ms};
 pub(crate) use pubsub::{push_message, push_moves};
@@ -76,10 +82,7 @@ pub(crate) use spec::{Flags, Handler, Spec};
 pub(crate) use table::{is_command, resolve};
 pub(crate) use transaction::{Step, Transaction};
 
-/// The largest key or value.
-pub(crate) const MAX_ARG_BYTES: usize = 64 << 20;
-/// The largest command, and the most arguments that it may have.
-pub(crate) const MAX_REQUEST_BYTES: usize = 128 << 20;
+/// The most arguments of one command.
 pub(crate) const MAX_ARGS: usize = 1 << 21;
 /// The largest reply to one command.
 pub(crate) const MAX_REPLY_BYTES: usize = 512 << 20;

@@ -16,7 +16,7 @@ pub(super) static GROUP: Group = Group { title: "Keys", rows: &[
     keyed("rename", 3, WRITE, TWO_KEYS, |c, r| rename(c, true).map(|_| r.ok()), "key new-key").event(""),
     keyed("renamenx", 3, FAST_WRITE, TWO_KEYS, |c, r| rename(c, false).map(|done| r.integer(done.into())), "key new-key").event(""),
     keyed("move", 3, FAST_WRITE, KEY, move_to_database, "key database").event(""),
-    keyed("copy", -3, STORE, TWO_KEYS, copy, "source destination [DB database] [REPLACE]").event(""),
+    keyed("copy", -3, STORE, TWO_KEYS, copy, "source destination [DB database] [REPLACE]").event("").stores_at(2),
 ] };
 
 fn rename(call: &mut Call<'_, '_>, replaces: bool) -> Result<bool> {

@@ -24,6 +24,7 @@ impl Call<'_, '_> {
             true => Error::fixed("ERR Wrong number of args calling Redis command from script"),
             false => Error::fixed("ERR Unknown Redis command called from script"),
         })?;
+        super::check_sizes(args, self.limits())?;
         if spec.name == "select" {
             self.first_key.db = database(args[1])?;
             reply.ok();
@@ -40,6 +41,8 @@ impl Call<'_, '_> {
 
     /// A command that would block answers as if its time were up.
     pub(super) fn run_inner(&mut self, spec: &Spec, args: &[&[u8]], reply: &mut dyn Reply) -> Result {
+        self.caller.authorize(spec, args)?;
+        spec.check_keys(args, self.limits())?;
         let (slot, limit) = (self.first_key.slot, self.keyspace.budget.max_write_bytes().min(MAX_CHANGE_BYTES));
         if spec.flags.has(Flags::WRITE) && self.shard_of(slot).sink.queued_bytes(slot) > limit {
             let message =
@@ -61,7 +64,7 @@ impl Call<'_, '_> {
             Handler::Sweep(handler, _) => self.sweep(args, |sweep| handler(sweep, reply)),
             Handler::Waiting(_) if spec.name == "scan" => self.sweep(args, |sweep| scan::scan_held(sweep, reply)),
             Handler::Local(handler) => {
-                let session = &mut Session::new(Front::Plain, Routing::Forward);
+                let session = &mut Session::new(Front::Plain, Routing::Forward, self.caller.clone());
                 handler(&mut Context { args, node: self.node.ok_or(NOT_FROM_SCRIPT)?, session }, reply)
             }
             Handler::Waiting(_) => Err(NOT_FROM_SCRIPT),
@@ -74,12 +77,12 @@ impl Call<'_, '_> {
         if !self.has_every_slot {
             return Err(WHOLE_KEYSPACE);
         }
-        let (now_ms, db, map) = (self.now_ms, self.first_key.db, &*self.view.map);
+        let (now_ms, db, map, caller) = (self.now_ms, self.first_key.db, &*self.view.map, self.caller);
         let enter = &mut |slot: u16, visit: &mut Visitor<'_>| match self.shard_of(slot) {
             shard if shard.leads(slot) => visit(shard),
             _ => std::ops::ControlFlow::Continue(()),
         };
-        run(&mut Sweep { args, now_ms, db, slots: 0..SLOT_COUNT, map, enter })
+        run(&mut Sweep { args, now_ms, db, slots: 0..SLOT_COUNT, map, caller, enter })
     }
 }
 
@@ -89,8 +92,8 @@ impl<'shard> Call<'_, 'shard> {
         for index in spec.keys.indexes(args) {
             first_key = first_key.or(Some(self.reach(args[index]).ok_or(FOREIGN_KEY)?.1));
         }
-        let Self { now_ms, has_every_slot, keyspace, view, node, .. } = *self;
+        let Self { now_ms, has_every_slot, keyspace, view, node, caller, .. } = *self;
         let (first_key, shards) = (first_key.unwrap_or(self.first_key), &mut *self.shards);
-        Ok(Call { args, now_ms, first_key, shards, has_every_slot, wanted_bytes: None, keyspace, view, node })
+        Ok(Call { args, now_ms, first_key, shards, has_every_slot, wanted_bytes: None, keyspace, view, node, caller })
     }
 }

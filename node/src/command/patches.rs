@@ -3,12 +3,12 @@
 use ringcache_store::sketch::{Draft, MAX_SKETCH_BYTES, Patch};
 use ringcache_store::{Kind, Terms};
 
-use super::{Call, Error, MAX_ARG_BYTES, Result};
+use super::{Call, Error, Result};
 
 /// About what a patch takes in the change stream, beyond its key and its bytes.
 const PATCH_OVERHEAD_BYTES: usize = 16;
 
-const _: () = assert!(MAX_SKETCH_BYTES <= MAX_ARG_BYTES);
+const _: () = assert!(MAX_SKETCH_BYTES <= ringcache_store::MAX_VALUE_BYTES);
 
 /// A draft's changes, free of the value that the draft borrowed.
 pub(super) struct Patches {
@@ -61,7 +61,7 @@ pub(super) fn replace(call: &mut Call<'_, '_>, kind: Kind, value: &[u8]) -> Resu
 }
 
 fn reserve_growth(call: &mut Call<'_, '_>, old_len: usize, len: usize) -> Result {
-    if len > MAX_ARG_BYTES {
+    if len > call.limits().value_bytes {
         return Err(Error::fixed("ERR string exceeds maximum allowed size (proto-max-bulk-len)"));
     }
     if len > old_len { call.reserve(len - old_len) } else { Ok(()) }

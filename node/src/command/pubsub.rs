@@ -15,8 +15,8 @@ const PUSHES: Flags = SESSION.and(Flags::NO_TRANSACTION);
 
 #[rustfmt::skip]
 pub(super) static GROUP: Group = Group { title: "Publish and subscribe", rows: &[
-    local("publish", 3, FAST, |c, r| publish(c, r, Kind::Channel), "channel message"),
-    local("spublish", 3, FAST, |c, r| publish(c, r, Kind::Sharded), "channel message").with_keys(KEY),
+    local("publish", 3, FAST, |c, r| publish(c, r, Kind::Channel), "channel message").needs(Need::Write(KEY)),
+    local("spublish", 3, FAST, |c, r| publish(c, r, Kind::Sharded), "channel message").with_keys(KEY).needs(Need::Write(KEY)),
     local("subscribe", -2, PUSHES, |c, r| subscribe(c, r, Kind::Channel), "channel..."),
     local("psubscribe", -2, PUSHES, |c, r| subscribe(c, r, Kind::Pattern), "pattern..."),
     local("ssubscribe", -2, PUSHES, |c, r| subscribe(c, r, Kind::Sharded), "channel...").with_keys(KEYS),
@@ -55,6 +55,7 @@ fn subscribe(context: &mut Context<'_>, reply: &mut dyn Reply, kind: Kind) -> Re
         check_slot(context, names)?;
     }
     let topics: Vec<Topic> = names.iter().map(|name| Topic::new(kind, name)).collect();
+    context.session.caller.check_topics(&topics)?;
     let subscriber = subscriber(context);
     subscriber.check(&topics)?;
     for topic in &topics {
@@ -79,10 +80,11 @@ fn unsubscribe(context: &mut Context<'_>, reply: &mut dyn Reply, kind: Kind) -> 
 
 fn channels(context: &mut Context<'_>, reply: &mut dyn Reply, kind: Kind) -> Result {
     let mut names = context.node.pubsub.names(kind);
+    names.retain(|name| context.session.caller.may(name, false));
     match context.args[2..] {
         [] => {}
         [pattern] if pattern.len() <= glob::MAX_PATTERN_BYTES => {
-            names.retain(|name| glob::matches(pattern, name) == Some(true));
+            names.retain(|name| glob::matches(pattern, name, context.node.limits().pattern_cost) == Some(true));
         }
         [_] => {
             return Err(Error::rejected(format!(
@@ -103,6 +105,7 @@ fn channels(context: &mut Context<'_>, reply: &mut dyn Reply, kind: Kind) -> Res
 
 fn count_subscribers(context: &mut Context<'_>, reply: &mut dyn Reply, kind: Kind) -> Result {
     let names = &context.args[2..];
+    names.iter().try_for_each(|name| context.session.caller.check_name(name, false))?;
     reply.array(2 * names.len());
     for name in names {
         reply.data(name);

@@ -3,6 +3,7 @@
 pub(super) use super::spec::Group;
 use super::spec::{KeyedFn, LocalFn, SweepFn, WaitingFn};
 use super::{Flags, Handler, KeyPositions, Merge, Spec};
+pub(super) use crate::access::Need;
 
 pub(super) const NONE: Flags = Flags::NONE;
 pub(super) const READ: Flags = Flags::READ;
@@ -29,11 +30,17 @@ pub(super) const fn keyed(
     handler: KeyedFn,
     usage: Text,
 ) -> Spec {
-    Spec { keys, ..Spec::new(name, arity, flags, Handler::Keyed(handler, None), usage) }
+    // What a script does to its keys is checked when it does it.
+    let need = if flags.has(WRITE) && !flags.has(Flags::NESTS) { Need::Write(keys) } else { Need::Read(keys) };
+    Spec { keys, need, ..Spec::new(name, arity, flags, Handler::Keyed(handler, None), usage) }
 }
 
 pub(super) const fn sweep(name: Text, arity: i32, flags: Flags, handler: SweepFn, merge: Merge, usage: Text) -> Spec {
-    Spec::new(name, arity, flags, Handler::Sweep(handler, merge), usage)
+    Spec::new(name, arity, flags, Handler::Sweep(handler, merge), usage).needs(if flags.has(WRITE) {
+        Need::WriteAll
+    } else {
+        Need::ReadAll
+    })
 }
 
 pub(super) const fn local(name: Text, arity: i32, flags: Flags, handler: LocalFn, usage: Text) -> Spec {

@@ -21,7 +21,7 @@ use crate::route;
 
 #[rustfmt::skip]
 pub(super) static GROUP: Group = Group { title: "Keys", rows: &[
-    sweep("keys", 2, READ, keys, Merge::Concatenate, "pattern"),
+    sweep("keys", 2, READ, keys, Merge::Concatenate, "pattern").needs(Need::Login),
     waiting("scan", -2, READ, scan, "cursor [MATCH pattern] [COUNT count] [TYPE type]"),
     waiting("randomkey", 1, READ, random_key, ""),
     sweep(STEP, -2, READ.and(INTERNAL), step, Merge::List, ""),
@@ -31,7 +31,8 @@ pub(super) static GROUP: Group = Group { title: "Keys", rows: &[
 /// examined, and those that matched.
 const STEP: &str = "ringcache.scan";
 
-pub(super) const TOO_COSTLY: Error = Error::fixed("ERR the pattern is too costly to match against a long name");
+pub(super) const TOO_COSTLY: Error =
+    Error::fixed("ERR the pattern is too costly to match against a long name (max-pattern-cost)");
 
 const POSITION_BITS: u32 = 32;
 const END: u64 = (SLOT_COUNT as u64) << POSITION_BITS;
@@ -161,7 +162,7 @@ struct Page {
 }
 
 fn walk(sweep: &mut Sweep<'_>, query: &Query<'_>) -> Result<Page> {
-    let (db, now_ms) = (sweep.db, sweep.now_ms);
+    let (db, now_ms, caller, cost) = (sweep.db, sweep.now_ms, sweep.caller, sweep.map.settings.limits.pattern_cost);
     let mut page = Page { cursor: query.cursor, examined: 0, keys: Vec::new(), is_too_costly: false };
     let go_on = |page: &Page| {
         if page.examined < query.count && !page.is_too_costly {
@@ -176,7 +177,8 @@ fn walk(sweep: &mut Sweep<'_>, query: &Query<'_>) -> Result<Page> {
         let next = shard.scan(slot, db, from, |entry| {
             page.examined += 1;
             let is_wanted = query.type_name.is_none_or(|name| is(name, entry.kind.name()));
-            match glob::matches(query.pattern, entry.key) {
+            match if caller.may(entry.key, false) { glob::matches(query.pattern, entry.key, cost) } else { Some(false) }
+            {
                 Some(true) if is_wanted && !entry.is_expired(now_ms) => page.keys.push(entry.key.into()),
                 Some(_) => {}
                 None => page.is_too_costly = true,

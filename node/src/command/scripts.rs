@@ -38,8 +38,8 @@ pub(super) const GROUP: Group = Group {
         runner("evalsha_ro", READ, |call, reply| eval(call, by_sha, true, reply), WITH_SHA),
         waiting("script|load", 3, Flags::NO_SCRIPT, load, "script"),
         waiting("script|exists", -3, Flags::NO_SCRIPT, exists, "sha1..."),
-        waiting("script|flush", -2, Flags::NO_SCRIPT, flush, "[ASYNC|SYNC]"),
-        local("script|kill", 2, Flags::NO_SCRIPT, kill, ""),
+        waiting("script|flush", -2, Flags::NO_SCRIPT, flush, "[ASYNC|SYNC]").needs(Need::Admin),
+        local("script|kill", 2, Flags::NO_SCRIPT, kill, "").needs(Need::Admin),
         local("script|debug", 3, Flags::NO_SCRIPT, debug, "NO"),
         help("script|help"),
         local(STORE_STEP, 2, INTERNAL, store_step, ""),
@@ -81,7 +81,9 @@ fn split_keys<T: AsRef<[u8]>>(words: &[T]) -> Result<(&[T], &[T])> {
 
 fn limits(node: &Node) -> Limits {
     let time = Duration::from_millis(node.settings(|settings| settings.script_timeout_ms));
-    Limits::new(time, node.config.max_memory as usize, node.config.threads)
+    let mut limits = Limits::new(time, node.config.max_memory as usize, node.config.threads);
+    limits.nesting = node.limits().nesting;
+    limits
 }
 
 fn by_sha(node: &Node, sha: &[u8]) -> Result<Arc<Script>> {

@@ -1,10 +1,14 @@
+use std::sync::Arc;
+
 use ringcache_proto::SLOT_COUNT;
 use ringcache_proto::v1::{Command, Routing};
 use smallvec::SmallVec;
 
 use super::tracking::Tracking;
 use super::{Protocol, Transaction};
+use crate::access::Caller;
 use crate::cluster::Slots;
+use crate::net::Client;
 use crate::pubsub::Subscriber;
 
 /// The way by which a command came in.
@@ -19,6 +23,9 @@ pub(crate) enum Front {
 pub(crate) struct Session {
     pub(crate) front: Front,
     pub(crate) routing: Routing,
+    pub(crate) caller: Caller,
+    /// `None` over gRPC.
+    pub(crate) client: Option<Arc<Client>>,
     pub(crate) db: u8,
     pub(crate) id: u64,
     pub(crate) peer_address: String,
@@ -50,10 +57,12 @@ pub(super) struct Written {
 }
 
 impl Session {
-    pub(crate) fn new(front: Front, routing: Routing) -> Self {
+    pub(crate) fn new(front: Front, routing: Routing, caller: Caller) -> Self {
         Self {
             front,
             routing,
+            caller,
+            client: None,
             db: 0,
             id: 0,
             peer_address: String::new(),
@@ -73,7 +82,7 @@ impl Session {
     /// A command as this session would run it.
     pub(crate) fn command(&self, args: Vec<bytes::Bytes>) -> Command {
         let (database, routing, origin) = (self.db.into(), self.routing.into(), self.origin().0);
-        Command { args, database, routing, origin, ..Default::default() }
+        Command { args, database, routing, origin, user: self.caller.id().0, ..Default::default() }
     }
 
     /// Notes a write to one slot, or with `None` to all.

@@ -81,6 +81,7 @@ impl Fetcher<'_, '_, '_> {
                 let arrow = after.windows(2).position(|pair| pair == b"->").filter(|arrow| arrow + 2 < after.len());
                 let key = [&pattern[..star], item, &after[..arrow.unwrap_or(after.len())]].concat();
                 self.bytes += key.len();
+                self.call.caller.check_name(&key, false)?;
                 let (shard, key) = self.call.reach(&key).ok_or(FOREIGN_KEY)?;
                 shard.get(&key, now_ms, Access::Read).and_then(|entry| match (entry.kind, arrow) {
                     (Kind::String, None) => Some(entry.value.to_vec()),

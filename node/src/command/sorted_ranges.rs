@@ -14,7 +14,7 @@ use super::{Call, Error, Reply, Result};
 #[rustfmt::skip]
 pub(super) static GROUP: Group = Group { title: "Sorted sets", rows: &[
     keyed("zrange", -4, READ, KEY, |c, r| range(c, r, None), "key start stop [BYSCORE | BYLEX] [REV] [LIMIT offset count] [WITHSCORES]"),
-    keyed("zrangestore", -5, STORE, TWO_KEYS, store, "destination key start stop [BYSCORE | BYLEX] [REV] [LIMIT offset count]"),
+    keyed("zrangestore", -5, STORE, TWO_KEYS, store, "destination key start stop [BYSCORE | BYLEX] [REV] [LIMIT offset count]").stores_at(1),
     keyed("zrevrange", -4, READ, KEY, |c, r| range(c, r, Some((By::Rank, true))), "key start stop [WITHSCORES]"),
     keyed("zrangebyscore", -4, READ, KEY, |c, r| range(c, r, Some((By::Score, false))), "key min max [WITHSCORES] [LIMIT offset count]"),
     keyed("zrevrangebyscore", -4, READ, KEY, |c, r| range(c, r, Some((By::Score, true))), "key max min [WITHSCORES] [LIMIT offset count]"),

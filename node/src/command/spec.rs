@@ -7,6 +7,7 @@ use futures_util::future::BoxFuture;
 use ringcache_proto::v1::Value;
 
 use super::{Call, Context, KeyPositions, Merge, Reply, Result, Session, Sweep};
+use crate::access::Need;
 use crate::node::Node;
 use crate::observe::Cue;
 
@@ -17,6 +18,7 @@ pub(crate) struct Spec {
     pub(super) arity: i32,
     pub(crate) flags: Flags,
     pub(crate) keys: KeyPositions,
+    pub(crate) need: Need,
     pub(crate) handler: Handler,
     /// The arguments, as the manual shows them.
     pub(super) usage: &'static str,
@@ -65,7 +67,7 @@ impl Flags {
     /// Reads or changes the state of a Redis connection, which gRPC does not have.
     pub(crate) const SESSION: Self = Self(1 << 4);
     /// One node's step of another command. Not listed by `COMMAND`.
-    pub(super) const INTERNAL: Self = Self(1 << 5);
+    pub(crate) const INTERNAL: Self = Self(1 << 5);
     /// May use keys that it does not name: those of its slot, or in a cluster of one node, any.
     pub(crate) const ROAMS: Self = Self(1 << 6);
     /// Runs other commands, each of which checks for room by itself.
@@ -85,7 +87,7 @@ impl Flags {
 
     /// Whether any of these flags is set.
     #[inline]
-    pub(crate) fn has(self, flags: Self) -> bool {
+    pub(crate) const fn has(self, flags: Self) -> bool {
         self.0 & flags.0 != 0
     }
 }
@@ -103,6 +105,7 @@ impl Spec {
             arity,
             flags,
             keys: KeyPositions::NONE,
+            need: Need::Login,
             handler,
             usage,
             event: name,
@@ -119,7 +122,16 @@ impl Spec {
 
     /// For a command that does its own routing, and names keys only so that clients can.
     pub(super) const fn with_keys(self, keys: KeyPositions) -> Self {
-        Self { keys, ..self }
+        Self { keys, need: Need::Read(keys), ..self }
+    }
+
+    /// Only this word is a key that it writes.
+    pub(super) const fn stores_at(self, word: usize) -> Self {
+        Self { need: Need::Derive(self.keys, word), ..self }
+    }
+
+    pub(super) const fn needs(self, need: Need) -> Self {
+        Self { need, ..self }
     }
 
     pub(super) const fn event(self, event: &'static str) -> Self {

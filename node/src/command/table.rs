@@ -33,6 +33,7 @@ pub(super) static GROUPS: &[&Group] = &[
     &super::sort::GROUP,
     &super::object::GROUP,
     &super::scan::GROUP,
+    &super::exports::GROUP,
     &super::expiry::GROUP,
     &super::element_expiry::HASHES,
     &super::element_expiry::LISTS,
@@ -52,6 +53,7 @@ pub(super) static GROUPS: &[&Group] = &[
     &super::tracking::GROUP,
     &super::wait::GROUP,
     &super::info::GROUP,
+    &super::saving::GROUP,
     &super::introspection::GROUP,
     &super::cluster::GROUP,
 ];

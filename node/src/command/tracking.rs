@@ -213,6 +213,9 @@ async fn switch_on(node: &Arc<Node>, session: &Session, request: Request) -> Res
         true => vec![Bytes::new()],
         false => [old_prefixes, &request.prefixes].concat(),
     };
+    if request.mode.by_prefix {
+        prefixes.iter().try_for_each(|prefix| session.caller.check_name(prefix, false))?;
+    }
     let broadcast = match request.mode.by_prefix {
         true => Some(Broadcast::start(node, tracker.clone(), prefixes).await?),
         false => None,

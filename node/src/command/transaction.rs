@@ -11,7 +11,8 @@ use super::args::database;
 use super::block::{self, Guard};
 use super::rows::*;
 use super::spec::Awaited;
-use super::{Context, Error, Flags, Handler, MAX_ARGS, MAX_REQUEST_BYTES, Reply, Result, Session, Spec};
+use super::{Context, Error, Flags, Handler, MAX_ARGS, Reply, Result, Session, Spec};
+use crate::cluster::Limits;
 use crate::node::Node;
 use crate::route;
 
@@ -19,10 +20,6 @@ const MAX_WATCHED_KEYS: usize = 4096;
 /// What a queued or watched word costs beyond its bytes.
 const WORD_OVERHEAD_BYTES: usize = 64;
 const CONTROL: Flags = SESSION.and(Flags::UNQUEUED);
-const TOO_LARGE: Error = Error::fixed("ERR the transaction is over the limit of 128 MiB");
-
-// So a transaction that fits is never too many words for one command.
-const _: () = assert!(MAX_REQUEST_BYTES / WORD_OVERHEAD_BYTES <= MAX_ARGS);
 
 #[rustfmt::skip]
 pub(super) static GROUP: Group = Group { title: "Transactions", rows: &[
@@ -41,6 +38,7 @@ pub(crate) struct Transaction {
     /// The database that the next queued command will have. `None` before `MULTI`.
     db: Option<u8>,
     bytes: usize,
+    words: usize,
     /// A command was refused, so that `EXEC` will be.
     is_doomed: bool,
 }
@@ -53,10 +51,15 @@ pub(crate) struct Step {
 
 impl Transaction {
     /// Counts a command's words, and those that will frame it in a block.
-    fn charge(&mut self, words: &[impl AsRef<[u8]>]) -> Result {
-        let bytes = words.iter().map(|word| word.as_ref().len() + WORD_OVERHEAD_BYTES).sum::<usize>();
-        let total = self.bytes + bytes + 3 * WORD_OVERHEAD_BYTES;
-        self.bytes = Some(total).filter(|&total| total <= MAX_REQUEST_BYTES).ok_or(TOO_LARGE)?;
+    fn charge(&mut self, words: &[impl AsRef<[u8]>], limits: Limits) -> Result {
+        let count = words.len() + 3;
+        let bytes = words.iter().map(|word| word.as_ref().len()).sum::<usize>() + count * WORD_OVERHEAD_BYTES;
+        if self.bytes + bytes > limits.request_bytes {
+            return Err(Error::transaction_too_large(limits));
+        } else if self.words + count > MAX_ARGS - 3 {
+            return Err(Error::rejected(format!("ERR the transaction is over the limit of {MAX_ARGS} words")));
+        }
+        (self.bytes, self.words) = (self.bytes + bytes, self.words + count);
         Ok(())
     }
 }
@@ -68,15 +71,21 @@ impl Session {
         self.transaction.as_ref().is_some_and(|transaction| transaction.db.is_some())
     }
 
+    #[inline]
+    pub(crate) fn queued_bytes(&self) -> usize {
+        self.transaction.as_ref().map_or(0, |transaction| transaction.bytes)
+    }
+
     /// Queues a command that came after `MULTI`, or else dooms the transaction.
     pub(crate) fn queue(&mut self, node: &Node, spec: Result<&'static Spec>, args: &[&[u8]]) -> Result {
         let (routing, transaction) = (self.routing, self.transaction.get_or_insert_default());
         let queued = spec.and_then(|spec| {
+            self.caller.authorize(spec, args)?;
             if spec.flags.has(Flags::NO_TRANSACTION.and(INTERNAL)) {
                 return Err(Error::fixed("ERR Command not allowed inside a transaction"));
             }
             check_slots(node, routing, spec, args)?;
-            transaction.charge(args)?;
+            transaction.charge(args, node.limits())?;
             let (db, owned) = (transaction.db.unwrap_or(0), args.iter().map(|arg| Bytes::copy_from_slice(arg)));
             transaction.steps.push(Step { spec, db, args: owned.collect() });
             transaction.db = Some(if spec.name == "select" { database(args[1]).unwrap_or(db) } else { db });
@@ -128,7 +137,7 @@ fn watch<'a>(node: &'a Arc<Node>, session: &'a mut Session, args: &'a [Bytes]) -
         }
         let transaction = session.transaction.get_or_insert_default();
         let room = match transaction.guards.len() + keys.len() {
-            ..=MAX_WATCHED_KEYS => keys.iter().try_for_each(|key| transaction.charge(&[key])),
+            ..=MAX_WATCHED_KEYS => keys.iter().try_for_each(|key| transaction.charge(&[key], node.limits())),
             _ => Err(Error::rejected(format!("ERR a connection can watch at most {MAX_WATCHED_KEYS} keys"))),
         };
         // A client that has not looked at this reply must not go on as if it were watching.

@@ -18,7 +18,7 @@ pub(super) const UNSUPPORTED: &[(&str, &str)] = &[
     ("swapping databases", "SWAPDB"),
     ("Redis's serialised values", "DUMP RESTORE MIGRATE"),
     ("RedisBloom's serialised filters", "BF.SCANDUMP BF.LOADCHUNK"),
-    ("an append-only file", "WAITAOF"),
+    ("waiting for one write to be synced; see --fsync", "WAITAOF"),
 ];
 
 pub(super) fn refusal(command: &[u8]) -> Option<Error> {

@@ -48,7 +48,7 @@ pub(super) struct Flags {
     /// The node's share of the slots, relative to the others
     #[arg(long, env = "RINGCACHE_WEIGHT", default_value = "1", value_parser = weight)]
     pub(super) weight: f64,
-    /// Where the node keeps its identity and the cluster's map
+    /// Where the node keeps its identity, the cluster's map, and with --persistence its keys
     #[arg(long, env = "RINGCACHE_DATA_DIR", value_name = "DIR", default_value = "ringcache-data")]
     pub(super) data_dir: PathBuf,
     /// Threads that serve requests [default: one for each available core]
@@ -66,6 +66,17 @@ pub(super) struct Flags {
     /// Stops when standard input closes, so that `ringcache dev` leaves nothing behind even if it is killed
     #[arg(long, hide = true)]
     pub(super) stop_with_stdin: bool,
+    /// The most connections on each port
+    #[arg(long, env = "RINGCACHE_MAX_CONNECTIONS", value_name = "N", default_value = "20000")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=1 << 24))]
+    pub(super) max_connections: u32,
+    /// The most that all connections' large requests and unread replies may hold, beyond --max-memory
+    #[arg(long, env = "RINGCACHE_MAX_CLIENT_MEMORY", value_name = "SIZE", default_value = "1GiB", value_parser = memory)]
+    pub(super) max_client_memory: u64,
+    #[command(flatten)]
+    pub(super) persistence: crate::persistence::Options,
+    #[command(flatten)]
+    pub(super) access: crate::access::Options,
     #[command(flatten)]
     pub(super) settings: SettingFlags,
 }
@@ -100,7 +111,7 @@ pub(super) struct SettingFlags {
     /// How long a node may be down before its copies are rebuilt elsewhere [default: 5s]
     #[arg(long, env = "RINGCACHE_HEAL_DELAY", value_name = "DURATION")]
     heal_delay: Option<String>,
-    /// How long a slot with no copy up waits before it restarts empty, or never [default: 15s]
+    /// How long a slot with no copy up waits before it restarts empty, or never [default: 15s, or 1m with --persistence]
     #[arg(long, env = "RINGCACHE_LOSS_GRACE", value_name = "DURATION")]
     loss_grace: Option<String>,
     /// How much one node sends each second to build new copies [default: 256MiB]
@@ -115,6 +126,21 @@ pub(super) struct SettingFlags {
     /// Which changes to keys are published, in Redis's letters, such as KEA [default: none]
     #[arg(long, env = "RINGCACHE_NOTIFY_KEYSPACE_EVENTS", value_name = "LETTERS")]
     notify_keyspace_events: Option<String>,
+    /// The largest key [default: 16MiB]
+    #[arg(long, env = "RINGCACHE_MAX_KEY_SIZE", value_name = "SIZE")]
+    max_key_size: Option<String>,
+    /// The largest value, or any other argument [default: 64MiB]
+    #[arg(long, env = "RINGCACHE_MAX_VALUE_SIZE", value_name = "SIZE")]
+    max_value_size: Option<String>,
+    /// The largest command or transaction [default: 128MiB]
+    #[arg(long, env = "RINGCACHE_MAX_REQUEST_SIZE", value_name = "SIZE")]
+    max_request_size: Option<String>,
+    /// How deep a script's result may be nested [default: 32]
+    #[arg(long, env = "RINGCACHE_MAX_NESTING", value_name = "N")]
+    max_nesting: Option<String>,
+    /// The steps that a glob pattern may take on one name [default: 262144]
+    #[arg(long, env = "RINGCACHE_MAX_PATTERN_COST", value_name = "N")]
+    max_pattern_cost: Option<String>,
 }
 
 #[derive(Subcommand)]
@@ -125,6 +151,8 @@ pub(super) enum Mode {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         flags: Vec<OsString>,
     },
+    /// Reads a password from standard input, and prints its hash for --users-file
+    HashPassword,
 }
 
 impl SettingFlags {
@@ -144,6 +172,11 @@ impl SettingFlags {
             ("script-timeout", &self.script_timeout),
             ("split-transactions", &self.split_transactions),
             ("notify-keyspace-events", &self.notify_keyspace_events),
+            ("max-key-size", &self.max_key_size),
+            ("max-value-size", &self.max_value_size),
+            ("max-request-size", &self.max_request_size),
+            ("max-nesting", &self.max_nesting),
+            ("max-pattern-cost", &self.max_pattern_cost),
         ];
         all.into_iter().filter_map(|(name, value)| Some((name, value.as_deref()?)))
     }

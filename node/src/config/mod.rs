@@ -3,22 +3,30 @@
 mod file;
 mod flags;
 mod machine;
+pub(crate) mod text;
 
 use std::ffi::OsString;
 use std::net::{IpAddr, ToSocketAddrs};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use clap::error::ErrorKind;
 use clap::{CommandFactory, FromArgMatches};
 
 use self::flags::{Flags, Mode};
+use crate::access::Access;
 use crate::cluster::{Settings, join_host_port};
+use crate::persistence;
+
+/// A node that comes back with its keys is worth a longer wait.
+const LOSS_GRACE_WITH_DISKS_MS: u64 = 60_000;
 
 pub(crate) enum Invocation {
-    Node(Box<Config>),
+    Node(Box<Config>, Arc<Access>),
     /// With the flags to pass on to each node.
-    Dev(Vec<OsString>),
+    Dev(Vec<OsString>, Arc<Access>),
+    HashPassword,
 }
 
 #[derive(Debug)]
@@ -39,6 +47,11 @@ pub(crate) struct Config {
     pub(crate) data_dir: PathBuf,
     pub(crate) threads: usize,
     pub(crate) max_memory: u64,
+    pub(crate) max_connections: usize,
+    pub(crate) max_client_memory: usize,
+    pub(crate) persistence: persistence::Options,
+    /// It listens beyond loopback, and lets anybody in.
+    pub(crate) is_unguarded: bool,
     pub(crate) stop_timeout: Duration,
     pub(crate) log_level: tracing::Level,
     pub(crate) stop_with_stdin: bool,
@@ -49,13 +62,18 @@ pub(crate) struct Config {
 /// The error is one line. Asked for help or its version, this prints it and exits.
 pub(crate) fn parse(args: Vec<OsString>) -> Result<Invocation, String> {
     let mut flags = read_flags(Flags::command(), &args)?;
-    if let Some(Mode::Dev { flags }) = flags.mode {
-        return crate::dev::check_flags(&flags).map(|()| Invocation::Dev(flags));
+    match flags.mode {
+        Some(Mode::Dev { flags }) => {
+            return crate::dev::check_flags(&flags).map(|access| Invocation::Dev(flags, access));
+        }
+        Some(Mode::HashPassword) => return Ok(Invocation::HashPassword),
+        None => {}
     }
     if let Some(path) = flags.config {
         flags = read_flags(file::apply(Flags::command(), &path)?, &args)?;
     }
-    resolve(flags).map(|config| Invocation::Node(Box::new(config)))
+    let access = flags.access.clone();
+    Ok(Invocation::Node(Box::new(resolve(flags)?), Arc::new(Access::new(access)?)))
 }
 
 fn read_flags(mut command: clap::Command, args: &[OsString]) -> Result<Flags, String> {
@@ -92,7 +110,11 @@ fn resolve(flags: Flags) -> Result<Config, String> {
         (Some(port), _) | (None, port @ 0) => Ok(port),
         (None, port) => port.checked_add(offset).ok_or(format!("--listen leaves no port for {flag}; give one")),
     };
+    flags.access.check(!bind_ip.is_loopback(), flags.seeds.iter().any(Option::is_some))?;
     let mut settings = Settings::default();
+    if flags.persistence.mode != persistence::Mode::None {
+        settings.loss_grace_ms = Some(LOSS_GRACE_WITH_DISKS_MS);
+    }
     for (name, value) in flags.settings.given() {
         settings.set(name, value).map_err(|expected| format!("invalid value '{value}' for '--{name}': {expected}"))?;
     }
@@ -114,6 +136,10 @@ fn resolve(flags: Flags) -> Result<Config, String> {
         data_dir: flags.data_dir,
         threads: flags.threads.map_or_else(machine::threads, usize::from),
         max_memory: flags.max_memory.unwrap_or_else(machine::default_max_memory),
+        max_connections: flags.max_connections as usize,
+        max_client_memory: flags.max_client_memory as usize,
+        persistence: flags.persistence,
+        is_unguarded: !bind_ip.is_loopback() && flags.access.is_open(),
         stop_timeout: flags.stop_timeout,
         log_level: flags.log_level,
         stop_with_stdin: flags.stop_with_stdin,
@@ -139,4 +165,14 @@ impl Config {
             ("--redis-cluster-port", self.redis_cluster_port),
         ]
     }
+}
+
+/// Variables that look like a slip of the pen. Others are left alone: Kubernetes makes some of a service's name.
+pub(crate) fn misspelt_variables() -> Vec<String> {
+    let command = Flags::command();
+    let known: Vec<&str> = command.get_arguments().filter_map(|arg| arg.get_env()?.to_str()).collect();
+    let distance = |name: &str| known.iter().map(|known| strsim::damerau_levenshtein(known, name)).min();
+    let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+    let near = names.filter(|name| name != "RINGCACHE_NODE" && matches!(distance(name), Some(1..=2)));
+    near.map(|name| text::unknown_setting(&name, known.iter().copied())).collect()
 }

@@ -33,7 +33,11 @@ async fn report_to(node: Arc<Node>, voter: NodeId) {
     loop {
         let (report, sent_at) = (reports.borrow_and_update().clone(), clock::monotonic());
         let standing: Option<Standing> = match report {
-            None => None,
+            None if voter == control.profile.id => control.hear_starting(voter),
+            None => {
+                let (request, patience) = (Request::Starting(control.profile.id), control.failure_timeout() / 2);
+                control.peers.call(voter, &request, patience).await.ok().flatten()
+            }
             Some(report) if voter == control.profile.id => control.hear(report),
             Some(report) => {
                 control.peers.call(voter, &Request::Report(report), control.failure_timeout() / 2).await.ok().flatten()
@@ -64,6 +68,12 @@ impl Control {
             self.replan.notify_one();
         }
         Standing::of(member, &map).filter(|_| is_leading)
+    }
+
+    /// It has no standing yet.
+    pub(super) fn hear_starting(&self, node: NodeId) -> Option<Standing> {
+        self.detector.lock().hear_starting(node, &self.map(), clock::monotonic());
+        None
     }
 
     pub(super) fn look(&self) {

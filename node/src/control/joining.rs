@@ -5,7 +5,7 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
-use ringcache_client::internal::dial;
+use ringcache_client::internal::Dialer;
 use ringcache_proto::SLOT_COUNT;
 use ringcache_proto::v1::cluster_client::ClusterClient;
 use ringcache_proto::v1::{IdentifyRequest, IdentifyResponse};
@@ -49,7 +49,8 @@ pub(super) async fn discover(node: &Node) -> io::Error {
         let members: BTreeSet<String> =
             control.map().nodes().map(|(_, member)| member.profile.addresses.grpc()).collect();
         let addresses = seeds.iter().chain(members.iter().filter(|&address| !seeds.contains(address)));
-        let answers: Vec<Result<IdentifyResponse, String>> = join_all(addresses.map(|address| identify(address))).await;
+        let answers: Vec<Result<IdentifyResponse, String>> =
+            join_all(addresses.map(|address| identify(&node.access.dialer, address))).await;
         if control.peers.cluster_id() == 0
             && let Err(error) = choose_cluster(control, &answers, &mut grumble).await
         {
@@ -96,10 +97,10 @@ async fn choose_cluster(
     Ok(())
 }
 
-async fn identify(address: &str) -> Result<IdentifyResponse, String> {
+async fn identify(dialer: &Dialer, address: &str) -> Result<IdentifyResponse, String> {
     let ask = async {
-        let response = ClusterClient::new(dial(address).await?).identify(IdentifyRequest::default()).await;
-        response.map(tonic::Response::into_inner).map_err(|_| format!("{address} is not a node's gRPC port"))
+        let response = ClusterClient::new(dialer.dial(address).await?).identify(IdentifyRequest::default()).await;
+        response.map(tonic::Response::into_inner).map_err(|status| dialer.explain(address, &status))
     };
     timeout(PROBE_TIMEOUT, ask).await.unwrap_or_else(|_| Err(format!("{address} did not answer")))
 }
@@ -108,7 +109,7 @@ async fn identify(address: &str) -> Result<IdentifyResponse, String> {
 pub(super) async fn stay_joined(node: &Node) -> io::Error {
     let (control, mut grumble) = (&node.control, Grumble::new());
     loop {
-        if control.leader().is_some() || node.stopping.is_cancelled() {
+        if control.leader().is_some() || node.stopping.is_cancelled() || node.persistence.loaded_percent().is_some() {
             grumble = Grumble::new();
         } else if control.peers.cluster_id() != 0 {
             if let Err(error) = found_if_due(control).await {
@@ -117,6 +118,9 @@ pub(super) async fn stay_joined(node: &Node) -> io::Error {
             match control.ask_leader(Edit::Join(control.profile.clone())).await {
                 Ok(_) => {}
                 Err(EditError::Refused(reason)) => grumble.about(format_args!("cannot join: {reason}")),
+                Err(_) if let Some(refusal) = control.peers.last_refusal.lock().clone() => {
+                    grumble.about(format_args!("cannot join through {refusal}"));
+                }
                 Err(EditError::NotLeader(_)) => grumble.about(format_args!(
                     "no Raft leader is in reach; a majority of the voters must be running and able to reach each other"
                 )),

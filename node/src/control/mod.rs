@@ -25,6 +25,7 @@ pub(crate) use self::leaving::leave;
 pub(crate) use self::leaving::slots_are_safe;
 use self::raft::{Consensus, RaftRequest};
 pub(crate) use self::recovery::recover;
+use crate::access::Access;
 use crate::clock::{self, Millis};
 use crate::cluster::{Addresses, ClusterMap, Detector, Edit, NodeId, Placement, Profile, Report, Settings, voters};
 use crate::config::Config;
@@ -57,6 +58,8 @@ pub(crate) struct Control {
 pub(crate) enum Request {
     Raft(RaftRequest),
     Report(Report),
+    /// From a node that has yet to join.
+    Starting(NodeId),
     Edit(Edit),
     Stats,
     Survey,
@@ -65,7 +68,12 @@ pub(crate) enum Request {
 
 impl Control {
     /// To be called on the control runtime.
-    pub(crate) async fn start(config: &Config, addresses: Addresses, disk: Disk) -> Result<Self, String> {
+    pub(crate) async fn start(
+        config: &Config,
+        access: Arc<Access>,
+        addresses: Addresses,
+        disk: Disk,
+    ) -> Result<Self, String> {
         let failed =
             |error: std::io::Error| format!("cannot use the data directory {}: {error}", config.data_dir.display());
         let identity = disk.begin_start().await.map_err(failed)?;
@@ -77,8 +85,10 @@ impl Control {
             zone: config.zone.clone(),
             weight: config.weight,
             addresses,
+            persists: config.persistence.mode != crate::persistence::Mode::None,
         };
-        let (peers, maps) = (Arc::new(Peers::new(profile.clone(), identity.cluster_id)), watch::Sender::default());
+        let (peers, maps) =
+            (Arc::new(Peers::new(profile.clone(), identity.cluster_id, access)), watch::Sender::default());
         let consensus = Consensus::start(profile.id, &config.settings, &disk, &peers, &maps).await.map_err(failed)?;
         Ok(Self {
             runtime: Handle::current(),
@@ -153,6 +163,7 @@ pub(crate) async fn answer(node: &Arc<Node>, request: Request) -> Result<serde_j
     match request {
         Request::Raft(request) => return control.consensus().answer(request).await,
         Request::Report(report) => serde_json::to_value(control.hear(report)),
+        Request::Starting(id) => serde_json::to_value(control.hear_starting(id)),
         Request::Edit(edit) => serde_json::to_value(control.edit(edit).await),
         Request::Stats => {
             // It locks the shards, which the control thread must not wait for.

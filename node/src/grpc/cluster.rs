@@ -83,7 +83,8 @@ fn slot_map(map: &ClusterMap, cluster_id: u64) -> v1::GetSlotMapResponse {
         followers: copies[1..].to_vec(),
     });
     let nodes = map.members.values().map(node).collect();
-    v1::GetSlotMapResponse { cluster_id, version: map.version, nodes, ranges: ranges.collect() }
+    let max_request_bytes = map.settings.limits.request_bytes as u64;
+    v1::GetSlotMapResponse { cluster_id, version: map.version, nodes, ranges: ranges.collect(), max_request_bytes }
 }
 
 fn node_status(map: &ClusterMap, incarnation: Incarnation, member: &Member) -> v1::NodeStatus {
@@ -131,5 +132,7 @@ fn node_stats(stats: &Stats) -> v1::NodeStats {
         uptime_ms: stats.uptime_ms,
         user_cpu_us: stats.user_cpu_us,
         system_cpu_us: stats.system_cpu_us,
+        disk_failure: stats.disk_failure.clone().unwrap_or_default(),
+        disk_errors: stats.disk_errors,
     }
 }

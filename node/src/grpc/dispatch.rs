@@ -8,7 +8,9 @@ use prost::Message;
 use ringcache_proto::v1::{Command, Reply, Value};
 use smallvec::SmallVec;
 
-use crate::command::{Error, Handler, Result, ValueReply, resolve};
+use crate::access::Caller;
+use crate::cluster::Limits;
+use crate::command::{Error, Handler, Result, Spec, ValueReply, resolve};
 use crate::node::Node;
 use crate::replication::Ticket;
 use crate::route::{self, Batch, Options, Outcome, Prepared};
@@ -24,8 +26,8 @@ const RESPONSE_REPLIES: usize = 1024;
 type Checked = (Option<Prepared>, Options);
 
 /// One message's commands.
-#[derive(Default)]
 pub(super) struct Dispatch {
+    caller: Caller,
     commands: VecDeque<Command>,
     /// What could not be answered at once.
     pub(super) later: Later,
@@ -43,14 +45,34 @@ pub(super) struct Later {
 }
 
 impl Dispatch {
-    pub(super) fn new(commands: Vec<Command>) -> Self {
-        Self { commands: commands.into(), ..Self::default() }
+    pub(super) fn new(caller: Caller) -> Self {
+        Self {
+            caller,
+            commands: VecDeque::new(),
+            later: Later::default(),
+            blocked: HashSet::new(),
+            is_all_blocked: false,
+        }
+    }
+
+    /// Takes the next message, once the last is finished.
+    pub(super) fn begin(&mut self, mut commands: Vec<Command>) {
+        if !matches!(self.caller, Caller::Trusted) {
+            commands.iter_mut().for_each(|command| command.user = self.caller.id().0);
+        }
+        (self.commands, self.blocked, self.is_all_blocked) = (commands.into(), HashSet::new(), false);
+    }
+
+    #[inline]
+    fn check(&self, command: &Command, limits: Limits) -> Result<(&'static Spec, Options)> {
+        let (spec, options) = route::check(command, limits)?;
+        self.caller.authorize(spec, &command.args).map(|()| (spec, options))
     }
 
     /// To be called before anything is run.
     pub(super) fn track(&self, node: &Node, tracker: &Arc<Tracker>) {
         for command in self.commands.iter().filter(|command| command.track) {
-            if let Ok((spec, options)) = route::check(command) {
+            if let Ok((spec, options)) = self.check(command, node.limits()) {
                 tracking::track(node, tracker, options.db, spec, &command.args);
             }
         }
@@ -64,15 +86,21 @@ impl Dispatch {
     pub(super) fn run(&mut self, node: &Node) -> Vec<Reply> {
         let view = node.view.load();
         let Some(view) = view.as_deref() else {
-            self.later.commands.extend(self.commands.drain(..));
-            return Vec::new();
+            let mut refusals: Vec<Reply> = Vec::new();
+            while let Some(command) = self.commands.pop_front() {
+                match self.check(&command, node.limits()) {
+                    Ok(_) => self.later.commands.push(command),
+                    Err(error) => refusals.push(Reply { id: command.id, value: Some(error.into()) }),
+                }
+            }
+            return refusals;
         };
         let mut batch = Batch::new(node, view);
         let (mut replies, mut bytes) = (Vec::with_capacity(self.commands.len().min(RESPONSE_REPLIES)), 0);
         let mut sink = ValueReply::default();
         while !self.commands.is_empty() && replies.len() < RESPONSE_REPLIES {
             let prepare = |command: &Command| {
-                let (spec, options) = route::check(command)?;
+                let (spec, options) = self.check(command, view.map.settings.limits)?;
                 let is_keyed = matches!(spec.handler, Handler::Keyed(..));
                 Ok((is_keyed.then(|| batch.prepare(spec, &command.args, options.db)), options))
             };
@@ -161,8 +189,9 @@ impl Later {
 }
 
 /// Runs a single command to its end.
-pub(super) async fn execute(node: &Arc<Node>, command: Command) -> Value {
-    let mut dispatch = Dispatch::new(vec![command]);
+pub(super) async fn execute(node: &Arc<Node>, caller: Caller, command: Command) -> Value {
+    let mut dispatch = Dispatch::new(caller);
+    dispatch.begin(vec![command]);
     let reply = parking_lot::Mutex::new(dispatch.run(node).pop());
     if dispatch.later.len() > 0 {
         dispatch.later.finish(node, |late| *reply.lock() = Some(late)).await;

@@ -13,8 +13,11 @@ use tokio_util::sync::CancellationToken;
 use tonic::codegen::BoxStream;
 use tonic::{Status, Streaming};
 
+use super::bodies::hold;
 use super::dispatch::{Dispatch, RESPONSE_BYTES};
+use crate::access::Caller;
 use crate::command::Error;
+use crate::net::{Client, Hold};
 use crate::node::Node;
 use crate::route;
 use crate::stats::OpenConnection;
@@ -25,10 +28,11 @@ const WAITING_BYTES: usize = 32 << 20;
 const COMMAND_OVERHEAD_BYTES: usize = 512;
 
 /// A late reply. It holds its share of the room until it has been passed on.
-type Late = (Reply, Arc<OwnedSemaphorePermit>);
+type Late = (Reply, Arc<OwnedSemaphorePermit>, Option<Hold>);
 
 struct Pipeline {
     node: Arc<Node>,
+    client: Arc<Client>,
     /// `None` once no more will be read.
     requests: Option<Streaming<PipelineRequest>>,
     dispatch: Dispatch,
@@ -45,12 +49,17 @@ struct Pipeline {
     _open: OpenConnection,
 }
 
-pub(super) fn serve(node: Arc<Node>, requests: Streaming<PipelineRequest>) -> BoxStream<PipelineResponse> {
+pub(super) fn serve(
+    node: Arc<Node>,
+    caller: Caller,
+    client: Arc<Client>,
+    requests: Streaming<PipelineRequest>,
+) -> BoxStream<PipelineResponse> {
     let (late_sender, late) = mpsc::unbounded_channel();
     let inbox = Arc::<Inbox>::default();
     let pipeline = Box::new(Pipeline {
         requests: Some(requests),
-        dispatch: Dispatch::default(),
+        dispatch: Dispatch::new(caller),
         room: Arc::new(Semaphore::new(WAITING_BYTES)),
         blocked_room: Arc::new(Semaphore::new(WAITING_BYTES)),
         late_sender,
@@ -62,6 +71,7 @@ pub(super) fn serve(node: Arc<Node>, requests: Streaming<PipelineRequest>) -> Bo
         is_closed: false,
         _open: node.counters.open_connection(),
         node,
+        client,
     });
     Box::pin(futures_util::stream::try_unfold(pipeline, |mut pipeline| async move {
         Ok(pipeline.next().await?.map(|response| (response, pipeline)))
@@ -91,7 +101,7 @@ impl Pipeline {
             tokio::select! {
                 biased;
                 Ok(room) = self.room.clone().acquire_many_owned(wanted as u32), if wanted > 0 => self.finish_later(room),
-                Some((first, _)) = self.late.recv(), if self.owed > 0 => {
+                Some((first, ..)) = self.late.recv(), if self.owed > 0 => {
                     let replies = self.late_replies(first);
                     return Ok(Some(self.response(replies)));
                 }
@@ -100,7 +110,7 @@ impl Pipeline {
                 request = async { self.requests.as_mut().expect("it is reading").message().await }, if is_reading => {
                     match request? {
                         Some(request) => {
-                            self.dispatch = Dispatch::new(request.commands);
+                            self.dispatch.begin(request.commands);
                             self.dispatch.track(&self.node, &self.tracker);
                         }
                         None => self.requests = None,
@@ -119,16 +129,21 @@ impl Pipeline {
         let mut later = std::mem::take(&mut self.dispatch.later);
         self.owed += later.len();
         let (node, sender, blocked_room) = (self.node.clone(), self.late_sender.clone(), self.blocked_room.clone());
+        let (client, commands_held) = (self.client.clone(), hold(&self.client, later.bytes()));
         self.node.requests.spawn(async move {
+            let (_commands_held, pass_on) = (commands_held, |reply: Reply, room| {
+                let held = hold(&client, reply.encoded_len());
+                let _ = sender.send((reply, room, held));
+            });
             let (blocking, room) = (later.take_blocking(), Arc::new(room));
-            later.finish(&node, |reply| drop(sender.send((reply, room.clone())))).await;
+            later.finish(&node, |reply| pass_on(reply, room.clone())).await;
             let blocked = blocking.into_iter().map(|command| block(&node, command, &blocked_room, room.clone()));
             let blocked: FuturesUnordered<_> = blocked.collect();
             drop(room);
             // A blocked command must not take an element for a client that has gone.
             let mut answers = pin!(blocked.take_until(sender.closed()));
-            while let Some(late) = answers.next().await {
-                let _ = sender.send(late);
+            while let Some((reply, room)) = answers.next().await {
+                pass_on(reply, room);
             }
         });
     }
@@ -136,7 +151,7 @@ impl Pipeline {
     fn late_replies(&mut self, first: Reply) -> Vec<Reply> {
         let (mut bytes, mut replies) = (first.encoded_len(), vec![first]);
         while bytes < RESPONSE_BYTES
-            && let Ok((reply, _)) = self.late.try_recv()
+            && let Ok((reply, ..)) = self.late.try_recv()
         {
             bytes += reply.encoded_len();
             replies.push(reply);
@@ -152,7 +167,7 @@ async fn block(
     command: Command,
     blocked_room: &Arc<Semaphore>,
     room: Arc<OwnedSemaphorePermit>,
-) -> Late {
+) -> (Reply, Arc<OwnedSemaphorePermit>) {
     let (id, bytes) = (command.id, command.encoded_len() + COMMAND_OVERHEAD_BYTES);
     let Ok(own_room) = blocked_room.clone().try_acquire_many_owned(bytes as u32) else {
         let refusal = Error::fixed("ERR the commands blocked on this stream are over the limit of 32 MiB");

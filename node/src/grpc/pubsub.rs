@@ -11,8 +11,10 @@ use tonic::codegen::BoxStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::Answer;
+use super::gate::caller_of;
+use crate::access::Caller;
 use crate::cluster::Incarnation;
-use crate::command::{MAX_ARG_BYTES, Result};
+use crate::command::{Error, Result};
 use crate::node::Node;
 use crate::pubsub::{Closure, Event, Kind, Mailbox, Subscriber, Topic};
 
@@ -24,9 +26,11 @@ pub(super) struct Service(pub(super) Arc<Node>);
 #[tonic::async_trait]
 impl pub_sub_server::PubSub for Service {
     async fn publish(&self, request: Request<v1::PublishRequest>) -> Answer<v1::PublishResponse> {
+        let (caller, limits) = (caller_of(&request), self.0.limits());
         let (v1::PublishRequest { channel, payload, sharded }, hub) = (request.into_inner(), &self.0.pubsub);
-        if channel.len().max(payload.len()) > MAX_ARG_BYTES {
-            return Err(Status::invalid_argument("ERR a channel or message is over the limit of 64 MiB"));
+        caller.check_name(&channel, true).map_err(|error| Status::permission_denied(error.message))?;
+        if channel.len().max(payload.len()) > limits.value_bytes {
+            return Err(Status::invalid_argument(Error::value_too_large(limits).message));
         }
         self.0.counters.count_command();
         let receivers = hub.publish_as(if sharded { Kind::Sharded } else { Kind::Channel }, &channel, &payload);
@@ -41,7 +45,7 @@ impl pub_sub_server::PubSub for Service {
         tokio::spawn(async move {
             let (_open, mut readiness) = (node.counters.open_connection(), node.ready.subscribe());
             tokio::select! {
-                Err(_) = serve_client(&node, &mut subscriber, request.into_inner()) => {}
+                Err(_) = serve_client(&node, caller_of(&request), &mut subscriber, request.into_inner()) => {}
                 _ = readiness.wait_for(|&is_ready| !is_ready) => {}
                 _ = mailbox.closed() => {}
             }
@@ -76,12 +80,13 @@ impl relay_server::Relay for Service {
 
 async fn serve_client(
     node: &Node,
+    caller: Caller,
     subscriber: &mut Subscriber,
     mut requests: Streaming<SubscribeRequest>,
 ) -> Result<(), Status> {
     while let Some(SubscribeRequest { add, remove, id }) = requests.message().await? {
         node.counters.count_command();
-        let refusal = change(subscriber, add, remove).err();
+        let refusal = change(&caller, subscriber, add, remove).err();
         subscriber.confirm(node).await;
         subscriber.hear_of_gaps();
         subscriber.mailbox.push(Event::Confirmed(id, refusal));
@@ -89,9 +94,10 @@ async fn serve_client(
     Ok(())
 }
 
-fn change(subscriber: &mut Subscriber, add: Vec<v1::Topic>, remove: Vec<v1::Topic>) -> Result {
+fn change(caller: &Caller, subscriber: &mut Subscriber, add: Vec<v1::Topic>, remove: Vec<v1::Topic>) -> Result {
     let parse = |topics: Vec<v1::Topic>| topics.into_iter().map(Topic::try_from).collect::<Result<Vec<Topic>>>();
     let (add, remove) = (parse(add)?, parse(remove)?);
+    caller.check_topics(&add)?;
     subscriber.check(&add)?;
     add.iter().for_each(|topic| subscriber.add(topic));
     remove.iter().for_each(|topic| subscriber.remove(topic));

@@ -75,6 +75,7 @@ impl Observers {
         self.hasher = KeyHasher { seed: map.hash_seed };
         self.events = classes.is_on().then(|| Events::new(hub.clone(), classes));
         self.hub = Some(hub.clone());
+        hub.pattern_cost.store(map.settings.limits.pattern_cost, std::sync::atomic::Ordering::Relaxed);
         (self.readers.max_bytes, self.leases.max_bytes) = (shard_bytes / READERS_SHARE, shard_bytes / LEASES_SHARE);
     }
 

@@ -2,24 +2,30 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::net::TcpStream;
 
-use super::wire::{self, Hello, MAX_CONTROL_BYTES, MAX_HELLO_BYTES, PROTOCOLS, Welcome};
+use super::handshake;
+use super::wire::{self, Hello, MAX_CONTROL_BYTES, PROTOCOLS, Welcome};
+use crate::access::Access;
 use crate::cluster::{ClusterMap, Incarnation, NodeId, Profile};
+use crate::net::Stream;
 
 const MAX_IDLE_CONNECTIONS: usize = 4;
 
 pub(crate) struct Peers {
     pub(super) me: Profile,
+    access: Arc<Access>,
     /// Zero until this node knows its cluster.
     cluster_id: AtomicU64,
     book: Mutex<BTreeMap<NodeId, Contact>>,
+    /// Why the last handshake failed, unless one has succeeded since.
+    pub(crate) last_refusal: Mutex<Option<String>>,
 }
 
 /// The map's addresses go stale when nodes restart elsewhere, and it cannot change until they have found each other.
@@ -29,12 +35,12 @@ struct Contact {
     address: String,
     start: u64,
     is_in_map: bool,
-    idle: Vec<TcpStream>,
+    idle: Vec<Stream>,
 }
 
 impl Peers {
-    pub(crate) fn new(me: Profile, cluster_id: u64) -> Self {
-        Self { me, cluster_id: cluster_id.into(), book: Mutex::default() }
+    pub(crate) fn new(me: Profile, cluster_id: u64, access: Arc<Access>) -> Self {
+        Self { me, access, cluster_id: cluster_id.into(), book: Mutex::default(), last_refusal: Mutex::default() }
     }
 
     pub(crate) fn cluster_id(&self) -> u64 {
@@ -88,7 +94,7 @@ impl Peers {
             let idle = self.book.lock().get_mut(&to).and_then(|contact| contact.idle.pop());
             let mut stream = match idle {
                 Some(stream) => stream,
-                None => self.dial(to, None).await?,
+                None => self.dial(to, None).await?.0,
             };
             wire::send(&mut stream, request).await?;
             let response: Result<R, String> = wire::receive(&mut stream, MAX_CONTROL_BYTES).await?;
@@ -117,10 +123,9 @@ impl Peers {
         &self,
         to: NodeId,
         replication: Option<(Incarnation, Incarnation)>,
-    ) -> io::Result<TcpStream> {
+    ) -> io::Result<(Stream, Welcome)> {
         let (_, address) = self.whereabouts(to).ok_or_else(|| io::Error::other("its address is not known yet"))?;
-        let mut stream = TcpStream::connect(&address).await?;
-        stream.set_nodelay(true)?;
+        let keyring = self.access.keyring();
         let hello = Hello {
             protocols: PROTOCOLS,
             cluster_id: self.cluster_id(),
@@ -129,10 +134,15 @@ impl Peers {
             from_start: self.me.start,
             from_address: self.me.addresses.peer(),
             stream: replication,
+            challenge: rand::random(),
         };
-        wire::send(&mut stream, &hello).await?;
-        let welcome: Result<Welcome, String> = wire::receive(&mut stream, MAX_HELLO_BYTES).await?;
-        welcome.map_err(|reason| io::Error::other(format!("{address} refused: {reason}")))?;
-        Ok(stream)
+        let opened = async {
+            let mut stream = Stream::connect(&address, &keyring).await?;
+            handshake::call(&mut stream, &hello, &keyring).await.map(|welcome| (stream, welcome))
+        };
+        let opened = opened.await.map_err(|error| io::Error::new(error.kind(), format!("{address}: {error}")));
+        let is_refusal = |error: &&io::Error| matches!(error.kind(), io::ErrorKind::Other | io::ErrorKind::InvalidData);
+        *self.last_refusal.lock() = opened.as_ref().err().filter(is_refusal).map(io::Error::to_string);
+        opened
     }
 }

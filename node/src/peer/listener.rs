@@ -5,15 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::io::BufReader;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 
-use super::streams;
-use super::wire::{self, Hello, MAX_CONTROL_BYTES, MAX_HELLO_BYTES, PROTOCOLS, Welcome};
+use super::wire::{self, Hello, MAX_CONTROL_BYTES, PROTOCOLS, Welcome};
+use super::{handshake, streams};
+use crate::control;
+use crate::net::{self, Port, Seat, Stream};
 use crate::node::Node;
 use crate::replication::Link;
-use crate::{control, net};
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
 /// A connection whose other end vanished is dropped after this.
@@ -21,27 +22,30 @@ pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// Replication streams are passed to the `data` runtime.
 pub(crate) async fn serve(node: Arc<Node>, listener: TcpListener, data: Handle) {
-    loop {
-        let (stream, address) = net::accept(&listener).await;
-        let (node, data) = (node.clone(), data.clone());
-        tokio::spawn(async move {
-            if let Err(error) = converse(node, stream, data).await {
-                tracing::debug!(%address, %error, "a peer's connection ended");
+    let serve = move |node, stream, seat: Seat| {
+        let data = data.clone();
+        async move {
+            if !seat.client.is_excess
+                && let Err(error) = converse(node, stream, data).await
+            {
+                tracing::debug!(address = %seat.client.address, %error, "a peer's connection ended");
             }
-        });
-    }
+        }
+    };
+    net::serve(node, listener, Port::Peer, serve).await;
 }
 
-async fn converse(node: Arc<Node>, mut stream: TcpStream, data: Handle) -> io::Result<()> {
-    let hello: Hello = timeout(HELLO_TIMEOUT, wire::receive(&mut stream, MAX_HELLO_BYTES)).await??;
+async fn converse(node: Arc<Node>, mut stream: Stream, data: Handle) -> io::Result<()> {
+    let (hello, proof) = timeout(HELLO_TIMEOUT, handshake::answer(&mut stream, &node.access.keyring())).await??;
     // Finding a link takes a lock that the data threads hold at times, and the control thread must not wait for those.
     let verdict = match (hello.stream, node.clone()) {
-        (Some(_), node) => tokio::task::spawn_blocking(move || vet(&node, &hello)).await?,
-        (None, node) => vet(&node, &hello),
+        (Some(_), node) => tokio::task::spawn_blocking(move || vet(&node, &hello, proof)).await?,
+        (None, node) => vet(&node, &hello, proof),
     };
     wire::send(&mut stream, &verdict.as_ref().map(|(welcome, _)| welcome)).await?;
     if let (_, Some(link)) = verdict.map_err(io::Error::other)? {
-        data.spawn(streams::receive(node, link, stream.into_std()?));
+        stream.move_to(&data)?;
+        data.spawn(streams::receive(node, link, stream));
         return Ok(());
     }
     let mut stream = BufReader::with_capacity(1024, stream);
@@ -56,7 +60,7 @@ async fn converse(node: Arc<Node>, mut stream: TcpStream, data: Handle) -> io::R
     }
 }
 
-fn vet(node: &Node, hello: &Hello) -> Result<(Welcome, Option<Arc<Link>>), String> {
+fn vet(node: &Node, hello: &Hello, proof: String) -> Result<(Welcome, Option<Arc<Link>>), String> {
     let peers = &node.control.peers;
     let protocol = PROTOCOLS.agree(hello.protocols)?;
     if hello.cluster_id != peers.cluster_id() || hello.cluster_id == 0 {
@@ -71,5 +75,6 @@ fn vet(node: &Node, hello: &Hello) -> Result<(Welcome, Option<Arc<Link>>), Strin
         let link = node.replicator.link_to(from).filter(|link| link.me == to && !link.is_closed());
         link.ok_or("its map does not have this link")
     });
-    Ok((Welcome { protocol }, link.transpose()?))
+    let kept = if link.is_some() { node.replicator.kept_copies() } else { Vec::new() };
+    Ok((Welcome { protocol, challenge: None, proof, kept }, link.transpose()?))
 }

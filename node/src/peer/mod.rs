@@ -4,6 +4,7 @@
 //! replication link. The two never share a connection or a thread, so load cannot delay a heartbeat.
 
 mod client;
+mod handshake;
 mod listener;
 mod streams;
 mod wire;

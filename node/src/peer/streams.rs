@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
 use super::listener::IDLE_TIMEOUT;
 use super::wire::{put_message, take_message};
 use crate::clock;
 use crate::cluster::{NodeId, Settings};
+use crate::net::Stream;
 use crate::node::Node;
 use crate::replication::{Acknowledgement, FrameHeader, Link, MAX_FRAME_BYTES};
 use crate::view::View;
@@ -77,8 +77,9 @@ async fn send(node: Arc<Node>, peer: NodeId, link: Arc<Link>) {
     while !link.is_closed() {
         let patience = Duration::from_millis(node.settings(|settings| settings.failure_timeout_ms));
         let result = match timeout(patience, node.control.peers.dial(peer, Some((link.me, link.peer)))).await {
-            Ok(Ok(stream)) => {
+            Ok(Ok((stream, welcome))) => {
                 retry = FIRST_RETRY;
+                node.replicator.on_connect(&link, welcome.kept);
                 send_on(&node, &link, stream, 2 * patience).await
             }
             Ok(Err(error)) => Err(error),
@@ -92,9 +93,8 @@ async fn send(node: Arc<Node>, peer: NodeId, link: Arc<Link>) {
     }
 }
 
-async fn send_on(node: &Node, link: &Link, mut stream: TcpStream, patience: Duration) -> io::Result<()> {
-    let (replicator, (mut reader, mut writer)) = (&node.replicator, stream.split());
-    replicator.on_connect(link);
+async fn send_on(node: &Node, link: &Link, stream: Stream, patience: Duration) -> io::Result<()> {
+    let (replicator, (mut reader, mut writer)) = (&node.replicator, tokio::io::split(stream));
     let write_frames = async {
         let mut out: Vec<u8> = Vec::new();
         while !link.is_closed() {
@@ -105,6 +105,7 @@ async fn send_on(node: &Node, link: &Link, mut stream: TcpStream, patience: Dura
             };
             put_message(&mut out, |out| frame.encode(out));
             writer.write_all(&out).await?;
+            writer.flush().await?;
             out.clear();
             // Lets requests in, and with them more changes for the next frame.
             tokio::task::yield_now().await;
@@ -127,9 +128,8 @@ async fn send_on(node: &Node, link: &Link, mut stream: TcpStream, patience: Dura
 }
 
 /// Serves a connection on which the link's peer sends.
-pub(super) async fn receive(node: Arc<Node>, link: Arc<Link>, stream: std::net::TcpStream) {
+pub(super) async fn receive(node: Arc<Node>, link: Arc<Link>, mut stream: Stream) {
     let serve = async {
-        let mut stream = TcpStream::from_std(stream)?;
         let (mut input, mut out) = (Vec::new(), Vec::new());
         loop {
             // Each acknowledgement covers those before it, so only the last of a read is sent.
@@ -145,7 +145,12 @@ pub(super) async fn receive(node: Arc<Node>, link: Arc<Link>, stream: std::net::
             if let Some(ack) = last {
                 put_message(&mut out, |out| ack.encode(out));
                 stream.write_all(&out).await?;
+                stream.flush().await?;
                 out.clear();
+            }
+            // The primary slows down as it does for any follower that is behind.
+            while node.persistence.is_congested(&node.replicator.keyspace) {
+                sleep(MIN_TICK_GAP).await;
             }
             if !input.is_empty() {
                 tokio::task::yield_now().await;

@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use crate::cluster::{Incarnation, NodeId};
+use crate::cluster::{Incarnation, NodeId, Position};
 
 /// The versions of the peer protocol that this release speaks. A release keeps the one before its own, so that a
 /// cluster can be upgraded a node at a time.
@@ -44,12 +44,21 @@ pub(super) struct Hello {
     pub(super) from_address: String,
     /// The sending and the receiving incarnation of a replication stream. `None` for control calls.
     pub(super) stream: Option<(Incarnation, Incarnation)>,
+    /// Random, for the callee to prove the secret over.
+    #[serde(default)]
+    pub(super) challenge: [u8; 16],
 }
 
 /// The answer to a [`Hello`], inside a `Result` whose error is a sentence.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub(super) struct Welcome {
     pub(super) protocol: u32,
+    /// The caller has to prove the secret first, and then gets another welcome.
+    pub(super) challenge: Option<[u8; 16]>,
+    pub(super) proof: String,
+    /// For a replication stream, the copies that the callee has from its disk.
+    pub(super) kept: Vec<(u16, Position)>,
 }
 
 /// Appends a message whose body `write` produces.
@@ -74,7 +83,8 @@ pub(super) fn take_message<'a>(input: &mut &'a [u8], max_bytes: usize) -> io::Re
 pub(super) async fn send(stream: &mut (impl AsyncWrite + Unpin), message: &impl Serialize) -> io::Result<()> {
     let (json, mut out) = (serde_json::to_vec(message)?, Vec::new());
     put_message(&mut out, |out| out.extend(json));
-    stream.write_all(&out).await
+    stream.write_all(&out).await?;
+    stream.flush().await
 }
 
 /// Reads one message and nothing past it.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hashbrown::HashSet;
-use ringcache_client::internal::dial;
+use ringcache_client::internal::Dialer;
 use ringcache_proto::v1::feed_request::Count;
 use ringcache_proto::v1::relay_client::RelayClient;
 use ringcache_proto::v1::{FeedRequest, SubscribeResponse, subscription_event};
@@ -13,8 +13,8 @@ use tokio::sync::mpsc;
 use tonic::{Status, Streaming};
 
 use super::{Hub, Kind, Topic};
+use crate::cluster::MAX_REQUEST_BYTES;
 use crate::cluster::{Incarnation, Settings};
-use crate::command::MAX_REQUEST_BYTES;
 use crate::node::Node;
 use crate::view::View;
 
@@ -48,7 +48,7 @@ async fn keep(node: Arc<Node>, peer: Incarnation) {
             return hub.interest.forget(peer);
         }
         let is_down = tokio::select! {
-            Err(status) = exchange(hub, &view, peer) => {
+            Err(status) = exchange(&node.access.dialer, hub, &view, peer) => {
                 tracing::debug!(peer = peer.0, reason = status.message(), "a feed of messages failed");
                 false
             }
@@ -64,9 +64,9 @@ async fn keep(node: Arc<Node>, peer: Incarnation) {
     }
 }
 
-async fn exchange(hub: &Hub, view: &View, peer: Incarnation) -> Result<Infallible, Status> {
+async fn exchange(dialer: &Dialer, hub: &Hub, view: &View, peer: Incarnation) -> Result<Infallible, Status> {
     let profile = &view.map.member(peer).profile;
-    let channel = dial(&profile.addresses.grpc()).await.map_err(Status::unavailable)?;
+    let channel = dialer.dial(&profile.addresses.grpc()).await.map_err(Status::unavailable)?;
     let (requests, mut outbox) = mpsc::channel(1);
     let _ = requests.try_send(FeedRequest { from: view.me.0, to: profile.nonce, ..Default::default() });
     let mut client = RelayClient::new(channel).max_decoding_message_size(2 * MAX_REQUEST_BYTES);

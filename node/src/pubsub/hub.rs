@@ -27,6 +27,8 @@ pub(crate) struct Hub {
     pub(super) queued_bytes: Meter,
     pub(super) first_subscriber: Notify,
     has_published: AtomicBool,
+    /// The setting.
+    pub(crate) pattern_cost: AtomicUsize,
     pub(super) wants_changes: AtomicBool,
     /// Signalled for each slot that is flushed, while anyone wants changes.
     pub(crate) cleared: Notify,
@@ -43,6 +45,7 @@ impl Hub {
             subscription_bytes: AtomicUsize::new(0),
             queued_bytes: Meter::default(),
             first_subscriber: Notify::new(),
+            pattern_cost: crate::cluster::Limits::DEFAULT.pattern_cost.into(),
             has_published: AtomicBool::new(false),
             wants_changes: AtomicBool::new(false),
             cleared: Notify::new(),
@@ -66,7 +69,8 @@ impl Hub {
         let registry = self.registry.read();
         let exact = registry.topics(kind).get_key_value(channel).map(|topic| (kind, topic));
         let patterns = registry.topics(Kind::Pattern).iter().take_while(|_| kind == Kind::Channel);
-        let matching = patterns.filter(|(pattern, _)| glob::matches(pattern, channel) == Some(true));
+        let matching = patterns
+            .filter(|(pattern, _)| glob::matches(pattern, channel, self.pattern_cost.load(SeqCst)) == Some(true));
         self.deliver(&registry, exact.into_iter().chain(matching.map(|topic| (Kind::Pattern, topic))), channel, payload)
     }
 

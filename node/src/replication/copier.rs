@@ -1,22 +1,15 @@
 //! Builds a follower's copy of a slot: its entries go into the same stream as its live changes, a little at a time.
-//!
-//! There is no snapshot. Whichever of a key's copy and its next change is made later is also sent later. A large
-//! collection is copied in the same way, element by element.
 
-use std::cell::Cell;
-use std::collections::VecDeque;
-use std::ops::ControlFlow;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::Ordering::Relaxed;
 
-use ringcache_store::{Cause, Change, DATABASES};
-
-use super::Replicator;
 use super::copies::Phase;
 use super::link::Link;
 use super::record::Record;
 use super::sender::Sender;
+use super::{Cursor, Replicator};
 use crate::clock::Millis;
-use crate::keyspace::Shard;
+use crate::cluster::Position;
 
 /// A shard is held for about this much copying.
 const STEP_BYTES: u64 = 64 << 10;
@@ -28,53 +21,10 @@ const STEP_OVERHEAD_BYTES: u64 = 256;
 pub(super) struct Copier {
     /// Slots in phase `Wanted`.
     pub(super) wanted: VecDeque<u16>,
-    cursor: Option<Cursor>,
-}
-
-struct Cursor {
-    slot: u16,
-    token: u64,
-    db: u8,
-    /// `None` at the end of the database.
-    position: Option<u32>,
-    /// The keys of collections that are partly copied, each with its own cursor.
-    unfinished: Vec<(Box<[u8]>, u64)>,
-}
-
-impl Cursor {
-    /// Queues about a step's worth. Returns how many bytes that was. At the end, `db` is past the last.
-    fn advance(&mut self, shard: &Shard, link: &Link) -> u64 {
-        let (slot, lane) = (self.slot, shard.sink.shard());
-        let (start, bytes) = (link.lanes[lane].mark(), Cell::new(0));
-        let go_on = || if bytes.get() < STEP_BYTES { ControlFlow::Continue(()) } else { ControlFlow::Break(()) };
-        let send = |change: Change<'_>| {
-            bytes.set(link.push(lane, slot, Record::Change(change), None) - start);
-            go_on()
-        };
-        while go_on().is_continue() && self.db < DATABASES {
-            let db = self.db;
-            if let Some((key, from)) = self.unfinished.pop() {
-                // If the key has been replaced meanwhile, the live changes have said all there is to say.
-                let entry = shard.peek(&shard.hasher().key(slot, db, &key));
-                self.unfinished.extend(
-                    entry.and_then(|entry| shard.replay((slot, db), entry, from, send)).map(|next| (key, next)),
-                );
-            } else if let Some(position) = self.position {
-                self.position = shard.scan(slot, db, position, |entry| {
-                    if entry.kind.is_collection() {
-                        // Live changes may have left some of its elements there, in another order.
-                        let _ = send(Change::Remove { db, key: entry.key, cause: Cause::Replaced });
-                    }
-                    self.unfinished
-                        .extend(shard.replay((slot, db), entry, 0, send).map(|next| (entry.key.into(), next)));
-                    go_on()
-                });
-            } else {
-                (self.db, self.position) = (db + 1, Some(0));
-            }
-        }
-        bytes.get()
-    }
+    /// Where the copies stand that the peer has from its disk.
+    pub(super) kept: BTreeMap<u16, Position>,
+    /// With the follower's token.
+    cursor: Option<(Cursor, u64)>,
 }
 
 impl Copier {
@@ -121,29 +71,34 @@ impl Replicator {
     /// Returns how many bytes of entries it queued.
     fn copy_step(&self, link: &Link, copier: &mut Copier) -> u64 {
         let cursor = copier.cursor.take();
-        let Some(slot) = cursor.as_ref().map(|cursor| cursor.slot).or_else(|| copier.wanted.pop_front()) else {
+        let Some(slot) = cursor.as_ref().map(|(cursor, _)| cursor.slot).or_else(|| copier.wanted.pop_front()) else {
             return 0;
         };
         let mut shard = self.keyspace.lock_slot(slot);
         let (lane, copy) = (shard.index(), shard.sink.get_mut(slot));
-        let (epoch, end) = (copy.epoch, Record::End(copy.position));
-        let mut cursor = match (copy.feed_to(link), cursor) {
-            (Some(feed), Some(cursor)) if feed.phase == Phase::Copying && feed.token == cursor.token => cursor,
+        let (epoch, position) = (copy.epoch, copy.position);
+        let (mut cursor, token) = match (copy.feed_to(link), cursor) {
+            (Some(feed), Some(cursor)) if feed.phase == Phase::Copying && feed.token == cursor.1 => cursor,
+            (Some(feed), _) if feed.phase == Phase::Wanted && copier.kept.remove(&slot) == Some(position) => {
+                feed.conclude(lane, slot, Record::Offer { epoch, token: feed.token, position });
+                return 0;
+            }
             (Some(feed), _) if feed.phase == Phase::Wanted => {
                 feed.phase = Phase::Copying;
                 link.push(lane, slot, Record::Begin { epoch, token: feed.token }, None);
-                Cursor { slot, token: feed.token, db: 0, position: Some(0), unfinished: Vec::new() }
+                (Cursor::new(slot), feed.token)
             }
             _ => return 0,
         };
-        let bytes = cursor.advance(&shard, link);
-        if cursor.db < DATABASES {
-            copier.cursor = Some(cursor);
-            return bytes;
+        let start = link.lanes[lane].mark();
+        let bytes =
+            cursor.advance(&shard, STEP_BYTES, |change| link.push(lane, slot, Record::Change(change), None) - start);
+        if cursor.is_finished() {
+            let feed = shard.sink.get_mut(slot).feed_to(link).expect("the shard has been held since it was found");
+            feed.conclude(lane, slot, Record::End(position));
+        } else {
+            copier.cursor = Some((cursor, token));
         }
-        let feed = shard.sink.get_mut(slot).feed_to(link).expect("the shard has been held since it was found");
-        (feed.phase, feed.required) = (Phase::Unconfirmed, true);
-        feed.mark = link.push(lane, slot, end, Some(feed.token));
         bytes
     }
 }

@@ -8,10 +8,11 @@ use prefetch_index::prefetch_index;
 use ringcache_store::{Change, ChangeSink, Key};
 use smallvec::SmallVec;
 
+use super::Journal;
 use super::link::Link;
-use super::record::{Position, Record};
+use super::record::Record;
 use crate::clock::Millis;
-use crate::cluster::Incarnation;
+use crate::cluster::{Incarnation, Position};
 use crate::observe::Observers;
 use crate::sabotage::Sabotage;
 
@@ -21,6 +22,7 @@ pub(crate) struct Copies {
     /// The shard has every `1 << shift`th slot.
     shift: u32,
     pub(crate) observers: Observers,
+    pub(crate) journal: Journal,
 }
 
 /// What requests use comes first.
@@ -35,16 +37,21 @@ pub(super) struct Copy {
     pub(super) token: u64,
     /// The last epoch that this node led and whose successor had all its changes, and that successor's epoch.
     pub(super) handed_over: (u64, u64),
+    /// It has everything up to its position.
+    pub(super) is_whole: bool,
 }
 
 #[derive(Default)]
 pub(super) enum Role {
     #[default]
     Absent,
+    /// Whole, but counted on by nobody: it has come from the disk, or is about to go there.
+    Kept,
     /// Applies the changes of `source`. With none, it waits to hear from a primary.
     Following { source: Option<Incarnation> },
     /// Made primary for the epoch `token`, and still following until the last primary has certainly stopped.
-    Taking { source: Option<Incarnation>, not_before: Millis },
+    /// Then the disk must have `round` of the log too, since the other copies may be dropped once this one leads.
+    Taking { source: Option<Incarnation>, not_before: Millis, round: Option<u64> },
     /// Serves once it is `open`: when every in-sync follower is known to have the same data.
     Leading { open: bool, feeds: SmallVec<[Feed; 1]> },
 }
@@ -94,7 +101,7 @@ pub(crate) enum Admission {
 impl Copies {
     pub(crate) fn new(shard: usize, shard_count: usize, slot_count: u16) -> Self {
         let slots = (shard..slot_count.into()).step_by(shard_count).map(|_| Copy::default()).collect();
-        Self { slots, shard, shift: shard_count.ilog2(), observers: Observers::default() }
+        Self { slots, shard, shift: shard_count.ilog2(), observers: Observers::default(), journal: Journal::default() }
     }
 
     #[inline]
@@ -112,8 +119,11 @@ impl Copies {
             Role::Leading { open: true, feeds } => feeds,
             Role::Leading { open: false, .. } | Role::Taking { .. } => return Admission::Hold,
             Role::Following { .. } => return Admission::Following { epoch: copy.epoch },
-            Role::Absent => return Admission::Absent,
+            Role::Absent | Role::Kept => return Admission::Absent,
         };
+        if writes && self.journal.is_congested() {
+            return Admission::Hold;
+        }
         let (mut copies, mut followers_full) = (1, false);
         for feed in feeds {
             let leased = now < feed.link.lease_until.load(Relaxed) || Sabotage::Lease.is_active();
@@ -172,11 +182,20 @@ impl ChangeSink for Copies {
     fn emit(&mut self, slot: u16, change: Change<'_>) {
         let shard = self.shard;
         let copy = self.get_mut(slot);
-        copy.position = Position { epoch: copy.epoch, sequence: copy.position.sequence.wrapping_add(1) };
+        let begins_epoch = copy.position.epoch != copy.epoch;
+        copy.position = copy.position.next(copy.epoch);
         for feed in copy.feeds_mut().iter_mut().filter(|feed| feed.is_fed()) {
             feed.mark = feed.link.push(shard, slot, Record::Change(change), None);
         }
-        if matches!(copy.role, Role::Leading { .. }) && !self.observers.is_idle() {
+        let Copy { position, is_whole, .. } = *copy;
+        let is_leading = matches!(copy.role, Role::Leading { .. });
+        if self.journal.is_on() {
+            self.journal.push(slot, Record::Change(change));
+            if begins_epoch && is_whole {
+                self.complete(slot, position);
+            }
+        }
+        if is_leading && !self.observers.is_idle() {
             self.observers.observe(slot, change);
         }
     }
@@ -191,7 +210,7 @@ impl ChangeSink for Copies {
     }
 
     fn is_copying(&self, slot: u16) -> bool {
-        self.get(slot).feeds().iter().any(|feed| feed.phase == Phase::Copying)
+        self.journal.is_saving(slot) || self.get(slot).feeds().iter().any(|feed| feed.phase == Phase::Copying)
     }
 }
 
@@ -218,6 +237,12 @@ impl Copy {
 }
 
 impl Feed {
+    /// Sends the record that brings the follower in sync, unless it refuses.
+    pub(super) fn conclude(&mut self, lane: usize, slot: u16, record: Record<'_>) {
+        (self.phase, self.required) = (Phase::Unconfirmed, true);
+        self.mark = self.link.push(lane, slot, record, Some(self.token));
+    }
+
     #[inline]
     pub(super) fn is_fed(&self) -> bool {
         !matches!(self.phase, Phase::Wanted | Phase::Diverged)

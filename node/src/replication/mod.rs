@@ -6,7 +6,9 @@
 
 mod copier;
 mod copies;
+mod cursor;
 mod frame;
+mod journal;
 mod link;
 mod receiver;
 mod record;
@@ -16,18 +18,10 @@ mod sender;
 mod ticket;
 
 pub(crate) use copies::{Admission, Copies};
+pub(crate) use cursor::Cursor;
 pub(crate) use frame::{Acknowledgement, FrameHeader, MAX_FRAME_BYTES};
+pub(crate) use journal::{Durability, Journal, Replay};
 pub(crate) use link::Link;
 pub(crate) use replicator::Replicator;
+use ringcache_store::Malformed;
 pub(crate) use ticket::{Progress, Ticket};
-
-/// A peer sent what no correct node sends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("malformed replication data: {0}")]
-pub(crate) struct Malformed(pub(crate) &'static str);
-
-impl From<bytes::TryGetError> for Malformed {
-    fn from(_: bytes::TryGetError) -> Self {
-        Self("it ends too soon")
-    }
-}

@@ -1,7 +1,7 @@
 //! The receiving half of a link: applies the peer's records, and grants it leases.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::copies::Role;
 use super::frame::{Acknowledgement, FrameHeader};
@@ -47,7 +47,7 @@ impl Replicator {
         now: Millis,
     ) -> Result<Acknowledgement, Malformed> {
         let mut receiver = link.receiver.lock();
-        if link.is_closed() {
+        if link.is_closed() || self.is_frozen.load(SeqCst) {
             return Err(Malformed("the link is closed"));
         }
         if header.base > receiver.offset {
@@ -110,18 +110,22 @@ impl Replicator {
         match record {
             Record::Change(_) | Record::End(_) if copy.source() != Some(peer) => false,
             Record::Change(change) => {
+                let next = copy.position.next(copy.epoch);
                 let applied = shard.apply(slot, change).is_ok();
-                if let (false, Role::Following { source } | Role::Taking { source, .. }) =
-                    (applied, &mut shard.sink.get_mut(slot).role)
-                {
-                    *source = None;
+                let copy = shard.sink.get_mut(slot);
+                match (applied, &mut copy.role) {
+                    (false, Role::Following { source } | Role::Taking { source, .. }) => *source = None,
+                    // A rename takes several changes while the slot is being saved.
+                    (true, _) if copy.position != next && copy.is_whole => shard.sink.complete(slot, next),
+                    _ => {}
                 }
                 applied
             }
             Record::End(position) => {
-                copy.position = position;
+                shard.sink.complete(slot, position);
                 true
             }
+            Record::Saved => false,
             Record::Begin { epoch, token } | Record::Offer { epoch, token, .. } => {
                 if epoch < copy.epoch || token < copy.token || !self.may_follow(slot, token) {
                     return false;
@@ -130,6 +134,9 @@ impl Replicator {
                     Record::Offer { position, .. } => !matches!(copy.role, Role::Absent) && position == copy.position,
                     _ => true,
                 };
+                if matches && matches!(record, Record::Offer { .. }) && matches!(copy.role, Role::Kept) {
+                    self.kept_slots.fetch_add(1, Relaxed);
+                }
                 if matches && matches!(record, Record::Offer { .. }) && copy.source().is_none() {
                     copy.handed_over = (copy.epoch, epoch);
                 }
@@ -139,6 +146,8 @@ impl Replicator {
                 shard.set_leading(slot, false);
                 if let Record::Begin { .. } = record {
                     shard.clear_slot(slot);
+                    shard.sink.void(slot);
+                    self.fetched_slots.fetch_add(1, Relaxed);
                 }
                 matches
             }

@@ -10,12 +10,13 @@ use parking_lot::Mutex;
 use ringcache_store::KeyHasher;
 use tokio::sync::Notify;
 
+use super::Progress;
 use super::copier::Throttle;
 use super::copies::{Phase, Role};
 use super::link::Link;
 use super::roles::{Links, Roles, drop_copy, open_if_confirmed};
 use crate::clock::Millis;
-use crate::cluster::{ClusterMap, FollowerRequest, Health, Incarnation, Report, Standing, Verdict};
+use crate::cluster::{ClusterMap, FollowerRequest, Health, Incarnation, Position, Report, Standing, Verdict};
 use crate::keyspace::Keyspace;
 
 /// All links together may buffer this share of the node's memory, each within these bounds.
@@ -41,6 +42,10 @@ pub(crate) struct Replicator {
     /// Without new word from the Raft leader, this node serves nothing after this.
     quorum_until: AtomicU64,
     is_retired: AtomicBool,
+    pub(super) is_frozen: AtomicBool,
+    /// How many copies this node has been sent, and how many it already had from its disk.
+    pub(crate) fetched_slots: AtomicU64,
+    pub(crate) kept_slots: AtomicU64,
     needs_review: AtomicBool,
     is_taking: AtomicBool,
     pub(super) throttle: Mutex<Throttle>,
@@ -65,6 +70,7 @@ struct Findings {
     fed: BTreeSet<Incarnation>,
     first_closed_epoch: Option<u64>,
     is_taking: bool,
+    kept: Vec<(u16, Position)>,
 }
 
 impl Replicator {
@@ -80,6 +86,9 @@ impl Replicator {
             released: AtomicU64::new(0),
             quorum_until: AtomicU64::new(0),
             is_retired: AtomicBool::new(false),
+            is_frozen: AtomicBool::new(false),
+            fetched_slots: AtomicU64::new(0),
+            kept_slots: AtomicU64::new(0),
             needs_review: AtomicBool::new(false),
             is_taking: AtomicBool::new(false),
             throttle: Mutex::default(),
@@ -117,6 +126,25 @@ impl Replicator {
         self.keyspace.shards().for_each(drop);
     }
 
+    /// Stops following too, and so granting leases: a primary must not go on from a state that this node does not save.
+    pub(crate) fn freeze(&self) {
+        self.stop_serving();
+        self.is_frozen.store(true, SeqCst);
+        self.state.lock().links.values().for_each(|link| drop(link.receiver.lock()));
+    }
+
+    /// The copies from the disk that nobody has a use for yet.
+    pub(crate) fn kept_copies(&self) -> Vec<(u16, Position)> {
+        let mut kept: Vec<(u16, Position)> = Vec::new();
+        for shard in self.keyspace.shards() {
+            let copies = shard.sink.slots().map(|slot| (slot, shard.sink.get(slot)));
+            kept.extend(
+                copies.filter(|(_, copy)| matches!(copy.role, Role::Kept)).map(|(slot, it)| (slot, it.position)),
+            );
+        }
+        kept
+    }
+
     /// The leader's answer to a report that was sent at `sent_at`.
     pub(crate) fn on_standing(&self, standing: Standing, sent_at: Millis) {
         if matches!(standing, Standing::Up { version } if version <= self.version()) {
@@ -142,7 +170,7 @@ impl Replicator {
         }
 
         self.keyspace.budget.configure(&map.settings);
-        let roles = Roles { map: &map, me, links: &state.links, now };
+        let roles = Roles { map: &map, me, links: &state.links, now, placement: Default::default() };
         for mut shard in self.keyspace.shards() {
             shard.set_hasher(KeyHasher { seed: map.hash_seed });
             shard.set_eviction(map.settings.eviction);
@@ -150,7 +178,7 @@ impl Replicator {
             let mut slots = shard.sink.slots().peekable();
             for (run, assignment) in map.slots.iter() {
                 while let Some(slot) = slots.next_if(|slot| run.contains(slot)) {
-                    if is_reborn {
+                    if is_reborn && !matches!(shard.sink.get(slot).role, Role::Absent | Role::Kept) {
                         drop_copy(&mut shard, slot);
                     }
                     roles.assume(&mut shard, slot, assignment);
@@ -242,6 +270,7 @@ impl Replicator {
             version: map.version,
             opened_version: findings.first_closed_epoch.map_or(map.version, |epoch| epoch - 1),
             requests: merge_requests(findings.requests.into_values()),
+            kept: findings.kept,
         });
         self.changed.notify_waiters();
         std::mem::replace(&mut state.report, report) != state.report
@@ -277,7 +306,7 @@ impl Replicator {
     }
 
     fn review(&self, state: &State, map: &ClusterMap, lagging: &BTreeSet<Incarnation>, now: Millis) -> Findings {
-        let roles = Roles { map, me: self.me(), links: &state.links, now };
+        let roles = Roles { map, me: self.me(), links: &state.links, now, placement: Default::default() };
         let predecessors = Predecessors::new(state, map, now);
         let mut findings = Findings::default();
         for mut shard in self.keyspace.shards() {
@@ -285,12 +314,22 @@ impl Replicator {
                 let copy = shard.sink.get(slot);
                 let epoch = copy.token;
                 match copy.role {
-                    Role::Absent | Role::Following { .. } => continue,
+                    Role::Kept if roles.is_heir_to(map.slots.get(slot)) => {
+                        findings.kept.push((slot, copy.position));
+                        continue;
+                    }
+                    Role::Absent | Role::Kept | Role::Following { .. } => continue,
                     Role::Leading { .. } => {}
-                    Role::Taking { source, not_before }
+                    Role::Taking { source, not_before, round }
                         if now >= not_before && predecessors.have_stopped(epoch, source) =>
                     {
-                        roles.lead(&mut shard, slot);
+                        let round = round.or(shard.sink.journal.debt());
+                        if round.is_some_and(|round| shard.sink.journal.progress(round) == Progress::Waiting) {
+                            shard.sink.get_mut(slot).role = Role::Taking { source, not_before, round };
+                            findings.is_taking = true;
+                        } else {
+                            roles.lead(&mut shard, slot);
+                        }
                     }
                     Role::Taking { .. } => findings.is_taking = true,
                 }
@@ -320,6 +359,7 @@ impl Replicator {
                 }
             }
         }
+        findings.kept.sort_unstable();
         // Neighbouring slots are copied together, which keeps the map's runs long.
         findings.wanted.values_mut().for_each(|slots| slots.make_contiguous().sort_unstable());
         findings

@@ -1,13 +1,14 @@
 //! How one slot moves between roles, as the map changes and as peers answer.
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::copies::{Copy, Feed, Phase, Role};
+use super::copies::{Feed, Phase, Role};
 use super::link::Link;
-use super::record::{Position, Record};
+use super::record::Record;
 use crate::clock::Millis;
-use crate::cluster::{Assignment, ClusterMap, Follower, Incarnation};
+use crate::cluster::{Assignment, ClusterMap, Follower, Incarnation, Placement, Position};
 use crate::keyspace::Shard;
 
 pub(super) type Links = BTreeMap<Incarnation, Arc<Link>>;
@@ -18,6 +19,7 @@ pub(super) struct Roles<'a> {
     pub(super) me: Option<Incarnation>,
     pub(super) links: &'a Links,
     pub(super) now: Millis,
+    pub(super) placement: OnceCell<Placement>,
 }
 
 impl Roles<'_> {
@@ -48,20 +50,38 @@ impl Roles<'_> {
                 shard.set_leading(slot, false);
             }
             (Role::Absent, _) => {}
+            (Role::Kept, _) if follower.is_some() || self.may_need(slot, assignment) => {}
+            // After a restart, it need not be fetched again unless it has changed.
+            _ if copy.is_whole && self.me.is_some_and(|me| self.map.member(me).stopping) => {
+                copy.role = Role::Kept;
+                shard.set_leading(slot, false);
+            }
             _ => drop_copy(shard, slot),
         }
     }
 
+    /// Whether an earlier process on this data directory is still in the in-sync set.
+    pub(super) fn is_heir_to(&self, assignment: &Assignment) -> bool {
+        let id = |member: Incarnation| self.map.member(member).profile.id;
+        self.me.is_some_and(|me| assignment.in_sync().any(|copy| copy != me && id(copy) == id(me)))
+    }
+
+    fn may_need(&self, slot: u16, assignment: &Assignment) -> bool {
+        let target = self.placement.get_or_init(|| Placement::of(self.map)).targets.get(slot);
+        self.is_heir_to(assignment) || self.me.is_some_and(|me| target.contains(&me))
+    }
+
     fn start_taking(&self, shard: &mut Shard, slot: u16, assignment: &Assignment) {
-        let mut not_before = 0;
         if assignment.empty {
             drop_copy(shard, slot);
-            // The copies that were lost may have granted a lease just before, and cannot say so.
-            not_before = self.now + self.map.settings.lease_ms() * u64::from(self.map.members.len() > 1);
+            shard.sink.complete(slot, Position::default());
         }
+        // The copies that were lost may have granted a lease just before, and cannot say so.
+        let follows_loss = (assignment.empty || assignment.restored) && self.map.members.len() > 1;
+        let not_before = if follows_loss { self.now + self.map.settings.lease_ms() } else { 0 };
         shard.set_leading(slot, false);
         let copy = shard.sink.get_mut(slot);
-        (copy.role, copy.token) = (Role::Taking { source: copy.source(), not_before }, assignment.epoch);
+        (copy.role, copy.token) = (Role::Taking { source: copy.source(), not_before, round: None }, assignment.epoch);
     }
 
     /// Begins the new epoch, and asks each in-sync follower whether its copy is the same.
@@ -72,8 +92,7 @@ impl Roles<'_> {
             let mut feed = self.feed(follower);
             if follower.in_sync {
                 let offer = Record::Offer { epoch: assignment.epoch, token: follower.token, position: copy.position };
-                feed.mark = feed.link.push(lane, slot, offer, Some(follower.token));
-                feed.phase = Phase::Unconfirmed;
+                feed.conclude(lane, slot, offer);
             }
             feed
         });
@@ -100,6 +119,5 @@ pub(super) fn drop_copy(shard: &mut Shard, slot: u16) {
     shard.sink.get_mut(slot).role = Role::Absent;
     shard.clear_slot(slot);
     shard.set_leading(slot, false);
-    let Copy { position, .. } = shard.sink.get_mut(slot);
-    *position = Position::default();
+    shard.sink.void(slot);
 }

@@ -12,6 +12,7 @@ use super::frame::{Acknowledgement, Frame, FrameHeader, MAX_PAYLOAD_BYTES};
 use super::link::Link;
 use super::{Malformed, Replicator};
 use crate::clock::Millis;
+use crate::cluster::Position;
 use crate::keyspace::Keyspace;
 
 /// A follower slower than this, in bytes a millisecond, is lagging even when a large value explains its delay.
@@ -153,9 +154,11 @@ impl Sender {
 }
 
 impl Replicator {
-    /// A new connection carries the link from now on. What the last one may have lost is sent again.
-    pub(crate) fn on_connect(&self, link: &Link) {
+    /// A new connection carries the link from now on. What the last one may have lost is sent again. `kept` is the
+    /// peer's [`kept_copies`](Self::kept_copies).
+    pub(crate) fn on_connect(&self, link: &Link, kept: Vec<(u16, Position)>) {
         let mut sender = link.sender.lock();
+        sender.copier.kept = kept.into_iter().collect();
         (sender.sent, sender.last_sent) = (sender.acked, None);
     }
 

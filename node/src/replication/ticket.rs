@@ -1,4 +1,4 @@
-//! Holding a `sync` reply until the in-sync set has what the request saw.
+//! Holding a `sync` reply until the in-sync set has what the request saw, and with `--fsync always` the disk too.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
@@ -15,6 +15,8 @@ pub(crate) struct Ticket {
     slot: u16,
     epoch: u64,
     debts: SmallVec<[Debt; 1]>,
+    /// The round of the log that is waited for.
+    round: Option<u64>,
 }
 
 /// A follower that is waited for.
@@ -34,14 +36,15 @@ pub(crate) enum Progress {
 }
 
 impl Copies {
-    /// `None` if the followers already have everything.
-    pub(crate) fn ticket(&self, slot: u16) -> Option<Ticket> {
+    /// `None` if the followers and the disk already have everything. A read does not wait for a disk that has failed.
+    pub(crate) fn ticket(&self, slot: u16, writes: bool) -> Option<Ticket> {
         let copy = self.get(slot);
         let required = copy.feeds().iter().filter(|feed| feed.required);
         let behind = required.filter(|feed| feed.mark > feed.link.lanes[self.shard()].acked.load(Acquire));
         let debts: SmallVec<[Debt; 1]> =
             behind.map(|feed| Debt { link: feed.link.clone(), token: feed.token, mark: feed.mark }).collect();
-        (!debts.is_empty()).then_some(Ticket { slot, epoch: copy.epoch, debts })
+        let round = self.journal.debt().filter(|&round| writes || self.journal.progress(round) == Progress::Waiting);
+        (!debts.is_empty() || round.is_some()).then_some(Ticket { slot, epoch: copy.epoch, debts, round })
     }
 }
 
@@ -54,7 +57,8 @@ impl Ticket {
             true => debt.while_leading(copy, &map, lane),
             false => self.after_leading(debt, copy, &map, lane),
         };
-        self.debts.iter().map(progress).max().unwrap_or(Progress::Replicated)
+        let on_disk = self.round.map(|round| shard.sink.journal.progress(round));
+        self.debts.iter().map(progress).chain(on_disk).max().unwrap_or(Progress::Replicated)
     }
 
     /// The links go on delivering what was written before the slot changed hands.

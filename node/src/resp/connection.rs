@@ -1,53 +1,51 @@
 //! One Redis connection: parse everything that has arrived, prefetch, run it, write once.
 
 use std::io;
-use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
+use prost::Message;
 use ringcache_proto::slot_of;
-use ringcache_proto::v1::{Command, ErrorCode, Routing};
-use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
-use tokio::net::TcpStream;
+use ringcache_proto::v1::{Command, ErrorCode, Routing, Value};
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
-use super::moderation;
 use super::parser::{MAX_BATCH, Parser};
 use super::writer::Writer;
+use crate::access::{Caller, Need};
 use crate::clock::Millis;
-use crate::command::{self, Context, Error, Flags, Front, Handler, Reply, Session, Spec, write_value};
+use crate::command::{self, Context, Error, Flags, Front, Handler, Reply, Session, Spec, login_in, write_value};
+use crate::net::{self, Hold, Seat, Stream};
 use crate::node::Node;
 use crate::replication::Ticket;
 use crate::route::{self, Batch, Options, Outcome, Prepared, Words};
 use crate::tracking::Inbox;
 
-const READ_BYTES: usize = 16 << 10;
 /// Replies are sent once there are this many, even if more commands have arrived.
 pub(super) const FLUSH_BYTES: usize = 128 << 10;
+const FIRST_STRIDE: usize = 8;
+const STRIDE_BYTES: usize = 8 << 20;
 /// After publishing this much, a connection lets its subscribers send it, or they would seem to be slow.
 const PUBLISH_TURN_BYTES: usize = 64 << 10;
-/// Some clients send a whole pipeline before they read. This much of it is taken in while their replies wait.
-const MAX_UNREAD_BYTES: usize = 512 << 20;
-/// How long a connection that is being closed may go on sending, so that it gets to read why.
-const LINGER: Duration = Duration::from_secs(2);
 
 pub(super) struct Connection {
     pub(super) node: Arc<Node>,
-    pub(super) stream: TcpStream,
+    pub(super) stream: Stream,
+    pub(super) hold: Hold,
     pub(super) session: Session,
     pub(super) inbox: Arc<Inbox>,
     pub(super) input: Vec<u8>,
-    last_read_at: Millis,
-    parser: Parser,
+    pub(super) last_read_at: Millis,
+    pub(super) parser: Parser,
     /// One for each command of the parser's batch.
     steps: Vec<Step>,
+    /// How many commands go to other nodes together. It shrinks when their replies, which are held whole, are large.
+    stride: usize,
     pub(super) output: Writer,
     /// Replies in `output` that wait for followers.
-    tickets: Vec<(Range<usize>, Ticket)>,
+    pub(super) tickets: Vec<(Range<usize>, Ticket)>,
     /// Held from the first wait for another node until the replies are sent, so that a shutdown does not lose them.
-    busy: Option<TaskTrackerToken>,
+    pub(super) busy: Option<TaskTrackerToken>,
 }
 
 #[derive(Clone, Copy)]
@@ -64,25 +62,32 @@ impl Step {
     }
 }
 
-pub(super) async fn serve(node: Arc<Node>, stream: TcpStream, address: SocketAddr, front: Front) {
-    let open = node.counters.open_connection();
-    let mut session = Session::new(front, if front == Front::Plain { Routing::Forward } else { Routing::Direct });
-    (session.id, session.peer_address) = (open.id, address.to_string());
+pub(super) async fn serve(node: Arc<Node>, stream: Stream, seat: Seat, front: Front) {
+    let (open, client) = (node.counters.open_connection(), &seat.client);
+    let routing = if front == Front::Plain { Routing::Forward } else { Routing::Direct };
+    let mut session = Session::new(front, routing, node.access.stranger());
+    (session.id, session.peer_address, session.client) = (open.id, client.address.to_string(), Some(client.clone()));
     let mut connection = Connection {
         node: node.clone(),
         stream,
+        hold: client.hold(),
         session,
         inbox: node.inboxes.open(open.id),
         input: Vec::new(),
         last_read_at: 0,
         parser: Parser::default(),
         steps: Vec::new(),
+        stride: FIRST_STRIDE,
         output: Writer::default(),
         tickets: Vec::new(),
         busy: None,
     };
-    if let Err(error) = connection.run().await {
-        tracing::debug!(%address, %error, "a Redis connection failed");
+    if client.is_excess {
+        connection.output.error(ErrorCode::Rejected, &net::too_many_connections(&node));
+        connection.session.quitting = true;
+    }
+    if let Some(Err(error)) = client.hangup.run_until_cancelled(connection.run()).await {
+        tracing::debug!(address = %client.address, %error, "a Redis connection failed");
     }
     node.inboxes.close(open.id);
 }
@@ -90,7 +95,10 @@ pub(super) async fn serve(node: Arc<Node>, stream: TcpStream, address: SocketAdd
 impl Connection {
     async fn run(&mut self) -> io::Result<()> {
         loop {
-            let parsed = self.parser.parse(&mut self.input);
+            let (parsed, batch_len) = match self.session.caller {
+                Caller::Anonymous => (self.parser.parse_guardedly(&mut self.input), 1),
+                _ => (self.parser.parse(&mut self.input, self.node.limits()), MAX_BATCH),
+            };
             // More may be taken in while a command or its reply waits.
             let received = self.input.len();
             self.steps.clear();
@@ -115,7 +123,10 @@ impl Connection {
                 self.session.published_bytes = 0;
                 tokio::task::yield_now().await;
             }
-            if self.parser.len() == MAX_BATCH {
+            if self.parser.len() == batch_len {
+                if self.parser.consumed() > FLUSH_BYTES.max(self.input.len() / 2) {
+                    self.parser.compact(&mut self.input);
+                }
                 tokio::task::consume_budget().await;
                 continue;
             }
@@ -160,6 +171,7 @@ impl Connection {
             }
             args.clear();
             args.extend(parser.command(index, input));
+            let refusal = step.spec().and_then(|spec| session.caller.authorize(spec, &args).err());
             let result = match (step, &mut batch) {
                 (Step::Keyed(Prepared { spec, .. }) | Step::Other(spec), _)
                     if session.is_only_listening() && !spec.runs_while_listening() =>
@@ -169,13 +181,22 @@ impl Connection {
                 _ if session.is_in_multi() && !step.spec().is_some_and(|spec| spec.flags.has(Flags::UNQUEUED)) => {
                     session.queue(node, command::resolve(&args), &args).map(|()| output.status("QUEUED"))
                 }
+                _ if let Some(refusal) = refusal => Err(refusal),
+                (Step::Other(spec), _) if login_in(spec, &args).is_some_and(|it| node.access.needs_preparing(it)) => {
+                    return index;
+                }
                 (Step::Keyed(command), Some(batch)) => {
                     if session.tracking.is_some() {
                         batch.release();
                         session.track(node, session.db, command.spec, &args);
                     }
-                    let options =
-                        Options { db: session.db, routing: session.routing, ack: None, origin: session.origin() };
+                    let options = Options {
+                        db: session.db,
+                        routing: session.routing,
+                        ack: None,
+                        origin: session.origin(),
+                        user: session.caller.id(),
+                    };
                     if batch.run(command, &args, options, output) != Outcome::Done {
                         return index;
                     }
@@ -208,10 +229,29 @@ impl Connection {
             self.session.quitting = true;
             return Ok(first);
         }
+        if let Step::Other(spec @ Spec { need: Need::Nothing, handler: Handler::Local(handler), .. }) =
+            self.steps[first]
+        {
+            let args: Words<'_> = self.parser.command(first, &self.input).collect();
+            if let Some(login) = login_in(spec, &args) {
+                node.access.prepare(login).await;
+            }
+            let result =
+                handler(&mut Context { args: &args, node: &node, session: &mut self.session }, &mut self.output);
+            result.unwrap_or_else(|error| self.output.error(error.code, &error.message));
+            return Ok(first + 1);
+        }
         let version = node.view().map_or(0, |view| view.map.version);
         let is_plain = |spec: &&Spec| matches!(spec.handler, Handler::Keyed(..)) && spec.blocks_for.is_none();
         let specs = self.steps[first..].iter().map_while(|step| step.spec());
-        let count = specs.clone().take_while(is_plain).count().max(1);
+        let is_allowed = |(spec, index): &(&Spec, usize)| {
+            self.session
+                .caller
+                .authorize(spec, &self.parser.command(*index, &self.input).collect::<Words<'_>>())
+                .is_ok()
+        };
+        let count =
+            specs.clone().take(self.stride).take_while(is_plain).zip(first..).take_while(is_allowed).count().max(1);
         let specs: Vec<&Spec> = specs.take(count).collect();
         let mut commands: Vec<Command> = (first..first + count).map(|index| self.command(index)).collect();
         for (spec, Command { args, track, .. }) in specs.iter().zip(&mut commands) {
@@ -230,101 +270,29 @@ impl Connection {
             [spec] if !is_plain(&spec) => {
                 vec![route::run_keyless(&node, &mut self.session, spec, commands.remove(0)).await]
             }
-            _ => route::run_each(&node, commands).await,
+            _ => {
+                let (mut values, mut bytes) = (vec![Value::default(); count], 0);
+                let done = |index: usize, value: Value| {
+                    bytes += value.encoded_len();
+                    values[index] = value;
+                    self.account(bytes);
+                };
+                route::run_all(&node, commands, done).await;
+                self.stride = (count * STRIDE_BYTES / bytes.max(1)).clamp(1, MAX_BATCH);
+                values
+            }
         };
         self.session.end_command(specs[0]);
-        values.iter().for_each(|value| write_value(value, &mut self.output));
+        values.into_iter().for_each(|value| write_value(&value, &mut self.output));
         Ok(first + count)
-    }
-
-    /// Sends the replies so far, and then waits for something that may take for ever, unless the client leaves.
-    async fn while_connected<T>(&mut self, waiting: impl Future<Output = T>) -> io::Result<T> {
-        self.flush().await?;
-        self.busy = Some(self.node.requests.token());
-        let mut waiting = std::pin::pin!(waiting);
-        loop {
-            self.input.reserve(READ_BYTES);
-            let has_room = self.input.len() < MAX_UNREAD_BYTES;
-            tokio::select! {
-                biased;
-                result = &mut waiting => return Ok(result),
-                () = self.inbox.ready() => {
-                    self.push_invalidations();
-                    self.flush().await?;
-                    self.busy = Some(self.node.requests.token());
-                }
-                bytes = self.stream.read_buf(&mut self.input), if has_room => if bytes? == 0 {
-                    return Err(io::ErrorKind::UnexpectedEof.into());
-                },
-            }
-        }
     }
 
     fn command(&self, index: usize) -> Command {
         self.session.command(self.parser.command(index, &self.input).map(Bytes::copy_from_slice).collect())
     }
 
-    async fn read(&mut self) -> io::Result<usize> {
-        self.parser.compact(&mut self.input);
-        if self.input.is_empty() {
-            self.input.shrink_to(4 * READ_BYTES);
-        }
-        self.input.reserve(READ_BYTES);
-        if self.session.subscriber.is_some() {
-            return Box::pin(self.listen()).await;
-        }
-        let bytes = match self.session.takes_pushes() {
-            true => self.read_or_push().await?,
-            false => self.stream.read_buf(&mut self.input).await?,
-        };
-        moderation::note_read(&mut self.last_read_at);
-        Ok(bytes)
-    }
-
-    pub(super) async fn flush(&mut self) -> io::Result<()> {
-        if self.session.subscriber.is_some() {
-            Box::pin(self.confirm_subscriptions()).await;
-        }
-        if !self.tickets.is_empty() {
-            Box::pin(self.confirm()).await;
-        }
-        let (mut written, mut is_sending) = (0, true);
-        while written < self.output.bytes.len() {
-            match self.stream.try_write(&self.output.bytes[written..]) {
-                Ok(bytes) => written += bytes,
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    Box::pin(self.await_room(&mut is_sending)).await?
-                }
-                Err(error) => return Err(error),
-            }
-        }
-        self.busy = None;
-        self.output.bytes.clear();
-        self.output.bytes.shrink_to(2 * FLUSH_BYTES);
-        Ok(())
-    }
-
-    /// Waits until the socket may take more, and meanwhile takes in what the client is still sending.
-    async fn await_room(&mut self, is_sending: &mut bool) -> io::Result<()> {
-        let listens = *is_sending && self.input.len() < MAX_UNREAD_BYTES;
-        let interest = if listens { Interest::WRITABLE | Interest::READABLE } else { Interest::WRITABLE };
-        let ready = tokio::select! {
-            ready = self.stream.ready(interest) => ready?,
-            error = self.overflow() => return Err(error),
-        };
-        if ready.is_readable() && listens {
-            self.input.reserve(READ_BYTES);
-            match self.stream.try_read_buf(&mut self.input) {
-                Ok(bytes) => *is_sending = bytes > 0,
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(())
-    }
-
     /// Waits for the followers, and replaces each reply that they did not confirm with an error.
-    async fn confirm(&mut self) {
+    pub(super) async fn confirm(&mut self) {
         self.busy = Some(self.node.requests.token());
         let mut unknown = route::confirm(&self.node, std::mem::take(&mut self.tickets)).await;
         unknown.sort_unstable_by_key(|reply| std::cmp::Reverse(reply.start));
@@ -334,16 +302,6 @@ impl Connection {
         for reply in unknown {
             self.output.bytes.splice(reply, error.bytes.iter().copied());
         }
-    }
-
-    /// Closing with input unread would reset the connection, and the client could lose the last replies.
-    async fn close(&mut self) -> io::Result<()> {
-        self.session.subscriber.iter_mut().for_each(|subscriber| subscriber.clear());
-        self.flush().await?;
-        self.stream.shutdown().await?;
-        self.input = Vec::new();
-        let _ = tokio::time::timeout(LINGER, tokio::io::copy(&mut self.stream, &mut tokio::io::sink())).await;
-        Ok(())
     }
 }
 

@@ -44,7 +44,7 @@ impl Connection {
                 bytes = self.stream.read_buf(&mut self.input) => if bytes? == 0 {
                     return Ok(0);
                 },
-                ready = subscriber.mailbox.ready() => ready.map_err(|why| self.dropped(why))?,
+                ready = subscriber.mailbox.ready() => ready.map_err(|why| dropped(&self.session.peer_address, why))?,
                 () = self.inbox.ready() => self.push_invalidations(),
                 _ = views.changed(), if follows_slots => if let Some(view) = self.node.view() {
                     push_moves(subscriber, &view, &mut self.output);
@@ -76,13 +76,17 @@ impl Connection {
     }
 
     /// Completes if the subscriber falls so far behind that the connection must end.
-    pub(super) async fn overflow(&self) -> io::Error {
-        let Some(subscriber) = &self.session.subscriber else { return std::future::pending().await };
-        self.dropped(subscriber.mailbox.closed().await)
+    pub(super) fn overflow(&self) -> impl Future<Output = io::Error> + use<> {
+        let listener =
+            self.session.subscriber.as_ref().map(|it| (it.mailbox.clone(), self.session.peer_address.clone()));
+        async move {
+            let Some((mailbox, address)) = listener else { return std::future::pending().await };
+            dropped(&address, mailbox.closed().await)
+        }
     }
+}
 
-    fn dropped(&self, why: Closure) -> io::Error {
-        tracing::warn!(address = self.session.peer_address, "closing a connection: {why}");
-        io::Error::other(why)
-    }
+fn dropped(address: &str, why: Closure) -> io::Error {
+    tracing::warn!(address, "closing a connection: {why}");
+    io::Error::other(why)
 }

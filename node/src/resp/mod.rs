@@ -2,6 +2,7 @@
 
 mod connection;
 mod inline;
+mod io;
 mod listening;
 mod moderation;
 mod parser;
@@ -12,13 +13,12 @@ use std::sync::Arc;
 use tokio::net::TcpListener;
 
 pub(crate) use self::moderation::before_waiting;
+pub(crate) use self::parser::parse_all;
 use crate::command::Front;
-use crate::net;
+use crate::net::{self, Port};
 use crate::node::Node;
 
 pub(crate) async fn serve(node: Arc<Node>, listener: TcpListener, front: Front) {
-    loop {
-        let (stream, address) = net::accept(&listener).await;
-        tokio::spawn(connection::serve(node.clone(), stream, address, front));
-    }
+    net::serve(node, listener, Port::Redis, move |node, stream, seat| connection::serve(node, stream, seat, front))
+        .await;
 }

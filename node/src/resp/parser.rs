@@ -5,27 +5,33 @@
 
 use std::ops::Range;
 
+use ringcache_proto::size;
+
 use super::inline;
-use crate::command::{MAX_ARG_BYTES, MAX_ARGS, MAX_REQUEST_BYTES};
+use crate::cluster::Limits;
+use crate::command::MAX_ARGS;
 
 /// Commands parsed before any is run. Enough to overlap their cache misses, and few enough to stay in the cache.
 pub(super) const MAX_BATCH: usize = 64;
 const MAX_INLINE_BYTES: usize = 64 << 10;
+const MAX_LOGIN_BYTES: usize = 16 << 10;
 const MAX_LENGTH_DIGITS: usize = 18;
 
 /// The input is not RESP, or is over a limit. There is no telling where the next command starts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub(super) enum ProtocolError {
+pub(crate) enum ProtocolError {
     #[error("invalid multibulk length")]
     ArgumentCount,
     #[error("invalid multibulk length: a command has at most {MAX_ARGS} arguments")]
     TooManyArguments,
     #[error("invalid bulk length")]
     ArgumentLength,
-    #[error("invalid bulk length: a key or value is at most 64 MiB")]
-    ArgumentTooLong,
-    #[error("a request is at most 128 MiB")]
-    RequestTooLong,
+    #[error("invalid bulk length: a key or value is at most {} (max-value-size)", size::format(*.0 as u64))]
+    ArgumentTooLong(usize),
+    #[error("a request is at most {} (max-request-size)", size::format(*.0 as u64))]
+    RequestTooLong(usize),
+    #[error("unauthenticated bulk length: a request before AUTH is at most 16 KiB")]
+    Unauthenticated,
     #[error("expected '$', got '{}'", .0.escape_ascii())]
     ExpectedBulk(u8),
     #[error("a bulk string is longer than its declared length")]
@@ -54,15 +60,29 @@ pub(super) struct Parser {
 
 impl Parser {
     /// Forgets the last batch and parses the next. Commands before an error are still there to run.
-    pub(super) fn parse(&mut self, input: &mut [u8]) -> Result<(), ProtocolError> {
+    pub(super) fn parse(&mut self, input: &mut [u8], limits: Limits) -> Result<(), ProtocolError> {
+        self.parse_up_to(MAX_BATCH, input, limits)
+    }
+
+    #[inline]
+    fn parse_up_to(&mut self, count: usize, input: &mut [u8], limits: Limits) -> Result<(), ProtocolError> {
         self.forget_batch();
-        while self.ends.len() < MAX_BATCH && self.parse_command(input)? {
+        while self.ends.len() < count && self.parse_command(input, limits)? {
             if self.spans.len() > self.ends.last().copied().unwrap_or(0) {
                 self.ends.push(self.spans.len());
             }
             self.start = self.position;
         }
         Ok(())
+    }
+
+    /// The same for a client that has not logged in. It stops after one short command, which may be its login.
+    pub(super) fn parse_guardedly(&mut self, input: &mut [u8]) -> Result<(), ProtocolError> {
+        let limits = Limits { value_bytes: MAX_LOGIN_BYTES, request_bytes: MAX_LOGIN_BYTES, ..Limits::DEFAULT };
+        self.parse_up_to(1, input, limits).map_err(|error| match error {
+            ProtocolError::ArgumentTooLong(_) | ProtocolError::RequestTooLong(_) => ProtocolError::Unauthenticated,
+            other => other,
+        })
     }
 
     pub(super) fn len(&self) -> usize {
@@ -78,6 +98,11 @@ impl Parser {
     ) -> impl ExactSizeIterator<Item = &'a [u8]> + Clone {
         let first = index.checked_sub(1).map_or(0, |previous| self.ends[previous]);
         self.spans[first..self.ends[index]].iter().map(|span| &input[span.clone()])
+    }
+
+    /// The bytes of the finished commands.
+    pub(super) fn consumed(&self) -> usize {
+        self.start
     }
 
     /// Removes the finished commands from the input.
@@ -99,7 +124,11 @@ impl Parser {
 
     /// Returns whether a command, perhaps an empty one, is now complete.
     #[inline]
-    fn parse_command(&mut self, input: &mut [u8]) -> Result<bool, ProtocolError> {
+    fn parse_command(
+        &mut self,
+        input: &mut [u8],
+        Limits { value_bytes, request_bytes, .. }: Limits,
+    ) -> Result<bool, ProtocolError> {
         if self.missing == 0 {
             match input.get(self.position) {
                 None => return Ok(false),
@@ -125,8 +154,10 @@ impl Parser {
             };
             let end = match usize::try_from(len) {
                 Err(_) => return Err(ProtocolError::ArgumentLength),
-                Ok(len) if len > MAX_ARG_BYTES => return Err(ProtocolError::ArgumentTooLong),
-                Ok(len) if start + len - self.start > MAX_REQUEST_BYTES => return Err(ProtocolError::RequestTooLong),
+                Ok(len) if len > value_bytes => return Err(ProtocolError::ArgumentTooLong(value_bytes)),
+                Ok(len) if start + len - self.start > request_bytes => {
+                    return Err(ProtocolError::RequestTooLong(request_bytes));
+                }
                 Ok(len) => start + len,
             };
             match input.get(end..end + 2) {
@@ -173,29 +204,29 @@ fn length(input: &[u8], at: usize, invalid: ProtocolError) -> Result<Option<(i64
     }
 }
 
+type Commands = Vec<Vec<Vec<u8>>>;
+
+/// Feeds the bytes in pieces of the given sizes, as a connection does.
+pub(crate) fn parse_all(mut bytes: &[u8], mut piece: impl FnMut() -> usize) -> (Commands, Option<ProtocolError>) {
+    let (mut parser, mut input, mut commands) = (Parser::default(), Vec::new(), Commands::new());
+    loop {
+        let result = parser.parse(&mut input, Limits::DEFAULT);
+        commands.extend((0..parser.len()).map(|index| parser.command(index, &input).map(<[u8]>::to_vec).collect()));
+        if result.is_err() || parser.len() < MAX_BATCH && bytes.is_empty() {
+            return (commands, result.err());
+        }
+        if parser.len() < MAX_BATCH {
+            parser.compact(&mut input);
+            input.extend(bytes.split_off(..piece().min(bytes.len())).unwrap_or_default());
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use rand::prelude::*;
 
     use super::*;
-
-    type Commands = Vec<Vec<Vec<u8>>>;
-
-    /// Feeds the bytes in pieces of the given sizes, as a connection does.
-    fn parse(mut bytes: &[u8], mut piece: impl FnMut() -> usize) -> (Commands, Option<ProtocolError>) {
-        let (mut parser, mut input, mut commands) = (Parser::default(), Vec::new(), Commands::new());
-        loop {
-            let result = parser.parse(&mut input);
-            commands.extend((0..parser.len()).map(|index| parser.command(index, &input).map(<[u8]>::to_vec).collect()));
-            if result.is_err() || parser.len() < MAX_BATCH && bytes.is_empty() {
-                return (commands, result.err());
-            }
-            if parser.len() < MAX_BATCH {
-                parser.compact(&mut input);
-                input.extend(bytes.split_off(..piece().min(bytes.len())).unwrap());
-            }
-        }
-    }
 
     fn encode(commands: &Commands) -> Vec<u8> {
         let mut bytes = Vec::new();
@@ -220,7 +251,7 @@ mod tests {
         for round in 0..300 {
             let commands = random_commands(&mut rng, 200);
             let largest = [2, 40, 100_000][round % 3];
-            assert_eq!(parse(&encode(&commands), || rng.random_range(1..largest)), (commands, None));
+            assert_eq!(parse_all(&encode(&commands), || rng.random_range(1..largest)), (commands, None));
         }
     }
 
@@ -232,7 +263,7 @@ mod tests {
             for _ in 0..rng.random_range(1..4) {
                 *bytes.choose_mut(&mut rng).unwrap() = *b"*$\r\n-09\"' \\x\xff".choose(&mut rng).unwrap();
             }
-            assert_eq!(parse(&bytes, || 1), parse(&bytes, || usize::MAX));
+            assert_eq!(parse_all(&bytes, || 1), parse_all(&bytes, || usize::MAX));
         }
     }
 
@@ -243,20 +274,20 @@ mod tests {
             (b"*99999999999\r\n", ProtocolError::TooManyArguments),
             (b"*1\r\n$-1\r\n", ProtocolError::ArgumentLength),
             (b"*1\r\n$99999999999999999999999\r\n", ProtocolError::ArgumentLength),
-            (b"*1\r\n$67108865\r\n", ProtocolError::ArgumentTooLong),
+            (b"*1\r\n$67108865\r\n", ProtocolError::ArgumentTooLong(64 << 20)),
             (b"*1\r\n:1\r\n", ProtocolError::ExpectedBulk(b':')),
             (b"*1\r\n$1\r\nab\r\n", ProtocolError::Unterminated),
             (b"GET \"a\r\n", ProtocolError::UnbalancedQuotes),
             (&[b'a'; MAX_INLINE_BYTES], ProtocolError::InlineTooLong),
         ];
         for (bytes, error) in cases {
-            assert_eq!(parse(bytes, || usize::MAX), (vec![], Some(error)));
+            assert_eq!(parse_all(bytes, || usize::MAX), (vec![], Some(error)));
         }
     }
 
     #[test]
     fn inline_commands_take_quotes_and_empty_commands_are_skipped() {
-        let (commands, error) = parse(b"\r\n*0\r\n*-1\r\n  SET 'a \\'b' \"\\x41\\n\\\"\" \"\"\nPING\r\n", || 3);
+        let (commands, error) = parse_all(b"\r\n*0\r\n*-1\r\n  SET 'a \\'b' \"\\x41\\n\\\"\" \"\"\nPING\r\n", || 3);
         assert_eq!(error, None);
         assert_eq!(commands, [vec![&b"SET"[..], b"a 'b", b"A\n\"", b""], vec![b"PING"]]);
     }

@@ -37,11 +37,20 @@ impl Batch<'_> {
             {
                 Err(Obstacle::Refused(Error::FULL))
             }
+            Admission::Run { .. } if self.waits_for_disk && spec.flags.has(Flags::WRITE) => self.check_disk(),
             Admission::Run { .. } => Ok(()),
             Admission::Hold => Err(Obstacle::NotHere(Outcome::Hold)),
             Admission::Following { epoch } => self.admit_elsewhere(Some(epoch), slot, spec, options),
             Admission::Absent => self.admit_elsewhere(None, slot, spec, options),
         }
+    }
+
+    fn check_disk(&self) -> Result<(), Obstacle> {
+        let Some(node) = self.node.filter(|node| node.persistence.durability.refuses_writes()) else { return Ok(()) };
+        let (name, why) = (&node.config.name, node.persistence.failure().unwrap_or_default());
+        let message =
+            format!("MISCONF {name} refuses writes until its disk works again, as --fsync always asks: {why}");
+        Err(Obstacle::Refused(Error::rejected(message)))
     }
 
     fn admit_elsewhere(

@@ -8,6 +8,7 @@ use ringcache_store::{DATABASES, Key};
 use smallvec::{SmallVec, smallvec};
 
 use super::admission::Obstacle;
+use crate::access::{Caller, UserId};
 use crate::clock::{self, Millis};
 use crate::cluster::{Ack, Incarnation, Slots};
 use crate::command::{Call, Error, Flags, Handler, Reply, Result, Spec, Sweep, ValueReply, Visitor, scripts};
@@ -28,6 +29,7 @@ pub(crate) struct Options {
     /// `None` follows the cluster's setting.
     pub(crate) ack: Option<Ack>,
     pub(crate) origin: Origin,
+    pub(crate) user: UserId,
 }
 
 impl Options {
@@ -43,7 +45,7 @@ impl Options {
             Ok(v1::Ack::Sync) => Some(Ack::Sync),
             _ => return Err(Error::fixed("ERR unknown ack")),
         };
-        Ok(Self { db, routing, ack, origin: Origin(command.origin) })
+        Ok(Self { db, routing, ack, origin: Origin(command.origin), user: UserId(command.user) })
     }
 }
 
@@ -73,11 +75,13 @@ pub(crate) enum Outcome {
 /// a node that was paused could serve them on a lease that has run out.
 pub(crate) struct Batch<'a> {
     replicator: &'a Replicator,
-    node: Option<&'a Node>,
+    pub(super) node: Option<&'a Node>,
     pub(super) view: &'a View,
     pub(super) now: Millis,
     now_ms: u64,
     pub(super) has_quorum_lease: bool,
+    /// With `--fsync always`. Writes then wait for the followers too, or a failover could lose them.
+    pub(super) waits_for_disk: bool,
     /// The last shard used, kept locked in case the next command needs it too.
     held: Option<ShardGuard<'a>>,
     /// Added to by `sync` commands, for the caller to take.
@@ -87,13 +91,28 @@ pub(crate) struct Batch<'a> {
 impl<'a> Batch<'a> {
     #[inline]
     pub(crate) fn new(node: &'a Node, view: &'a View) -> Self {
-        Self { node: Some(node), ..Self::at(&node.replicator, view, clock::monotonic(), clock::unix_ms()) }
+        let waits_for_disk = node.persistence.durability.is_strict;
+        Self {
+            node: Some(node),
+            waits_for_disk,
+            ..Self::at(&node.replicator, view, clock::monotonic(), clock::unix_ms())
+        }
     }
 
     #[inline]
     pub(crate) fn at(replicator: &'a Replicator, view: &'a View, now: Millis, now_ms: u64) -> Self {
         let has_quorum_lease = replicator.has_quorum_lease(now);
-        Self { replicator, node: None, view, now, now_ms, has_quorum_lease, held: None, tickets: Vec::new() }
+        Self {
+            replicator,
+            node: None,
+            view,
+            now,
+            now_ms,
+            has_quorum_lease,
+            waits_for_disk: false,
+            held: None,
+            tickets: Vec::new(),
+        }
     }
 
     /// Hashes a keyed command's first key, and starts loading what is kept about its slot.
@@ -158,6 +177,7 @@ impl<'a> Batch<'a> {
             return Err(Obstacle::NotHere(Outcome::Hold));
         }
         let options = if spec.flags.has(Flags::SYNC) { Options { ack: Some(Ack::Sync), ..options } } else { options };
+        spec.check_keys(args, self.view.map.settings.limits).map_err(Obstacle::Refused)?;
         if spec.keys.is_single() {
             return self.run_with_room(command, &[slot], args, options, reply);
         }
@@ -218,16 +238,20 @@ impl<'a> Batch<'a> {
     ) -> Result<usize, Obstacle> {
         let Handler::Keyed(handler, _) = spec.handler else { unreachable!("only keyed commands are prepared") };
         let Self { view, node, now, now_ms, .. } = *self;
-        let (keyspace, is_sync) = (self.keyspace(), self.is_sync(options));
+        let (keyspace, writes) = (self.keyspace(), spec.flags.has(Flags::WRITE));
+        let is_sync = self.is_sync(options) || writes && self.waits_for_disk;
         let has_every_slot = spec.flags.has(Flags::ROAMS) && view.is_alone && options.routing == Routing::Forward;
         let first_key = Key { bytes: spec.keys.first_of(args), slot, db: options.db, hash };
+        // The front has checked the keys that the command names.
+        let caller = &self.caller(if spec.flags.has(Flags::ROAMS) { options.user } else { UserId::default() });
         let mut run = |shards: &mut [ShardGuard<'a>]| {
             shards[0].count_command();
             for shard in shards.iter_mut() {
                 shard.begin_command(spec.event, now_ms);
                 shard.sink.observers.origin = options.origin;
             }
-            let mut call = Call { args, now_ms, first_key, shards, has_every_slot, wanted_bytes, keyspace, view, node };
+            let mut call =
+                Call { args, now_ms, first_key, shards, has_every_slot, wanted_bytes, keyspace, view, node, caller };
             call.sample_keys(spec);
             let allowed =
                 if spec.flags.has(Flags::GROWS) { call.check_pins(spec, || stored_bytes(args)) } else { Ok(()) };
@@ -251,7 +275,7 @@ impl<'a> Batch<'a> {
                 return Err(Obstacle::NotHere(Outcome::Elsewhere(view.map.slots.get(slot).primary)));
             }
             let wanted_bytes = run(std::slice::from_mut(shard));
-            let ticket = if is_sync { shard.sink.ticket(slot) } else { None };
+            let ticket = if is_sync { shard.sink.ticket(slot, writes) } else { None };
             self.tickets.extend(ticket);
             return Ok(wanted_bytes);
         }
@@ -260,12 +284,16 @@ impl<'a> Batch<'a> {
         let position =
             |shards: &[ShardGuard<'_>], slot| shards.partition_point(|it| it.index() < keyspace.shard_of(slot));
         for &slot in slots {
-            let admission = shards[position(&shards, slot)].sink.admit(slot, spec.flags.has(Flags::WRITE), now);
+            let admission = shards[position(&shards, slot)].sink.admit(slot, writes, now);
             self.admit(admission, slot, spec, options)?;
         }
         let wanted_bytes = run(&mut shards);
-        let tickets = slots.iter().filter(|_| is_sync).map(|&slot| shards[position(&shards, slot)].sink.ticket(slot));
+        let tickets =
+            slots.iter().filter(|_| is_sync).map(|&slot| shards[position(&shards, slot)].sink.ticket(slot, writes));
         self.tickets.extend(tickets.flatten());
+        // It may have written keys of any shard, and a shard's first slot stands for its log.
+        let roamed = shards.iter().filter(|_| has_every_slot && is_sync);
+        self.tickets.extend(roamed.filter_map(|shard| shard.sink.ticket(shard.index() as u16, writes)));
         Ok(wanted_bytes)
     }
 
@@ -278,9 +306,10 @@ impl<'a> Batch<'a> {
         options: Options,
     ) -> Result<v1::Value, Outcome> {
         let Handler::Sweep(handler, _) = spec.handler else { unreachable!("the caller has looked") };
-        let (now_ms, view, is_sync) = (self.now_ms, self.view, self.is_sync(options));
+        let (now_ms, view, writes) = (self.now_ms, self.view, spec.flags.has(Flags::WRITE));
+        let is_sync = self.is_sync(options) || writes && self.waits_for_disk;
         let options = Options { routing: Routing::Direct, ..options };
-        let mut obstacle: Option<Obstacle> = None;
+        let (caller, mut obstacle): (&Caller, Option<Obstacle>) = (&self.caller(options.user), None);
         let mut enter = |slot: u16, visit: &mut Visitor<'_>| {
             let admission = self.admission(slot, spec);
             if let Err(why) = self.admit(admission, slot, spec, options) {
@@ -290,18 +319,25 @@ impl<'a> Batch<'a> {
             let shard = self.shard(slot);
             shard.sink.observers.origin = options.origin;
             let flow = visit(shard);
-            let ticket = if is_sync { shard.sink.ticket(slot) } else { None };
+            let ticket = if is_sync { shard.sink.ticket(slot, writes) } else { None };
             self.tickets.extend(ticket);
             flow
         };
         let mut reply = ValueReply::default();
-        let result =
-            handler(&mut Sweep { args, now_ms, db: options.db, slots, map: &view.map, enter: &mut enter }, &mut reply);
+        let result = handler(
+            &mut Sweep { args, now_ms, db: options.db, slots, map: &view.map, caller, enter: &mut enter },
+            &mut reply,
+        );
         match (obstacle, result) {
             (Some(Obstacle::NotHere(outcome)), _) => Err(outcome),
             (Some(Obstacle::Refused(error)), _) | (None, Err(error)) => Ok(error.into()),
             (None, Ok(())) => Ok(reply.take()),
         }
+    }
+
+    #[inline]
+    fn caller(&self, user: UserId) -> Caller {
+        self.node.filter(|_| user != UserId::default()).map_or(Caller::Trusted, |node| node.access.caller(user))
     }
 
     #[inline]

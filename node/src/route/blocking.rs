@@ -120,7 +120,7 @@ async fn await_at(node: &Node, view: &View, peer: Incarnation, want: &Want<'_>) 
     let args = vec![AWAIT.into(), want.key.clone(), number(want.cue.number()), number(want.since_us)];
     let command = Command { args, database: want.db.into(), ..Default::default() };
     let mut client = CacheClient::new(node.forwarder.channel_to(peer, &view.map).await?);
-    client.execute(command).await.ok()?.get_ref().as_integer()
+    client.execute(command).await.inspect_err(|_| node.forwarder.forget_channel(peer)).ok()?.get_ref().as_integer()
 }
 
 /// Waits for the cue. Returns false if this node does not lead its slot, or stops leading it.

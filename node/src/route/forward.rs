@@ -6,9 +6,8 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
-use ringcache_client::internal::{Link, Pending, dial};
+use ringcache_client::internal::{Channel, Dialer, Link, Pending};
 use ringcache_proto::v1::{Command, Routing, Value};
-use tonic::transport::Channel;
 
 use super::RECHECK;
 use crate::cluster::{ClusterMap, Incarnation};
@@ -16,6 +15,7 @@ use crate::node::Node;
 use crate::tracking::Relay;
 
 pub(crate) struct Forwarder {
+    dialer: Dialer,
     relay: Arc<Relay>,
     links: Mutex<HashMap<Incarnation, Arc<Link>>>,
     /// For calls that last, and have to be cancelled one by one.
@@ -23,13 +23,14 @@ pub(crate) struct Forwarder {
 }
 
 impl Forwarder {
-    pub(crate) fn new(node: Weak<Node>) -> Self {
-        Self { relay: Arc::new(Relay(node)), links: Mutex::default(), channels: Mutex::default() }
+    pub(crate) fn new(node: Weak<Node>, dialer: Dialer) -> Self {
+        Self { dialer, relay: Arc::new(Relay(node)), links: Mutex::default(), channels: Mutex::default() }
     }
 
     pub(super) fn link_to(&self, member: Incarnation, map: &ClusterMap) -> Arc<Link> {
-        let connect =
-            || Arc::new(Link::with_listener(&map.member(member).profile.addresses.grpc(), self.relay.clone()));
+        let connect = || {
+            Arc::new(Link::new(&map.member(member).profile.addresses.grpc(), self.dialer.clone(), self.relay.clone()))
+        };
         self.links.lock().entry(member).or_insert_with(connect).clone()
     }
 
@@ -37,8 +38,13 @@ impl Forwarder {
         if let Some(channel) = self.channels.lock().get(&member) {
             return Some(channel.clone());
         }
-        let channel = dial(&map.member(member).profile.addresses.grpc()).await.ok()?;
+        let channel = self.dialer.dial(&map.member(member).profile.addresses.grpc()).await.ok()?;
         Some(self.channels.lock().entry(member).or_insert(channel).clone())
+    }
+
+    /// A channel would go on dialling with the certificates that it began with.
+    pub(super) fn forget_channel(&self, member: Incarnation) {
+        self.channels.lock().remove(&member);
     }
 
     /// Forgets the links to members that are not up. Each closes when its last request has finished with it.

@@ -15,7 +15,6 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use prost::Message;
 use ringcache_proto::SLOT_COUNT;
 use ringcache_proto::v1::{Command, Value};
 use smallvec::SmallVec;
@@ -27,10 +26,9 @@ pub(crate) use self::exec::exec;
 pub(crate) use self::forward::{Forwarder, broadcast};
 use self::scatter::Scatter;
 use crate::clock;
-use crate::cluster::{Settings, Slots};
+use crate::cluster::{Limits, Settings, Slots};
 use crate::command::{
-    self, Context, Error, Flags, Front, Handler, MAX_ARG_BYTES, MAX_ARGS, MAX_REQUEST_BYTES, Result, Session, Spec,
-    ValueReply, scripts,
+    self, Context, Error, Flags, Front, Handler, MAX_ARGS, Result, Session, Spec, ValueReply, scripts,
 };
 use crate::node::Node;
 use crate::replication::{Progress, Ticket};
@@ -40,6 +38,7 @@ const RECHECK: Duration = Duration::from_millis(20);
 
 /// A sweep's arguments are repeated for each of hundreds of pieces.
 const MAX_SWEEP_BYTES: usize = 8 << 10;
+const BLOCK_LEEWAY_BYTES: usize = 8 << 20;
 
 pub(crate) type Words<'a> = SmallVec<[&'a [u8]; 8]>;
 
@@ -50,21 +49,16 @@ pub(crate) fn borrow(args: &[Bytes]) -> Words<'_> {
 
 /// Checks a command that came as a message. The RESP parser enforces the same limits as it reads.
 #[inline]
-pub(crate) fn check(command: &Command) -> Result<(&'static Spec, Options)> {
+pub(crate) fn check(command: &Command, limits: Limits) -> Result<(&'static Spec, Options)> {
     if command.args.len() > MAX_ARGS {
         return Err(Error::rejected(format!("ERR the command is over the limit of {MAX_ARGS} arguments")));
     }
-    if command.args.iter().any(|arg| arg.len() > MAX_ARG_BYTES) {
-        return Err(Error::fixed("ERR a key or value is over the limit of 64 MiB"));
-    }
     let spec = command::resolve(&command.args)?;
-    let bytes = || command.args.iter().map(|arg| arg.len() + size_of::<Bytes>()).sum::<usize>();
-    if matches!(spec.handler, Handler::Sweep(..)) && bytes() > MAX_SWEEP_BYTES {
+    // A block is put together here, of commands that have been checked.
+    let leeway = if spec.flags.has(Flags::NESTS) && spec.flags.has(Flags::INTERNAL) { BLOCK_LEEWAY_BYTES } else { 0 };
+    let bytes = command::check_sizes(&command.args, Limits { request_bytes: limits.request_bytes + leeway, ..limits })?;
+    if matches!(spec.handler, Handler::Sweep(..)) && bytes + command.args.len() * size_of::<Bytes>() > MAX_SWEEP_BYTES {
         return Err(Error::fixed("ERR the arguments of a command on the whole keyspace are over the limit of 8 KiB"));
-    }
-    // A block is put together here, and the primary would break the stream that brought a larger one.
-    if spec.flags.has(Flags::NESTS) && command.encoded_len() > MAX_REQUEST_BYTES + (8 << 20) {
-        return Err(Error::fixed("ERR the request is over the limit of 128 MiB"));
     }
     Ok((spec, Options::of(command)?))
 }
@@ -76,9 +70,9 @@ pub(crate) fn check(command: &Command) -> Result<(&'static Spec, Options)> {
 pub(crate) async fn run_all(node: &Arc<Node>, commands: Vec<Command>, mut done: impl FnMut(usize, Value) + Send) {
     let mut scatter = Scatter::new(node);
     for (index, mut command) in commands.into_iter().enumerate() {
-        let mut checked = check(&command);
+        let mut checked = check(&command, node.limits());
         if checked.as_ref().is_ok_and(|(spec, _)| spec.flags.has(Flags::BY_SHA)) {
-            checked = scripts::inline(node, &mut command.args).await.and_then(|()| check(&command));
+            checked = scripts::inline(node, &mut command.args).await.and_then(|()| check(&command, node.limits()));
         }
         match checked {
             Err(error) => done(index, error.into()),
@@ -95,7 +89,7 @@ pub(crate) async fn run_all(node: &Arc<Node>, commands: Vec<Command>, mut done: 
                 (Handler::Sweep(..), Some(_)) => done(index, Error::fixed("ERR invalid range of slots").into()),
                 _ => {
                     scatter.run(&mut done).await;
-                    let mut session = Session::new(Front::Grpc, options.routing);
+                    let mut session = Session::new(Front::Grpc, options.routing, node.access.caller(options.user));
                     session.db = options.db;
                     done(index, run_keyless(node, &mut session, spec, command).await);
                 }
@@ -140,7 +134,7 @@ pub(crate) async fn run_keyless(
 
 /// Runs a sweeping command over these slots: all of them if it forwards, else those that this node leads.
 pub(crate) async fn sweep(node: &Arc<Node>, command: Command, slots: Vec<Slots>) -> Value {
-    let (spec, options) = match check(&command) {
+    let (spec, options) = match check(&command, node.limits()) {
         Ok(checked) => checked,
         Err(error) => return error.into(),
     };

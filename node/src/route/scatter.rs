@@ -331,6 +331,7 @@ impl Job {
             ack: self.ack,
             track: self.track,
             origin: self.options.origin.0,
+            user: self.options.user.0,
             slots: matches!(self.spec.handler, Handler::Sweep(..)).then_some(range),
             ..Default::default()
         }

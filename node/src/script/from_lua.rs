@@ -9,9 +9,6 @@ use super::failure::{error_reply, no_memory, refusal};
 use super::frame::{Frame, as_number, truncate};
 use crate::command::Protocol;
 
-/// A forwarded reply must pass protobuf decoders, which allow 100 levels and need two for each of these.
-const MAX_DEPTH: usize = 32;
-
 /// The fields that make a table something other than an array, in order of precedence.
 const TAGS: [(&str, Tag); 7] = [
     ("err", Tag::Error),
@@ -71,7 +68,7 @@ impl Conversion<'_> {
                 return Ok(value);
             }
         }
-        check_depth(depth)?;
+        self.check_depth(depth)?;
         table.sequence_values().map(|item| self.value(&item?, depth)).collect()
     }
 
@@ -97,7 +94,7 @@ impl Conversion<'_> {
     }
 
     fn entries(&mut self, table: &Table, with_values: bool, depth: usize) -> Result<Values> {
-        check_depth(depth)?;
+        self.check_depth(depth)?;
         self.frame.spend_on_traversal()?;
         let mut items = Vec::new();
         table.for_each(|key: Value, value: Value| {
@@ -116,14 +113,13 @@ impl Conversion<'_> {
         Ok(bytes.to_vec())
     }
 
+    fn check_depth(&self, depth: usize) -> Result<()> {
+        let limit = self.frame.meter.limits().nesting;
+        let too_deep = || refusal(format!("ERR Script returned tables nested more than {limit} deep (max-nesting)"));
+        if depth > limit { Err(too_deep()) } else { Ok(()) }
+    }
+
     fn line(&mut self, string: &LuaString) -> Result<String> {
         Ok(String::from_utf8_lossy(&self.bytes(string)?).replace(['\r', '\n'], " "))
     }
-}
-
-fn check_depth(depth: usize) -> Result<()> {
-    if depth > MAX_DEPTH {
-        return Err(refusal(format!("ERR Script returned tables nested more than {MAX_DEPTH} deep")));
-    }
-    Ok(())
 }

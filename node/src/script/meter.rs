@@ -23,11 +23,17 @@ pub(super) const SLOT_BYTES: usize = 16;
 pub(crate) struct Limits {
     pub(super) time: Duration,
     pub(super) memory_bytes: usize,
+    /// Of the result.
+    pub(crate) nesting: usize,
 }
 
 impl Limits {
     pub(crate) fn new(time: Duration, max_memory: usize, threads: usize) -> Self {
-        Self { time, memory_bytes: (max_memory / 4 / threads).clamp(4 << 20, 128 << 20) }
+        Self {
+            time,
+            memory_bytes: (max_memory / 4 / threads).clamp(4 << 20, 128 << 20),
+            nesting: crate::cluster::Limits::DEFAULT.nesting,
+        }
     }
 }
 
@@ -40,6 +46,10 @@ pub(super) struct Meter {
 }
 
 impl Meter {
+    pub(super) fn limits(&self) -> Limits {
+        self.limits.get()
+    }
+
     pub(super) fn new() -> Rc<Self> {
         Rc::new(Self {
             limits: Cell::default(),

@@ -23,7 +23,11 @@ impl Host for Echo {
 
 fn run_within(time: Duration, memory_bytes: usize, code: &str, host: &mut Echo) -> Result<Value> {
     let script = &Script::new(code.as_bytes())?;
-    run(&Invocation { script, keys: &[], args: &[], is_read_only: false }, Limits { time, memory_bytes }, host)
+    run(
+        &Invocation { script, keys: &[], args: &[], is_read_only: false },
+        Limits { time, memory_bytes, nesting: 32 },
+        host,
+    )
 }
 
 fn eval(code: &str) -> Result<Value> {

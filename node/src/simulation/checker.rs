@@ -144,7 +144,13 @@ impl Checker {
             if batch.run(
                 prepared,
                 &args,
-                Options { db: 0, routing: Routing::Direct, ack: Some(ack), origin: Default::default() },
+                Options {
+                    db: 0,
+                    routing: Routing::Direct,
+                    ack: Some(ack),
+                    origin: Default::default(),
+                    user: Default::default(),
+                },
                 &mut reply,
             ) != Outcome::Done
             {

@@ -107,7 +107,7 @@ impl Network {
                 let Some(receiving) = machines[to].process.as_ref().and_then(|peer| peer.links.get(&sending.me)) else {
                     continue;
                 };
-                process.replicator.on_connect(sending);
+                process.replicator.on_connect(sending, Vec::new());
                 let (sending, receiving, frames, acks) =
                     (sending.clone(), receiving.clone(), VecDeque::new(), VecDeque::new());
                 self.connections.insert(

@@ -24,6 +24,11 @@ impl<S: ChangeSink> Shard<S> {
         freed | self.compact() | self.sweep() | self.switch_policy()
     }
 
+    /// Whether some keys have yet to be looked at since their slot changed hands.
+    pub fn is_sweeping(&self) -> bool {
+        !self.unswept.is_empty()
+    }
+
     fn expire_page(&mut self, now_ms: u64) -> bool {
         let Some(expiring) = self.entries.take_due_page(now_ms) else { return false };
         let mut collections: Vec<(u16, u8, Vec<u8>)> = Vec::new();
@@ -91,6 +96,7 @@ impl<S: ChangeSink> Shard<S> {
     }
 
     /// Brings the tracking of a few entries in line with whether their slot is led, and whether they may be evicted.
+    /// Drops those that expired while it was not.
     pub(super) fn sweep(&mut self) -> bool {
         let Some((slot, (first_db, from))) = self.unswept.pop_first() else { return false };
         let Some(db) = (first_db..DATABASES).find(|&db| self.count(slot, db).keys > 0) else { return true };
@@ -98,7 +104,9 @@ impl<S: ChangeSink> Shard<S> {
         let mut found: Vec<(u32, Handle)> = Vec::new();
         let next = table.scan(if db == first_db { from } else { 0 }, |handle| self.entries.hash(handle.0), &mut found);
         for (_, handle) in found {
-            if self.leads(slot) {
+            if self.leads(slot) && self.entries.deadline_ms(handle.0).is_some_and(|ms| ms <= self.now_ms) {
+                self.drop_entry(handle, Cause::Expired);
+            } else if self.leads(slot) {
                 self.tracker.track(&mut self.entries, handle.0);
             } else {
                 self.tracker.untrack(&mut self.entries, handle.0);

@@ -6,9 +6,7 @@ use mlua::{BorrowedBytes, Result, Value};
 use smallvec::SmallVec;
 
 use super::RunState;
-use crate::command::{
-    self, DoubleText, MAX_ARG_BYTES, MAX_REQUEST_BYTES, Protocol, REDIS_VERSION, excerpt, is_command,
-};
+use crate::command::{self, DoubleText, Protocol, REDIS_VERSION, excerpt, is_command};
 use crate::script::failure::{error_table, refusal, text};
 use crate::script::frame::{Frame, Library, as_number};
 use crate::script::to_lua::LuaReply;
@@ -52,8 +50,8 @@ impl Caller<'_> {
             return Ok(Err(command::Error::fixed("ERR Lua redis lib command arguments must be strings or integers")));
         };
         let args: SmallVec<[&[u8]; 8]> = words.iter().map(Word::as_bytes).collect();
-        if let Err(error) = check_size(&args) {
-            return Ok(Err(error));
+        if args.is_empty() {
+            return Ok(Err(command::Error::fixed(NO_COMMAND)));
         }
         frame.meter.check(frame.lua)?;
         let mut reply = LuaReply::new(frame, self.state.protocol.get());
@@ -84,19 +82,6 @@ impl Word {
             Self::Number(text) => text.as_str().as_bytes(),
         }
     }
-}
-
-fn check_size(args: &[&[u8]]) -> command::Result {
-    let lengths = || args.iter().map(|arg| arg.len());
-    if lengths().max().ok_or(command::Error::fixed(NO_COMMAND))? > MAX_ARG_BYTES
-        || lengths().sum::<usize>() > MAX_REQUEST_BYTES
-    {
-        let (arg, request) = (MAX_ARG_BYTES >> 20, MAX_REQUEST_BYTES >> 20);
-        return Err(command::Error::rejected(format!(
-            "ERR the command is over the limit of {request} MiB, or of {arg} MiB for one argument"
-        )));
-    }
-    Ok(())
 }
 
 pub(super) fn fill(library: &Library<'_>, state: &Rc<RunState>) -> Result<()> {

@@ -1,0 +1,190 @@
+//! The open connections, and the memory that their large requests and replies hold.
+//!
+//! With half of that limit in use, only the connection that holds most may take in more, so large requests take turns.
+//! A reply exists before its size is known, so past the whole limit the connections that hold most are closed.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::time::Duration;
+
+use hashbrown::HashMap;
+use parking_lot::Mutex;
+use ringcache_proto::size;
+use tokio_util::sync::CancellationToken;
+
+use crate::access::{Access, Caller, User};
+use crate::clock::{self, Millis};
+
+/// A request never waits for its turn before it holds this much.
+const SMALL_BYTES: usize = 512 << 10;
+const TURN_INTERVAL: Duration = Duration::from_millis(10);
+/// A connection that keeps others waiting is closed once it has done nothing for this long.
+const STALL_MS: Millis = 5000;
+
+pub(crate) struct Clients {
+    max_bytes: usize,
+    held_bytes: AtomicUsize,
+    next_id: AtomicU64,
+    open: Mutex<HashMap<u64, Arc<Client>>>,
+}
+
+pub(crate) struct Client {
+    id: u64,
+    pub(crate) address: SocketAddr,
+    /// It is over the limit of connections, and has been let in only to be told so.
+    pub(crate) is_excess: bool,
+    pub(crate) has_certificate: AtomicBool,
+    /// Cancelled to close the connection, and once it has closed.
+    pub(crate) hangup: CancellationToken,
+    /// Who has logged in on it. With gRPC, each call may name another.
+    users: Mutex<Vec<Arc<User>>>,
+    /// It has logged in, or has used what needs no login.
+    pub(super) is_known: AtomicBool,
+    held_bytes: AtomicUsize,
+    active_at: AtomicU64,
+    clients: Arc<Clients>,
+}
+
+/// Some of a connection's memory, until it is dropped.
+pub(crate) struct Hold {
+    client: Arc<Client>,
+    bytes: usize,
+}
+
+impl Clients {
+    pub(crate) fn new(max_bytes: usize) -> Arc<Self> {
+        Arc::new(Self { max_bytes, held_bytes: 0.into(), next_id: 0.into(), open: Mutex::default() })
+    }
+
+    pub(super) fn open(self: &Arc<Self>, address: SocketAddr, is_excess: bool) -> Arc<Client> {
+        let client = Arc::new(Client {
+            id: self.next_id.fetch_add(1, Relaxed),
+            address,
+            is_excess,
+            has_certificate: false.into(),
+            hangup: CancellationToken::new(),
+            users: Mutex::default(),
+            is_known: false.into(),
+            held_bytes: 0.into(),
+            active_at: 0.into(),
+            clients: self.clone(),
+        });
+        self.open.lock().insert(client.id, client.clone());
+        client
+    }
+
+    pub(crate) fn held_bytes(&self) -> usize {
+        self.held_bytes.load(Relaxed)
+    }
+
+    pub(crate) fn hang_up_on(&self, is_unwanted: impl Fn(&User) -> bool) {
+        let open: Vec<Arc<Client>> = self.open.lock().values().cloned().collect();
+        for client in open.iter().filter(|client| client.users.lock().iter().any(|user| is_unwanted(user))) {
+            client.hang_up("its user's rights have changed");
+        }
+    }
+
+    /// The one that holds most, and what all hold, of those that are not closing.
+    fn largest(&self) -> Option<(Arc<Client>, usize)> {
+        let open = self.open.lock();
+        let holders =
+            open.values().filter(|client| client.held_bytes.load(Relaxed) > 0 && !client.hangup.is_cancelled());
+        let largest = holders.clone().max_by_key(|client| (client.held_bytes.load(Relaxed), client.id))?;
+        Some((largest.clone(), holders.map(|client| client.held_bytes.load(Relaxed)).sum()))
+    }
+
+    fn evict(&self, client: &Client) {
+        let [held, max] = [client.held_bytes.load(Relaxed), self.max_bytes].map(|bytes| size::format(bytes as u64));
+        client
+            .hang_up(&format!("its requests and unread replies hold {held}, and --max-client-memory is {max} for all"));
+    }
+}
+
+impl Client {
+    /// From now on a change to the caller's rights closes the connection, as does one that has just been made.
+    pub(crate) fn note_login(&self, caller: &Caller, access: &Access) {
+        self.is_known.store(true, Relaxed);
+        if let (Caller::User(user), mut users) = (caller, self.users.lock())
+            && !users.iter().any(|other| other.has_rights_of(user))
+        {
+            users.push(user.clone());
+            if !access.is_current(user) {
+                self.hang_up("its user's rights have changed");
+            }
+        }
+    }
+
+    pub(crate) fn hold(self: &Arc<Self>) -> Hold {
+        Hold { client: self.clone(), bytes: 0 }
+    }
+
+    fn hang_up(&self, why: &str) {
+        tracing::warn!(address = %self.address, "closing a connection: {why}");
+        self.hangup.cancel();
+    }
+
+    pub(super) fn close(&self) {
+        self.hangup.cancel();
+        self.clients.open.lock().remove(&self.id);
+    }
+}
+
+impl Hold {
+    #[inline]
+    pub(crate) fn set(&mut self, bytes: usize) {
+        if bytes != self.bytes {
+            self.change(bytes);
+        }
+    }
+
+    #[cold]
+    fn change(&mut self, bytes: usize) {
+        let (client, before) = (&self.client, std::mem::replace(&mut self.bytes, bytes));
+        let (clients, growth) = (&client.clients, bytes.wrapping_sub(before));
+        client.held_bytes.fetch_add(growth, Relaxed);
+        client.active_at.store(clock::monotonic(), Relaxed);
+        let total = clients.held_bytes.fetch_add(growth, Relaxed).wrapping_add(growth);
+        while bytes > before
+            && total > clients.max_bytes
+            && let Some((largest, _)) = clients.largest().filter(|&(_, held)| held > clients.max_bytes)
+        {
+            clients.evict(&largest);
+        }
+    }
+
+    pub(crate) fn note_progress(&self) {
+        self.client.active_at.store(clock::monotonic(), Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn may_grow(&self) -> bool {
+        self.bytes < SMALL_BYTES || self.client.clients.held_bytes() <= self.client.clients.max_bytes / 2
+    }
+
+    /// As [`may_grow`](Self::may_grow), or else whether it is this connection's turn.
+    pub(crate) fn has_turn(&self) -> bool {
+        self.may_grow() || self.client.clients.largest().is_none_or(|(largest, _)| largest.id == self.client.id)
+    }
+
+    /// Waits until the connection may take in more.
+    pub(crate) async fn await_turn(&self) {
+        let clients = &self.client.clients;
+        while !self.may_grow()
+            && let Some((largest, _)) = clients.largest().filter(|(largest, _)| largest.id != self.client.id)
+        {
+            if clock::monotonic() > largest.active_at.load(Relaxed) + STALL_MS {
+                clients.evict(&largest);
+            }
+            tokio::time::sleep(TURN_INTERVAL).await;
+            self.note_progress();
+        }
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.set(0);
+    }
+}

@@ -1,0 +1,71 @@
+//! One key's value with its deadlines, retention and tags, as bytes that any cluster can read. A stored format.
+//!
+//! ```text
+//! export = version:u8 (length:u32 change)*      each of database 0, with an empty key
+//! ```
+
+use std::ops::ControlFlow;
+
+use bytes::Buf;
+
+use crate::codec::counted;
+use crate::{Change, ChangeSink, Key, Malformed, Shard};
+
+const VERSION: u8 = 1;
+
+pub struct Export(Vec<u8>);
+
+impl Default for Export {
+    fn default() -> Self {
+        Self(vec![VERSION])
+    }
+}
+
+impl Export {
+    pub fn push(&mut self, change: Change<'_>) {
+        let start = self.0.len();
+        self.0.extend([0; 4]);
+        change.about(0, &[]).encode(&mut self.0, &mut None);
+        let length = (self.0.len() - start - 4) as u32;
+        self.0[start..start + 4].copy_from_slice(&length.to_le_bytes());
+    }
+
+    pub fn into_bytes(self) -> Vec<u8> {
+        self.0
+    }
+
+    /// Each is well formed, but they may make no sense together. Nothing may be read past an error.
+    pub fn changes(bytes: &[u8]) -> Result<impl Iterator<Item = Result<Change<'_>, Malformed>> + Clone, Malformed> {
+        let mut rest = bytes.strip_prefix(&[VERSION]).ok_or(Malformed("its version is unknown"))?;
+        Ok(std::iter::from_fn(move || {
+            let body = (!rest.is_empty()).then(|| counted(&mut rest))?;
+            Some(body.and_then(|mut body| Change::decode(body.try_get_u8()?, body, &mut &[][..])))
+        }))
+    }
+}
+
+impl<'a> Change<'a> {
+    /// The same change to another key, if it is one of those that make a value.
+    pub fn about(mut self, to_db: u8, to: &'a [u8]) -> Self {
+        if let Self::Put { db, key, .. }
+        | Self::PutElement { db, key, .. }
+        | Self::Deadline { db, key, .. }
+        | Self::Retain { db, key, .. }
+        | Self::Tag { db, key, .. } = &mut self
+        {
+            (*db, *key) = (to_db, to);
+        }
+        self
+    }
+}
+
+impl<S: ChangeSink> Shard<S> {
+    pub fn export(&self, key: &Key<'_>) -> Option<Export> {
+        let mut export = Export::default();
+        self.replay((key.slot, key.db), self.peek(key)?, 0, |change| {
+            export.push(change);
+            ControlFlow::Continue(())
+        });
+        Some(export)
+    }
+}
