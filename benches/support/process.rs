@@ -9,23 +9,34 @@ use tempfile::TempDir;
 
 use super::Result;
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const PATIENCE: Duration = Duration::from_secs(120);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 const LOG: &str = "output.log";
 
 /// Runs in a directory of its own. Dropping it kills the process and removes the directory.
 pub(crate) struct Process {
     child: Child,
+    command: Command,
     directory: TempDir,
 }
 
 impl Process {
     pub(crate) fn spawn(command: &mut Command) -> Result<Self> {
         let directory = TempDir::new()?;
+        let mut own = Command::new(command.get_program());
+        own.args(command.get_args()).envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
         let log = File::create(directory.path().join(LOG))?;
-        command.current_dir(&directory).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
-        let child = command.spawn().map_err(|error| format!("cannot run {command:?}: {error}"))?;
-        Ok(Self { child, directory })
+        own.current_dir(&directory).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+        let child = own.spawn().map_err(|error| format!("cannot run {command:?}: {error}"))?;
+        Ok(Self { child, command: own, directory })
+    }
+
+    /// Kills it, and runs it again in the same directory. Returns when it began.
+    pub(crate) fn restart(&mut self) -> Result<Instant> {
+        self.child.kill().and_then(|()| self.child.wait())?;
+        let start = Instant::now();
+        self.child = self.command.spawn()?;
+        Ok(start)
     }
 
     /// Fails, with the process's output, if it exits or takes too long.
@@ -61,7 +72,15 @@ impl Process {
     }
 
     pub(crate) fn resident_bytes(&self) -> Result<u64> {
-        let kibibytes: u64 = status_field(&self.child.id().to_string(), "VmRSS")?.trim_end_matches(" kB").parse()?;
+        self.status_bytes("VmRSS")
+    }
+
+    pub(crate) fn peak_resident_bytes(&self) -> Result<u64> {
+        self.status_bytes("VmHWM")
+    }
+
+    fn status_bytes(&self, name: &str) -> Result<u64> {
+        let kibibytes: u64 = status_field(&self.child.id().to_string(), name)?.trim_end_matches(" kB").parse()?;
         Ok(kibibytes << 10)
     }
 }

@@ -20,6 +20,8 @@ pub(crate) struct Server {
     pub(crate) cluster_port: u16,
     /// What the server's own tools connect to, as `HOST:PORT`.
     pub(crate) address: String,
+    /// `None` for a Redis.
+    http_port: Option<u16>,
 }
 
 impl Server {
@@ -31,9 +33,9 @@ impl Server {
         for (name, port) in [("peer", peer), ("http", http), ("redis", redis_port), ("redis-cluster", cluster_port)] {
             command.arg(format!("--{name}-port={port}"));
         }
-        let process = Process::spawn(command)?;
-        process.wait_until("ringcache is ready", || is_ready(http).unwrap_or(false))?;
-        Ok(Self { process, redis_port, cluster_port, address })
+        let server =
+            Self { process: Process::spawn(command)?, redis_port, cluster_port, address, http_port: Some(http) };
+        server.await_ready().map(|()| server)
     }
 
     /// Adds a port to a command that runs `redis-server`, turns persistence off, and waits until it answers.
@@ -41,8 +43,16 @@ impl Server {
         let [redis_port] = free_ports()?;
         command.args(["--bind", HOST, "--port", &redis_port.to_string(), "--save", "", "--appendonly", "no"]);
         let process = Process::spawn(command)?;
-        process.wait_until("Redis answers", || redis_cli(redis_port, &["PING"]).is_ok_and(|reply| reply == "PONG"))?;
-        Ok(Self { process, redis_port, cluster_port: redis_port, address: format!("{HOST}:{redis_port}") })
+        let address = format!("{HOST}:{redis_port}");
+        let server = Self { process, redis_port, cluster_port: redis_port, address, http_port: None };
+        server.await_ready().map(|()| server)
+    }
+
+    pub(crate) fn await_ready(&self) -> Result<()> {
+        self.process.wait_until("the server is ready", || match self.http_port {
+            Some(port) => is_ready(port).unwrap_or(false),
+            None => redis_cli(self.redis_port, &["PING"]).is_ok_and(|reply| reply == "PONG"),
+        })
     }
 }
 

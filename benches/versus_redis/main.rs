@@ -6,6 +6,7 @@ mod contenders;
 mod cpu;
 mod local;
 mod memory;
+mod persistence;
 mod sdk;
 #[path = "../support/mod.rs"]
 mod support;
@@ -53,6 +54,8 @@ enum Section {
     Sdk,
     /// The SDK's local cache: the reads that reach a node, the cost of a hit, and the delay of an invalidation
     Local,
+    /// What a snapshot of 2 GB costs under write load, and how long it takes to load
+    Persistence,
     /// Misses on public traces in equal memory, and the cost of auto against s3-fifo
     Traces,
     /// Hit ratio, TTL and write cost of adaptive TTLs with score, against fixed TTLs
@@ -92,6 +95,7 @@ fn measure(options: &Options) -> Result<Vec<Figure>> {
             }
             Section::Sdk => sdk::measure(options.rounds)?,
             Section::Local => local::measure(options.rounds)?,
+            Section::Persistence => persistence::measure(&contenders, options.rounds)?,
             Section::Traces => match &options.traces {
                 Some(directory) => traces::measure(&contenders, directory, options.rounds)?,
                 None if options.sections.is_empty() => continue,

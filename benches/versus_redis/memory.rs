@@ -46,7 +46,7 @@ pub(crate) fn of_hashes(contenders: &Contenders) -> Result<Figure> {
 }
 
 /// Sends one command for each of this many keys, and returns how much resident memory has grown.
-fn fill(server: &Server, keys: u64, mut make: impl FnMut(Vec<u8>, &mut SmallRng) -> Command) -> Result<f64> {
+pub(crate) fn fill(server: &Server, keys: u64, mut make: impl FnMut(Vec<u8>, &mut SmallRng) -> Command) -> Result<f64> {
     let before = server.process.resident_bytes()?;
     let mut command = redis_tool("redis-cli", server.redis_port)?;
     let mut pipe = command.arg("--pipe").stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn()?;
@@ -67,7 +67,7 @@ fn write(mut out: impl Write, mut commands: impl Iterator<Item = Command>) -> io
     out.flush()
 }
 
-fn random_bytes(random: &mut SmallRng, lengths: RangeInclusive<usize>) -> Vec<u8> {
+pub(crate) fn random_bytes(random: &mut SmallRng, lengths: RangeInclusive<usize>) -> Vec<u8> {
     let mut bytes = vec![0; random.random_range(lengths)];
     random.fill(&mut bytes[..]);
     bytes

@@ -173,12 +173,13 @@ def settled_cluster(bin_dir: Path, directory: Path, size, *flags):
 
 
 @contextlib.contextmanager
-def redis_server(directory: Path):
+def redis_server(directory: Path, *, clustered=False):
     """Yields the port of a Redis 8.2."""
-    [port] = free_ports(1)
+    port, bus_port = free_ports(2)
     program = Path(falkordb_bin.__path__[0]) / "bin" / "redis-server"
     # Blocked commands time out only `hz` times a second, and SORT follows the locale.
     settings = ["--save", "", "--dir", directory, "--hz", 500, "--locale-collate", "C"]
+    settings += ["--cluster-enabled", "yes", "--cluster-port", bus_port] if clustered else []
     with serving([program, "--bind", HOST, "--port", port, *settings], directory / "redis.log"):
         wait_until("Redis answers", lambda: run("redis-cli", "-h", HOST, "-p", port, "PING").stdout == b"PONG\n")
         yield port

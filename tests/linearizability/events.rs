@@ -3,7 +3,6 @@
 use std::fmt;
 use std::time::{Duration, UNIX_EPOCH};
 
-use ringcache_client::internal::dial;
 use ringcache_proto::v1::ListEventsRequest;
 use ringcache_proto::v1::admin_client::AdminClient;
 use ringcache_proto::v1::list_events_response::Event;
@@ -18,7 +17,7 @@ impl Events {
     pub(crate) async fn catch_up(&mut self, cluster: &Cluster) {
         let mut answered = false;
         for node in cluster.running() {
-            let Ok(channel) = dial(&node.address()).await else { continue };
+            let Ok(channel) = node.dial().await else { continue };
             let after_version = self.0.last().map_or(0, |event| event.version);
             if let Ok(response) = AdminClient::new(channel).list_events(ListEventsRequest { after_version }).await {
                 self.0.extend(response.into_inner().events);

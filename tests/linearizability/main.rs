@@ -64,7 +64,13 @@ async fn run(options: &Options) -> Result<String, String> {
     let seed = options.seed.unwrap_or_else(|| rand::random::<u32>().into());
     println!("seed {seed}, {} nodes, replicas {}", options.nodes, options.replicas);
     // Without a grace period to run out, only a kill can cost a slot its copy, and the nemesis rations those.
-    let flags = [&format!("--replicas={}", options.replicas), "--loss-grace=never", "--threads=2", "--max-memory=64mb"];
+    let flags = [
+        &format!("--replicas={}", options.replicas),
+        "--loss-grace=never",
+        "--threads=2",
+        "--max-memory=64mb",
+        "--allow-unauthenticated",
+    ];
     let mut cluster = Cluster::plan(options.nodes.into(), &flags);
     let network = Network::build(&mut cluster);
     for node in cluster.iter_mut() {

@@ -34,6 +34,28 @@ fn a_bad_flag_value_is_named_in_one_line() {
     assert!(failure(Command::new(RINGCACHE).arg("--max-memroy")).contains("--max-memory"));
 }
 
+#[test]
+fn beyond_loopback_a_node_needs_a_password_or_to_be_told() {
+    let message = failure(Command::new(RINGCACHE).args(["--listen", "0.0.0.0:0"]));
+    assert!(message.contains("--password-file") && message.contains("--allow-unauthenticated"), "{message}");
+}
+
+#[test]
+fn a_bad_security_file_is_named_and_never_quoted() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for (flag, text, cause) in [
+        ("--password-file", "\r\n", "empty"),
+        ("--users-file", "[app]\npassword = 'hunter2'", "hash-password"),
+        ("--users-file", "[app]\npassword = hunter2", "line 2"),
+        ("--users-file", "[app]\npasword = 'hunter2'", "the nearest is \"password\""),
+        ("--users-file", "hunter2", "line 1"),
+    ] {
+        std::fs::write(file.path(), text).unwrap();
+        let message = failure(Command::new(RINGCACHE).arg(flag).arg(file.path()));
+        assert!(message.contains(flag) && message.contains(cause) && !message.contains("hunter2"), "{message}");
+    }
+}
+
 #[tokio::test]
 async fn a_taken_port_or_directory_is_named_in_one_line_and_the_holder_is_unharmed() {
     let (holder, other) = (Node::alone(&[]).await, Node::new("other", &[]));

@@ -69,7 +69,7 @@ impl Cluster {
     }
 
     pub async fn client(&self) -> Client {
-        Client::connect(self.running().map(Node::address)).await.unwrap()
+        self[0].options.clone().connect(self.running().map(Node::address)).await.unwrap()
     }
 
     pub fn index_of(&self, name: &str) -> usize {

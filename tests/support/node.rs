@@ -3,7 +3,8 @@ use std::net::TcpListener;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 
-use ringcache_client::internal::dial;
+use ringcache_client::ConnectOptions;
+use ringcache_client::internal::{Channel, dialer_of};
 use ringcache_proto::v1::cluster_client::ClusterClient;
 use ringcache_proto::v1::{GetSlotMapRequest, NodeStats, StatusRequest, StatusResponse};
 use rustix::process::{Pid, Signal, kill_process};
@@ -46,6 +47,8 @@ pub struct Node {
     pub flags: Vec<String>,
     /// What to run the binary through, such as `ip netns exec NAME`.
     pub wrapper: Vec<String>,
+    /// How the test itself connects over gRPC.
+    pub options: ConnectOptions,
     directory: TempDir,
     child: Option<Child>,
 }
@@ -58,6 +61,7 @@ impl Node {
             ports: Ports::claim(),
             flags: flags.iter().map(|&flag| flag.into()).collect(),
             wrapper: Vec::new(),
+            options: ConnectOptions::new(),
             directory: tempfile::tempdir().unwrap(),
             child: None,
         }
@@ -150,25 +154,25 @@ impl Node {
         response.split(' ').nth(1)?.parse().ok()
     }
 
+    pub async fn dial(&self) -> Result<Channel, String> {
+        dialer_of(&self.options).dial(&self.address()).await
+    }
+
     pub async fn await_ready(&self) {
-        until(&format!("{} is ready", self.name), async || {
-            self.http_status("/readyz").await.filter(|&code| code == 200)
+        let has_tls = self.flags.iter().any(|flag| flag.starts_with("--tls"));
+        eventually(&format!("{} is ready", self.name), async || match has_tls {
+            true => self.status().await.is_some_and(|status| status.settled),
+            false => self.http_status("/readyz").await == Some(200),
         })
         .await;
     }
 
     pub async fn status(&self) -> Option<StatusResponse> {
-        Some(
-            ClusterClient::new(dial(&self.address()).await.ok()?)
-                .status(StatusRequest::default())
-                .await
-                .ok()?
-                .into_inner(),
-        )
+        Some(ClusterClient::new(self.dial().await.ok()?).status(StatusRequest::default()).await.ok()?.into_inner())
     }
 
     pub async fn slot_map(&self) -> ringcache_proto::SlotMap {
-        let mut cluster = ClusterClient::new(dial(&self.address()).await.unwrap());
+        let mut cluster = ClusterClient::new(self.dial().await.unwrap());
         cluster.get_slot_map(GetSlotMapRequest::default()).await.unwrap().into_inner().try_into().unwrap()
     }
 
@@ -183,7 +187,7 @@ impl Node {
     }
 
     pub async fn client(&self) -> ringcache_client::Client {
-        ringcache_client::Client::connect([self.address()]).await.unwrap()
+        self.options.clone().connect([self.address()]).await.unwrap()
     }
 
     pub async fn plain(&self) -> Redis {

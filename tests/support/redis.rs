@@ -65,6 +65,12 @@ impl Redis {
             .unwrap();
     }
 
+    /// `None` if the connection fails.
+    pub async fn try_exchange(&mut self, request: &str) -> Option<Resp> {
+        self.0.write_all(request.as_bytes()).await.ok()?;
+        Some(self.read().await).filter(|reply| *reply != Resp::Closed)
+    }
+
     /// Runs a command whose words are separated by spaces.
     pub async fn run(&mut self, command: &str) -> Resp {
         self.write(Self::encode(&command.split(' ').collect::<Vec<_>>())).await;

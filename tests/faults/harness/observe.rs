@@ -1,6 +1,5 @@
 //! What a cluster says about itself.
 
-use ringcache_client::internal::dial;
 use ringcache_proto::v1::admin_client::AdminClient;
 use ringcache_proto::v1::list_events_response::Event;
 use ringcache_proto::v1::{ListEventsRequest, NodeStatus, StatusResponse};
@@ -10,7 +9,7 @@ use crate::support::{Cluster, Node, until};
 
 impl Node {
     pub(crate) async fn events(&self, kind: &str) -> Vec<Event> {
-        let mut admin = AdminClient::new(dial(&self.address()).await.unwrap());
+        let mut admin = AdminClient::new(self.dial().await.unwrap());
         let events = admin.list_events(ListEventsRequest::default()).await.unwrap().into_inner().events;
         events.into_iter().filter(|event| event.kind == kind).collect()
     }

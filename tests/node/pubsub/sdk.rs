@@ -1,6 +1,5 @@
 //! The SDK's subscriptions, and with them the gRPC service.
 
-use ringcache_client::internal::dial;
 use ringcache_client::{Client, Error, Missed, Subscription, Topic};
 use ringcache_proto::v1::pub_sub_client::PubSubClient;
 use ringcache_proto::v1::subscription_event::Kind;
@@ -108,7 +107,7 @@ async fn a_reader_that_falls_behind_is_told_and_a_refusal_changes_nothing() {
 #[tokio::test]
 async fn a_grpc_caller_may_finish_sending_and_go_on_listening() {
     let node = Node::alone(&[]).await;
-    let mut service = PubSubClient::new(dial(&node.address()).await.unwrap());
+    let mut service = PubSubClient::new(node.dial().await.unwrap());
     let add = vec![v1::Topic { name: "news".into(), ..Default::default() }];
     let requests = tokio_stream::once(SubscribeRequest { add, id: 7, ..Default::default() });
     let mut responses = service.subscribe(requests).await.unwrap().into_inner();
