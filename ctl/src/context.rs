@@ -8,6 +8,9 @@ use futures_util::stream::FuturesOrdered;
 use humantime::format_duration;
 use ringcache_client::internal::{Channel, Dialer, dialer_of, is_denied};
 use ringcache_client::{Ack, Client, ConnectOptions};
+use ringcache_proto::SlotMap;
+use ringcache_proto::v1::cluster_client::ClusterClient;
+use ringcache_proto::v1::{GetSlotMapRequest, StatusRequest, StatusResponse};
 use tokio::time::timeout;
 
 use crate::error::{Error, Result};
@@ -25,6 +28,9 @@ pub(crate) struct Context {
     /// Print the result as JSON
     #[arg(long, global = true)]
     pub(crate) json: bool,
+    /// Do not ask before a destructive step. Without a terminal, nothing is asked anyway
+    #[arg(long, short, global = true)]
+    pub(crate) yes: bool,
     /// The deadline for connecting, and for each request
     #[arg(long, global = true, value_name = "DURATION", default_value = "5s", value_parser = parse::duration)]
     pub(crate) timeout: Duration,
@@ -59,6 +65,16 @@ impl Context {
                 format_duration(self.timeout)
             ))),
         }
+    }
+
+    pub(crate) async fn status(&self) -> Result<StatusResponse> {
+        self.ask(async |channel| ClusterClient::new(channel).status(StatusRequest::default()).await).await
+    }
+
+    pub(crate) async fn slot_map(&self) -> Result<SlotMap> {
+        let map =
+            self.ask(async |channel| ClusterClient::new(channel).get_slot_map(GetSlotMapRequest::default()).await);
+        SlotMap::try_from(map.await?).map_err(|error| Error::Refused(error.to_string()))
     }
 
     /// The answer of the first listed node that gives one. All are asked at once, so `call` must change nothing.

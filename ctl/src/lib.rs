@@ -5,9 +5,12 @@
 mod change;
 mod cli;
 mod commands;
+mod confirm;
 mod contact;
 mod context;
 mod error;
+mod health;
+mod keys;
 mod load;
 mod login;
 mod outage;
@@ -15,9 +18,11 @@ mod output;
 mod parse;
 mod playback;
 mod probe;
+mod prompt;
 mod simulation;
 mod trace;
 mod transfer;
+mod warming;
 
 use std::process::ExitCode;
 

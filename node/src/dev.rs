@@ -170,12 +170,12 @@ fn welcome(nodes: &[Process], directory: &Path) -> String {
         let _ =
             writeln!(text, "  {:8}{:<9}{grpc:17}{plain:17}{cluster:17}{http}", node.name, node.child.id().unwrap_or(0));
     }
-    let [grpc, _, _, plain, cluster] = nodes[0].ports.0;
+    let [grpc, _, http, plain, cluster] = nodes[0].ports.0;
     let cachectl = program("cachectl") + &if grpc == 7400 { String::new() } else { format!(" --node {HOST}:{grpc}") };
     let victim = nodes[nodes.len() - 1].child.id().unwrap_or(0);
     let _ = write!(
         text,
-        "\nIn another terminal, try:\n  {cachectl} status\n  {cachectl} set greeting hello\n  \
+        "\nThe dashboard is at http://{HOST}:{http}/\n\nIn another terminal, try:\n  {cachectl} status\n  {cachectl} set greeting hello\n  \
          redis-cli -p {plain} get greeting\n  redis-cli -c -p {cluster} get greeting\n  {cachectl} bench\n  \
          kill -9 {victim}    # then look at the status again\n\nLogs and data are in {}. Ctrl-C stops the nodes and removes it.\n",
         directory.display(),

@@ -30,7 +30,7 @@ mod script;
 mod server;
 #[cfg(test)]
 mod simulation;
-mod stats;
+mod telemetry;
 mod tracking;
 mod view;
 

@@ -20,7 +20,7 @@ use crate::pubsub::Hub;
 use crate::replication::{Admission, Replicator};
 use crate::route::Forwarder;
 use crate::script;
-use crate::stats::Counters;
+use crate::telemetry::{Counters, Telemetry};
 use crate::tracking::Inboxes;
 use crate::view::View;
 
@@ -42,6 +42,7 @@ pub(crate) struct Node {
     pub(crate) pubsub: Arc<Hub>,
     pub(crate) scripts: script::Cache,
     pub(crate) counters: Counters,
+    pub(crate) telemetry: Telemetry,
     /// Requests that wait for something. Shutdown lets them finish.
     pub(crate) requests: TaskTracker,
     /// Cancelled when the node is told to stop, and begins to hand its slots over.
@@ -72,6 +73,7 @@ impl Node {
             access,
             inboxes: Inboxes::default(),
             counters: Counters::new(),
+            telemetry: Telemetry::default(),
             requests: TaskTracker::new(),
             stopping: CancellationToken::new(),
             closing: CancellationToken::new(),

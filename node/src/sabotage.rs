@@ -1,7 +1,7 @@
-//! Deliberate breaches of the replication rules, to show that the simulation and the fault run notice them.
+//! Deliberate breaches of the replication rules, to show that the checks notice them.
 //!
-//! Only a build with debug assertions can be sabotaged, by `RINGCACHE_SABOTAGE=lease` or `in-sync`. In a release build
-//! every check here is the constant `false`.
+//! Only a build with debug assertions can be sabotaged, by `RINGCACHE_SABOTAGE=lease`, `in-sync` or `deletions`.
+//! In a release build every check here is the constant `false`.
 
 use std::cell::Cell;
 
@@ -11,12 +11,15 @@ pub(crate) enum Sabotage {
     Lease,
     /// A follower is promoted although it is not in sync.
     InSync,
+    /// A follower is told of a deletion, and keeps the key.
+    Deletions,
 }
 
 thread_local! {
     pub(crate) static ACTIVE: Cell<Option<Sabotage>> = Cell::new(match std::env::var("RINGCACHE_SABOTAGE").as_deref() {
         Ok("lease") => Some(Sabotage::Lease),
         Ok("in-sync") => Some(Sabotage::InSync),
+        Ok("deletions") => Some(Sabotage::Deletions),
         _ => None,
     });
 }

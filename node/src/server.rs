@@ -1,6 +1,5 @@
 //! Starting a node, and stopping it.
 
-use std::io::IsTerminal;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,9 +10,6 @@ use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::timeout;
-use tracing::Level;
-use tracing_subscriber::filter::{LevelFilter, Targets};
-use tracing_subscriber::prelude::*;
 
 use crate::access::{self, Access};
 use crate::cluster::Addresses;
@@ -58,7 +54,7 @@ fn listen(kind: SignalKind) -> Result<Signal, String> {
 
 /// Runs a node until it is told to stop. The error is one line for a person.
 pub(crate) fn run(config: Config, access: Arc<Access>) -> Result<(), String> {
-    init_logging(config.log_level);
+    crate::telemetry::init_logging(config.log_level, config.log_format);
     let files = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
     let failed = |error: std::io::Error| format!("cannot start threads: {error}");
@@ -187,7 +183,8 @@ async fn tend(node: Arc<Node>) {
         keyspace::run_upkeep(&node.replicator.keyspace),
         watch_readiness,
         pubsub::run(&node),
-        crate::observe::run_upkeep(&node)
+        crate::observe::run_upkeep(&node),
+        crate::telemetry::run(&node)
     );
 }
 
@@ -218,13 +215,4 @@ fn announce(node: &Node) {
     if config.is_unguarded {
         tracing::warn!("there is no authentication: whoever can reach these ports can read and change everything");
     }
-}
-
-fn init_logging(level: Level) {
-    // openraft logs an error for each failed call to a node that is down, which the cluster's own events say once.
-    let libraries = if level == Level::TRACE { LevelFilter::INFO } else { LevelFilter::OFF };
-    let filter = Targets::new().with_target("ringcache", level).with_default(libraries);
-    let format = tracing_subscriber::fmt::layer().with_target(false).log_internal_errors(false);
-    let format = format.with_ansi(std::io::stderr().is_terminal()).with_writer(std::io::stderr);
-    tracing_subscriber::registry().with(format.with_filter(filter)).init();
 }

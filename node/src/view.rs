@@ -69,6 +69,15 @@ impl View {
         self.map.slots.iter().filter(|(_, slot)| !self.map.is_up(slot.primary)).map(|(slots, _)| slots.len()).sum()
     }
 
+    /// How many slots have fewer copies up and in sync than `replicas` asks for, as far as there are nodes to hold them.
+    pub(crate) fn underreplicated_slots(&self) -> usize {
+        let (map, nodes) = (&self.map, self.map.nodes().filter(|(_, it)| !it.draining).count());
+        let wanted = nodes.min(usize::from(map.settings.replicas) + 1).max(1);
+        let short =
+            map.slots.iter().filter(|(_, slot)| slot.in_sync().filter(|&copy| map.is_up(copy)).count() < wanted);
+        short.map(|(slots, _)| slots.len()).sum()
+    }
+
     /// The slot's primary, if that is another node. `None` also while it is down, when there is nowhere better to go.
     pub(crate) fn other_primary(&self, slot: u16) -> Option<Incarnation> {
         Some(self.map.slots.get(slot).primary).filter(|&primary| primary != self.me && self.map.is_up(primary))

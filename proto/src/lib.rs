@@ -9,6 +9,9 @@
 pub mod size;
 mod slot;
 mod slot_map;
+/// Not part of this crate's API.
+#[doc(hidden)]
+pub mod text;
 mod value;
 
 pub use slot::{SLOT_COUNT, slot_of};

@@ -71,7 +71,7 @@ async fn min_copies_refuses_writes_but_not_reads_until_the_follower_is_back() {
 #[tokio::test]
 async fn followers_answer_reads_only_on_request_and_never_sync_ones() {
     let mut cluster = Cluster::start(3, &[]).await;
-    let (cache, key) = (cluster.client().await, cluster.key_on(&[0, 1]).await);
+    let (cache, key) = (cluster.client().await.with_local_reads(false), cluster.key_on(&[0, 1]).await);
     cache.with_ack(Ack::Sync).set(&key, "value").await.unwrap();
     let spreading = cache.with_follower_reads(true);
     let follower_hits = async |reader: &Client| {

@@ -34,12 +34,14 @@ write = ["app:"]
 
 BEFORE_LOGIN = {"auth", "hello", "quit", "reset"}
 # These touch no key or channel, or pass over those that their caller has no right to.
-ANY_USER_NAMES = """ping echo select readonly readwrite asking multi exec discard unwatch wait info time role lastsave keys scan
-    randomkey invalidate.tag unsubscribe punsubscribe sunsubscribe config|get config|help object|help memory|help
+ANY_USER_NAMES = """ping echo select readonly readwrite asking multi exec discard unwatch wait info time role
+    lastsave keys scan randomkey invalidate.tag unsubscribe punsubscribe sunsubscribe
+    config|get config|help object|help memory|help
     pubsub|channels pubsub|shardchannels pubsub|numpat pubsub|help script|load script|exists script|debug script|help
-    command cluster client"""
+    command cluster client slowlog|help"""
 ANY_USER = set(ANY_USER_NAMES.split())
-ADMIN = {"save", "bgsave", "hot.keys", "key.import", "config|set", "script|flush", "script|kill"}
+ADMIN = {"save", "bgsave", "hot.keys", "key.import", "config|set", "script|flush", "script|kill", "monitor"}
+ADMIN |= {"slowlog|get", "slowlog|len", "slowlog|reset", "client|list", "client|kill"}
 PUBLISHES = {"publish", "spublish"}
 # What these do to their keys is checked as they do it.
 SCRIPTS = {"eval", "evalsha"}
@@ -108,7 +110,11 @@ def test_each_command_is_refused_without_its_right(guarded):
     assert len(rows) > 280
     with grpc.insecure_channel(node.address) as channel:
         for name, flags, words in rows:
-            lacking = set() if {name, name.split("|")[0]} & (ANY_USER | BEFORE_LOGIN) else {"nobody", "app"}
+            lacking = (
+                set()
+                if {name, name.split("|")[0]} & (ANY_USER | BEFORE_LOGIN) and name not in ADMIN
+                else {"nobody", "app"}
+            )
             if name in ADMIN | PUBLISHES or (b"write" in flags and name not in SCRIPTS | ANY_USER):
                 lacking |= {"reader", "writer"} if name in ADMIN else {"reader"}
             for port in [node.redis_port, node.redis_cluster_port]:
@@ -168,10 +174,13 @@ def test_only_the_probes_are_open_over_http(guarded):
             connection.close()
             return response.status
 
-    routes = set(re.findall(r'\.route\("([^"]+)"', (ROOT / "node/src/http.rs").read_text())) | {"/", "/other"}
+    routes = set(re.findall(r'\.route\("([^"]+)"', (ROOT / "node/src/http/mod.rs").read_text())) | {"/", "/other"}
     assert {path for path in routes if status(path) != 401} == {"/healthz", "/readyz"}
     assert status("/other", authorization=basic("admin", "wrong")) == 401
     assert status("/other", authorization=basic("nobody")) == 404
+    assert status("/metrics", authorization=basic("nobody")) == 200
+    overview = "/api/overview?step_s=1&since_s=0"
+    assert [status(overview, authorization=basic(user)) for user in ["writer", "admin"]] == [403, 200]
 
 
 def test_rights_hold_wherever_a_command_runs(guarded, protocol):

@@ -30,9 +30,11 @@ def test_a_successor_holds_the_same_data_and_deadlines(own_cluster, large, seed)
         before = snapshot(primary.redis_port, ordered=not large)
         assert {held.kind for held in before.values() if any(each[-1] > 0 for each in held.elements)} == KINDS
 
+        assert cluster.report("check")["copies"]["equal_slots"] > 16300
         cluster.kill(primary)
         cluster.await_settled()
         assert_same(snapshot(survivor.redis_port, ordered=not large), before)
+        assert cluster.report("check", code=1)["copies"]["differing"] == []
 
 
 NAMES = [b"%040d" % number for number in range(10_000)]

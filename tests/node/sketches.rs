@@ -133,7 +133,8 @@ async fn a_short_command_cannot_ask_for_unbounded_memory() {
     let script = "
         SETRANGE k 67108864 x -> ERR string exceeds maximum allowed size (proto-max-bulk-len)
         BITFIELD k SET u8 536870911 1 -> ERR string exceeds maximum allowed size (proto-max-bulk-len)
-        SETBIT k 536870912 1 -> ERR bit offset is not an integer or out of range
+        SETBIT k 536870912 1 -> ERR string exceeds maximum allowed size (proto-max-bulk-len)
+        SETBIT k 4294967296 1 -> ERR bit offset is not an integer or out of range
         BF.RESERVE k 0.01 1000000000 -> ERR the Bloom filter would be over the limit of 64 MiB or 1024 sub-filters
         CMS.INITBYPROB k 1e-300 0.1 -> CMS: the sketch would be over the limit of 64 MiB or a depth of 1024
         SETRANGE long 20000 x -> 20001

@@ -1,12 +1,12 @@
 use std::ffi::OsString;
 use std::io::{self, Write};
 
-use ringcache_client::Value;
+use ringcache_client::{Client, Value};
 use serde::{Serialize, Serializer};
 
 use crate::context::Context;
 use crate::error::{Result, check};
-use crate::output::{Data, Report, escape};
+use crate::output::{self, Data, Report, escape};
 
 /// Run any command, as in redis-cli
 #[derive(Debug, clap::Args)]
@@ -21,11 +21,36 @@ struct Reply<'a> {
     result: Json<'a>,
 }
 
+#[derive(Serialize)]
+struct Lines<'a>(Reply<'a>);
+
 impl Exec {
     pub(super) async fn run(self, context: &Context) -> Result<()> {
-        let value = context.client().await?.execute(self.words.iter().map(|word| word.as_encoded_bytes())).await?;
+        let words: Vec<&[u8]> = self.words.iter().map(|word| word.as_encoded_bytes()).collect();
+        let value = execute(context, &context.client().await?, &words).await?;
         context.print(&Reply { result: Json(&value) })?;
         check(value != Value::Null, || "the reply is null".into())
+    }
+}
+
+/// Each reply takes whole lines, null included.
+pub(super) async fn run_in_shell(context: &Context, cache: &Client, words: &[&[u8]]) -> Result<()> {
+    let value = execute(context, cache, words).await?;
+    output::print_item(&Lines(Reply { result: Json(&value) }), context.json).map(drop)
+}
+
+async fn execute(context: &Context, cache: &Client, words: &[&[u8]]) -> Result<Value> {
+    match &words[0].to_ascii_lowercase()[..] {
+        b"flushall" => context.confirm("Delete every key of every database, on every node?")?,
+        b"flushdb" => context.confirm(&format!("Delete every key of database {}, on every node?", context.db))?,
+        _ => {}
+    }
+    Ok(cache.execute(words).await?)
+}
+
+impl Report for Lines<'_> {
+    fn write_text(&self, out: &mut dyn Write) -> io::Result<()> {
+        lines(self.0.result.0).iter().try_for_each(|line| writeln!(out, "{line}"))
     }
 }
 

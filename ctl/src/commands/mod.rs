@@ -1,7 +1,10 @@
 //! One file for each command. Its type derives `clap::Args`, whose doc comment is the help, and has a `run` method.
 
+mod analyze;
 mod backup;
 mod bench;
+mod check;
+mod completions;
 mod config;
 mod del;
 mod events;
@@ -10,6 +13,8 @@ mod failover;
 mod get;
 mod hot_keys;
 mod import;
+mod inspect;
+mod locate;
 mod node;
 mod policy;
 mod rebalance;
@@ -17,9 +22,13 @@ mod record;
 mod recover;
 mod replay;
 mod restore;
+mod scan;
 mod set;
+mod shell;
 mod simulate;
 mod status;
+mod top;
+mod warm;
 
 use crate::context::Context;
 use crate::error::Result;
@@ -48,10 +57,17 @@ macro_rules! commands {
 // In the order of the help.
 commands! {
     status::Status,
+    top::Top,
+    check::Check,
     get::Get,
     set::Set,
     del::Del,
     exec::Exec,
+    shell::Shell,
+    scan::Scan,
+    locate::Locate,
+    inspect::Inspect,
+    analyze::Analyze,
     hot_keys::HotKeys,
     events::Events,
     config::Config,
@@ -62,9 +78,11 @@ commands! {
     backup::Backup,
     restore::Restore,
     import::Import,
+    warm::Warm,
     bench::Bench,
     policy::Policy,
     record::Record,
     replay::Replay,
     simulate::Simulate,
+    completions::Completions,
 }

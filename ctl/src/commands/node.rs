@@ -47,7 +47,10 @@ impl Node {
         let contacts = &mut Contacts::new(context);
         context.print(&match self.action {
             Action::Drain { subject, cancel } => subject.drain(contacts, cancel).await?,
-            Action::Remove(subject) => subject.remove(contacts).await?,
+            Action::Remove(subject) => {
+                context.confirm(&format!("Take {} out of the cluster, and stop it if it is running?", subject.node))?;
+                subject.remove(contacts).await?
+            }
             Action::Weight { subject, weight } => subject.set_weight(contacts, weight).await?,
         })
     }

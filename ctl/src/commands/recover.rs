@@ -1,11 +1,9 @@
-use std::io::{self, IsTerminal, Write};
-
 use ringcache_proto::v1::RecoverRequest;
 
 use crate::change::{Goal, Wait};
 use crate::contact::Contacts;
 use crate::context::Context;
-use crate::error::{Result, check};
+use crate::error::Result;
 
 const RISKS: &str = "\
 Recovery starts Raft again from the newest state among the nodes in reach.
@@ -19,28 +17,16 @@ First start every node that still has its data directory, because:
 #[derive(Debug, clap::Args)]
 #[command(after_help = RISKS)]
 pub(crate) struct Recover {
-    /// Do not ask first. Without a terminal, nothing is asked anyway
-    #[arg(long, short)]
-    yes: bool,
     #[command(flatten)]
     wait: Wait,
 }
 
 impl Recover {
     pub(super) async fn run(self, context: &Context) -> Result<()> {
-        if !self.yes && io::stdin().is_terminal() {
-            check(confirm().unwrap_or(false), || "not confirmed, so nothing was changed".into())?;
-        }
+        context.confirm(&format!("{RISKS}\n\nAre the missing voters gone for good?"))?;
         let (mut contacts, request) = (Contacts::new(context), RecoverRequest::default());
         let order = contacts.find().await?.admin(async |mut admin| admin.recover(request).await).await?;
         let outcome = "The cluster is recovered. `cachectl events` shows whether slots were lost.".into();
         context.print(&self.wait.until(Goal::Settled, &mut contacts, order.version, outcome).await?)
     }
-}
-
-fn confirm() -> io::Result<bool> {
-    write!(io::stderr(), "{RISKS}\n\nAre the missing voters gone for good? [y/N] ")?;
-    let mut answer = String::new();
-    io::stdin().read_line(&mut answer)?;
-    Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))
 }

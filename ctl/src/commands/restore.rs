@@ -24,7 +24,9 @@ impl Restore {
         let open =
             || File::open(&self.file).map_err(|error| error.to_string()).and_then(|it| Reader::new(BufReader::new(it)));
         let keys = open().and_then(|mut items| items.try_fold(0, |keys, item| item.map(|_| keys + 1))).map_err(bad)?;
-        let (cache, mut tally) = (context.client().await?, Tally::new(keys));
+        let cache = context.client().await?;
+        self.conflicts.confirm(context, &cache).await?;
+        let mut tally = Tally::new(keys);
         let stores = stream::iter(open().map_err(bad)?).map_err(bad).map_ok(|item| self.conflicts.store(&cache, item));
         let mut fates = std::pin::pin!(stores.try_buffer_unordered(KEYS_IN_FLIGHT));
         while let Some(fate) = fates.try_next().await? {

@@ -2,8 +2,7 @@ use std::collections::BTreeMap;
 use std::io::{self, Write};
 
 use ringcache_proto::size;
-use ringcache_proto::v1::cluster_client::ClusterClient;
-use ringcache_proto::v1::{NodeStats, NodeStatus, StatusRequest, StatusResponse};
+use ringcache_proto::v1::{NodeStats, NodeStatus, StatusResponse};
 use serde::Serialize;
 
 use crate::context::Context;
@@ -24,6 +23,7 @@ struct Cluster {
     settled: bool,
     unsettled_slots: u32,
     unavailable_slots: u32,
+    underreplicated_slots: u32,
     settings: BTreeMap<String, String>,
     nodes: Vec<Node>,
 }
@@ -64,8 +64,7 @@ struct Stats {
 
 impl Status {
     pub(super) async fn run(self, context: &Context) -> Result<()> {
-        let status = context.ask(async |channel| ClusterClient::new(channel).status(StatusRequest::default()).await);
-        context.print(&Cluster::from(status.await?))
+        context.print(&Cluster::from(context.status().await?))
     }
 }
 
@@ -130,6 +129,7 @@ impl From<StatusResponse> for Cluster {
             settled: status.settled,
             unsettled_slots: status.unsettled_slots,
             unavailable_slots: status.unavailable_slots,
+            underreplicated_slots: status.underreplicated_slots,
             settings: status.settings,
             nodes: status.nodes.into_iter().map(Node::from).collect(),
         }

@@ -60,6 +60,13 @@ pub(crate) fn percent(ratio: Option<f64>) -> String {
     ratio.map_or_else(|| "-".into(), |ratio| format!("{:.2}%", ratio * 100.0))
 }
 
+/// A TTL in its two largest units.
+pub(crate) fn time_left(ttl_ms: Option<u64>) -> String {
+    let Some(ms) = ttl_ms else { return "none".into() };
+    let whole = std::time::Duration::from_millis(if ms < 1000 { ms } else { ms - ms % 1000 });
+    humantime::format_duration(whole).to_string().split(' ').take(2).collect::<Vec<&str>>().join(" ")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

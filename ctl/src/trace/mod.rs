@@ -19,7 +19,7 @@ use std::io::{self, BufReader, ErrorKind, Read};
 pub(crate) use decode::text;
 pub(crate) use layout::Hints;
 use layout::Layout;
-use lines::Lines;
+pub(crate) use lines::Lines;
 pub(crate) use source::Source;
 
 use crate::output::escape;

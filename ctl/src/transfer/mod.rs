@@ -1,7 +1,8 @@
-//! Moving whole keys into and out of a cluster, each in one step: `backup`, `restore` and `import`.
+//! Moving whole keys into and out of a cluster, each in one step: `backup`, `restore`, `import` and `warm`.
 
 pub(crate) mod archive;
-pub(crate) mod redis_source;
+pub(crate) mod origin;
+mod redis_source;
 
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
@@ -11,6 +12,7 @@ use indicatif::ProgressBar;
 use ringcache_client::{Client, Value};
 use serde::Serialize;
 
+use crate::context::Context;
 use crate::error::{Result, check};
 use crate::output::{Data, Report, Table, count, progress_bar};
 
@@ -51,7 +53,7 @@ pub(crate) struct Skipped {
 pub(crate) struct Conflicts {
     /// Leave a key that the cluster already has as it is
     #[arg(long)]
-    keep_existing: bool,
+    pub(crate) keep_existing: bool,
 }
 
 #[derive(Serialize)]
@@ -90,6 +92,10 @@ pub(crate) async fn insist(cache: &Client, words: &[&[u8]]) -> Result<Result<Val
 }
 
 impl Conflicts {
+    pub(crate) async fn confirm(&self, context: &Context, cache: &Client) -> Result<()> {
+        if self.keep_existing { Ok(()) } else { context.confirm_replacing(cache).await }
+    }
+
     pub(crate) async fn store(&self, cache: &Client, Item { db, key, export }: Item) -> Result<Fate> {
         let mode: &[u8] = if self.keep_existing { b"KEEP" } else { b"REPLACE" };
         let words: Vec<&[u8]> = [b"KEY.IMPORT", &key[..], mode].into_iter().chain(export.chunks(PART_BYTES)).collect();
@@ -125,7 +131,7 @@ impl Tally {
         }
     }
 
-    pub(crate) fn finish(&self, context: &crate::context::Context) -> Result<()> {
+    pub(crate) fn finish(&self, context: &Context) -> Result<()> {
         self.bar.finish_and_clear();
         context.print(self)?;
         check(self.failed == 0, || format!("{} keys could not be copied", count(self.failed)))

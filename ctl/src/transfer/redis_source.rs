@@ -65,6 +65,11 @@ impl Source {
         self.connect(&part.address, part.db).await
     }
 
+    /// The server and the database that the URL names.
+    pub(crate) async fn open_named(&self) -> RedisResult<Database> {
+        self.connect(self.info.addr(), self.info.redis_settings().db()).await
+    }
+
     async fn connect(&self, address: &ConnectionAddr, db: i64) -> RedisResult<Database> {
         let settings = self.info.redis_settings().clone().set_db(db);
         let info = self.info.clone().set_addr(address.clone()).set_redis_settings(settings);

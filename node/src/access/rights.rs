@@ -103,6 +103,7 @@ impl Caller {
     pub(crate) fn check_topics(&self, topics: &[Topic]) -> Result {
         topics.iter().try_for_each(|topic| match topic.kind {
             Kind::Channel if topic.name == INVALIDATIONS => Ok(()),
+            Kind::Commands => self.check(Need::Admin, "monitor", &[""; 0]),
             Kind::Pattern => {
                 self.check_name(topic.name.split(|byte| b"*?[\\".contains(byte)).next().unwrap_or_default(), false)
             }

@@ -4,6 +4,10 @@ use serde::{Deserialize, Serialize};
 
 use super::{ClusterMap, Health, Incarnation, Member, Order, Profile};
 
+/// So many notices of one kind are listed within that span.
+const MAX_NOTICES: usize = 3;
+const NOTICE_SPAN_MS: u64 = 600_000;
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Edit {
     Join(Profile),
@@ -12,6 +16,12 @@ pub(crate) enum Edit {
     /// The member serves nothing any more.
     Leave(Incarnation),
     Order(Order),
+    /// Something that a node has noticed, for the list of events.
+    Notice {
+        kind: String,
+        message: String,
+        unix_ms: u64,
+    },
 }
 
 impl Edit {
@@ -20,6 +30,7 @@ impl Edit {
         match self {
             Self::Join(profile) => return join(map, profile),
             Self::Order(order) => return order.apply(map),
+            Self::Notice { kind, message, unix_ms } => notice(map, &kind, message, unix_ms),
             Self::Stop(incarnation) => map.change_member(incarnation, "stopping", "is stopping", |member| {
                 member.stopping = true;
             }),
@@ -28,6 +39,14 @@ impl Edit {
             }),
         }
         Ok(())
+    }
+}
+
+/// What one node notices, many do. Their notices must not push the cluster's other events off the list.
+fn notice(map: &mut ClusterMap, kind: &str, message: String, unix_ms: u64) {
+    let recent = || map.events.iter().filter(|it| it.kind == kind && it.unix_ms.abs_diff(unix_ms) < NOTICE_SPAN_MS);
+    if recent().count() < MAX_NOTICES && recent().all(|event| event.message != message) {
+        map.note(kind, message);
     }
 }
 

@@ -111,6 +111,17 @@ impl Member {
         self.is_up() && !self.stopping
     }
 
+    /// In a word, for people.
+    pub(crate) fn state(&self) -> &'static str {
+        match self {
+            _ if !self.is_up() => "down",
+            Self { stopping: true, .. } => "stopping",
+            Self { draining: true, .. } => "draining",
+            Self { demoted: true, .. } => "demoted",
+            _ => "up",
+        }
+    }
+
     pub(super) fn retire(&mut self) {
         (self.retired, self.placed) = (true, false);
         if self.health != Health::Ended {

@@ -1,4 +1,6 @@
 use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::str::FromStr;
 use std::time::Duration;
 
 use ringcache_proto::size;
@@ -46,6 +48,9 @@ pub(crate) struct Settings {
     /// Whether a `MULTI` block with keys of several slots is run slot by slot, rather than refused.
     pub(crate) split_transactions: bool,
     pub(crate) keyspace_events: EventClasses,
+    /// Commands that take this long enter the slow log.
+    pub(crate) slow_us: Option<u64>,
+    pub(crate) slow_log_len: usize,
     pub(crate) limits: Limits,
     /// Settings of a later release, carried along unchanged.
     unknown: BTreeMap<String, String>,
@@ -68,6 +73,8 @@ impl Default for Settings {
             script_timeout_ms: 1000,
             split_transactions: true,
             keyspace_events: EventClasses::default(),
+            slow_us: Some(10_000),
+            slow_log_len: 128,
             limits: Limits::DEFAULT,
             unknown: BTreeMap::new(),
         }
@@ -77,7 +84,8 @@ impl Default for Settings {
 impl Settings {
     /// Each setting's name and value, as [`set`](Self::set) reads them.
     pub(crate) fn entries(&self) -> impl Iterator<Item = (&'static str, String)> + use<> {
-        let span = |ms: Millis| humantime::format_duration(Duration::from_millis(ms)).to_string().replace(' ', "");
+        let exact = |us: u64| humantime::format_duration(Duration::from_micros(us)).to_string().replace(' ', "");
+        let span = |ms: Millis| exact(1000 * ms);
         let own = [
             ("replicas", self.replicas.to_string()),
             ("ack", if self.ack == Ack::Sync { "sync" } else { "async" }.into()),
@@ -93,6 +101,8 @@ impl Settings {
             ("script-timeout", span(self.script_timeout_ms)),
             ("split-transactions", if self.split_transactions { "yes" } else { "no" }.into()),
             ("notify-keyspace-events", self.keyspace_events.to_string()),
+            ("slowlog-threshold", self.slow_us.map_or("never".into(), exact)),
+            ("slowlog-max-len", self.slow_log_len.to_string()),
         ];
         own.into_iter().chain(self.limits.entries())
     }
@@ -121,6 +131,11 @@ impl Settings {
             "script-timeout" => self.script_timeout_ms = span(value, "10ms", "1m")?,
             "split-transactions" => self.split_transactions = yes_or_no(value)?,
             "notify-keyspace-events" => self.keyspace_events = value.parse()?,
+            "slowlog-threshold" if value.eq_ignore_ascii_case("never") => self.slow_us = None,
+            "slowlog-threshold" => {
+                self.slow_us = Some(fine_span(value, "0s", "1h").map_err(|why| why + ", or never")?.as_micros() as u64)
+            }
+            "slowlog-max-len" => self.slow_log_len = number(value, 0, 4096)?,
             _ => {
                 let unknown = || {
                     Err(text::unknown_setting(
@@ -170,7 +185,7 @@ impl Settings {
     }
 }
 
-fn number(text: &str, min: u8, max: u8) -> Result<u8, String> {
+fn number<T: Copy + Display + FromStr + PartialOrd>(text: &str, min: T, max: T) -> Result<T, String> {
     text.parse()
         .ok()
         .filter(|number| (min..=max).contains(number))
@@ -191,9 +206,13 @@ fn yes_or_no(text: &str) -> Result<bool, String> {
 }
 
 fn span(text: &str, min: &str, max: &str) -> Result<Millis, String> {
-    let ms = |text: &str| humantime::parse_duration(text).ok().map(|span| span.as_millis());
-    let span = ms(text).filter(|&span| (ms(min)..=ms(max)).contains(&Some(span)));
-    span.map(|span| span as Millis).ok_or(format!("expected a duration from {min} to {max}, such as 1500ms"))
+    fine_span(text, min, max).map(|span| span.as_millis() as Millis)
+}
+
+fn fine_span(text: &str, min: &str, max: &str) -> Result<Duration, String> {
+    let parse = |text: &str| humantime::parse_duration(text).ok();
+    let span = parse(text).filter(|&span| (parse(min)..=parse(max)).contains(&Some(span)));
+    span.ok_or(format!("expected a duration from {min} to {max}, such as 1500ms"))
 }
 
 impl From<BTreeMap<String, String>> for Settings {

@@ -94,7 +94,9 @@ fn run(call: &mut Call<'_, '_>, reply: &mut dyn Reply, may_write: bool) -> Resul
     let (mut result, mut bytes) = (ValueReply::default(), 0);
     for (db, spec, args) in steps {
         call.first_key.db = db;
-        let value = call.run_inner(spec, args, &mut result).map_or_else(Into::into, |()| result.take());
+        let value = call
+            .run_inner(crate::telemetry::Sender::Client(call.client), spec, args, &mut result)
+            .map_or_else(Into::into, |()| result.take());
         bytes += held_bytes(&value);
         if bytes > MAX_REPLY_BYTES { reply.fail(&Error::REPLY_TOO_LARGE) } else { write_value(&value, reply) }
     }

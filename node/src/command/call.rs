@@ -6,6 +6,7 @@ use ringcache_store::{Access, Collection, ElementId, Entry, Key, Kind};
 use super::{Error, Result};
 use crate::access::Caller;
 use crate::keyspace::{Keyspace, Shard, ShardGuard};
+use crate::net::Client;
 use crate::node::Node;
 use crate::replication::Copies;
 use crate::view::View;
@@ -26,6 +27,7 @@ pub(crate) struct Call<'a, 'shard> {
     pub(crate) view: &'a View,
     /// `None` in the simulation, which has only shards.
     pub(crate) node: Option<&'a Node>,
+    pub(crate) client: Option<&'a Client>,
     /// Whose rights hold for the keys that it does not name.
     pub(crate) caller: &'a Caller,
 }

@@ -6,7 +6,6 @@ use super::login::{auth, log_in};
 use super::rows::*;
 use super::{Context, Error, Flags, Front, Protocol, REDIS_VERSION, Reply, Result, pubsub};
 use crate::access::{Caller, Login};
-use crate::pubsub::Kind;
 
 #[rustfmt::skip]
 pub(super) static GROUP: Group = Group { title: "Connection", rows: &[
@@ -22,7 +21,6 @@ pub(super) static GROUP: Group = Group { title: "Connection", rows: &[
     local("readwrite", 1, SESSION, accept, ""),
     local("asking", 1, SESSION, accept, ""),
     local("client|id", 2, SESSION, client_id, ""),
-    local("client|info", 2, SESSION, client_info, ""),
     local("client|getname", 2, SESSION, client_get_name, ""),
     local("client|setname", 3, SESSION, client_set_name, "name"),
     local("client|setinfo", 4, SESSION, client_set_info, "LIB-NAME name | LIB-VER version"),
@@ -127,25 +125,6 @@ fn client_id(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-fn client_info(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
-    let session = &*context.session;
-    let [sub, psub, ssub, _] = Kind::ALL.map(|kind| session.subscriber.as_ref().map_or(0, |own| own.names(kind).len()));
-    let flags = if sub + psub + ssub > 0 { 'P' } else { 'N' };
-    reply.text(&format!(
-        "id={} addr={} name={} flags={flags} db={} sub={sub} psub={psub} ssub={ssub} \
-         multi=-1 user={} resp={} lib-name={} lib-ver={}\n",
-        session.id,
-        session.peer_address,
-        session.name,
-        session.db,
-        session.caller.name(),
-        protocol_number(session.protocol),
-        session.library_name,
-        session.library_version,
-    ));
-    Ok(())
-}
-
 fn client_get_name(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     reply.data_or_null(Some(context.session.name.as_bytes()).filter(|name| !name.is_empty()));
     Ok(())
@@ -158,9 +137,11 @@ fn client_set_name(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
 
 fn client_set_info(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     let attribute = excerpt(context.args[2], 128);
+    let Some(client) = context.session.client.clone() else { return accept(context, reply) };
+    let traits = &mut *client.traits.lock();
     let field = match Keyword::new(context.args[2]).as_bytes() {
-        b"LIB-NAME" => &mut context.session.library_name,
-        b"LIB-VER" => &mut context.session.library_version,
+        b"LIB-NAME" => &mut traits.library_name,
+        b"LIB-VER" => &mut traits.library_version,
         _ => return Err(Error::rejected(format!("ERR Unrecognized option '{attribute}'"))),
     };
     *field = label(context.args[3], &attribute)?;

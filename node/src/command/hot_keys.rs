@@ -33,6 +33,15 @@ const NOT_A_COUNT: &str = "ERR value is out of range, must be positive";
 impl Call<'_, '_> {
     #[inline]
     pub(crate) fn sample_keys(&mut self, spec: &Spec) {
+        if spec.keys.is_single() {
+            let (shard, key) = self.key();
+            shard.sink.observers.locality.see(&key);
+        } else {
+            for index in spec.keys.indexes(self.args) {
+                let (shard, key) = self.key_at(index);
+                shard.sink.observers.locality.see(&key);
+            }
+        }
         if self.shards[0].sink.observers.heat.samples() {
             self.count_keys(spec);
         }

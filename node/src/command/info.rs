@@ -10,7 +10,7 @@ use ringcache_proto::v1::value::Kind;
 use ringcache_proto::v1::{ErrorCode, Routing};
 use ringcache_store::{DATABASES, Eviction};
 
-use super::args::is;
+use super::args::{integer, is};
 use super::error::excerpt;
 use super::rows::*;
 use super::scan::checked_pattern;
@@ -19,7 +19,7 @@ use super::{Context, Error, Flags, Front, REDIS_VERSION, Reply, Result, Session,
 use crate::cluster::{Edit, Order};
 use crate::control::EditError;
 use crate::node::Node;
-use crate::stats::Stats;
+use crate::telemetry::Stats;
 
 #[rustfmt::skip]
 pub(super) static GROUP: Group = Group { title: "Server", rows: &[
@@ -27,7 +27,7 @@ pub(super) static GROUP: Group = Group { title: "Server", rows: &[
     local("time", 1, FAST, time, ""),
     local("role", 1, FAST, role, ""),
     local("config|get", -3, Flags::NO_SCRIPT, config_get, "pattern..."),
-    waiting("config|set", -4, NONE, config_set, "(notify-keyspace-events letters | maxmemory-policy name)")
+    waiting("config|set", -4, NONE, config_set, "(notify-keyspace-events | maxmemory-policy | slowlog-log-slower-than | slowlog-max-len) value")
         .needs(Need::Admin),
     help("config|help"),
 ] };
@@ -188,6 +188,8 @@ fn config_get(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
         ("appendfsync", ["always", "everysec", "no"][disk.fsync as usize].into()),
         ("save", if disk.mode.has_timer() { format!("{} 1", disk.snapshot_interval.as_secs()) } else { String::new() }),
         ("notify-keyspace-events", context.node.settings(|settings| settings.keyspace_events.to_string())),
+        ("slowlog-log-slower-than", context.node.settings(|it| it.slow_us.map_or(-1, |us| us as i64)).to_string()),
+        ("slowlog-max-len", context.node.settings(|settings| settings.slow_log_len).to_string()),
         ("timeout", "0".into()),
     ];
     settings.retain(|(name, _)| {
@@ -198,20 +200,25 @@ fn config_get(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-/// Applications and their libraries set these two by themselves. Every other setting is the operator's.
+/// Applications and Redis's tools set these by themselves. Every other setting is the operator's.
 fn config_set<'a>(node: &'a Arc<Node>, _: &'a mut Session, args: &'a [Bytes]) -> Awaited<'a> {
     Box::pin(async move {
-        let name = match args {
-            [_, _, name, _] if is(name, "notify-keyspace-events") => "notify-keyspace-events",
-            [_, _, name, _] if is(name, "maxmemory-policy") => "eviction",
+        let value = excerpt(&args[3], 128);
+        let (name, value) = match args {
+            [_, _, name, _] if is(name, "notify-keyspace-events") => ("notify-keyspace-events", value),
+            [_, _, name, _] if is(name, "maxmemory-policy") => ("eviction", value),
+            [_, _, name, _] if is(name, "slowlog-max-len") => ("slowlog-max-len", value),
+            [_, _, name, us] if is(name, "slowlog-log-slower-than") => {
+                ("slowlog-threshold", if integer(us)? < 0 { "never".into() } else { value + "us" })
+            }
             _ => {
                 return Err(Error::fixed(
-                    "ERR CONFIG SET takes only notify-keyspace-events or maxmemory-policy: for the rest, use the \
-                     node's flags, or cachectl config set",
+                    "ERR CONFIG SET takes only notify-keyspace-events, maxmemory-policy or a slowlog setting: for the \
+                     rest, use the node's flags, or cachectl config set",
                 ));
             }
         };
-        let (order, asking) = (Order::Configure { name: name.into(), value: excerpt(&args[3], 128) }, node.clone());
+        let (order, asking) = (Order::Configure { name: name.into(), value }, node.clone());
         match node.control.runtime.spawn(async move { asking.control.insist(Edit::Order(order)).await }).await {
             Ok(Ok(_)) => Ok(Kind::Status("OK".into()).into()),
             Ok(Err(EditError::Refused(why))) => Err(Error::rejected(format!("ERR CONFIG SET failed: {why}"))),

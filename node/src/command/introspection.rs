@@ -12,6 +12,7 @@ pub(super) static GROUP: Group = Group { title: "Server", rows: &[
     local("command|list", 2, NONE, list, ""),
     local("command|info", -2, NONE, info, "[name...]"),
     local("command|getkeys", -3, NONE, get_keys, "command [argument...]"),
+    local("command|usage", 2, NONE, usage, ""),
     help("command|help"),
 ] };
 
@@ -36,6 +37,16 @@ fn list(_: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     let names: Vec<&str> = families().into_iter().flat_map(names).collect();
     reply.array(names.len());
     names.into_iter().for_each(|name| reply.string(name));
+    Ok(())
+}
+
+/// Each command's arguments, as the manual has them.
+fn usage(_: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    let rows =
+        families().into_iter().flat_map(|family| family.own.into_iter().chain(family.subcommands.iter().copied()));
+    let rows: Vec<&Spec> = rows.filter(|spec| !spec.flags.has(Flags::INTERNAL)).collect();
+    reply.map(rows.len());
+    rows.into_iter().flat_map(|spec| [spec.name, spec.usage]).for_each(|text| reply.string(text));
     Ok(())
 }
 

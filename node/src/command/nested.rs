@@ -5,6 +5,7 @@ use ringcache_proto::{SLOT_COUNT, size};
 
 use super::args::database;
 use super::{Call, Context, Error, Flags, Front, Handler, Reply, Result, Session, Spec, Sweep, Visitor, resolve, scan};
+use crate::telemetry::{Sender, show};
 
 /// Followers get the changes of a transaction or script together, so all of them wait in memory until it ends.
 const MAX_CHANGE_BYTES: usize = 512 << 20;
@@ -36,11 +37,17 @@ impl Call<'_, '_> {
         if !may_write && (spec.flags.has(Flags::WRITE) || matches!(spec.name, "publish" | "spublish")) {
             return Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."));
         }
-        self.run_inner(spec, args, reply)
+        self.run_inner(Sender::Script, spec, args, reply)
     }
 
     /// A command that would block answers as if its time were up.
-    pub(super) fn run_inner(&mut self, spec: &Spec, args: &[&[u8]], reply: &mut dyn Reply) -> Result {
+    pub(super) fn run_inner(
+        &mut self,
+        sender: Sender<'_>,
+        spec: &Spec,
+        args: &[&[u8]],
+        reply: &mut dyn Reply,
+    ) -> Result {
         self.caller.authorize(spec, args)?;
         spec.check_keys(args, self.limits())?;
         let (slot, limit) = (self.first_key.slot, self.keyspace.budget.max_write_bytes().min(MAX_CHANGE_BYTES));
@@ -49,6 +56,7 @@ impl Call<'_, '_> {
                 format!("OOM a transaction or script has made over {} of changes", size::format(limit as u64));
             return Err(Error::new(ErrorCode::OutOfMemory, message));
         }
+        self.node.inspect(|node| show(node, self.first_key.db, sender, spec, args));
         self.shards[0].count_command();
         self.shards.iter_mut().for_each(|shard| shard.begin_command(spec.event, self.now_ms));
         let result = match spec.handler {
@@ -92,8 +100,20 @@ impl<'shard> Call<'_, 'shard> {
         for index in spec.keys.indexes(args) {
             first_key = first_key.or(Some(self.reach(args[index]).ok_or(FOREIGN_KEY)?.1));
         }
-        let Self { now_ms, has_every_slot, keyspace, view, node, caller, .. } = *self;
+        let Self { now_ms, has_every_slot, keyspace, view, node, client, caller, .. } = *self;
         let (first_key, shards) = (first_key.unwrap_or(self.first_key), &mut *self.shards);
-        Ok(Call { args, now_ms, first_key, shards, has_every_slot, wanted_bytes: None, keyspace, view, node, caller })
+        Ok(Call {
+            args,
+            now_ms,
+            first_key,
+            shards,
+            has_every_slot,
+            wanted_bytes: None,
+            keyspace,
+            view,
+            node,
+            client,
+            caller,
+        })
     }
 }

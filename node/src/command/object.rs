@@ -3,6 +3,7 @@
 use ringcache_store::{Access, Entry, Kind, integer};
 
 use super::args::{self, is};
+use super::expiry::remaining_ms;
 use super::rows::*;
 use super::{Call, Error, KeyPositions, Reply, Result};
 
@@ -19,18 +20,46 @@ pub(super) static GROUP: Group = Group { title: "Keys", rows: &[
     help("object|help"),
     keyed("memory|usage", -3, READ, SECOND_WORD, memory_usage, "key [SAMPLES count]"),
     help("memory|help"),
+    keyed("key.inspect", 2, FAST_READ, KEY, inspect, "key"),
 ] };
 
 const UNTRACKED: Error = Error::fixed("ERR ringcache keeps no idle time or access count for a key");
 
 fn encoding(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let name = |entry: Entry<'_>| match entry.kind {
+    reply.data_or_null(call.get_any(2, Access::Inspect).map(|entry| encoding_of(entry).as_bytes()));
+    Ok(())
+}
+
+fn encoding_of(entry: Entry<'_>) -> &'static str {
+    match entry.kind {
         Kind::String if integer(entry.value).is_some() => "int",
         Kind::String if entry.value.len() <= EMBEDDED_BYTES => "embstr",
         kind if kind.is_collection() => entry.collection().encoding(),
         _ => "raw",
+    }
+}
+
+/// Type, encoding, memory, length, TTL, and whether it is pinned and renews. It is neither a hit, a miss nor a use.
+fn inspect(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    let (now_ms, exists) = (call.now_ms, call.get_any(1, Access::Update).is_some());
+    let (shard, key) = call.key();
+    let Some(entry) = shard.peek(&key).filter(|_| exists) else {
+        reply.null();
+        return Ok(());
     };
-    reply.data_or_null(call.get_any(2, Access::Inspect).map(|entry| name(entry).as_bytes()));
+    let length = if entry.kind.is_collection() { entry.collection().len() } else { entry.value.len() };
+    let (bytes, retention) = (shard.bytes_of(&key).unwrap_or(0), entry.retention);
+    reply.array(7);
+    [entry.kind.name(), encoding_of(entry)].into_iter().for_each(|word| reply.string(word));
+    [
+        bytes as i64,
+        length as i64,
+        remaining_ms(Some(entry), now_ms),
+        retention.is_pinned.into(),
+        retention.renewal.is_some().into(),
+    ]
+    .into_iter()
+    .for_each(|number| reply.integer(number));
     Ok(())
 }
 

@@ -11,7 +11,7 @@ use super::{Context, Error, Flags, Front, Protocol, Reply, Result, Session, Spec
 use crate::pubsub::{Event, Kind, MESSAGE_OVERHEAD_BYTES, Subscriber, Topic};
 use crate::view::View;
 
-const PUSHES: Flags = SESSION.and(Flags::NO_TRANSACTION);
+pub(super) const PUSHES: Flags = SESSION.and(Flags::NO_TRANSACTION);
 
 #[rustfmt::skip]
 pub(super) static GROUP: Group = Group { title: "Publish and subscribe", rows: &[
@@ -141,6 +141,9 @@ impl Spec {
 /// Writes the next message that waits for the subscriber, if there is one.
 pub(crate) fn push_message(subscriber: &Subscriber, reply: &mut dyn Reply) {
     let Some(Event::Message(topic, message)) = subscriber.mailbox.pop() else { return };
+    if topic.kind == Kind::Commands {
+        return reply.status(&String::from_utf8_lossy(&message.payload));
+    }
     let pattern = (topic.kind == Kind::Pattern).then_some(&topic.name);
     reply.out_of_band(3 + usize::from(pattern.is_some()));
     reply.string(MESSAGE[topic.kind as usize]);
@@ -162,7 +165,7 @@ pub(super) fn stop_listening(session: &mut Session, reply: &mut dyn Reply) {
     }
 }
 
-fn subscriber<'a>(context: &'a mut Context<'_>) -> &'a mut Subscriber {
+pub(super) fn subscriber<'a>(context: &'a mut Context<'_>) -> &'a mut Subscriber {
     context.session.subscriber.get_or_insert_with(|| Box::new(Subscriber::new(&context.node.pubsub, None)))
 }
 

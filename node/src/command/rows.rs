@@ -13,6 +13,7 @@ pub(super) const FAST: Flags = Flags::FAST;
 pub(super) const FAST_READ: Flags = READ.and(FAST);
 pub(super) const FAST_WRITE: Flags = WRITE.and(FAST);
 pub(super) const FAST_STORE: Flags = STORE.and(FAST);
+pub(super) const QUICK_STORE: Flags = STORE.and(Flags::QUICK);
 pub(super) const SESSION: Flags = Flags::SESSION.and(FAST);
 pub(super) const INTERNAL: Flags = Flags::INTERNAL;
 

@@ -17,7 +17,7 @@ use crate::route::broadcast;
 
 #[rustfmt::skip]
 pub(super) static GROUP: Group = Group { title: "Server", rows: &[
-    waiting("save", 1, NONE, save, "").needs(Need::Admin),
+    waiting("save", 1, super::Flags::PATIENT, save, "").needs(Need::Admin),
     waiting("bgsave", -1, NONE, save_in_background, "[SCHEDULE]").needs(Need::Admin),
     waiting("lastsave", 1, FAST, last_save, ""),
 ] };
@@ -61,7 +61,7 @@ fn check(node: &Node) -> Result {
     }
 }
 
-async fn on_other_nodes(node: &Node, session: &Session, args: &[Bytes]) -> Vec<Value> {
+pub(super) async fn on_other_nodes(node: &Node, session: &Session, args: &[Bytes]) -> Vec<Value> {
     if session.routing == Routing::Forward { broadcast(node, args.to_vec()).await } else { Vec::new() }
 }
 

@@ -19,6 +19,10 @@ pub(crate) enum Front {
     Grpc,
 }
 
+impl Front {
+    pub(crate) const ALL: [Self; 3] = [Self::Plain, Self::Cluster, Self::Grpc];
+}
+
 /// The state of a Redis connection, or the envelope of one gRPC command.
 pub(crate) struct Session {
     pub(crate) front: Front,
@@ -39,8 +43,6 @@ pub(crate) struct Session {
     pub(crate) tracking: Option<Box<Tracking>>,
     pub(super) protocol: Protocol,
     pub(super) name: String,
-    pub(super) library_name: String,
-    pub(super) library_version: String,
     pub(super) written: Written,
 }
 
@@ -73,8 +75,6 @@ impl Session {
             tracking: None,
             protocol: Protocol::Resp2,
             name: String::new(),
-            library_name: String::new(),
-            library_version: String::new(),
             written: Written::default(),
         }
     }

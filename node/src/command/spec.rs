@@ -50,7 +50,7 @@ pub(crate) enum Handler {
 
 pub(super) type KeyedFn = fn(&mut Call<'_, '_>, &mut dyn Reply) -> Result;
 pub(super) type SweepFn = fn(&mut Sweep<'_>, &mut dyn Reply) -> Result;
-pub(super) type LocalFn = fn(&mut Context<'_>, &mut dyn Reply) -> Result;
+pub(crate) type LocalFn = fn(&mut Context<'_>, &mut dyn Reply) -> Result;
 pub(super) type WaitingFn = for<'a> fn(&'a Arc<Node>, &'a mut Session, &'a [Bytes]) -> Awaited<'a>;
 pub(crate) type Awaited<'a> = BoxFuture<'a, Result<Value>>;
 
@@ -63,7 +63,7 @@ impl Flags {
     pub(crate) const WRITE: Self = Self(1 << 1);
     /// May store as many bytes as its arguments have, so room is made first.
     pub(crate) const GROWS: Self = Self(1 << 2);
-    pub(super) const FAST: Self = Self(1 << 3);
+    pub(crate) const FAST: Self = Self(1 << 3);
     /// Reads or changes the state of a Redis connection, which gRPC does not have.
     pub(crate) const SESSION: Self = Self(1 << 4);
     /// One node's step of another command. Not listed by `COMMAND`.
@@ -80,6 +80,10 @@ impl Flags {
     pub(crate) const NO_TRANSACTION: Self = Self(1 << 11);
     /// Waits for the followers, whatever was asked for.
     pub(crate) const SYNC: Self = Self(1 << 12);
+    /// As fast as the others, although Redis does not list it so.
+    pub(crate) const QUICK: Self = Self(1 << 13);
+    /// Takes as long as its caller asks, or as a disk needs.
+    pub(super) const PATIENT: Self = Self(1 << 14);
 
     pub(crate) const fn and(self, other: Self) -> Self {
         Self(self.0 | other.0)
@@ -144,6 +148,11 @@ impl Spec {
 
     pub(super) const fn blocks_for(self, cue: Cue) -> Self {
         Self { blocks_for: Some(cue), ..self }
+    }
+
+    /// Whether the time that it takes says nothing about the node.
+    pub(crate) fn may_wait(&self) -> bool {
+        self.blocks_for.is_some() || self.flags.has(Flags::PATIENT)
     }
 
     /// The name as people write it.

@@ -50,10 +50,12 @@ pub(super) static GROUPS: &[&Group] = &[
     &super::pubsub::GROUP,
     &super::scripts::GROUP,
     &super::connection::GROUP,
+    &super::clients::GROUP,
     &super::tracking::GROUP,
     &super::wait::GROUP,
     &super::info::GROUP,
     &super::saving::GROUP,
+    &super::diagnosis::GROUP,
     &super::introspection::GROUP,
     &super::cluster::GROUP,
 ];

@@ -17,7 +17,7 @@ use crate::route;
 
 #[rustfmt::skip]
 pub(super) static GROUP: Group = Group { title: "Connection", rows: &[
-    waiting("wait", 3, Flags::SESSION, wait, "followers timeout-ms"),
+    waiting("wait", 3, Flags::SESSION.and(Flags::PATIENT), wait, "followers timeout-ms"),
     sweep(STEP, 1, READ.and(INTERNAL), step, Merge::Least, ""),
 ] };
 

@@ -24,7 +24,7 @@ pub(super) struct Flags {
     /// The port for other nodes [default: the gRPC port + 1]
     #[arg(long, env = "RINGCACHE_PEER_PORT", value_name = "PORT")]
     pub(super) peer_port: Option<u16>,
-    /// The port for /healthz and /readyz [default: the gRPC port + 2]
+    /// The port for the dashboard, /metrics, /healthz and /readyz [default: the gRPC port + 2]
     #[arg(long, env = "RINGCACHE_HTTP_PORT", value_name = "PORT")]
     pub(super) http_port: Option<u16>,
     /// The plain port, which looks like one Redis that holds the whole cluster
@@ -63,6 +63,9 @@ pub(super) struct Flags {
     /// error, warn, info, debug or trace
     #[arg(long, env = "RINGCACHE_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
     pub(super) log_level: tracing::Level,
+    /// How each line of the log is written, on standard error
+    #[arg(long, env = "RINGCACHE_LOG_FORMAT", value_name = "FORMAT", default_value = "text", ignore_case = true)]
+    pub(super) log_format: crate::telemetry::LogFormat,
     /// Stops when standard input closes, so that `ringcache dev` leaves nothing behind even if it is killed
     #[arg(long, hide = true)]
     pub(super) stop_with_stdin: bool,
@@ -70,9 +73,10 @@ pub(super) struct Flags {
     #[arg(long, env = "RINGCACHE_MAX_CONNECTIONS", value_name = "N", default_value = "20000")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=1 << 24))]
     pub(super) max_connections: u32,
-    /// The most that all connections' large requests and unread replies may hold, beyond --max-memory
-    #[arg(long, env = "RINGCACHE_MAX_CLIENT_MEMORY", value_name = "SIZE", default_value = "1GiB", value_parser = memory)]
-    pub(super) max_client_memory: u64,
+    /// The most that all connections' large requests and unread replies may hold, beyond --max-memory [default: 1GiB, or in
+    /// a cgroup an eighth of its limit, from 256MiB up to that]
+    #[arg(long, env = "RINGCACHE_MAX_CLIENT_MEMORY", value_name = "SIZE", value_parser = memory)]
+    pub(super) max_client_memory: Option<u64>,
     #[command(flatten)]
     pub(super) persistence: crate::persistence::Options,
     #[command(flatten)]
@@ -126,6 +130,12 @@ pub(super) struct SettingFlags {
     /// Which changes to keys are published, in Redis's letters, such as KEA [default: none]
     #[arg(long, env = "RINGCACHE_NOTIFY_KEYSPACE_EVENTS", value_name = "LETTERS")]
     notify_keyspace_events: Option<String>,
+    /// Commands that take this long enter the slow log, or never [default: 10ms]
+    #[arg(long, env = "RINGCACHE_SLOWLOG_THRESHOLD", value_name = "DURATION")]
+    slowlog_threshold: Option<String>,
+    /// How many commands each node's slow log keeps [default: 128]
+    #[arg(long, env = "RINGCACHE_SLOWLOG_MAX_LEN", value_name = "N")]
+    slowlog_max_len: Option<String>,
     /// The largest key [default: 16MiB]
     #[arg(long, env = "RINGCACHE_MAX_KEY_SIZE", value_name = "SIZE")]
     max_key_size: Option<String>,
@@ -172,6 +182,8 @@ impl SettingFlags {
             ("script-timeout", &self.script_timeout),
             ("split-transactions", &self.split_transactions),
             ("notify-keyspace-events", &self.notify_keyspace_events),
+            ("slowlog-threshold", &self.slowlog_threshold),
+            ("slowlog-max-len", &self.slowlog_max_len),
             ("max-key-size", &self.max_key_size),
             ("max-value-size", &self.max_value_size),
             ("max-request-size", &self.max_request_size),

@@ -16,12 +16,18 @@ pub(super) fn host_name() -> String {
 }
 
 pub(super) fn default_max_memory() -> u64 {
-    let machine = machine_memory().unwrap_or(UNKNOWN_MEMORY_BYTES);
-    let cgroups = read_to_string("/proc/self/cgroup").unwrap_or_default();
-    match cgroup_limit(Path::new("/sys/fs/cgroup"), &cgroups).filter(|&limit| limit < machine) {
-        Some(limit) => limit / 4 * 3,
-        None => machine / 4,
-    }
+    container_memory().map_or(machine_memory().unwrap_or(UNKNOWN_MEMORY_BYTES) / 4, |limit| limit / 4 * 3)
+}
+
+/// At the least, a request of the largest default size fits.
+pub(super) fn default_max_client_memory() -> u64 {
+    container_memory().map_or(u64::MAX, |limit| limit / 8).clamp(256 << 20, 1 << 30)
+}
+
+fn container_memory() -> Option<u64> {
+    let cgroups = read_to_string("/proc/self/cgroup").ok()?;
+    let limit = cgroup_limit(Path::new("/sys/fs/cgroup"), &cgroups);
+    limit.filter(|&limit| limit < machine_memory().unwrap_or(UNKNOWN_MEMORY_BYTES))
 }
 
 fn machine_memory() -> Option<u64> {

@@ -54,6 +54,7 @@ pub(crate) struct Config {
     pub(crate) is_unguarded: bool,
     pub(crate) stop_timeout: Duration,
     pub(crate) log_level: tracing::Level,
+    pub(crate) log_format: crate::telemetry::LogFormat,
     pub(crate) stop_with_stdin: bool,
     /// What the cluster starts with if this node founds it.
     pub(crate) settings: Settings,
@@ -137,11 +138,12 @@ fn resolve(flags: Flags) -> Result<Config, String> {
         threads: flags.threads.map_or_else(machine::threads, usize::from),
         max_memory: flags.max_memory.unwrap_or_else(machine::default_max_memory),
         max_connections: flags.max_connections as usize,
-        max_client_memory: flags.max_client_memory as usize,
+        max_client_memory: flags.max_client_memory.unwrap_or_else(machine::default_max_client_memory) as usize,
         persistence: flags.persistence,
         is_unguarded: !bind_ip.is_loopback() && flags.access.is_open(),
         stop_timeout: flags.stop_timeout,
         log_level: flags.log_level,
+        log_format: flags.log_format,
         stop_with_stdin: flags.stop_with_stdin,
         settings,
     };

@@ -35,6 +35,11 @@ pub(crate) fn toml(text: &str) -> Result<Table, String> {
 }
 
 pub(crate) fn unknown_setting<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> String {
-    let nearest = known.min_by_key(|known| strsim::levenshtein(known, name));
-    format!("unknown setting {name:?}; the nearest is {:?}", nearest.unwrap_or_default())
+    let known: Vec<&str> = known.collect();
+    match known.iter().map(|known| (strsim::levenshtein(known, name), known)).min() {
+        Some((distance, nearest)) if 2 * distance <= name.len() => {
+            format!("unknown setting {name:?}; the nearest is {nearest:?}")
+        }
+        _ => format!("unknown setting {name:?}; there are {}", known.join(", ")),
+    }
 }

@@ -118,12 +118,14 @@ pub(super) async fn stay_joined(node: &Node) -> io::Error {
             match control.ask_leader(Edit::Join(control.profile.clone())).await {
                 Ok(_) => {}
                 Err(EditError::Refused(reason)) => grumble.about(format_args!("cannot join: {reason}")),
-                Err(_) if let Some(refusal) = control.peers.last_refusal.lock().clone() => {
-                    grumble.about(format_args!("cannot join through {refusal}"));
+                Err(EditError::NotLeader(_)) => {
+                    let refusal = control.peers.last_refusal.lock().clone();
+                    let refusal = refusal.map(|why| format!("; cannot join through {why}")).unwrap_or_default();
+                    grumble.about(format_args!(
+                        "no Raft leader is in reach; a majority of the voters must be running and able to reach each \
+                         other{refusal}"
+                    ));
                 }
-                Err(EditError::NotLeader(_)) => grumble.about(format_args!(
-                    "no Raft leader is in reach; a majority of the voters must be running and able to reach each other"
-                )),
             }
         }
         sleep(RETRY).await;

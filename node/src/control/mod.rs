@@ -29,9 +29,10 @@ use crate::access::Access;
 use crate::clock::{self, Millis};
 use crate::cluster::{Addresses, ClusterMap, Detector, Edit, NodeId, Placement, Profile, Report, Settings, voters};
 use crate::config::Config;
+use crate::http::Portrait;
 use crate::node::Node;
 use crate::peer::Peers;
-use crate::stats::Stats;
+use crate::telemetry::{Span, Stats};
 
 pub(crate) struct Control {
     pub(crate) runtime: Handle,
@@ -64,6 +65,7 @@ pub(crate) enum Request {
     Stats,
     Survey,
     RestartRaft,
+    Portrait(Span),
 }
 
 impl Control {
@@ -165,14 +167,21 @@ pub(crate) async fn answer(node: &Arc<Node>, request: Request) -> Result<serde_j
         Request::Report(report) => serde_json::to_value(control.hear(report)),
         Request::Starting(id) => serde_json::to_value(control.hear_starting(id)),
         Request::Edit(edit) => serde_json::to_value(control.edit(edit).await),
-        Request::Stats => {
-            // It locks the shards, which the control thread must not wait for.
-            let node = node.clone();
-            let stats = tokio::task::spawn_blocking(move || Stats::of(&node)).await;
-            serde_json::to_value(stats.map_err(|error| error.to_string())?)
+        Request::Stats => serde_json::to_value(look_at_shards(node, Stats::of).await?),
+        Request::Portrait(span) => {
+            serde_json::to_value(look_at_shards(node, move |node| Portrait::of(node, span)).await?)
         }
         Request::Survey => serde_json::to_value(control.survey()?),
         Request::RestartRaft => serde_json::to_value(control.restart_raft().await?),
     }
     .map_err(|error| error.to_string())
+}
+
+/// The control thread must not wait for a shard's lock.
+async fn look_at_shards<T: Send + 'static>(
+    node: &Arc<Node>,
+    look: impl FnOnce(&Node) -> T + Send + 'static,
+) -> Result<T, String> {
+    let node = node.clone();
+    tokio::task::spawn_blocking(move || look(&node)).await.map_err(|error| error.to_string())
 }

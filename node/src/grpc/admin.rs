@@ -2,15 +2,20 @@
 
 use std::sync::Arc;
 
+use ringcache_proto::SLOT_COUNT;
+use ringcache_proto::v1::digest_response::Copy;
 use ringcache_proto::v1::list_events_response::Event;
 use ringcache_proto::v1::rebalance_response::Share;
 use ringcache_proto::v1::{self, admin_server};
 use tonic::{Request, Response, Status};
 
 use super::{Answer, joined};
-use crate::cluster::{ClusterMap, Edit, Order, Placement};
+use crate::cluster::{ClusterMap, Edit, Order, Placement, Position};
 use crate::control::{self, EditError};
 use crate::node::Node;
+use crate::replication::digest;
+
+const MAX_DIGESTS: usize = 1024;
 
 pub(super) struct Service(pub(super) Arc<Node>);
 
@@ -83,6 +88,20 @@ impl admin_server::Admin for Service {
             message: event.message,
         });
         Ok(Response::new(v1::ListEventsResponse { events: events.collect() }))
+    }
+
+    async fn digest(&self, request: Request<v1::DigestRequest>) -> Answer<v1::DigestResponse> {
+        let (slots, mut response) = (request.into_inner().slots, v1::DigestResponse::default());
+        if slots.len() > MAX_DIGESTS || slots.iter().any(|&slot| slot >= SLOT_COUNT.into()) {
+            return Err(Status::invalid_argument(format!("give at most {MAX_DIGESTS} slots, each below {SLOT_COUNT}")));
+        }
+        for slot in slots {
+            let found = digest(&self.0.replicator.keyspace, slot as u16).await;
+            let copy = |(Position { epoch, sequence }, digest)| Copy { slot, epoch, sequence, digest };
+            response.copies.extend(found.map(copy));
+            tokio::task::yield_now().await;
+        }
+        Ok(Response::new(response))
     }
 
     async fn recover(&self, _: Request<v1::RecoverRequest>) -> Answer<v1::ChangeResponse> {

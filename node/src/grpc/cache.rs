@@ -9,9 +9,9 @@ use ringcache_proto::v1::{self, Command, ErrorCode, Value, cache_server};
 use tonic::codegen::BoxStream;
 use tonic::{Code, Request, Response, Status, Streaming};
 
+use super::dispatch::Dispatch;
 use super::gate::{caller_of, client_of};
 use super::{Answer, bodies, dispatch, pipeline};
-use crate::access::Caller;
 use crate::net::Hold;
 use crate::node::Node;
 
@@ -20,7 +20,7 @@ pub(super) struct Service(pub(super) Arc<Node>);
 impl Service {
     async fn run(
         &self,
-        caller: Caller,
+        dispatch: Dispatch,
         name: &'static str,
         args: Vec<Bytes>,
         database: u32,
@@ -28,7 +28,7 @@ impl Service {
     ) -> Result<Value, Status> {
         let command =
             Command { args: [name.into()].into_iter().chain(args).collect(), database, ack, ..Default::default() };
-        let value = dispatch::execute(&self.0, caller, command).await;
+        let value = dispatch::execute(&self.0, dispatch, command).await;
         let Some(error) = value.as_error() else { return Ok(value) };
         let code = match error.code() {
             ErrorCode::Rejected => Code::InvalidArgument,
@@ -44,25 +44,25 @@ impl Service {
 #[tonic::async_trait]
 impl cache_server::Cache for Service {
     async fn get(&self, request: Request<v1::GetRequest>) -> Answer<v1::GetResponse> {
-        let (caller, _hold) = admit(&request)?;
+        let (dispatch, _hold) = admit(&request)?;
         let v1::GetRequest { key, database, ack } = request.into_inner();
-        let mut pair = self.run(caller, "GETPTTL", vec![key], database, ack).await?.into_items().into_iter();
+        let mut pair = self.run(dispatch, "GETPTTL", vec![key], database, ack).await?.into_items().into_iter();
         let (value, ttl_ms) = (pair.next().and_then(data), pair.next().and_then(|ttl| integer(ttl).try_into().ok()));
         Ok(Response::new(v1::GetResponse { value, ttl_ms }))
     }
 
     async fn multi_get(&self, request: Request<v1::MultiGetRequest>) -> Answer<v1::MultiGetResponse> {
-        let (caller, _hold) = admit(&request)?;
+        let (dispatch, _hold) = admit(&request)?;
         let v1::MultiGetRequest { keys, database, ack } = request.into_inner();
         let values =
-            if keys.is_empty() { Value::default() } else { self.run(caller, "MGET", keys, database, ack).await? };
+            if keys.is_empty() { Value::default() } else { self.run(dispatch, "MGET", keys, database, ack).await? };
         let items =
             values.into_items().into_iter().map(|value| v1::multi_get_response::Item { value: data(value) }).collect();
         Ok(Response::new(v1::MultiGetResponse { items }))
     }
 
     async fn set(&self, request: Request<v1::SetRequest>) -> Answer<v1::SetResponse> {
-        let (caller, _hold) = admit(&request)?;
+        let (dispatch, _hold) = admit(&request)?;
         let v1::SetRequest { key, value, ttl_ms, database, ack, condition } = request.into_inner();
         let mut args = vec![key, value];
         if ttl_ms > 0 {
@@ -74,39 +74,39 @@ impl cache_server::Cache for Service {
             Some(Condition::IfEqual(expected)) => args.extend(["IFEQ".into(), expected]),
             _ => {}
         }
-        let stored = matches!(self.run(caller, "SET", args, database, ack).await?.kind, Some(Kind::Status(_)));
+        let stored = matches!(self.run(dispatch, "SET", args, database, ack).await?.kind, Some(Kind::Status(_)));
         Ok(Response::new(v1::SetResponse { stored }))
     }
 
     async fn delete(&self, request: Request<v1::DeleteRequest>) -> Answer<v1::DeleteResponse> {
-        let (caller, _hold) = admit(&request)?;
+        let (dispatch, _hold) = admit(&request)?;
         let v1::DeleteRequest { keys, database, ack } = request.into_inner();
-        let deleted = if keys.is_empty() { 0 } else { integer(self.run(caller, "DEL", keys, database, ack).await?) };
+        let deleted = if keys.is_empty() { 0 } else { integer(self.run(dispatch, "DEL", keys, database, ack).await?) };
         Ok(Response::new(v1::DeleteResponse { deleted: deleted.unsigned_abs() }))
     }
 
     async fn increment(&self, request: Request<v1::IncrementRequest>) -> Answer<v1::IncrementResponse> {
-        let (caller, _hold) = admit(&request)?;
+        let (dispatch, _hold) = admit(&request)?;
         let v1::IncrementRequest { key, by, database, ack } = request.into_inner();
-        let value = integer(self.run(caller, "INCRBY", vec![key, number(by.unwrap_or(1))], database, ack).await?);
+        let value = integer(self.run(dispatch, "INCRBY", vec![key, number(by.unwrap_or(1))], database, ack).await?);
         Ok(Response::new(v1::IncrementResponse { value }))
     }
 
     async fn expire(&self, request: Request<v1::ExpireRequest>) -> Answer<v1::ExpireResponse> {
-        let (caller, _hold) = admit(&request)?;
+        let (dispatch, _hold) = admit(&request)?;
         let v1::ExpireRequest { key, ttl_ms, database, ack } = request.into_inner();
         let (name, args) = match ttl_ms {
             Some(ttl_ms) => ("PEXPIRE", vec![key, number(ttl_ms)]),
             None => ("PERSIST", vec![key]),
         };
         Ok(Response::new(v1::ExpireResponse {
-            changed: integer(self.run(caller, name, args, database, ack).await?) != 0,
+            changed: integer(self.run(dispatch, name, args, database, ack).await?) != 0,
         }))
     }
 
     async fn execute(&self, request: Request<Command>) -> Answer<Value> {
-        let (caller, _hold) = admit(&request)?;
-        Ok(Response::new(dispatch::execute(&self.0, caller, request.into_inner()).await))
+        let (dispatch, _hold) = admit(&request)?;
+        Ok(Response::new(dispatch::execute(&self.0, dispatch, request.into_inner()).await))
     }
 
     async fn pipeline(
@@ -122,9 +122,11 @@ impl cache_server::Cache for Service {
     }
 }
 
-/// The caller, and the request's memory for as long as the call lasts.
-fn admit(request: &Request<impl prost::Message>) -> Result<(Caller, Option<Hold>), Status> {
-    Ok((caller_of(request), bodies::hold(&client_of(request)?, request.get_ref().encoded_len())))
+/// What runs the call, and the request's memory for as long as the call lasts.
+fn admit(request: &Request<impl prost::Message>) -> Result<(Dispatch, Option<Hold>), Status> {
+    let client = client_of(request)?;
+    let hold = bodies::hold(&client, request.get_ref().encoded_len());
+    Ok((Dispatch::new(caller_of(request), client), hold))
 }
 
 fn number(number: impl ToString) -> Bytes {

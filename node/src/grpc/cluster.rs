@@ -10,7 +10,7 @@ use tonic::{Request, Response};
 use super::{Answer, joined};
 use crate::cluster::{ClusterMap, Incarnation, Member, Runs};
 use crate::node::Node;
-use crate::stats::Stats;
+use crate::telemetry::Stats;
 
 pub(super) struct Service(pub(super) Arc<Node>);
 
@@ -58,6 +58,7 @@ impl cluster_server::Cluster for Service {
             leader: leader.map(|(_, member)| member.profile.name.clone()).unwrap_or_default(),
             unsettled_slots,
             unavailable_slots: view.unavailable_slots() as u32,
+            underreplicated_slots: view.underreplicated_slots() as u32,
             nodes,
             settings: map.settings.clone().into(),
             ..unjoined
@@ -90,13 +91,6 @@ fn slot_map(map: &ClusterMap, cluster_id: u64) -> v1::GetSlotMapResponse {
 fn node_status(map: &ClusterMap, incarnation: Incarnation, member: &Member) -> v1::NodeStatus {
     let (profile, addresses) = (&member.profile, &member.profile.addresses);
     let (primary_slots, follower_slots) = map.holdings(incarnation);
-    let state = match member {
-        _ if !member.is_up() => "down",
-        Member { stopping: true, .. } => "stopping",
-        Member { draining: true, .. } => "draining",
-        Member { demoted: true, .. } => "demoted",
-        _ => "up",
-    };
     v1::NodeStatus {
         name: profile.name.clone(),
         address: addresses.grpc(),
@@ -105,7 +99,8 @@ fn node_status(map: &ClusterMap, incarnation: Incarnation, member: &Member) -> v
         http_address: addresses.with_port(addresses.http_port),
         zone: profile.zone.clone(),
         weight: member.weight,
-        state: state.into(),
+        state: member.state().into(),
+        has_left: !member.may_return(),
         primary_slots,
         follower_slots,
         ..Default::default()
@@ -134,5 +129,7 @@ fn node_stats(stats: &Stats) -> v1::NodeStats {
         system_cpu_us: stats.system_cpu_us,
         disk_failure: stats.disk_failure.clone().unwrap_or_default(),
         disk_errors: stats.disk_errors,
+        p50_us: stats.p50_us,
+        p99_us: stats.p99_us,
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Instant;
 
 use hashbrown::HashSet;
 use prost::Message;
@@ -10,7 +11,8 @@ use smallvec::SmallVec;
 
 use crate::access::Caller;
 use crate::cluster::Limits;
-use crate::command::{Error, Handler, Result, Spec, ValueReply, resolve};
+use crate::command::{Error, Front, Handler, Result, Spec, ValueReply, resolve};
+use crate::net::Client;
 use crate::node::Node;
 use crate::replication::Ticket;
 use crate::route::{self, Batch, Options, Outcome, Prepared};
@@ -28,6 +30,9 @@ type Checked = (Option<Prepared>, Options);
 /// One message's commands.
 pub(super) struct Dispatch {
     caller: Caller,
+    client: Arc<Client>,
+    /// When the message came.
+    since: Instant,
     commands: VecDeque<Command>,
     /// What could not be answered at once.
     pub(super) later: Later,
@@ -38,6 +43,7 @@ pub(super) struct Dispatch {
 
 #[derive(Default)]
 pub(super) struct Later {
+    since: Option<Instant>,
     commands: Vec<Command>,
     /// Replies that wait for followers, and their tickets, labelled with indexes into `unconfirmed`.
     unconfirmed: Vec<Reply>,
@@ -45,9 +51,11 @@ pub(super) struct Later {
 }
 
 impl Dispatch {
-    pub(super) fn new(caller: Caller) -> Self {
+    pub(super) fn new(caller: Caller, client: Arc<Client>) -> Self {
         Self {
             caller,
+            client,
+            since: Instant::now(),
             commands: VecDeque::new(),
             later: Later::default(),
             blocked: HashSet::new(),
@@ -61,6 +69,7 @@ impl Dispatch {
             commands.iter_mut().for_each(|command| command.user = self.caller.id().0);
         }
         (self.commands, self.blocked, self.is_all_blocked) = (commands.into(), HashSet::new(), false);
+        self.since = Instant::now();
     }
 
     #[inline]
@@ -84,6 +93,13 @@ impl Dispatch {
 
     /// Runs commands until they are all dealt with or there are enough replies for one response.
     pub(super) fn run(&mut self, node: &Node) -> Vec<Reply> {
+        let replies = self.run_some(node);
+        node.telemetry.latencies.record(Front::Grpc, self.since, replies.len());
+        self.later.since = Some(self.since);
+        replies
+    }
+
+    fn run_some(&mut self, node: &Node) -> Vec<Reply> {
         let view = node.view.load();
         let Some(view) = view.as_deref() else {
             let mut refusals: Vec<Reply> = Vec::new();
@@ -95,7 +111,8 @@ impl Dispatch {
             }
             return refusals;
         };
-        let mut batch = Batch::new(node, view);
+        let client = self.client.clone();
+        let mut batch = Batch::new(node, view).sent_by(&client);
         let (mut replies, mut bytes) = (Vec::with_capacity(self.commands.len().min(RESPONSE_REPLIES)), 0);
         let mut sink = ValueReply::default();
         while !self.commands.is_empty() && replies.len() < RESPONSE_REPLIES {
@@ -175,13 +192,20 @@ impl Later {
     }
 
     pub(super) async fn finish(mut self, node: &Arc<Node>, done: impl Fn(Reply) + Send + Sync) {
-        let ids: Vec<u64> = self.commands.iter().map(|command| command.id).collect();
-        let routed =
-            route::run_all(node, self.commands, |index, value| done(Reply { id: ids[index], value: Some(value) }));
+        let record =
+            |commands: usize| self.since.inspect(|&at| node.telemetry.latencies.record(Front::Grpc, at, commands));
+        let is_timed = |command: &Command| resolve(&command.args).is_ok_and(|spec| !spec.may_wait());
+        let owed: Vec<(u64, bool)> = self.commands.iter().map(|command| (command.id, is_timed(command))).collect();
+        let routed = route::run_all(node, self.commands, |index, value| {
+            let (id, is_timed) = owed[index];
+            record(is_timed.into());
+            done(Reply { id, value: Some(value) });
+        });
         let confirmed = async {
             for index in route::confirm(node, self.tickets).await {
                 self.unconfirmed[index].value = Some(Error::UNCONFIRMED.into());
             }
+            record(self.unconfirmed.len());
             self.unconfirmed.into_iter().for_each(&done);
         };
         tokio::join!(routed, confirmed);
@@ -189,8 +213,7 @@ impl Later {
 }
 
 /// Runs a single command to its end.
-pub(super) async fn execute(node: &Arc<Node>, caller: Caller, command: Command) -> Value {
-    let mut dispatch = Dispatch::new(caller);
+pub(super) async fn execute(node: &Arc<Node>, mut dispatch: Dispatch, command: Command) -> Value {
     dispatch.begin(vec![command]);
     let reply = parking_lot::Mutex::new(dispatch.run(node).pop());
     if dispatch.later.len() > 0 {

@@ -20,7 +20,7 @@ use crate::command::Error;
 use crate::net::{Client, Hold};
 use crate::node::Node;
 use crate::route;
-use crate::stats::OpenConnection;
+use crate::telemetry::OpenConnection;
 use crate::tracking::{Inbox, Tracker};
 
 /// The stream is not read while commands of this many bytes are waiting, each counted with an overhead.
@@ -59,7 +59,7 @@ pub(super) fn serve(
     let inbox = Arc::<Inbox>::default();
     let pipeline = Box::new(Pipeline {
         requests: Some(requests),
-        dispatch: Dispatch::new(caller),
+        dispatch: Dispatch::new(caller, client.clone()),
         room: Arc::new(Semaphore::new(WAITING_BYTES)),
         blocked_room: Arc::new(Semaphore::new(WAITING_BYTES)),
         late_sender,

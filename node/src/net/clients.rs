@@ -14,8 +14,10 @@ use parking_lot::Mutex;
 use ringcache_proto::size;
 use tokio_util::sync::CancellationToken;
 
+use super::Port;
 use crate::access::{Access, Caller, User};
 use crate::clock::{self, Millis};
+use crate::pubsub::Kind;
 
 /// A request never waits for its turn before it holds this much.
 const SMALL_BYTES: usize = 512 << 10;
@@ -31,8 +33,13 @@ pub(crate) struct Clients {
 }
 
 pub(crate) struct Client {
-    id: u64,
+    pub(crate) id: u64,
+    pub(crate) port: Port,
     pub(crate) address: SocketAddr,
+    pub(crate) opened_at: Millis,
+    /// When its last commands came.
+    pub(crate) used_at: AtomicU64,
+    pub(crate) traits: Mutex<Traits>,
     /// It is over the limit of connections, and has been let in only to be told so.
     pub(crate) is_excess: bool,
     pub(crate) has_certificate: AtomicBool,
@@ -47,6 +54,25 @@ pub(crate) struct Client {
     clients: Arc<Clients>,
 }
 
+/// What `CLIENT LIST` shows.
+#[derive(Default)]
+pub(crate) struct Traits {
+    pub(crate) name: String,
+    pub(crate) library_name: String,
+    pub(crate) library_version: String,
+    pub(crate) db: u8,
+    pub(crate) is_resp3: bool,
+    pub(crate) subscriptions: [usize; Kind::ALL.len()],
+    /// Of the last login.
+    user: Option<Arc<User>>,
+}
+
+impl Traits {
+    pub(crate) fn user_name(&self) -> String {
+        self.user.clone().map_or(Caller::Trusted, Caller::User).name().into()
+    }
+}
+
 /// Some of a connection's memory, until it is dropped.
 pub(crate) struct Hold {
     client: Arc<Client>,
@@ -55,13 +81,17 @@ pub(crate) struct Hold {
 
 impl Clients {
     pub(crate) fn new(max_bytes: usize) -> Arc<Self> {
-        Arc::new(Self { max_bytes, held_bytes: 0.into(), next_id: 0.into(), open: Mutex::default() })
+        Arc::new(Self { max_bytes, held_bytes: 0.into(), next_id: 1.into(), open: Mutex::default() })
     }
 
-    pub(super) fn open(self: &Arc<Self>, address: SocketAddr, is_excess: bool) -> Arc<Client> {
+    pub(super) fn open(self: &Arc<Self>, port: Port, address: SocketAddr, is_excess: bool) -> Arc<Client> {
         let client = Arc::new(Client {
             id: self.next_id.fetch_add(1, Relaxed),
+            port,
             address,
+            opened_at: clock::monotonic(),
+            used_at: clock::monotonic().into(),
+            traits: Mutex::default(),
             is_excess,
             has_certificate: false.into(),
             hangup: CancellationToken::new(),
@@ -77,6 +107,14 @@ impl Clients {
 
     pub(crate) fn held_bytes(&self) -> usize {
         self.held_bytes.load(Relaxed)
+    }
+
+    /// Oldest first.
+    pub(crate) fn of_data_ports(&self) -> Vec<Arc<Client>> {
+        let mut open: Vec<Arc<Client>> = self.open.lock().values().cloned().collect();
+        open.retain(|client| matches!(client.port, Port::Redis | Port::Grpc) && !client.hangup.is_cancelled());
+        open.sort_unstable_by_key(|client| client.id);
+        open
     }
 
     pub(crate) fn hang_up_on(&self, is_unwanted: impl Fn(&User) -> bool) {
@@ -106,6 +144,9 @@ impl Client {
     /// From now on a change to the caller's rights closes the connection, as does one that has just been made.
     pub(crate) fn note_login(&self, caller: &Caller, access: &Access) {
         self.is_known.store(true, Relaxed);
+        if let Caller::User(user) = caller {
+            self.traits.lock().user = Some(user.clone());
+        }
         if let (Caller::User(user), mut users) = (caller, self.users.lock())
             && !users.iter().any(|other| other.has_rights_of(user))
         {
@@ -120,7 +161,11 @@ impl Client {
         Hold { client: self.clone(), bytes: 0 }
     }
 
-    fn hang_up(&self, why: &str) {
+    pub(crate) fn held_bytes(&self) -> usize {
+        self.held_bytes.load(Relaxed)
+    }
+
+    pub(crate) fn hang_up(&self, why: &str) {
         tracing::warn!(address = %self.address, "closing a connection: {why}");
         self.hangup.cancel();
     }

@@ -15,7 +15,7 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::time::timeout;
 
 pub(crate) use self::accepted::{Accepted, Seat};
-pub(crate) use self::clients::{Client, Clients, Hold};
+pub(crate) use self::clients::{Client, Clients, Hold, Traits};
 pub(crate) use self::stream::Stream;
 use crate::node::Node;
 
@@ -68,7 +68,7 @@ pub(crate) async fn serve<F: Future<Output = ()> + Send>(
         let permit = seats.clone().try_acquire_owned();
         let is_excess = permit.is_err();
         let Ok(permit) = permit.or_else(|_| spare.clone().try_acquire_owned()) else { continue };
-        let seat = Seat { client: node.clients.open(address, is_excess), _permit: permit };
+        let seat = Seat { client: node.clients.open(port, address, is_excess), _permit: permit };
         if is_excess || node.access.has_users() && port != Port::Peer {
             tokio::spawn(await_login(seat.client.clone()));
         }

@@ -19,6 +19,7 @@ pub(crate) struct Leases {
     leases: BTreeMap<KeyId, Lease>,
     bytes: usize,
     pub(super) max_bytes: usize,
+    pub(crate) granted: u64,
 }
 
 pub(crate) struct Lease {
@@ -43,6 +44,10 @@ impl Leases {
         self.leases.is_empty()
     }
 
+    pub(crate) fn len(&self) -> usize {
+        self.leases.len()
+    }
+
     pub(crate) fn bytes(&self) -> usize {
         self.bytes
     }
@@ -63,6 +68,7 @@ impl Leases {
         let has_room = self.bytes + lease.bytes() <= self.max_bytes;
         if has_room {
             self.bytes += lease.bytes();
+            self.granted += 1;
             self.leases.insert(key, lease);
         }
         has_room

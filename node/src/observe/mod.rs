@@ -6,6 +6,7 @@
 mod events;
 mod heat;
 mod leases;
+mod locality;
 mod readers;
 mod upkeep;
 mod waiters;
@@ -20,6 +21,7 @@ pub(crate) use self::events::EventClasses;
 use self::events::Events;
 pub(crate) use self::heat::{Heat, HotKey, SAMPLE_WEIGHT};
 pub(crate) use self::leases::{Lease, Leases};
+pub(crate) use self::locality::{DISTANCE_BOUNDS, Distances, DistinctKeys, Locality};
 pub(crate) use self::readers::Readers;
 pub(crate) use self::upkeep::run_upkeep;
 pub(crate) use self::waiters::{Cue, Turn, Waiters};
@@ -45,6 +47,7 @@ pub(crate) struct Observers {
     pub(crate) leases: Leases,
     pub(crate) readers: Readers,
     pub(crate) heat: Heat,
+    pub(crate) locality: Locality,
     /// `None` while notifications are off.
     events: Option<Events>,
 }
@@ -70,6 +73,12 @@ impl From<&Key<'_>> for KeyId {
 }
 
 impl Observers {
+    pub(crate) fn new(shard_count: usize) -> Self {
+        let mut observers = Self::default();
+        observers.locality.shard_count = shard_count as u64;
+        observers
+    }
+
     pub(crate) fn configure(&mut self, map: &ClusterMap, hub: &Arc<Hub>, shard_bytes: usize) {
         let classes = map.settings.keyspace_events;
         self.hasher = KeyHasher { seed: map.hash_seed };

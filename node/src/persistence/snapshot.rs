@@ -22,9 +22,9 @@ use crate::replication::Cursor;
 const STEP_BYTES: u64 = 16 << 10;
 /// What a slot costs even if it is empty.
 const SLOT_OVERHEAD_BYTES: u64 = 128;
-const QUEUED_BLOCKS: usize = 8;
-/// So that the log's syncs never wait behind much.
-const SYNC_BYTES: u64 = 32 << 20;
+const QUEUED_BLOCKS: usize = 64;
+/// So that neither the log's syncs nor, on a shared core, requests wait behind much.
+const SYNC_BYTES: u64 = 4 << 20;
 
 /// A lane and its records, or `None` once the snapshot is whole.
 type Piece = Option<(u32, Vec<u8>)>;
@@ -86,7 +86,7 @@ async fn take(node: &Arc<Node>, is_last: bool) -> Result<(), String> {
 
 /// Ends early if the writer has.
 async fn copy(keyspace: &Keyspace, pieces: mpsc::Sender<Piece>, is_cut_short: impl Fn() -> bool) -> Option<()> {
-    let block_bytes = keyspace.lock(0).sink.journal.durability.as_ref()?.buffer_bytes.min(512 << 10) / 2;
+    let block_bytes = keyspace.lock(0).sink.journal.durability.as_ref()?.buffer_bytes.min(128 << 10) / 2;
     let mut work_bytes = 0;
     for slot in 0..SLOT_COUNT {
         let (mut cursor, lane) = (Cursor::new(slot), keyspace.shard_of(slot));
@@ -126,6 +126,8 @@ fn write(node: &Node, name: Name, mut queue: mpsc::Receiver<Piece>) -> io::Resul
         if file.unsynced_bytes() >= SYNC_BYTES {
             file.sync()?;
         }
+        // However low its priority, Linux lets a thread finish its slice of some milliseconds.
+        std::thread::yield_now();
     }
     file.seal().and_then(|()| persistence.publish(name))
 }

@@ -30,6 +30,7 @@ pub(crate) struct Hub {
     /// The setting.
     pub(crate) pattern_cost: AtomicUsize,
     pub(super) wants_changes: AtomicBool,
+    pub(super) wants_commands: AtomicBool,
     /// Signalled for each slot that is flushed, while anyone wants changes.
     pub(crate) cleared: Notify,
 }
@@ -48,6 +49,7 @@ impl Hub {
             pattern_cost: crate::cluster::Limits::DEFAULT.pattern_cost.into(),
             has_published: AtomicBool::new(false),
             wants_changes: AtomicBool::new(false),
+            wants_commands: AtomicBool::new(false),
             cleared: Notify::new(),
         }
     }

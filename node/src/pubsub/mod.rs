@@ -7,6 +7,7 @@
 //! crosses the network at most once for each topic, and slots play no part in delivery.
 
 mod changes;
+mod commands;
 mod feed;
 mod hub;
 mod interest;

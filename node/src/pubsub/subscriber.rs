@@ -101,6 +101,7 @@ impl Subscriber {
         let mut registry = hub.registry.write();
         registry.set(self.id, topic, count);
         hub.wants_changes.store(!registry.topics(Kind::Changes).is_empty(), SeqCst);
+        hub.wants_commands.store(!registry.topics(Kind::Commands).is_empty(), SeqCst);
         drop(registry);
         if !self.is_peer {
             self.unconfirmed = Some(hub.interest.note_change(topic));

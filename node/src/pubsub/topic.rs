@@ -18,10 +18,12 @@ pub(crate) enum Kind {
     Sharded,
     /// Changes to the keys that have a prefix. No Redis command subscribes to these.
     Changes,
+    /// What `MONITOR` shows.
+    Commands,
 }
 
 impl Kind {
-    pub(crate) const ALL: [Self; 4] = [Self::Channel, Self::Pattern, Self::Sharded, Self::Changes];
+    pub(crate) const ALL: [Self; 5] = [Self::Channel, Self::Pattern, Self::Sharded, Self::Changes, Self::Commands];
 
     /// Whether each such topic has to be tried in turn.
     pub(super) fn is_searched(self) -> bool {
@@ -45,6 +47,7 @@ impl TryFrom<i32> for Kind {
             Ok(TopicKind::Pattern) => Ok(Self::Pattern),
             Ok(TopicKind::Sharded) => Ok(Self::Sharded),
             Ok(TopicKind::Changes) => Ok(Self::Changes),
+            Ok(TopicKind::Commands) => Ok(Self::Commands),
             _ => Err(Error::fixed("ERR unknown kind of topic")),
         }
     }
@@ -65,6 +68,7 @@ impl From<Topic> for v1::Topic {
             Kind::Pattern => TopicKind::Pattern,
             Kind::Sharded => TopicKind::Sharded,
             Kind::Changes => TopicKind::Changes,
+            Kind::Commands => TopicKind::Commands,
         };
         Self { kind: kind.into(), name: topic.name }
     }

@@ -101,7 +101,13 @@ pub(crate) enum Admission {
 impl Copies {
     pub(crate) fn new(shard: usize, shard_count: usize, slot_count: u16) -> Self {
         let slots = (shard..slot_count.into()).step_by(shard_count).map(|_| Copy::default()).collect();
-        Self { slots, shard, shift: shard_count.ilog2(), observers: Observers::default(), journal: Journal::default() }
+        Self {
+            slots,
+            shard,
+            shift: shard_count.ilog2(),
+            observers: Observers::new(shard_count),
+            journal: Journal::default(),
+        }
     }
 
     #[inline]

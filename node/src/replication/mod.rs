@@ -7,6 +7,7 @@
 mod copier;
 mod copies;
 mod cursor;
+mod digest;
 mod frame;
 mod journal;
 mod link;
@@ -19,6 +20,7 @@ mod ticket;
 
 pub(crate) use copies::{Admission, Copies};
 pub(crate) use cursor::Cursor;
+pub(crate) use digest::digest;
 pub(crate) use frame::{Acknowledgement, FrameHeader, MAX_FRAME_BYTES};
 pub(crate) use journal::{Durability, Journal, Replay};
 pub(crate) use link::Link;

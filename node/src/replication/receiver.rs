@@ -11,6 +11,7 @@ use super::{Malformed, Replicator};
 use crate::clock::Millis;
 use crate::cluster::Incarnation;
 use crate::keyspace::{Shard, ShardGuard};
+use crate::sabotage::Sabotage;
 
 /// The holder of a lease counts it this much shorter than its granter, which covers the drift between their clocks.
 const DRIFT_PERCENT: u64 = 10;
@@ -111,7 +112,9 @@ impl Replicator {
             Record::Change(_) | Record::End(_) if copy.source() != Some(peer) => false,
             Record::Change(change) => {
                 let next = copy.position.next(copy.epoch);
-                let applied = shard.apply(slot, change).is_ok();
+                let is_ignored =
+                    Sabotage::Deletions.is_active() && matches!(change, ringcache_store::Change::Remove { .. });
+                let applied = is_ignored || shard.apply(slot, change).is_ok();
                 let copy = shard.sink.get_mut(slot);
                 match (applied, &mut copy.role) {
                     (false, Role::Following { source } | Role::Taking { source, .. }) => *source = None,

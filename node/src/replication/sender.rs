@@ -47,6 +47,21 @@ struct Chunk {
     queued_at: Millis,
 }
 
+/// How far a peer is behind.
+pub(crate) struct Lag {
+    pub(crate) bytes: usize,
+    pub(crate) age_ms: Millis,
+    pub(crate) is_leased: bool,
+}
+
+impl Link {
+    pub(crate) fn lag(&self, now: Millis) -> Lag {
+        let sender = self.sender.lock();
+        let age_ms = sender.chunks.front().map_or(0, |oldest| now.saturating_sub(oldest.queued_at));
+        Lag { bytes: sender.backlog_bytes(), age_ms, is_leased: now < self.lease_until.load(Relaxed) }
+    }
+}
+
 impl Chunk {
     fn end(&self) -> u64 {
         self.start + self.bytes.len() as u64

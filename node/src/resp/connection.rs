@@ -14,11 +14,14 @@ use super::parser::{MAX_BATCH, Parser};
 use super::writer::Writer;
 use crate::access::{Caller, Need};
 use crate::clock::Millis;
-use crate::command::{self, Context, Error, Flags, Front, Handler, Reply, Session, Spec, login_in, write_value};
-use crate::net::{self, Hold, Seat, Stream};
+use crate::command::{
+    self, Context, Error, Flags, Front, Handler, LocalFn, Reply, Session, Spec, login_in, write_value,
+};
+use crate::net::{self, Client, Hold, Seat, Stream};
 use crate::node::Node;
 use crate::replication::Ticket;
 use crate::route::{self, Batch, Options, Outcome, Prepared, Words};
+use crate::telemetry::{Sender, SlowLog, Stopwatch, show};
 use crate::tracking::Inbox;
 
 /// Replies are sent once there are this many, even if more commands have arrived.
@@ -31,7 +34,9 @@ const PUBLISH_TURN_BYTES: usize = 64 << 10;
 pub(super) struct Connection {
     pub(super) node: Arc<Node>,
     pub(super) stream: Stream,
+    client: Arc<Client>,
     pub(super) hold: Hold,
+    pub(super) stopwatch: Stopwatch,
     pub(super) session: Session,
     pub(super) inbox: Arc<Inbox>,
     pub(super) input: Vec<u8>,
@@ -63,16 +68,18 @@ impl Step {
 }
 
 pub(super) async fn serve(node: Arc<Node>, stream: Stream, seat: Seat, front: Front) {
-    let (open, client) = (node.counters.open_connection(), &seat.client);
+    let (_open, client) = (node.counters.open_connection(), &seat.client);
     let routing = if front == Front::Plain { Routing::Forward } else { Routing::Direct };
     let mut session = Session::new(front, routing, node.access.stranger());
-    (session.id, session.peer_address, session.client) = (open.id, client.address.to_string(), Some(client.clone()));
+    (session.id, session.peer_address, session.client) = (client.id, client.address.to_string(), Some(client.clone()));
     let mut connection = Connection {
         node: node.clone(),
         stream,
+        client: client.clone(),
         hold: client.hold(),
+        stopwatch: Stopwatch::default(),
         session,
-        inbox: node.inboxes.open(open.id),
+        inbox: node.inboxes.open(client.id),
         input: Vec::new(),
         last_read_at: 0,
         parser: Parser::default(),
@@ -89,7 +96,7 @@ pub(super) async fn serve(node: Arc<Node>, stream: Stream, seat: Seat, front: Fr
     if let Some(Err(error)) = client.hangup.run_until_cancelled(connection.run()).await {
         tracing::debug!(address = %client.address, %error, "a Redis connection failed");
     }
-    node.inboxes.close(open.id);
+    node.inboxes.close(client.id);
 }
 
 impl Connection {
@@ -105,7 +112,10 @@ impl Connection {
             self.push_invalidations();
             let mut next = 0;
             while next < self.parser.len() && !self.session.quitting {
-                next = self.run_here(next);
+                self.stopwatch.start();
+                let first = next;
+                next = self.run_here(first);
+                self.stopwatch.count(next - first);
                 if self.output.bytes.len() >= FLUSH_BYTES {
                     self.flush().await?;
                 } else if next < self.parser.len() && !self.session.quitting {
@@ -141,9 +151,9 @@ impl Connection {
 
     /// Runs commands from `first` on, until one cannot be answered at once or the output is large. Returns the next.
     fn run_here(&mut self, first: usize) -> usize {
-        let Self { node, session, input, parser, steps, output, tickets, .. } = self;
+        let Self { node, client, session, input, parser, steps, output, tickets, .. } = self;
         let view = node.view.load();
-        let mut batch = view.as_deref().map(|view| Batch::new(node, view));
+        let mut batch = view.as_deref().map(|view| Batch::new(node, view).sent_by(client));
         let mut args = Words::new();
         if steps.is_empty() {
             for index in 0..parser.len() {
@@ -207,10 +217,10 @@ impl Connection {
                     session.end_command(command.spec);
                     continue;
                 }
-                (Step::Other(Spec { handler: Handler::Local(handler), .. }), _) => {
+                (Step::Other(spec @ Spec { handler: Handler::Local(handler), .. }), _) => {
                     batch.iter_mut().for_each(Batch::release);
                     node.counters.count_command();
-                    handler(&mut Context { args: &args, node, session }, output)
+                    run_local(spec, *handler, &mut Context { args: &args, node, session }, output)
                 }
                 (Step::Invalid, _) => command::resolve(&args).map(drop),
                 _ => return index,
@@ -236,8 +246,12 @@ impl Connection {
             if let Some(login) = login_in(spec, &args) {
                 node.access.prepare(login).await;
             }
-            let result =
-                handler(&mut Context { args: &args, node: &node, session: &mut self.session }, &mut self.output);
+            let result = run_local(
+                spec,
+                *handler,
+                &mut Context { args: &args, node: &node, session: &mut self.session },
+                &mut self.output,
+            );
             result.unwrap_or_else(|error| self.output.error(error.code, &error.message));
             return Ok(first + 1);
         }
@@ -265,6 +279,9 @@ impl Connection {
                 _ => {}
             }
         }
+        if specs[0].may_wait() {
+            self.stopwatch.stop(&node.telemetry.latencies, self.session.front);
+        }
         let values = match specs[..] {
             [spec] if spec.blocks_for.is_some() => self.while_connected(route::run_each(&node, commands)).await?,
             [spec] if !is_plain(&spec) => {
@@ -282,6 +299,7 @@ impl Connection {
                 values
             }
         };
+        self.stopwatch.count(if specs[0].may_wait() { 0 } else { count });
         self.session.end_command(specs[0]);
         values.into_iter().for_each(|value| write_value(&value, &mut self.output));
         Ok(first + count)
@@ -303,6 +321,20 @@ impl Connection {
             self.output.bytes.splice(reply, error.bytes.iter().copied());
         }
     }
+}
+
+fn run_local(spec: &Spec, handler: LocalFn, context: &mut Context<'_>, output: &mut Writer) -> command::Result {
+    let Context { node, args, .. } = *context;
+    show(node, context.session.db, Sender::Client(context.session.client.as_deref()), spec, args);
+    let start = node.settings(|settings| SlowLog::start(settings, spec, args));
+    let result = handler(context, output);
+    if let Some(start) = start {
+        node.settings(|it| node.telemetry.slow_log.finish(it, start, (spec, args), context.session.client.as_deref()));
+    }
+    if spec.flags.has(Flags::SESSION) {
+        context.session.publish_traits();
+    }
+    result
 }
 
 /// Remembers the slots that a command writes, for `WAIT`.

@@ -57,6 +57,7 @@ impl Connection {
         if !self.tickets.is_empty() {
             Box::pin(self.confirm()).await;
         }
+        self.stopwatch.stop(&self.node.telemetry.latencies, self.session.front);
         let mut written = 0;
         match poll_fn(|context| Poll::Ready(poll_send(&mut self.stream, &self.output.bytes, &mut written, context)))
             .await

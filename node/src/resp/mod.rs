@@ -1,7 +1,6 @@
 //! The Redis protocol: RESP2, RESP3 and inline commands, on the plain port and the cluster port.
 
 mod connection;
-mod inline;
 mod io;
 mod listening;
 mod moderation;

@@ -7,7 +7,6 @@ use std::ops::Range;
 
 use ringcache_proto::size;
 
-use super::inline;
 use crate::cluster::Limits;
 use crate::command::MAX_ARGS;
 
@@ -176,7 +175,8 @@ impl Parser {
         let Some(len) = rest.iter().take(MAX_INLINE_BYTES).position(|&byte| byte == b'\n') else {
             return if rest.len() < MAX_INLINE_BYTES { Ok(false) } else { Err(ProtocolError::InlineTooLong) };
         };
-        let words = inline::split(input, self.position..self.position + len).ok_or(ProtocolError::UnbalancedQuotes)?;
+        let words = ringcache_proto::text::split_words(input, self.position..self.position + len)
+            .ok_or(ProtocolError::UnbalancedQuotes)?;
         let is_http =
             |word: &[u8]| [&b"POST"[..], b"Host:", b"PRI"].iter().any(|known| word.eq_ignore_ascii_case(known));
         if words.first().is_some_and(|word| is_http(&input[word.clone()])) {

@@ -13,8 +13,10 @@ use crate::clock::{self, Millis};
 use crate::cluster::{Ack, Incarnation, Slots};
 use crate::command::{Call, Error, Flags, Handler, Reply, Result, Spec, Sweep, ValueReply, Visitor, scripts};
 use crate::keyspace::{Keyspace, ShardGuard};
+use crate::net::Client;
 use crate::node::Node;
 use crate::replication::{Admission, Replicator, Ticket};
+use crate::telemetry::{Sender, SlowLog, show};
 use crate::tracking::Origin;
 use crate::view::View;
 
@@ -76,6 +78,8 @@ pub(crate) enum Outcome {
 pub(crate) struct Batch<'a> {
     replicator: &'a Replicator,
     pub(super) node: Option<&'a Node>,
+    /// Who sent the commands, if they all came on one connection.
+    client: Option<&'a Client>,
     pub(super) view: &'a View,
     pub(super) now: Millis,
     now_ms: u64,
@@ -100,11 +104,18 @@ impl<'a> Batch<'a> {
     }
 
     #[inline]
+    pub(crate) fn sent_by(self, client: &'a Client) -> Self {
+        client.used_at.store(self.now, std::sync::atomic::Ordering::Relaxed);
+        Self { client: Some(client), ..self }
+    }
+
+    #[inline]
     pub(crate) fn at(replicator: &'a Replicator, view: &'a View, now: Millis, now_ms: u64) -> Self {
         let has_quorum_lease = replicator.has_quorum_lease(now);
         Self {
             replicator,
             node: None,
+            client: None,
             view,
             now,
             now_ms,
@@ -153,8 +164,15 @@ impl<'a> Batch<'a> {
         options: Options,
         reply: &mut dyn Reply,
     ) -> Outcome {
+        let settings = &self.view.map.settings;
+        let start = SlowLog::start(settings, command.spec, args);
         match self.try_run(command, args, options, reply) {
-            Ok(()) => Outcome::Done,
+            Ok(()) => {
+                if let (Some(start), Some(node)) = (start, self.node) {
+                    node.telemetry.slow_log.finish(settings, start, (command.spec, args), self.client);
+                }
+                Outcome::Done
+            }
             Err(Obstacle::NotHere(outcome)) => outcome,
             Err(Obstacle::Refused(error)) => {
                 reply.fail(&error);
@@ -237,7 +255,7 @@ impl<'a> Batch<'a> {
         reply: &mut dyn Reply,
     ) -> Result<usize, Obstacle> {
         let Handler::Keyed(handler, _) = spec.handler else { unreachable!("only keyed commands are prepared") };
-        let Self { view, node, now, now_ms, .. } = *self;
+        let Self { view, node, client, now, now_ms, .. } = *self;
         let (keyspace, writes) = (self.keyspace(), spec.flags.has(Flags::WRITE));
         let is_sync = self.is_sync(options) || writes && self.waits_for_disk;
         let has_every_slot = spec.flags.has(Flags::ROAMS) && view.is_alone && options.routing == Routing::Forward;
@@ -250,9 +268,23 @@ impl<'a> Batch<'a> {
                 shard.begin_command(spec.event, now_ms);
                 shard.sink.observers.origin = options.origin;
             }
-            let mut call =
-                Call { args, now_ms, first_key, shards, has_every_slot, wanted_bytes, keyspace, view, node, caller };
-            call.sample_keys(spec);
+            let mut call = Call {
+                args,
+                now_ms,
+                first_key,
+                shards,
+                has_every_slot,
+                wanted_bytes,
+                keyspace,
+                view,
+                node,
+                client,
+                caller,
+            };
+            if wanted_bytes.is_some() {
+                call.sample_keys(spec);
+                node.inspect(|node| show(node, options.db, Sender::Client(client), spec, args));
+            }
             let allowed =
                 if spec.flags.has(Flags::GROWS) { call.check_pins(spec, || stored_bytes(args)) } else { Ok(()) };
             let result = allowed.and_then(|()| handler(&mut call, reply));

@@ -32,6 +32,7 @@ use crate::command::{
 };
 use crate::node::Node;
 use crate::replication::{Progress, Ticket};
+use crate::telemetry::{Sender, SlowLog, show};
 
 /// A waiter looks again after this long even if nothing signalled, since leases also change with time alone.
 const RECHECK: Duration = Duration::from_millis(20);
@@ -121,6 +122,9 @@ pub(crate) async fn run_keyless(
             .into();
     }
     node.counters.count_command();
+    // A sweep takes its command with it.
+    let (args, start) = (command.args.clone(), node.settings(|it| SlowLog::start(it, spec, &command.args)));
+    show(node, session.db, Sender::Client(session.client.as_deref()), spec, &args);
     let result = match spec.handler {
         Handler::Waiting(handler) => handler(node, session, &command.args).await,
         Handler::Local(handler) => {
@@ -129,6 +133,9 @@ pub(crate) async fn run_keyless(
         }
         _ => Ok(sweep(node, command, std::iter::once(0..SLOT_COUNT).collect()).await),
     };
+    if let Some(start) = start {
+        node.settings(|it| node.telemetry.slow_log.finish(it, start, (spec, &args), session.client.as_deref()));
+    }
     result.unwrap_or_else(Value::from)
 }
 

@@ -77,6 +77,10 @@ impl Consensus {
         self.raft.voter_ids().collect()
     }
 
+    pub(crate) fn term(&self) -> u64 {
+        self.metrics(|metrics| metrics.current_term)
+    }
+
     /// The node last known to lead, which may be long gone.
     pub(super) fn leader(&self) -> Option<NodeId> {
         self.metrics(|metrics| metrics.current_leader)

@@ -2,7 +2,11 @@ use super::{INDEX_BITS, MAX_RANK, REGISTERS};
 
 /// The low bits of an item's hash pick its register. Its rank is the place of the lowest one among the rest.
 pub(super) fn register_and_rank(item: &[u8]) -> (usize, u8) {
-    let hash = murmur_64a(item);
+    split(murmur_64a(item))
+}
+
+#[inline]
+pub(super) fn split(hash: u64) -> (usize, u8) {
     (hash as usize % REGISTERS, ((hash >> INDEX_BITS).trailing_zeros() as u8 + 1).min(MAX_RANK as u8))
 }
 

@@ -147,6 +147,17 @@ impl Default for Union {
 }
 
 impl Union {
+    /// For items that are counted nowhere else, so that any good hash will do.
+    #[inline]
+    pub fn add_hash(&mut self, hash: u64) {
+        let (index, rank) = hash::split(hash);
+        self.registers[index] = self.registers[index].max(rank);
+    }
+
+    pub fn absorb(&mut self, other: &Self) {
+        self.registers.iter_mut().zip(&other.registers).for_each(|(own, &other)| *own = other.max(*own));
+    }
+
     pub fn include(&mut self, other: HyperLogLog<'_>) -> Result<(), Error> {
         if !other.is_dense() {
             return sparse::merge_into(other.body(), &mut self.registers);

@@ -1,12 +1,16 @@
 //! The HTTP port. The probes of an orchestrator or a load balancer are open, and every other path needs a login.
 
+mod exposition;
+mod metrics;
+mod overview;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use axum::Router;
 use axum::extract::connect_info::Connected;
 use axum::extract::{ConnectInfo, Request, State};
-use axum::http::{StatusCode, header};
+use axum::http::{HeaderName, StatusCode, Uri, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
@@ -14,9 +18,30 @@ use axum::serve::{IncomingStream, Listener};
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 
+pub(crate) use self::overview::Portrait;
 use crate::access::{Caller, Need};
 use crate::net::{self, Accepted, Client, Port};
 use crate::node::Node;
+
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+/// Each file's path, type and text.
+const DASHBOARD: &[(&str, &str, &str)] = &[
+    ("/", "text/html; charset=utf-8", include_str!("dashboard/index.html")),
+    ("/style.css", "text/css; charset=utf-8", include_str!("dashboard/style.css")),
+    ("/icon.svg", "image/svg+xml", include_str!("dashboard/icon.svg")),
+    ("/main.js", SCRIPT, include_str!("dashboard/main.js")),
+    ("/chart.js", SCRIPT, include_str!("dashboard/chart.js")),
+    ("/dom.js", SCRIPT, include_str!("dashboard/dom.js")),
+    ("/history.js", SCRIPT, include_str!("dashboard/history.js")),
+    ("/panels.js", SCRIPT, include_str!("dashboard/panels.js")),
+    ("/ring.js", SCRIPT, include_str!("dashboard/ring.js")),
+];
+/// Should a key ever be taken for markup, it could still run nothing and fetch nothing.
+const PRECAUTIONS: [(HeaderName, &str); 3] = [
+    (header::CONTENT_SECURITY_POLICY, "default-src 'self'; frame-ancestors 'none'"),
+    (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    (header::CACHE_CONTROL, "no-store"),
+];
 
 struct Incoming(mpsc::Receiver<Accepted>);
 
@@ -24,12 +49,22 @@ struct Incoming(mpsc::Receiver<Accepted>);
 struct Visitor(Arc<Client>);
 
 pub(crate) async fn serve(node: Arc<Node>, listener: TcpListener) {
-    let guarded =
-        Router::new().fallback(StatusCode::NOT_FOUND).layer(middleware::from_fn_with_state(node.clone(), guard));
+    let guarded = Router::new()
+        .route("/metrics", get(metrics::serve))
+        .route("/api/overview", get(overview::serve))
+        .fallback(dashboard_file)
+        .layer(middleware::from_fn_with_state(node.clone(), guard));
     let routes = guarded.route("/healthz", get(healthy)).route("/readyz", get(ready));
     let service = routes.with_state(node.clone()).into_make_service_with_connect_info::<Visitor>();
     if let Err(error) = axum::serve(Incoming(net::incoming(node, listener, Port::Http)), service).await {
         tracing::error!(%error, "the HTTP port failed");
+    }
+}
+
+async fn dashboard_file(uri: Uri) -> Response {
+    match DASHBOARD.iter().find(|(path, ..)| *path == uri.path()) {
+        Some(&(_, kind, text)) => ([(header::CONTENT_TYPE, kind)], text).into_response(),
+        None => (StatusCode::NOT_FOUND, "the paths are /, /metrics, /healthz and /readyz\n").into_response(),
     }
 }
 
@@ -65,7 +100,12 @@ async fn guard(
     match caller.and_then(|caller| caller.check(Need::Login, "", &[""; 0]).map(|()| caller)) {
         Ok(caller) => {
             client.note_login(&caller, &node.access);
-            next.run(request).await
+            // The overview names keys, and lists events.
+            let need = if request.uri().path().starts_with("/api/") { Need::Admin } else { Need::Login };
+            match caller.check(need, "the dashboard", &[""; 0]) {
+                Ok(()) => (PRECAUTIONS, next.run(request).await).into_response(),
+                Err(error) => (StatusCode::FORBIDDEN, format!("{}\n", error.message)).into_response(),
+            }
         }
         Err(error) => {
             let challenge = [(header::WWW_AUTHENTICATE, r#"Basic realm="ringcache", charset="UTF-8""#)];

@@ -4,9 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use futures_util::future::join_all;
 use ringcache_store::DATABASES;
 use serde::{Deserialize, Serialize};
 
@@ -14,11 +13,10 @@ use crate::cluster::Incarnation;
 use crate::control::Request;
 use crate::node::Node;
 
-const PEER_TIMEOUT: Duration = Duration::from_millis(500);
-
 /// What no shard counts.
 pub(crate) struct Counters {
     started: Instant,
+    pub(crate) started_unix_s: u64,
     keyless_commands: AtomicU64,
     accepted: AtomicU64,
     open: Arc<AtomicU64>,
@@ -26,10 +24,7 @@ pub(crate) struct Counters {
 }
 
 /// Counts as an open connection until it is dropped.
-pub(crate) struct OpenConnection {
-    pub(crate) id: u64,
-    _open: Counted,
-}
+pub(crate) type OpenConnection = Counted;
 
 /// Adds one to a count until it is dropped.
 pub(crate) struct Counted(Arc<AtomicU64>);
@@ -37,7 +32,14 @@ pub(crate) struct Counted(Arc<AtomicU64>);
 impl Counters {
     pub(crate) fn new() -> Self {
         let (open, blocked) = Default::default();
-        Self { started: Instant::now(), keyless_commands: 0.into(), accepted: 0.into(), open, blocked }
+        Self {
+            started: Instant::now(),
+            started_unix_s: crate::clock::unix_ms() / 1000,
+            keyless_commands: 0.into(),
+            accepted: 0.into(),
+            open,
+            blocked,
+        }
     }
 
     pub(crate) fn count_command(&self) {
@@ -45,7 +47,8 @@ impl Counters {
     }
 
     pub(crate) fn open_connection(&self) -> OpenConnection {
-        OpenConnection { id: self.accepted.fetch_add(1, Relaxed) + 1, _open: Counted::new(&self.open) }
+        self.accepted.fetch_add(1, Relaxed);
+        Counted::new(&self.open)
     }
 
     pub(crate) fn count_blocked(&self) -> Counted {
@@ -94,6 +97,8 @@ pub(crate) struct Stats {
     pub(crate) fetched_slots: u64,
     pub(crate) kept_slots: u64,
     pub(crate) client_bytes: u64,
+    pub(crate) p50_us: u64,
+    pub(crate) p99_us: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -104,6 +109,27 @@ pub(crate) struct Database {
 
 impl Stats {
     pub(crate) fn of(node: &Node) -> Self {
+        let Self { user_cpu_us, system_cpu_us, resident_bytes, .. } = Self::of_process().unwrap_or_default();
+        let latency = node.telemetry.history.lock().latest().latency;
+        let [p50_us, p99_us] = [0.5, 0.99].map(|share| latency.quantile_us(share).ceil() as u64);
+        let mut stats = Self { user_cpu_us, system_cpu_us, resident_bytes, p50_us, p99_us, ..Self::of_work(node) };
+        for shard in node.replicator.keyspace.shards() {
+            for (db, total) in (0..DATABASES).zip(&mut stats.databases).filter(|&(db, _)| shard.has_database(db)) {
+                for slot in shard.sink.slots() {
+                    let count = shard.count(slot, db);
+                    if shard.leads(slot) {
+                        (total.keys, total.expiring) = (total.keys + count.keys, total.expiring + count.expiring);
+                    } else {
+                        stats.follower_keys += count.keys;
+                    }
+                }
+            }
+        }
+        stats
+    }
+
+    /// Without the counts of keys, which take a look at every slot, and without the process's figures.
+    pub(super) fn of_work(node: &Node) -> Self {
         let (counters, keyspace) = (&node.counters, &node.replicator.keyspace);
         let mut stats = Self {
             max_memory_bytes: node.config.max_memory,
@@ -117,7 +143,7 @@ impl Stats {
             fetched_slots: node.replicator.fetched_slots.load(Relaxed),
             kept_slots: node.replicator.kept_slots.load(Relaxed),
             client_bytes: node.clients.held_bytes() as u64,
-            ..Self::of_process().unwrap_or_default()
+            ..Self::default()
         };
         for mut shard in keyspace.shards() {
             shard.publish_exactly();
@@ -133,16 +159,6 @@ impl Stats {
                 pinned_bytes: shard.pinned_bytes() as u64,
                 ..Self::default()
             });
-            for (db, total) in (0..DATABASES).zip(&mut stats.databases).filter(|&(db, _)| shard.has_database(db)) {
-                for slot in shard.sink.slots() {
-                    let count = shard.count(slot, db);
-                    if shard.leads(slot) {
-                        (total.keys, total.expiring) = (total.keys + count.keys, total.expiring + count.expiring);
-                    } else {
-                        stats.follower_keys += count.keys;
-                    }
-                }
-            }
         }
         Self { used_memory_bytes: keyspace.budget.used() as u64, ..stats }
     }
@@ -159,20 +175,10 @@ impl Stats {
 
     /// The figures of the other nodes that are up and answer in time.
     pub(crate) async fn of_peers(node: &Arc<Node>) -> BTreeMap<Incarnation, Self> {
-        let Some(view) = node.view() else { return BTreeMap::new() };
-        let ask_all = |node: Arc<Node>| async move {
-            let peers = view.map.nodes().filter(|&(incarnation, member)| incarnation != view.me && member.is_up());
-            let ask = |(incarnation, id)| {
-                let call = node.control.peers.call::<Self>(id, &Request::Stats, PEER_TIMEOUT);
-                async move { Some((incarnation, call.await.ok()?)) }
-            };
-            let asks: Vec<_> = peers.map(|(incarnation, member)| ask((incarnation, member.profile.id))).collect();
-            join_all(asks).await.into_iter().flatten().collect()
-        };
-        node.control.runtime.spawn(ask_all(node.clone())).await.unwrap_or_default()
+        super::ask_peers(node, Request::Stats).await.into_iter().collect()
     }
 
-    /// Adds everything but the uptime.
+    /// Adds everything but the uptime and the latency.
     pub(crate) fn add(&mut self, other: &Self) {
         for (total, db) in self.databases.iter_mut().zip(other.databases) {
             (total.keys, total.expiring) = (total.keys + db.keys, total.expiring + db.expiring);

@@ -1,0 +1,173 @@
+//! Reads a file for `cachectl warm`: a key on each line, or rows of key, value and TTL.
+
+use std::io::{BufRead, BufReader, Cursor, Read};
+use std::time::Duration;
+
+use crate::trace::{Lines, text};
+
+/// The format is told from the first line, if it ends within this much.
+const HEAD_BYTES: u64 = 64 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum Format {
+    /// A key on each line, and nothing else
+    Keys,
+    Csv,
+    Tsv,
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct Row {
+    pub(crate) key: Vec<u8>,
+    pub(crate) value: Option<Vec<u8>>,
+    pub(crate) ttl: Option<Duration>,
+}
+
+/// An error names its line.
+pub(crate) type Rows<'a> = Box<dyn Iterator<Item = Result<Row, String>> + 'a>;
+
+/// Where each field is.
+struct Columns {
+    key: usize,
+    value: Option<usize>,
+    ttl: Option<usize>,
+    count: usize,
+}
+
+/// `name` is the file's, for its extension.
+pub(crate) fn read<'a>(input: impl Read + 'a, name: &str, format: Option<Format>) -> Result<Rows<'a>, String> {
+    let (mut input, mut head) = (text(input).map_err(|error| error.to_string())?, Vec::new());
+    input.by_ref().take(HEAD_BYTES).read_to_end(&mut head).map_err(|error| error.to_string())?;
+    let first =
+        head.split(|byte| b"\r\n".contains(byte)).find(|line| !line.trim_ascii().is_empty()).unwrap_or_default();
+    let separator = match format {
+        Some(Format::Keys) => None,
+        Some(Format::Csv) => Some(b','),
+        Some(Format::Tsv) => Some(b'\t'),
+        None => guess_separator(first, &name.to_lowercase())?,
+    };
+    let input = BufReader::new(Cursor::new(head).chain(input));
+    Ok(match separator {
+        Some(separator) => Box::new(table(input, separator)),
+        None => Box::new(keys(input)),
+    })
+}
+
+/// A key may have a comma in it, so a comma alone decides nothing.
+fn guess_separator(line: &[u8], name: &str) -> Result<Option<u8>, String> {
+    let present = || b"\t,;".iter().copied().filter(|separator| line.contains(separator));
+    let has_header = |&separator: &u8| Columns::named(line.split(|&byte| byte == separator)).is_some();
+    match present().find(has_header).or(present().next()) {
+        Some(separator) if separator == b'\t' || has_header(&separator) || name.contains(".csv") => Ok(Some(separator)),
+        None if name.contains(".csv") => Ok(Some(b',')),
+        Some(b',') => Err(
+            "its first line has a comma; give --format csv if that separates a key from its value, or --format keys"
+                .into(),
+        ),
+        _ if line.starts_with(b"{\"") || line.starts_with(b"[{") || line == b"[" => {
+            Err("it looks like JSON; give CSV or TSV, or --format keys if these are keys".into())
+        }
+        _ => Ok(None),
+    }
+}
+
+fn keys(input: impl BufRead) -> impl Iterator<Item = Result<Row, String>> {
+    let mut lines = Lines::new(input);
+    let all = std::iter::from_fn(move || {
+        let key = lines.next().map(|line| line.map(|line| line.trim_ascii().to_vec())).transpose()?;
+        Some(key.map_err(|error| format!("line {}: {error}", lines.number())))
+    });
+    all.filter(|key| !key.as_ref().is_ok_and(Vec::is_empty))
+        .map(|key| key.map(|key| Row { key, value: None, ttl: None }))
+}
+
+fn table(input: impl Read, separator: u8) -> impl Iterator<Item = Result<Row, String>> {
+    let mut reader = csv::ReaderBuilder::new();
+    // A value in TSV, such as JSON text, may start with a quote of its own.
+    reader.delimiter(separator).has_headers(false).flexible(true).quoting(separator != b'\t');
+    let mut columns: Option<Columns> = None;
+    reader.from_reader(input).into_byte_records().filter_map(move |record| {
+        let record = match record {
+            Ok(record) if record.iter().all(|field| field.trim_ascii().is_empty()) => return None,
+            Ok(record) => record,
+            Err(error) => return Some(Err(error.to_string())),
+        };
+        if columns.is_none()
+            && let Some(header) = Columns::named(record.iter())
+        {
+            columns = Some(header);
+            return None;
+        }
+        let unnamed = || Columns { key: 0, value: (record.len() > 1).then_some(1), ttl: Some(2), count: 3 };
+        let line = record.position().map_or(0, csv::Position::line);
+        Some(columns.get_or_insert_with(unnamed).row(&record).map_err(|why| format!("line {line}: {why}")))
+    })
+}
+
+impl Columns {
+    fn named<'a>(fields: impl Iterator<Item = &'a [u8]>) -> Option<Self> {
+        let names: Vec<String> =
+            fields.map(|it| String::from_utf8_lossy(it).trim().trim_matches('"').to_lowercase()).collect();
+        let place = |wanted: &[&str]| names.iter().position(|name| wanted.contains(&name.as_str()));
+        let (value, ttl) = (place(&["value"]), place(&["ttl", "ttl_s", "ttl_seconds"]));
+        Some(Self { key: place(&["key"])?, value, ttl, count: names.len() })
+    }
+
+    fn row(&self, record: &csv::ByteRecord) -> Result<Row, String> {
+        if record.iter().skip(self.count).any(|field| !field.is_empty()) {
+            return Err(format!("it has over {} fields; quote a value that has a separator in it", self.count));
+        }
+        let key = record.get(self.key).map(<[u8]>::trim_ascii).filter(|key| !key.is_empty()).ok_or("it has no key")?;
+        let value = self.value.map(|at| record.get(at).map(<[u8]>::to_vec).ok_or("it has no value")).transpose()?;
+        let ttl = self.ttl.and_then(|at| record.get(at)).map(|text| ttl(String::from_utf8_lossy(text).trim()));
+        Ok(Row { key: key.into(), value, ttl: ttl.transpose()?.flatten() })
+    }
+}
+
+fn ttl(text: &str) -> Result<Option<Duration>, String> {
+    if ["", "-1"].contains(&text) {
+        return Ok(None);
+    }
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let ttl = seconds.or_else(|| humantime::parse_duration(text).ok()).filter(|ttl| ttl.as_millis() > 0);
+    ttl.map(Some).ok_or(
+        "its TTL is not a number of seconds or a duration such as 10m; quote a value that has a separator in it".into(),
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn rows(name: &str, text: &str) -> Result<Vec<Row>, String> {
+        read(text.as_bytes(), name, None)?.collect()
+    }
+
+    #[test]
+    fn the_same_rows_come_of_each_way_to_write_them() {
+        let row = |key: &str, value: &str, ttl| Row { key: key.into(), value: Some(value.into()), ttl };
+        for (name, text) in [
+            ("a.csv", "a,\"1,\"\"2\",60\n\nb,\n"),
+            ("-", "\u{feff}TTL,Value,Key\r\n1m,\"1,\"\"2\",a\r\n,,b\r\n,,\r\n"),
+            ("-", "key;value;ttl\na;1,\"2;60.0\nb;;-1"),
+            ("a.txt", "a\t1,\"2\t60\nb\t\n"),
+        ] {
+            assert_eq!(
+                rows(name, text),
+                Ok(vec![row("a", "1,\"2", Some(Duration::from_secs(60))), row("b", "", None)])
+            );
+        }
+    }
+
+    #[test]
+    fn what_is_unclear_is_refused_with_its_line() {
+        for (name, text, cause) in [
+            ("a.txt", "a,b\n", "--format"),
+            ("a.csv", "a,1\nb\n", "line 2: it has no value"),
+            ("a.csv", "a,1\nb,hello, world\n", "line 2: its TTL"),
+            ("a.csv", "key,value\na,1,2\n", "line 2: it has over 2 fields"),
+        ] {
+            assert!(rows(name, text).is_err_and(|why| why.contains(cause)), "{text}");
+        }
+    }
+}

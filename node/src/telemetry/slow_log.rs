@@ -1,0 +1,91 @@
+//! The latest commands that took longer than `slowlog-threshold`.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::transcript::abridge;
+use crate::clock;
+use crate::cluster::Settings;
+use crate::command::{Flags, Spec};
+use crate::net::Client;
+
+const MAX_WORDS: usize = 32;
+const MAX_WORD_BYTES: usize = 128;
+/// Reading the clock twice would add a tenth to a quick command. It is done only for a threshold that one could reach.
+const QUICK_US: u64 = 1000;
+const QUICK_WORDS: usize = 16;
+const QUICK_BYTES: usize = 64 << 10;
+
+#[derive(Default)]
+pub(crate) struct SlowLog(Mutex<Entries>);
+
+#[derive(Default)]
+struct Entries {
+    latest_first: VecDeque<SlowCommand>,
+    total: u64,
+}
+
+#[derive(Clone)]
+pub(crate) struct SlowCommand {
+    pub(crate) id: u64,
+    pub(crate) unix_ms: u64,
+    pub(crate) duration_us: u64,
+    pub(crate) words: Vec<Bytes>,
+    pub(crate) address: String,
+    pub(crate) name: String,
+}
+
+impl SlowLog {
+    /// The time, if the command could turn out slow.
+    #[inline]
+    pub(crate) fn start(settings: &Settings, spec: &Spec, args: &[impl AsRef<[u8]>]) -> Option<Instant> {
+        let is_quick = spec.flags.has(Flags::FAST.and(Flags::QUICK))
+            && args.len() <= QUICK_WORDS
+            && args.iter().all(|arg| arg.as_ref().len() <= QUICK_BYTES);
+        (settings.slow_us? < QUICK_US || !is_quick).then(Instant::now)
+    }
+
+    pub(crate) fn finish(
+        &self,
+        settings: &Settings,
+        start: Instant,
+        (spec, args): (&Spec, &[impl AsRef<[u8]>]),
+        client: Option<&Client>,
+    ) {
+        let duration_us = start.elapsed().as_micros() as u64;
+        if settings.slow_us.is_none_or(|slow_us| duration_us < slow_us)
+            || spec.flags.has(Flags::INTERNAL)
+            || spec.may_wait()
+        {
+            return;
+        }
+        let words = abridge(spec, args, MAX_WORDS, MAX_WORD_BYTES).map(|word| word.into_owned().into()).collect();
+        let (address, name) =
+            client.map(|it| (it.address.to_string(), it.traits.lock().name.clone())).unwrap_or_default();
+        let entries = &mut *self.0.lock();
+        let (id, unix_ms) = (entries.total, clock::unix_ms());
+        entries.latest_first.push_front(SlowCommand { id, unix_ms, duration_us, words, address, name });
+        entries.latest_first.truncate(settings.slow_log_len);
+        entries.total += 1;
+    }
+
+    pub(crate) fn latest(&self, count: usize) -> Vec<SlowCommand> {
+        self.0.lock().latest_first.iter().take(count).cloned().collect()
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.0.lock().latest_first.len()
+    }
+
+    /// Since the node started.
+    pub(crate) fn total(&self) -> u64 {
+        self.0.lock().total
+    }
+
+    pub(crate) fn clear(&self) {
+        self.0.lock().latest_first.clear();
+    }
+}
