@@ -4,6 +4,8 @@
 
 #![allow(dead_code, reason = "each benchmark uses a part")]
 
+pub(crate) mod chart;
+pub(crate) mod clusters;
 pub(crate) mod cores;
 pub(crate) mod process;
 pub(crate) mod results;

@@ -52,6 +52,10 @@ impl Process {
         Ok(())
     }
 
+    pub(crate) fn has_printed(&self, text: &str) -> bool {
+        fs::read_to_string(self.directory.path().join(LOG)).is_ok_and(|log| log.contains(text))
+    }
+
     pub(crate) fn signal(&self, signal: Signal) -> Result<()> {
         Ok(kill_process(Pid::from_child(&self.child), signal)?)
     }
@@ -92,7 +96,7 @@ impl Drop for Process {
     }
 }
 
-pub(super) fn status_field(process: &str, name: &str) -> Result<String> {
+fn status_field(process: &str, name: &str) -> Result<String> {
     let status = fs::read_to_string(format!("/proc/{process}/status"))?;
     let value = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
     Ok(value.ok_or_else(|| format!("/proc/{process}/status has no {name}"))?.trim().to_owned())

@@ -5,10 +5,14 @@ use std::fmt;
 use comfy_table::{CellAlignment, Table, presets};
 
 /// One measurement for each round.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Samples(Vec<f64>);
 
 impl Samples {
+    pub(crate) fn of(sample: f64) -> Self {
+        Self(vec![sample])
+    }
+
     pub(crate) fn push(&mut self, sample: f64) {
         self.0.insert(self.0.partition_point(|&other| other < sample), sample);
     }
@@ -31,13 +35,15 @@ impl Samples {
 pub(crate) enum Target {
     AtLeast(f64),
     AtMost(f64),
+    /// More is better.
+    None,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Figure {
     pub(crate) name: String,
     pub(crate) ringcache: Samples,
-    /// If present, the target is for the ratio of ringcache's median to that of the peer, which is Redis unless the name says otherwise.
+    /// If present, the target is for the ratio of the medians. It is Redis, unless the name says otherwise.
     pub(crate) peer: Option<Samples>,
     pub(crate) target: Target,
 }
@@ -48,25 +54,28 @@ impl Figure {
         match self.target {
             Target::AtLeast(bound) => value >= bound,
             Target::AtMost(bound) => value <= bound,
+            Target::None => true,
         }
     }
 
-    fn ratio(&self) -> Option<f64> {
+    pub(super) fn ratio(&self) -> Option<f64> {
         self.peer.as_ref().map(|peer| self.ringcache.median() / peer.median())
     }
 
     fn row(&self) -> [String; 6] {
-        let (sign, bound) = match self.target {
-            Target::AtLeast(bound) => ('≥', bound),
-            Target::AtMost(bound) => ('≤', bound),
+        let show = |bound: f64| if self.peer.is_some() { format!("{bound:.2}×") } else { number(bound) };
+        let (target, verdict) = match (self.target, if self.is_met() { "met" } else { "MISSED" }) {
+            (Target::AtLeast(bound), verdict) => (format!("≥ {}", show(bound)), verdict),
+            (Target::AtMost(bound), verdict) => (format!("≤ {}", show(bound)), verdict),
+            (Target::None, _) => (String::new(), ""),
         };
         [
             self.name.clone(),
             self.ringcache.to_string(),
             self.peer.as_ref().map(Samples::to_string).unwrap_or_default(),
             self.ratio().map(|ratio| format!("{ratio:.2}×")).unwrap_or_default(),
-            format!("{sign} {}", if self.peer.is_some() { format!("{bound:.2}×") } else { number(bound) }),
-            if self.is_met() { "met" } else { "MISSED" }.into(),
+            target,
+            verdict.into(),
         ]
     }
 }

@@ -1,4 +1,4 @@
-//! A ringcache node or a Redis server on free loopback ports.
+//! A ringcache node, a Redis server or a memcached, on free loopback ports.
 
 use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -20,7 +20,9 @@ pub(crate) struct Server {
     pub(crate) cluster_port: u16,
     /// What the server's own tools connect to, as `HOST:PORT`.
     pub(crate) address: String,
-    /// `None` for a Redis.
+    /// Then `redis_port` speaks its protocol instead.
+    pub(crate) is_memcached: bool,
+    /// `None` for the others.
     http_port: Option<u16>,
 }
 
@@ -33,9 +35,17 @@ impl Server {
         for (name, port) in [("peer", peer), ("http", http), ("redis", redis_port), ("redis-cluster", cluster_port)] {
             command.arg(format!("--{name}-port={port}"));
         }
-        let server =
-            Self { process: Process::spawn(command)?, redis_port, cluster_port, address, http_port: Some(http) };
-        server.await_ready().map(|()| server)
+        let process = Process::spawn(command)?;
+        process.wait_until("the node is ready", || process.has_printed("INFO ready"))?;
+        Ok(Self { process, redis_port, cluster_port, address, is_memcached: false, http_port: Some(http) })
+    }
+
+    pub(crate) fn memcached(command: &mut Command) -> Result<Self> {
+        let [port] = free_ports()?;
+        let process = Process::spawn(command.args(["-u", "nobody", "-l", HOST, "-p", &port.to_string()]))?;
+        process.wait_until("memcached listens", || TcpStream::connect((HOST, port)).is_ok())?;
+        let address = format!("{HOST}:{port}");
+        Ok(Self { process, redis_port: port, cluster_port: port, address, is_memcached: true, http_port: None })
     }
 
     /// Adds a port to a command that runs `redis-server`, turns persistence off, and waits until it answers.
@@ -44,7 +54,8 @@ impl Server {
         command.args(["--bind", HOST, "--port", &redis_port.to_string(), "--save", "", "--appendonly", "no"]);
         let process = Process::spawn(command)?;
         let address = format!("{HOST}:{redis_port}");
-        let server = Self { process, redis_port, cluster_port: redis_port, address, http_port: None };
+        let server =
+            Self { process, redis_port, cluster_port: redis_port, address, is_memcached: false, http_port: None };
         server.await_ready().map(|()| server)
     }
 

@@ -36,11 +36,11 @@ pub(crate) fn cachectl(node: &Server, args: &[&str]) -> Result<serde_json::Value
 }
 
 pub(crate) fn write_command(out: &mut impl Write, words: &[impl AsRef<[u8]>]) -> io::Result<()> {
-    write!(out, "*{}\r\n", words.len())?;
-    for word in words {
-        write!(out, "${}\r\n", word.as_ref().len())?;
-        out.write_all(word.as_ref())?;
-        out.write_all(b"\r\n")?;
-    }
-    Ok(())
+    let mut number = itoa::Buffer::new();
+    [b"*", number.format(words.len()).as_bytes(), b"\r\n"].iter().try_for_each(|part| out.write_all(part))?;
+    words.iter().map(AsRef::as_ref).try_for_each(|word| {
+        [b"$", number.format(word.len()).as_bytes(), b"\r\n", word, b"\r\n"]
+            .iter()
+            .try_for_each(|part| out.write_all(part))
+    })
 }

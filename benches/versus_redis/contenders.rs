@@ -20,7 +20,7 @@ impl Contenders {
         rounds: u32,
         measure: impl Fn(&Server) -> Result<f64>,
     ) -> Result<Figure> {
-        duel(name, target, rounds, [&start_node, &|| self.start_redis(&[])], measure)
+        duel_afresh(name, target, rounds, [&start_node, &|| self.start_redis(&[])], measure)
     }
 
     pub(crate) fn start_redis(&self, flags: &[&str]) -> Result<Server> {
@@ -28,19 +28,24 @@ impl Contenders {
     }
 }
 
-/// Measures a fresh node and a fresh peer in every round. They take turns to go first, so that drift favours neither.
-pub(crate) fn duel(
+/// Starts a fresh node and a fresh peer in every round.
+pub(crate) fn duel_afresh(
     name: &str,
     target: Target,
     rounds: u32,
     starts: [&dyn Fn() -> Result<Server>; 2],
     measure: impl Fn(&Server) -> Result<f64>,
 ) -> Result<Figure> {
+    duel(name, target, rounds, |side| measure(&starts[side]()?))
+}
+
+/// Measures side 0, which is ringcache, and side 1. They take turns to go first, so that drift favours neither.
+pub(crate) fn duel(name: &str, target: Target, rounds: u32, measure: impl Fn(usize) -> Result<f64>) -> Result<Figure> {
     let (mut ringcache, mut peer) = (Samples::default(), Samples::default());
     for round in 1..=rounds {
         let mut figures = [0.0; 2];
         for side in if round % 2 == 1 { [0, 1] } else { [1, 0] } {
-            figures[side] = measure(&starts[side]()?)?;
+            figures[side] = measure(side)?;
         }
         eprintln!("{name}, round {round} of {rounds}: ringcache {}, peer {}", number(figures[0]), number(figures[1]));
         ringcache.push(figures[0]);

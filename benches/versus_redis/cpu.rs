@@ -10,7 +10,7 @@ use crate::support::tools::{redis_cli, redis_tool, run};
 
 pub(crate) fn measure(contenders: &Contenders, rounds: u32) -> Result<Vec<Figure>> {
     // Each takes a second or more of CPU, which the kernel reports in hundredths.
-    let cases = [("pipeline 32", 32, 2_000_000, 1.5), ("no pipeline", 1, 200_000, 1.0)];
+    let cases = [("pipeline 32", 32, 2_000_000, 2.0), ("no pipeline", 1, 200_000, 1.1)];
     let figures = cases.into_iter().map(|(name, pipeline, requests, ratio)| {
         let name = format!("Requests per CPU second, {name}");
         contenders.compare(&name, Target::AtLeast(ratio), rounds, |server| efficiency(server, pipeline, requests))

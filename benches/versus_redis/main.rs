@@ -1,13 +1,19 @@
-//! Measures one ringcache node beside Redis in the same run. `benches/run` installs Redis and starts this.
+//! Measures ringcache beside Redis in the same run. `benches/run` installs Redis and starts this.
 
 mod adaptive;
+mod cluster;
 mod collections;
 mod contenders;
+mod costs;
 mod cpu;
+mod latency;
+mod load;
 mod local;
 mod memory;
 mod persistence;
+mod scale;
 mod sdk;
+mod shift;
 #[path = "../support/mod.rs"]
 mod support;
 mod traces;
@@ -23,7 +29,7 @@ use support::{Result, tools};
 
 /// Measure ringcache beside Redis. Exits with 1 if a target is missed, and with 2 if it cannot measure
 #[derive(Debug, Parser)]
-#[command(bin_name = "benches/run", after_help = "`benches/run failover` measures a cluster instead.")]
+#[command(bin_name = "benches/run", after_help = "`benches/run failover` measures failovers instead.")]
 struct Options {
     /// The sections to run [default: all, and traces only with --traces]
     #[arg(value_enum)]
@@ -37,6 +43,9 @@ struct Options {
     /// A directory of public traces, such as orm-busy.txt.gz
     #[arg(long, value_name = "DIRECTORY")]
     traces: Option<PathBuf>,
+    /// Draws the ratios into this SVG file
+    #[arg(long, value_name = "FILE")]
+    chart: Option<PathBuf>,
     /// Passed by `cargo bench`
     #[arg(long, hide = true)]
     bench: bool,
@@ -50,8 +59,18 @@ enum Section {
     Memory,
     /// Requests for each second of server CPU on hashes, lists, sets and sorted sets, and the memory of small hashes
     Collections,
-    /// The SDK's throughput with many callers, and a lone caller's latency
+    /// The SDK's throughput, against redis-rs
     Sdk,
+    /// Three nodes against Redis Cluster, and what sync and forwarding cost
+    Cluster,
+    /// p99 at a fixed rate
+    Latency,
+    /// Pauses and cost at 20M keys
+    Scale,
+    /// Resident memory when idle, and when full as the size of values shifts
+    Shift,
+    /// memcached, large values, TLS and two threads
+    Costs,
     /// The SDK's local cache: the reads that reach a node, the cost of a hit, and the delay of an invalidation
     Local,
     /// What a snapshot of 2 GB costs under write load, and how long it takes to load
@@ -93,7 +112,12 @@ fn measure(options: &Options) -> Result<Vec<Figure>> {
                 figures.push(memory::of_hashes(&contenders)?);
                 figures
             }
-            Section::Sdk => sdk::measure(options.rounds)?,
+            Section::Sdk => sdk::measure(&contenders, options.rounds)?,
+            Section::Cluster => cluster::measure(&contenders, options.rounds)?,
+            Section::Latency => latency::measure(&contenders, options.rounds)?,
+            Section::Scale => scale::measure(options.rounds)?,
+            Section::Shift => shift::measure()?,
+            Section::Costs => costs::measure(&contenders, options.rounds)?,
             Section::Local => local::measure(options.rounds)?,
             Section::Persistence => persistence::measure(&contenders, options.rounds)?,
             Section::Traces => match &options.traces {
@@ -104,5 +128,6 @@ fn measure(options: &Options) -> Result<Vec<Figure>> {
             Section::Adaptive => adaptive::measure(options.rounds)?,
         });
     }
+    options.chart.iter().try_for_each(|path| std::fs::write(path, support::chart::svg(&figures)))?;
     Ok(figures)
 }

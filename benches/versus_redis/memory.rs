@@ -24,7 +24,7 @@ type Command = Vec<Vec<u8>>;
 
 /// Beyond the bytes of the key and its value.
 pub(crate) fn of_strings(contenders: &Contenders) -> Result<Figure> {
-    contenders.compare("Overhead per key, bytes", Target::AtMost(0.7), 1, |server| {
+    contenders.compare("Overhead per key, bytes", Target::AtMost(0.55), 1, |server| {
         let mut payload_bytes = 0;
         let grown_bytes = fill(server, STRINGS, |key, random| {
             let value = random_bytes(random, STRING_BYTES);

@@ -10,7 +10,7 @@ use std::path::Path;
 
 use flate2::read::GzDecoder;
 
-use crate::contenders::{Contenders, duel, start_node_with};
+use crate::contenders::{Contenders, duel_afresh, start_node_with};
 use crate::support::Result;
 use crate::support::results::{Figure, Samples, Target};
 use crate::support::server::{HOST, Server};
@@ -40,7 +40,7 @@ pub(crate) fn measure(contenders: &Contenders, directory: &Path, rounds: u32) ->
         figures.push(Figure { name, ringcache: ours, peer: Some(theirs), target: Target::AtMost(0.95) });
         if keys.len() >= MIN_TIMED_REQUESTS {
             let name = format!("{trace}: reads per CPU second, against s3-fifo");
-            figures.push(duel(
+            figures.push(duel_afresh(
                 &name,
                 Target::AtLeast(0.95),
                 rounds,

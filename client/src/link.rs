@@ -138,7 +138,7 @@ impl Link {
     }
 
     /// Whether commands have waited this long without any reply arriving.
-    pub fn is_stalled(&self, patience: Duration) -> bool {
+    pub(crate) fn is_stalled(&self, patience: Duration) -> bool {
         let state = self.0.state.lock();
         !state.waiting.is_empty() && state.last_progress.is_some_and(|time| time.elapsed() > patience)
     }

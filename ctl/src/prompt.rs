@@ -16,7 +16,7 @@ use rustyline::{CompletionType, Config, Editor, Helper};
 
 const HISTORY_LINES: usize = 1000;
 /// A line with one of these may have a password in it.
-const SECRETIVE: [&str; 3] = ["auth ", "redis://", "rediss://"];
+const SECRETIVE: [&str; 5] = ["auth ", "requirepass", "acl ", "redis://", "rediss://"];
 
 /// Each command's name in lower case, such as `client list`, with its arguments.
 #[derive(Clone)]

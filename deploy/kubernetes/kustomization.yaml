@@ -6,6 +6,9 @@ resources:
   - services.yaml
   - disruption-budget.yaml
   - network-policy.yaml
+replicas:
+  - name: ringcache
+    count: 3
 images:
   - name: ringcache
     newTag: 0.1.0

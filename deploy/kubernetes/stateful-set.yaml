@@ -12,9 +12,6 @@ spec:
   updateStrategy:
     type: RollingUpdate
   minReadySeconds: 5
-  persistentVolumeClaimRetentionPolicy:
-    whenDeleted: Retain
-    whenScaled: Delete
   selector:
     matchLabels:
       app.kubernetes.io/name: ringcache

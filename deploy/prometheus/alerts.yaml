@@ -2,6 +2,13 @@
 groups:
   - name: ringcache
     rules:
+      # The other rules need a node that answers.
+      - alert: RingcacheDown
+        expr: max by (job) (max_over_time(ringcache_ready[1h])) unless on (job) ringcache_ready
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "No node of {{ $labels.job }} can be scraped. Check that they run, and the scrape's password."
       - alert: RingcacheNoLeader
         expr: max by (job) (ringcache_raft_has_leader) == 0
         for: 30s

@@ -3,7 +3,20 @@
 # In each test, the job `bad` must fire. The others come close, and must not.
 rule_files: [alerts.yaml]
 tests:
+  - name: down
+    interval: 1m
+    input_series:
+      - { series: 'ringcache_ready{job="bad",instance="a"}', values: 1 1 stale }
+      - { series: 'ringcache_ready{job="scaled-down",instance="a"}', values: 1x5 }
+      - { series: 'ringcache_ready{job="scaled-down",instance="b"}', values: 1 1 stale }
+    alert_rule_test:
+      - eval_time: 4m
+        alertname: RingcacheDown
+        exp_alerts:
+          - exp_labels: { job: bad, severity: critical }
+            exp_annotations: { summary: "No node of bad can be scraped. Check that they run, and the scrape's password." }
   - name: no leader
+    interval: 1m
     input_series:
       - { series: 'ringcache_raft_has_leader{job="bad",instance="a"}', values: 1 0x5 }
       - { series: 'ringcache_raft_has_leader{job="one-cut-off",instance="a"}', values: 0x5 }
@@ -16,6 +29,7 @@ tests:
           - exp_labels: { job: bad, severity: critical }
             exp_annotations: { summary: bad has no Raft leader. Start a majority of its voters. }
   - name: unavailable slots and missing copies
+    interval: 1m
     input_series:
       - { series: 'ringcache_cluster_unavailable_slots{job="bad"}', values: 70x9 }
       - { series: 'ringcache_cluster_unavailable_slots{job="healing"}', values: 0x5 70 0 }
@@ -33,6 +47,7 @@ tests:
           - exp_labels: { job: bad, severity: warning }
             exp_annotations: { summary: 900 slots of bad are short of a copy. Run cachectl check. }
   - name: a node's own trouble
+    interval: 1m
     input_series:
       - { series: 'ringcache_ready{job="bad",instance="a"}', values: 0x12 }
       - { series: 'ringcache_ready{job="restarting",instance="b"}', values: 1x8 0x3 }
@@ -50,6 +65,7 @@ tests:
           - exp_labels: { job: bad, instance: a, severity: warning }
             exp_annotations: { summary: a cannot write to its disk. Free some space. }
   - name: low hit ratio
+    interval: 1m
     input_series:
       - { series: 'ringcache_hits_total{job="bad"}', values: 0+1000x30 }
       - { series: 'ringcache_misses_total{job="bad"}', values: 0+3000x30 }
@@ -64,6 +80,7 @@ tests:
           - exp_labels: { job: bad, severity: warning }
             exp_annotations: { summary: bad hits 25% of reads. Run cachectl policy. }
   - name: high latency
+    interval: 1m
     input_series:
       - { series: 'ringcache_request_duration_seconds_bucket{job="bad",instance="a",le="0.01"}', values: 0+980x20 }
       - { series: 'ringcache_request_duration_seconds_bucket{job="bad",instance="a",le="0.02"}', values: 0+1000x20 }
@@ -82,6 +99,7 @@ tests:
           - exp_labels: { job: bad, instance: a, severity: warning }
             exp_annotations: { summary: a has a p99 of 15ms. See SLOWLOG GET. }
   - name: eviction storm
+    interval: 1m
     input_series:
       - { series: 'ringcache_evictions_total{job="bad"}', values: 0+120000x15 }
       - { series: 'ringcache_keys{job="bad",role="primary"}', values: 1000000x15 }

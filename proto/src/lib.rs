@@ -18,6 +18,8 @@ pub use slot::{SLOT_COUNT, slot_of};
 pub use slot_map::{InvalidSlotMap, SlotMap};
 
 /// The messages, clients and servers generated from the `ringcache.v1` package.
+///
+/// The `Relay` service is for nodes alone, and may change in any release.
 #[allow(clippy::doc_overindented_list_items, clippy::doc_lazy_continuation)]
 pub mod v1 {
     tonic::include_proto!("ringcache.v1");

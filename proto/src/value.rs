@@ -37,6 +37,7 @@ impl Value {
     }
 
     /// The items of an array. Any other value has none.
+    #[doc(hidden)]
     pub fn into_items(self) -> Vec<Self> {
         if let Some(Kind::Array(values)) = self.kind { values.items } else { Vec::new() }
     }

@@ -30,7 +30,7 @@ pub enum Change<'a> {
     Clear { db: u8 },
 }
 
-/// Why a key or an element went. The numbers are part of the peer format.
+/// Why a key or an element went. The numbers are part of the peer and the stored formats.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
     Deleted = 0,

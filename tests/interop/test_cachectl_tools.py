@@ -146,10 +146,10 @@ def test_the_shell_completes_remembers_helps_and_asks(cluster, client, tmp_path)
     history = (tmp_path / "history").read_text()
     assert (client.hget("h", "a b"), "inspect h" in history, "hunter2" in history) == (b"3", True, False)
 
-    done = cluster.cachectl("shell", "--json", input=b"select 4\r\nset k v\nnonsense\nget k\nget absent")
+    done = cluster.cachectl("shell", "--json", input=b"select 4\r\nset k v\nget k\nget absent\ncheck --db 1\ndel k")
     assert ([json.loads(line)["result"] for line in done.stdout.splitlines()], done.returncode) == (
         ["OK", "v", None],
-        1,
+        2,
     )
 
 

@@ -12,7 +12,6 @@ import redis
 from servers import HOST, PATIENCE_S, settled_cluster
 
 ROOT = Path(__file__).parents[2]
-MARKUP = "<img src=x onerror=\"document.title='run'\">"
 
 
 def pytest_addoption(parser):
@@ -30,7 +29,7 @@ def use_as_a_cache(port, stop):
     dice, value = random.Random(1), bytes(1000)
     with redis.Redis(HOST, port, socket_timeout=PATIENCE_S) as client:
         while not stop.is_set():
-            keys = [f"product:{int(200_000 ** dice.random())}" for _ in range(38)] + ["cart:featured", MARKUP]
+            keys = [f"product:{int(200_000 ** dice.random())}" for _ in range(38)] + ["cart:featured", "config:flags"]
             with contextlib.suppress(redis.ResponseError):
                 reads, fills = client.pipeline(transaction=False), client.pipeline(transaction=False)
                 for key in keys:

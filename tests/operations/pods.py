@@ -8,7 +8,6 @@ import contextlib
 import itertools
 import os
 import re
-import shutil
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -141,11 +140,8 @@ class StatefulSet:
 
     def scale(self, replicas):
         assert self.spec["podManagementPolicy"] == "Parallel"
-        assert self.spec["persistentVolumeClaimRetentionPolicy"]["whenScaled"] == "Delete"
         if surplus := [ordinal for ordinal in self.pods if ordinal >= replicas]:
             self.delete(*surplus)
-        for ordinal in surplus:
-            shutil.rmtree(self.volume(ordinal))
         for ordinal in sorted(set(range(replicas)) - set(self.pods)):
             self.create(ordinal)
         self.await_ready()

@@ -3,12 +3,14 @@
 import shutil
 
 import pytest
+import redis
 from selenium import webdriver
 
-from conftest import MARKUP, ROOT
+from conftest import ROOT
 from servers import HOST, wait_until
 
 SCREENSHOTS = ROOT / "target/screenshots"
+MARKUP = "<img src=x onerror=\"document.title='run'\">"
 FLAGS = "headless no-sandbox disable-gpu disable-quic disable-background-networking disable-component-update"
 
 
@@ -32,7 +34,7 @@ def test_the_dashboard_follows_a_failover(loaded_cluster, browser):
     def photograph(name, scheme, width=1440):
         features = [{"name": "prefers-color-scheme", "value": scheme}]
         browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"features": features})
-        size = {"width": width, "height": 1010 if width > 1000 else 3000, "deviceScaleFactor": 1, "mobile": False}
+        size = {"width": width, "height": 1060 if width > 1000 else 3000, "deviceScaleFactor": 1, "mobile": False}
         browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
         SCREENSHOTS.mkdir(parents=True, exist_ok=True)
         assert browser.save_screenshot(SCREENSHOTS / f"{name}.png")
@@ -48,10 +50,10 @@ def test_the_dashboard_follows_a_failover(loaded_cluster, browser):
     browser.set_window_size(1440, 1100)
     browser.get(f"http://{HOST}:{watched.http_port}/#1m")
     await_text("#health", "Healthy · 3 nodes")
-    await_text("#hot-keys", MARKUP)
+    await_text("#hot-keys", "cart:featured")
     await_text("#policies", "shards")
     await_text("#curve", "4×")
-    wait_until("the charts have a past", lambda: seconds_charted() > 40)
+    wait_until("the charts have a past", lambda: seconds_charted() > 55)
     assert all(text(f"#{chart} .figure")[0].isdigit() for chart in ["throughput", "hit-ratio", "latency", "memory"])
     assert photograph("healthy-light", "light") != photograph("healthy-dark", "dark")
 
@@ -66,6 +68,8 @@ def test_the_dashboard_follows_a_failover(loaded_cluster, browser):
 
     loaded_cluster.start(victim)
     await_text("#health", "Healthy · 3 nodes")
+    with redis.Redis(HOST, watched.redis_port) as client:
+        wait_until("a key that is markup is hot", lambda: client.mget([MARKUP] * 200) and MARKUP in text("#hot-keys"))
     photograph("narrow", "light", width=420)
     assert browser.get_log("browser") == []
     assert browser.title == "ringcache"

@@ -5,6 +5,7 @@ use crate::{Client, Result};
 
 /// A TTL that each use sets again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
 pub struct Renewal {
     base: Duration,
     max: Duration,

@@ -12,6 +12,7 @@ pub enum Topic {
     /// One sharded channel. These have names of their own, which no pattern matches.
     Sharded(Bytes),
     /// Changes to the keys with a prefix. [`Client::invalidations`](crate::Client::invalidations) reads these.
+    #[doc(hidden)]
     Changes(Bytes),
 }
 

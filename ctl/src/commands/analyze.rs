@@ -34,7 +34,7 @@ pub(crate) struct Analyze {
     #[arg(long, value_name = "N", default_value_t = 20, value_parser = clap::value_parser!(u16).range(1..))]
     top: u16,
     /// Write the findings as CSV: to this file, or with none to standard output
-    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "-")]
+    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "-", value_parser = file_name)]
     csv: Option<PathBuf>,
 }
 
@@ -63,6 +63,10 @@ struct Large<'a> {
 
 #[derive(Serialize)]
 struct Csv<'a>(&'a Analysis<'a>);
+
+fn file_name(text: &str) -> Result<PathBuf, &'static str> {
+    if text.contains(['*', '?']) { Err("this looks like a pattern; put that before --csv") } else { Ok(text.into()) }
+}
 
 impl Analyze {
     pub(super) async fn run(self, context: &Context) -> Result<()> {

@@ -18,7 +18,7 @@ use crate::prompt::{Prompt, Vocabulary};
 const INTRODUCTION: &str = "\
 Type a Redis command, such as `set greeting \"hello there\"`, or one of cachectl's, such as `status` or `inspect greeting`.
 Tab completes a name. `help NAME` shows its arguments, and `help h` all that start so. `select 1` changes the database.
-`quit` or Ctrl-D leaves.";
+Where both have a name, `cachectl config` means cachectl's. `quit` or Ctrl-D leaves.";
 
 /// Type commands at a prompt, with history, completion and help
 #[derive(Debug, clap::Args)]
@@ -40,8 +40,8 @@ impl Shell {
     pub(super) async fn run(self, context: &Context) -> Result<()> {
         let broken = |error: &dyn std::error::Error| Error::Usage(format!("cannot read a line: {error}"));
         let (mut session, is_typed) = (Session::open(context).await?, io::stdin().is_terminal());
-        let (mut prompt, mut outcome) =
-            (Prompt::new(session.vocabulary.clone()).map_err(|error| broken(&error))?, Ok(()));
+        let mut prompt =
+            Prompt::new(session.vocabulary.clone()).map_err(|error| broken(&error))?;
         if is_typed {
             let _ = writeln!(io::stderr(), "{INTRODUCTION}");
         }
@@ -55,15 +55,16 @@ impl Shell {
             let line = line.map_err(|error| broken(&error))?.unwrap_or("quit".into());
             let line = line.trim_start_matches('\u{feff}').trim();
             if ["quit", "exit"].iter().any(|word| line.eq_ignore_ascii_case(word)) {
-                return outcome;
+                return Ok(());
             }
             let result = tokio::select! {
                 result = session.run(line) => result,
                 _ = tokio::signal::ctrl_c(), if is_typed => Err(Error::Failed("interrupted".into())),
             };
-            if let Err(error) = result {
-                output::complain(error);
-                outcome = if is_typed { Ok(()) } else { Err(Error::Failed("a command has failed".into())) };
+            match result {
+                Err(error) if is_typed => output::complain(error),
+                // The next lines may count on this one, as those after `MULTI` do.
+                result => result?,
             }
         }
     }
@@ -94,6 +95,7 @@ impl Session {
         match lower.iter().map(String::as_str).collect::<Vec<&str>>()[..] {
             [] => Ok(()),
             ["help" | "?", ref name @ ..] => self.help(&name.join(" ")),
+            ["cachectl", ..] => self.run_own(&words[1..]).await,
             ["select", db] => {
                 let db = db.parse().ok().filter(|&db| db < DATABASES);
                 self.context.db = db.ok_or_else(|| Error::Usage("the databases are 0 to 15".into()))?;
@@ -106,10 +108,15 @@ impl Session {
         }
     }
 
-    /// Of the global options, only `--json` and `--yes` count here.
     async fn run_own(&self, words: &[&[u8]]) -> Result<()> {
-        let args =
-            [&b"cachectl"[..]].into_iter().chain(words.iter().copied()).map(|word| OsString::from_vec(word.into()));
+        // A line's own `--db` or `--node` must not be ignored, and only a new process could honour them all.
+        let globals = Cli::command();
+        let globals = || globals.get_arguments().filter_map(clap::Arg::get_long).filter(|name| !["json", "yes"].contains(name));
+        let mut names = words.iter().filter_map(|word| word.strip_prefix(b"--")?.split(|&byte| byte == b'=').next());
+        if let Some(name) = names.find_map(|name| globals().find(|global| global.as_bytes() == name)) {
+            return Err(Error::Usage(format!("give --{name} when you start the shell; `select` changes the database")));
+        }
+        let args = [&b"cachectl"[..]].into_iter().chain(words.iter().copied()).map(|word| OsString::from_vec(word.into()));
         let Some(Cli { command, context: given }) = cli::parse(args.collect())? else { return Ok(()) };
         let (json, yes) = (self.context.json || given.json, self.context.yes || given.yes);
         Box::pin(command.run(&Context { json, yes, ..self.context.clone() })).await

@@ -24,7 +24,7 @@ pub(crate) struct Warm {
     #[arg(long)]
     format: Option<Format>,
     /// For values that come without a TTL [default: none]
-    #[arg(long, value_name = "DURATION", value_parser = parse::duration)]
+    #[arg(long, value_name = "DURATION", value_parser = parse::duration, conflicts_with = "from")]
     ttl: Option<Duration>,
     /// A Redis, or another cluster's plain port, as redis://HOST:PORT[/DB]
     #[arg(long, value_name = "URL")]
@@ -100,7 +100,7 @@ impl Warm {
 
 async fn touch(cache: &Client, db: u8, key: Vec<u8>) -> Result<Fate> {
     Ok(match insist(cache, &[b"TOUCH", &key]).await? {
-        Ok(Value::Integer(1)) => Fate::Passed,
+        Ok(Value::Integer(1)) => Fate::Touched,
         Ok(_) => {
             let reason = "it is not cached, and has no value to load; give values, or --from".into();
             Fate::Skipped(Skipped { database: db.into(), key: key.into(), reason, is_failure: false })

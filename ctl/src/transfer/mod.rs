@@ -14,6 +14,7 @@ use serde::Serialize;
 
 use crate::context::Context;
 use crate::error::{Result, check};
+use crate::outage::is_unanswered;
 use crate::output::{Data, Report, Table, count, progress_bar};
 
 pub(crate) const KEYS_IN_FLIGHT: usize = 64;
@@ -35,6 +36,8 @@ pub(crate) enum Fate {
     Copied,
     /// It has expired or gone meanwhile, or the cluster's own was to be kept.
     Passed,
+    /// It was there already, and has been marked as used.
+    Touched,
     Skipped(Skipped),
 }
 
@@ -60,6 +63,7 @@ pub(crate) struct Conflicts {
 pub(crate) struct Tally {
     pub(crate) copied: u64,
     passed_over: u64,
+    touched: u64,
     skipped: u64,
     pub(crate) failed: u64,
     skipped_keys: Vec<Skipped>,
@@ -79,11 +83,11 @@ impl Fate {
 
 /// Runs a command that can safely be run twice. The inner error is about this key alone.
 pub(crate) async fn insist(cache: &Client, words: &[&[u8]]) -> Result<Result<Value, ringcache_client::Error>> {
-    use ringcache_client::Error::{Denied, OutOfMemory, OutcomeUnknown, Rejected, Timeout, Unavailable, WrongType};
+    use ringcache_client::Error::{Denied, OutOfMemory, Rejected, WrongType};
     let start = Instant::now();
     loop {
         match cache.execute(words).await {
-            Err(Timeout | OutcomeUnknown(_) | Unavailable(_)) if start.elapsed() < PATIENCE => {}
+            Err(error) if is_unanswered(&error) && start.elapsed() < PATIENCE => {}
             Err(error @ Denied(_)) => return Err(error.into()),
             result @ (Ok(_) | Err(Rejected(_) | WrongType(_) | OutOfMemory(_))) => return Ok(result),
             Err(error) => return Err(error.into()),
@@ -112,6 +116,7 @@ impl Tally {
         Self {
             copied: 0,
             passed_over: 0,
+            touched: 0,
             skipped: 0,
             failed: 0,
             skipped_keys: Vec::new(),
@@ -124,6 +129,7 @@ impl Tally {
         match fate {
             Fate::Copied => self.copied += 1,
             Fate::Passed => self.passed_over += 1,
+            Fate::Touched => self.touched += 1,
             Fate::Skipped(skipped) => {
                 (self.skipped, self.failed) = (self.skipped + 1, self.failed + u64::from(skipped.is_failure));
                 self.skipped_keys.extend((self.skipped_keys.len() < MAX_LISTED).then_some(skipped));
@@ -141,7 +147,8 @@ impl Tally {
 impl Report for Tally {
     fn write_text(&self, out: &mut dyn Write) -> io::Result<()> {
         let counts = [("Copied", self.copied), ("Expired, gone or kept", self.passed_over), ("Skipped", self.skipped)];
-        writeln!(out, "{}", Table::of_fields(counts.map(|(name, keys)| (name, count(keys)))))?;
+        let touched = (self.touched > 0).then_some(("Marked as used", self.touched));
+        writeln!(out, "{}", Table::of_fields(counts.into_iter().chain(touched).map(|(name, keys)| (name, count(keys)))))?;
         if self.skipped > 0 {
             let mut table = Table::new(&["SKIPPED KEY", "REASON"], &["DB"]);
             for Skipped { database, key, reason, .. } in self.skipped_keys.iter().take(MAX_SHOWN) {

@@ -177,3 +177,10 @@ pub(super) fn check_collection_key(key: &Key<'_>) -> Result {
     let too_long = Error::fixed("ERR the key of a collection is over the limit of 8 KiB");
     if key.bytes.len() <= 8 << 10 { Ok(()) } else { Err(too_long) }
 }
+
+/// The most that a command stores without asking for more.
+#[inline]
+pub(crate) fn stored_bytes(args: &[&[u8]]) -> usize {
+    const ENTRY_OVERHEAD_BYTES: usize = 16;
+    args.iter().map(|arg| arg.len() + ENTRY_OVERHEAD_BYTES).sum()
+}

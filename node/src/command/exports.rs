@@ -12,7 +12,7 @@ use crate::keyspace::Shard;
 
 #[rustfmt::skip]
 pub(super) static GROUP: Group = Group { title: "Keys", rows: &[
-    keyed("key.export", 2, READ, KEY, export_key, "key"),
+    keyed("key.export", 2, READ.and(super::Flags::UNSEEN), KEY, export_key, "key"),
     keyed("key.import", -4, STORE, KEY, import_key, "key (KEEP | REPLACE) part...").event("restore").needs(Need::Admin),
 ] };
 

@@ -33,6 +33,9 @@ const NOT_A_COUNT: &str = "ERR value is out of range, must be positive";
 impl Call<'_, '_> {
     #[inline]
     pub(crate) fn sample_keys(&mut self, spec: &Spec) {
+        if spec.flags.has(super::Flags::UNSEEN) {
+            return;
+        }
         if spec.keys.is_single() {
             let (shard, key) = self.key();
             shard.sink.observers.locality.see(&key);

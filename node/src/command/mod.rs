@@ -1,6 +1,7 @@
 //! The commands: one table, and a handler for each row.
 //!
-//! A handler reads borrowed arguments and writes to a [`Reply`]. It knows nothing of protocols, routing or replication.
+//! A handler with keys reads borrowed arguments and writes to a [`Reply`]. It knows nothing of protocols, routing or
+//! replication. The folders hold the handlers with their rows, and the files beside this one what they all use.
 
 mod algebra;
 mod args;
@@ -68,7 +69,7 @@ mod unsupported;
 mod wait;
 
 pub(crate) use block::{Block, Guard, number};
-pub(crate) use call::Call;
+pub(crate) use call::{Call, stored_bytes};
 pub(crate) use context::{Context, Sweep, Visitor};
 pub(crate) use double::DoubleText;
 pub(crate) use error::{Error, Result, excerpt};

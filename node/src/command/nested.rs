@@ -63,7 +63,7 @@ impl Call<'_, '_> {
             Handler::Keyed(handler, _) => {
                 let mut inner = self.inner(spec, args)?;
                 if spec.flags.has(Flags::GROWS) {
-                    let bytes = args.iter().map(|arg| arg.len()).sum();
+                    let bytes = super::stored_bytes(args);
                     inner.check_pins(spec, || bytes)?;
                     inner.make_way(bytes)?;
                 }

@@ -20,7 +20,7 @@ pub(super) static GROUP: Group = Group { title: "Keys", rows: &[
     help("object|help"),
     keyed("memory|usage", -3, READ, SECOND_WORD, memory_usage, "key [SAMPLES count]"),
     help("memory|help"),
-    keyed("key.inspect", 2, FAST_READ, KEY, inspect, "key"),
+    keyed("key.inspect", 2, FAST_READ.and(super::Flags::UNSEEN), KEY, inspect, "key"),
 ] };
 
 const UNTRACKED: Error = Error::fixed("ERR ringcache keeps no idle time or access count for a key");

@@ -84,6 +84,8 @@ impl Flags {
     pub(crate) const QUICK: Self = Self(1 << 13);
     /// Takes as long as its caller asks, or as a disk needs.
     pub(super) const PATIENT: Self = Self(1 << 14);
+    /// An operator's tool, whose keys are left out of the hot keys and the figures of reuse.
+    pub(super) const UNSEEN: Self = Self(1 << 15);
 
     pub(crate) const fn and(self, other: Self) -> Self {
         Self(self.0 | other.0)

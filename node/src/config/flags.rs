@@ -73,8 +73,8 @@ pub(super) struct Flags {
     #[arg(long, env = "RINGCACHE_MAX_CONNECTIONS", value_name = "N", default_value = "20000")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=1 << 24))]
     pub(super) max_connections: u32,
-    /// The most that all connections' large requests and unread replies may hold, beyond --max-memory [default: 1GiB, or in
-    /// a cgroup an eighth of its limit, from 256MiB up to that]
+    /// The most that all connections' large requests and unread replies may hold, beyond --max-memory [default: 1GiB, or
+    /// an eighth of a cgroup's limit if that is less]
     #[arg(long, env = "RINGCACHE_MAX_CLIENT_MEMORY", value_name = "SIZE", value_parser = memory)]
     pub(super) max_client_memory: Option<u64>,
     #[command(flatten)]

@@ -19,9 +19,8 @@ pub(super) fn default_max_memory() -> u64 {
     container_memory().map_or(machine_memory().unwrap_or(UNKNOWN_MEMORY_BYTES) / 4, |limit| limit / 4 * 3)
 }
 
-/// At the least, a request of the largest default size fits.
 pub(super) fn default_max_client_memory() -> u64 {
-    container_memory().map_or(u64::MAX, |limit| limit / 8).clamp(256 << 20, 1 << 30)
+    container_memory().map_or(u64::MAX, |limit| limit / 8).clamp(16 << 20, 1 << 30)
 }
 
 fn container_memory() -> Option<u64> {

@@ -15,7 +15,7 @@ use crate::command::{Error, Front, Handler, Result, Spec, ValueReply, resolve};
 use crate::net::Client;
 use crate::node::Node;
 use crate::replication::Ticket;
-use crate::route::{self, Batch, Options, Outcome, Prepared};
+use crate::route::{self, Batch, ENTRY_LEAD, Options, Outcome, Prepared};
 use crate::tracking::{self, Tracker};
 
 /// Commands prefetched together.
@@ -123,7 +123,11 @@ impl Dispatch {
             };
             let group: SmallVec<[Result<Checked>; GROUP]> = self.commands.iter().take(GROUP).map(prepare).collect();
             batch.prefetch(group.iter().filter_map(|checked| checked.as_ref().ok()?.0));
-            for checked in group {
+            let mut group = group.into_iter();
+            while let Some(checked) = group.next() {
+                if let Some(&Ok((Some(later), _))) = group.as_slice().get(ENTRY_LEAD - 1) {
+                    batch.look_ahead(later);
+                }
                 let command = self.commands.pop_front().expect("the group was taken from these");
                 let id = command.id;
                 let value = match checked {

@@ -20,7 +20,7 @@ use crate::command::{
 use crate::net::{self, Client, Hold, Seat, Stream};
 use crate::node::Node;
 use crate::replication::Ticket;
-use crate::route::{self, Batch, Options, Outcome, Prepared, Words};
+use crate::route::{self, Batch, ENTRY_LEAD, Options, Outcome, Prepared, Words};
 use crate::telemetry::{Sender, SlowLog, Stopwatch, show};
 use crate::tracking::Inbox;
 
@@ -158,7 +158,7 @@ impl Connection {
         if steps.is_empty() {
             for index in 0..parser.len() {
                 args.clear();
-                args.extend(parser.command(index, input));
+                parser.command(index, input).for_each(|arg| args.push(arg));
                 steps.push(match (command::resolve(&args), &mut batch) {
                     (Ok(spec @ Spec { handler: Handler::Keyed(..), .. }), Some(batch)) => {
                         Step::Keyed(batch.prepare(spec, &args, session.db))
@@ -180,7 +180,7 @@ impl Connection {
                 return index;
             }
             args.clear();
-            args.extend(parser.command(index, input));
+            parser.command(index, input).for_each(|arg| args.push(arg));
             let refusal = step.spec().and_then(|spec| session.caller.authorize(spec, &args).err());
             let result = match (step, &mut batch) {
                 (Step::Keyed(Prepared { spec, .. }) | Step::Other(spec), _)
@@ -196,6 +196,9 @@ impl Connection {
                     return index;
                 }
                 (Step::Keyed(command), Some(batch)) => {
+                    if let Some(&Step::Keyed(later)) = steps.get(index + ENTRY_LEAD) {
+                        batch.look_ahead(later);
+                    }
                     if session.tracking.is_some() {
                         batch.release();
                         session.track(node, session.db, command.spec, &args);

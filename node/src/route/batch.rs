@@ -3,63 +3,25 @@
 use std::ops::ControlFlow;
 
 use ringcache_proto::slot_of;
-use ringcache_proto::v1::{self, Command, Routing};
-use ringcache_store::{DATABASES, Key};
+use ringcache_proto::v1::{self, Routing};
+use ringcache_store::Key;
 use smallvec::{SmallVec, smallvec};
 
 use super::admission::Obstacle;
+use super::prefetch::BUCKET_LAG;
+use super::{Options, Prepared};
 use crate::access::{Caller, UserId};
 use crate::clock::{self, Millis};
 use crate::cluster::{Ack, Incarnation, Slots};
-use crate::command::{Call, Error, Flags, Handler, Reply, Result, Spec, Sweep, ValueReply, Visitor, scripts};
+use crate::command::{
+    Call, Error, Flags, Handler, Reply, Result, Spec, Sweep, ValueReply, Visitor, scripts, stored_bytes,
+};
 use crate::keyspace::{Keyspace, ShardGuard};
 use crate::net::Client;
 use crate::node::Node;
 use crate::replication::{Admission, Replicator, Ticket};
 use crate::telemetry::{Sender, SlowLog, show};
-use crate::tracking::Origin;
 use crate::view::View;
-
-/// What an entry costs beyond its key and value, roughly.
-const ENTRY_OVERHEAD_BYTES: usize = 16;
-
-/// How a command is to be run.
-#[derive(Clone, Copy)]
-pub(crate) struct Options {
-    pub(crate) db: u8,
-    pub(crate) routing: Routing,
-    /// `None` follows the cluster's setting.
-    pub(crate) ack: Option<Ack>,
-    pub(crate) origin: Origin,
-    pub(crate) user: UserId,
-}
-
-impl Options {
-    #[inline]
-    pub(super) fn of(command: &Command) -> Result<Self> {
-        let db = u8::try_from(command.database).ok().filter(|&db| db < DATABASES).ok_or(Error::NO_SUCH_DATABASE)?;
-        let routing = Routing::try_from(command.routing).map_err(|_| Error::fixed("ERR unknown routing"))?;
-        // Only a primary tells of changes.
-        let routing = if command.track && routing == Routing::Follower { Routing::Direct } else { routing };
-        let ack = match v1::Ack::try_from(command.ack) {
-            Ok(v1::Ack::Unspecified) => None,
-            Ok(v1::Ack::Async) => Some(Ack::Async),
-            Ok(v1::Ack::Sync) => Some(Ack::Sync),
-            _ => return Err(Error::fixed("ERR unknown ack")),
-        };
-        Ok(Self { db, routing, ack, origin: Origin(command.origin), user: UserId(command.user) })
-    }
-}
-
-/// A keyed command's row, and where its first key is.
-#[derive(Clone, Copy)]
-pub(crate) struct Prepared {
-    pub(crate) spec: &'static Spec,
-    pub(crate) slot: u16,
-    db: u8,
-    hash: u64,
-    element_hash: Option<u64>,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Outcome {
@@ -88,6 +50,9 @@ pub(crate) struct Batch<'a> {
     pub(super) waits_for_disk: bool,
     /// The last shard used, kept locked in case the next command needs it too.
     held: Option<ShardGuard<'a>>,
+    /// The latest commands to be prepared, whose buckets have yet to be loaded.
+    pub(super) lagging: [Option<Key<'static>>; BUCKET_LAG],
+    pub(super) prepared: usize,
     /// Added to by `sync` commands, for the caller to take.
     pub(crate) tickets: Vec<Ticket>,
 }
@@ -122,31 +87,9 @@ impl<'a> Batch<'a> {
             has_quorum_lease,
             waits_for_disk: false,
             held: None,
+            lagging: [None; BUCKET_LAG],
+            prepared: 0,
             tickets: Vec::new(),
-        }
-    }
-
-    /// Hashes a keyed command's first key, and starts loading what is kept about its slot.
-    #[inline]
-    pub(crate) fn prepare(&mut self, spec: &'static Spec, args: &[impl AsRef<[u8]>], db: u8) -> Prepared {
-        let first_key = spec.keys.first_of(args);
-        let slot = slot_of(first_key);
-        let shard = self.shard(slot);
-        shard.sink.prefetch(slot);
-        shard.prefetch_table(slot, db);
-        let (hasher, element) = (self.view.hasher, spec.element_at.and_then(|word| args.get(usize::from(word))));
-        let element_hash = element.map(|name| hasher.hash(name.as_ref()));
-        Prepared { spec, slot, db, hash: hasher.hash(first_key), element_hash }
-    }
-
-    /// Loads the commands' buckets, then their entries and then their elements, so that their cache misses overlap.
-    #[inline]
-    pub(crate) fn prefetch(&mut self, commands: impl Iterator<Item = Prepared> + Clone) {
-        let key = |command: Prepared| Key { bytes: &[], slot: command.slot, db: command.db, hash: command.hash };
-        commands.clone().for_each(|command| self.shard(command.slot).prefetch_bucket(&key(command)));
-        commands.clone().for_each(|command| self.shard(command.slot).prefetch_entry(&key(command)));
-        for (command, hash) in commands.filter_map(|command| Some((command, command.element_hash?))) {
-            self.shard(command.slot).prefetch_element(&key(command), hash);
         }
     }
 
@@ -391,10 +334,4 @@ impl<'a> Batch<'a> {
         }
         self.held.get_or_insert_with(|| keyspace.lock(index))
     }
-}
-
-/// The most that a command stores without asking for more.
-#[inline]
-fn stored_bytes(args: &[&[u8]]) -> usize {
-    args.iter().map(|arg| arg.len() + ENTRY_OVERHEAD_BYTES).sum()
 }

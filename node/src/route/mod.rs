@@ -8,6 +8,8 @@ mod batch;
 mod blocking;
 mod exec;
 mod forward;
+mod options;
+mod prefetch;
 mod scatter;
 
 use std::sync::Arc;
@@ -19,11 +21,13 @@ use ringcache_proto::SLOT_COUNT;
 use ringcache_proto::v1::{Command, Value};
 use smallvec::SmallVec;
 
-pub(crate) use self::batch::{Batch, Options, Outcome, Prepared};
+pub(crate) use self::batch::{Batch, Outcome};
 use self::blocking::block;
 pub(crate) use self::blocking::{Want, await_here};
 pub(crate) use self::exec::exec;
 pub(crate) use self::forward::{Forwarder, broadcast};
+pub(crate) use self::options::Options;
+pub(crate) use self::prefetch::{ENTRY_LEAD, Prepared};
 use self::scatter::Scatter;
 use crate::clock;
 use crate::cluster::{Limits, Settings, Slots};

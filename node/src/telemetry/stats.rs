@@ -1,4 +1,4 @@
-//! A node's figures, for `INFO` and `cachectl status`.
+//! A node's figures, for `INFO`, `cachectl status`, `/metrics` and the dashboard.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -69,7 +69,7 @@ impl Drop for Counted {
     }
 }
 
-/// `cluster.proto` says what each field means.
+/// A peer format. `cluster.proto` and `docs/monitoring.md` say what the figures mean.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Stats {

@@ -330,6 +330,18 @@ impl Residents for Entries {
     }
 }
 
+impl crate::table::HashOf for Entries {
+    #[inline]
+    fn hash_of(&self, handle: Handle) -> u64 {
+        self.hash(handle.0)
+    }
+
+    #[inline]
+    fn expect(&self, handle: Handle) {
+        self.arena.prefetch(handle, 1);
+    }
+}
+
 impl Tracked for Entries {
     #[inline]
     fn stamp(&self, id: Id) -> u8 {

@@ -50,7 +50,7 @@ impl Renewal {
         }
     }
 
-    pub fn is_sliding(self) -> bool {
+    pub(crate) fn is_sliding(self) -> bool {
         self.base_ms == self.max_ms
     }
 
@@ -65,9 +65,9 @@ impl Renewal {
 /// The form in entries and between peers: `flags:u8 saturation:u16 base:u40 max:u40 half_life:u40`, little-endian. A
 /// saturation of zero means no renewal.
 impl Retention {
-    pub const BYTES: usize = 3 + 3 * SPAN_BYTES;
+    pub(crate) const BYTES: usize = 3 + 3 * SPAN_BYTES;
 
-    pub fn encode(self) -> [u8; Self::BYTES] {
+    pub(crate) fn encode(self) -> [u8; Self::BYTES] {
         let mut bytes = [0; Self::BYTES];
         bytes[0] = PINNED * u8::from(self.is_pinned);
         if let Some(Renewal { base_ms, max_ms, half_life_ms, saturation, of_elements }) = self.renewal {
@@ -82,7 +82,7 @@ impl Retention {
 
     /// A renewal that makes no sense is read as none.
     #[inline]
-    pub fn decode(bytes: [u8; Self::BYTES]) -> Self {
+    pub(crate) fn decode(bytes: [u8; Self::BYTES]) -> Self {
         let number = |bytes: &[u8]| bytes.iter().rfold(0, |high, &low| high << 8 | u64::from(low));
         let [base_ms, max_ms, half_life_ms] = [0, 1, 2].map(|at| number(&bytes[3 + at * SPAN_BYTES..][..SPAN_BYTES]));
         let (saturation, of_elements) = (number(&bytes[1..3]) as u16, bytes[0] & OF_ELEMENTS != 0);

@@ -90,7 +90,7 @@ impl<S: ChangeSink> Shard<S> {
         let mut found: Vec<(u32, Handle)> = Vec::new();
         loop {
             found.clear();
-            let next = table.scan(from, |handle| self.entries.hash(handle.0), &mut found);
+            let next = table.scan(from, &self.entries, &mut found);
             // Keys that share a position cannot be told apart by a cursor, so they go together.
             for keys in found.chunk_by(|a, b| a.0 == b.0) {
                 if keys.iter().fold(false, |stop, &(_, handle)| visit(self.entries.get(handle)).is_break() | stop) {

@@ -246,7 +246,7 @@ impl<S: ChangeSink> Shard<S> {
             return self.rewrite(key, old, |entries| entries.write(Some(old), key, kind, content, life));
         }
         let handle = self.entries.write(None, key, kind, content, life)?;
-        let table = self.index.insert(key, handle, |handle| self.entries.hash(handle.0));
+        let table = self.index.insert(key, handle, &self.entries);
         table.expiring += u32::from(life.deadline_ms.is_some());
         if self.leads(key.slot) {
             self.tracker.track(&mut self.entries, handle.0);
@@ -297,7 +297,7 @@ impl<S: ChangeSink> Shard<S> {
     fn unlink(&mut self, handle: Handle, cause: Cause) -> bool {
         self.tracker.untrack(&mut self.entries, handle.0);
         let (key, expires) = (self.entries.key(handle), self.entries.get(handle).deadline_ms.is_some());
-        let was_there = self.index.remove(&key, handle, expires, |handle| self.entries.hash(handle.0));
+        let was_there = self.index.remove(&key, handle, expires, &self.entries);
         if was_there {
             self.tags.set(&key, &[]);
         }

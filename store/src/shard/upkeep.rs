@@ -102,7 +102,7 @@ impl<S: ChangeSink> Shard<S> {
         let Some(db) = (first_db..DATABASES).find(|&db| self.count(slot, db).keys > 0) else { return true };
         let table = self.index.table(slot, db).expect("it has keys");
         let mut found: Vec<(u32, Handle)> = Vec::new();
-        let next = table.scan(if db == first_db { from } else { 0 }, |handle| self.entries.hash(handle.0), &mut found);
+        let next = table.scan(if db == first_db { from } else { 0 }, &self.entries, &mut found);
         for (_, handle) in found {
             if self.leads(slot) && self.entries.deadline_ms(handle.0).is_some_and(|ms| ms <= self.now_ms) {
                 self.drop_entry(handle, Cause::Expired);

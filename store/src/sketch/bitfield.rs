@@ -11,7 +11,6 @@ pub struct Type {
 
 /// What becomes of a number that a field cannot hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Overflow {
     Wrap,
     Saturate,

@@ -52,7 +52,6 @@ impl<'a> Span<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Operator {
     And,
     Or,

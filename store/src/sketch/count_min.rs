@@ -23,7 +23,6 @@ const HEADER_BYTES: usize = 15;
 const COUNTER_BYTES: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     #[error("the sketch is corrupt, or in a format that this node does not know")]
     Malformed,

@@ -18,7 +18,6 @@ pub struct Draft<'a> {
 
 /// Bytes to write over a value. If they start past its end, zeros fill the gap.
 #[derive(Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Patch {
     pub offset: usize,
     pub bytes: SmallVec<[u8; 16]>,

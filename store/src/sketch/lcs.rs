@@ -8,7 +8,6 @@ pub const MAX_TABLE_BYTES: usize = 16 << 20;
 
 /// A stretch of the subsequence that is unbroken in both strings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Match {
     pub left_at: usize,
     pub right_at: usize,

@@ -60,7 +60,7 @@ impl Index {
     }
 
     #[inline]
-    pub(crate) fn insert(&mut self, key: &Key<'_>, handle: Handle, hash_of: impl HashOf) -> &mut Table {
+    pub(crate) fn insert(&mut self, key: &Key<'_>, handle: Handle, hash_of: &impl HashOf) -> &mut Table {
         let number = self.number(key.slot, key.db);
         let block = self.blocks[number / BLOCK_TABLES].get_or_insert_with(|| {
             self.bytes += size_of::<Block>();
@@ -77,8 +77,8 @@ impl Index {
     }
 
     /// Takes a key out of its table. Returns false if that table had been discarded.
-    pub(crate) fn remove(&mut self, key: &Key<'_>, handle: Handle, expires: bool, hash_of: impl HashOf) -> bool {
-        let live = self.with_holder(key, |table, bytes| table.remove(key.hash, handle, &hash_of, bytes));
+    pub(crate) fn remove(&mut self, key: &Key<'_>, handle: Handle, expires: bool, hash_of: &impl HashOf) -> bool {
+        let live = self.with_holder(key, |table, bytes| table.remove(key.hash, handle, hash_of, bytes));
         let Some(table) = live else { return false };
         table.expiring -= u32::from(expires);
         if table.len() == 0 {

@@ -10,8 +10,12 @@ use self::part::{Part, position};
 use crate::memory::Handle;
 
 /// Gives the hash of a stored entry. Tables keep only eight bits of it, and ask again when they resize.
-pub(crate) trait HashOf: Fn(Handle) -> u64 {}
-impl<F: Fn(Handle) -> u64> HashOf for F {}
+pub(crate) trait HashOf {
+    fn hash_of(&self, handle: Handle) -> u64;
+
+    /// Says that the hash is about to be asked for.
+    fn expect(&self, handle: Handle);
+}
 
 /// The keys of one slot in one database.
 ///
@@ -47,14 +51,14 @@ impl Table {
 
     /// Adds a key that the table does not have. `bytes` is kept up to date with what the table allocates.
     #[inline]
-    pub(crate) fn insert(&mut self, hash: u64, handle: Handle, hash_of: impl HashOf, bytes: &mut usize) {
+    pub(crate) fn insert(&mut self, hash: u64, handle: Handle, hash_of: &impl HashOf, bytes: &mut usize) {
         if self.parts.is_empty() {
             self.parts.push(Part::default());
         }
         let mut index = self.part_at(position(hash));
         if self.parts[index].is_full() {
             *bytes -= self.parts[index].bytes();
-            if let Some(upper) = self.parts[index].grow(&hash_of) {
+            if let Some(upper) = self.parts[index].grow(hash_of) {
                 *bytes += upper.bytes();
                 self.parts.insert(index + 1, upper);
             }
@@ -73,14 +77,14 @@ impl Table {
     }
 
     /// Returns false if the table does not have `handle`.
-    pub(crate) fn remove(&mut self, hash: u64, handle: Handle, hash_of: impl HashOf, bytes: &mut usize) -> bool {
+    pub(crate) fn remove(&mut self, hash: u64, handle: Handle, hash_of: &impl HashOf, bytes: &mut usize) -> bool {
         let index = self.part_at(position(hash));
         let Some(part) = self.parts.get_mut(index) else { return false };
         if !part.remove(hash, handle) {
             return false;
         }
         *bytes -= part.bytes();
-        part.shrink_if_sparse(&hash_of);
+        part.shrink_if_sparse(hash_of);
         *bytes += part.bytes();
         self.len -= 1;
         if self.len == 0 {
@@ -99,8 +103,8 @@ impl Table {
     }
 
     /// Lists the next few keys at or after a position, in order of position. Returns the position to go on from.
-    pub(crate) fn scan(&self, from: u32, hash_of: impl HashOf, found: &mut Vec<(u32, Handle)>) -> Option<u32> {
-        self.parts.get(self.part_at(from))?.scan(from, &hash_of, found)
+    pub(crate) fn scan(&self, from: u32, hash_of: &impl HashOf, found: &mut Vec<(u32, Handle)>) -> Option<u32> {
+        self.parts.get(self.part_at(from))?.scan(from, hash_of, found)
     }
 
     pub(crate) fn handles(&self) -> impl Iterator<Item = Handle> {

@@ -157,7 +157,8 @@ impl Part {
         let width: u64 = (1 << (32 - self.depth)) / self.buckets.len().max(1) as u64;
         let range = u64::from(from)..(u64::from(from) / width + 1) * width;
         for bucket in self.probe(from).map(|index| &self.buckets[index]) {
-            let keys = bucket.handles().map(|handle| (position(hash_of(handle)), handle));
+            bucket.handles().for_each(|handle| hash_of.expect(handle));
+            let keys = bucket.handles().map(|handle| (position(hash_of.hash_of(handle)), handle));
             found.extend(keys.filter(|&(position, _)| range.contains(&position.into())));
             if bucket.tags[PASSED] == 0 {
                 break;
@@ -168,7 +169,9 @@ impl Part {
     }
 
     fn take_keys(&mut self, hash_of: &impl HashOf) -> Vec<(u64, Handle)> {
-        self.drain().into_iter().map(|handle| (hash_of(handle), handle)).collect()
+        let handles = self.drain();
+        handles.iter().for_each(|&handle| hash_of.expect(handle));
+        handles.into_iter().map(|handle| (hash_of.hash_of(handle), handle)).collect()
     }
 
     /// Fills an empty part, leaving room for at least one more key.

@@ -33,7 +33,7 @@ export function drawChart(chart, points) {
 /** @type {(chart: Chart, points: Figures[], width: number, cursor: number) => Element[]} */
 function content({ title, series, format, caption = "", top }, points, width, cursor) {
   const highest = Math.max(0, ...points.flatMap((point) => series.map((name) => point[name] || 0)));
-  const scale = top && top >= highest ? top : roundUp(highest);
+  const scale = top ? Math.max(top, highest) : roundUp(highest);
   /** @param {number} at */
   const x = (at) => (width * at) / (points.length - 1);
   /** @param {number} value */

@@ -67,7 +67,7 @@ export function drawEvents({ events, unix_ms: nowMs }) {
 export function drawHotKeys({ nodes }) {
   const keys = nodes.flatMap(({ name, portrait }) => (portrait?.hot_keys ?? []).map((hot) => ({ name, hot })));
   keys.sort((a, b) => b.hot[2] - a.hot[2]);
-  const rows = keys.slice(0, 7).map(({ name, hot: [key, database, uses] }) => [
+  const rows = keys.slice(0, 6).map(({ name, hot: [key, database, uses] }) => [
     [span("key", key), span("faint", database ? ` in database ${database}` : "")],
     name,
     [count(uses), bar(uses / keys[0].hot[2])],

@@ -24,7 +24,7 @@ use super::digest::Digest;
 use super::{Draft, MAX_SKETCH_BYTES};
 
 /// A lookup visits every layer. Only a filter with an expansion of 1 gets this far.
-pub const MAX_LAYERS: usize = 1024;
+const MAX_LAYERS: usize = 1024;
 
 const VERSION: u8 = 1;
 const EXPANSION_AT: usize = 1;
@@ -38,7 +38,6 @@ const CAPACITY_AT: usize = 6;
 const LAYER_HEADER_BYTES: usize = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     #[error("the Bloom filter is corrupt, or in a format that this node does not know")]
     Malformed,

@@ -39,7 +39,6 @@ type Header = [u8; HEADER_BYTES];
 type Registers = [u8; REGISTERS];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     #[error("the value is not a HyperLogLog")]
     Foreign,

@@ -1,12 +1,16 @@
 //! Reads a file for `cachectl warm`: a key on each line, or rows of key, value and TTL.
 
+mod quotes;
+
 use std::io::{BufRead, BufReader, Cursor, Read};
 use std::time::Duration;
 
+use self::quotes::StrictQuotes;
 use crate::trace::{Lines, text};
 
 /// The format is told from the first line, if it ends within this much.
 const HEAD_BYTES: u64 = 64 << 10;
+const NAMES: [&str; 3] = ["key", "value", "ttl"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub(crate) enum Format {
@@ -27,6 +31,7 @@ pub(crate) struct Row {
 pub(crate) type Rows<'a> = Box<dyn Iterator<Item = Result<Row, String>> + 'a>;
 
 /// Where each field is.
+#[derive(PartialEq)]
 struct Columns {
     key: usize,
     value: Option<usize>,
@@ -48,7 +53,8 @@ pub(crate) fn read<'a>(input: impl Read + 'a, name: &str, format: Option<Format>
     };
     let input = BufReader::new(Cursor::new(head).chain(input));
     Ok(match separator {
-        Some(separator) => Box::new(table(input, separator)),
+        Some(b'\t') => Box::new(table(input, b'\t')),
+        Some(separator) => Box::new(table(StrictQuotes::new(input, separator), separator)),
         None => Box::new(keys(input)),
     })
 }
@@ -56,7 +62,10 @@ pub(crate) fn read<'a>(input: impl Read + 'a, name: &str, format: Option<Format>
 /// A key may have a comma in it, so a comma alone decides nothing.
 fn guess_separator(line: &[u8], name: &str) -> Result<Option<u8>, String> {
     let present = || b"\t,;".iter().copied().filter(|separator| line.contains(separator));
-    let has_header = |&separator: &u8| Columns::named(line.split(|&byte| byte == separator)).is_some();
+    let has_header = |&separator: &u8| Columns::named(line.split(|&byte| byte == separator)) != Ok(None);
+    if present().eq(*b",;") && !present().any(|separator| has_header(&separator)) && !line.contains(&b'"') {
+        return Err("its first line has both a comma and a semicolon; add a header, such as key;value".into());
+    }
     match present().find(has_header).or(present().next()) {
         Some(separator) if separator == b'\t' || has_header(&separator) || name.contains(".csv") => Ok(Some(separator)),
         None if name.contains(".csv") => Ok(Some(b',')),
@@ -92,25 +101,30 @@ fn table(input: impl Read, separator: u8) -> impl Iterator<Item = Result<Row, St
             Ok(record) => record,
             Err(error) => return Some(Err(error.to_string())),
         };
-        if columns.is_none()
-            && let Some(header) = Columns::named(record.iter())
-        {
-            columns = Some(header);
-            return None;
-        }
-        let unnamed = || Columns { key: 0, value: (record.len() > 1).then_some(1), ttl: Some(2), count: 3 };
         let line = record.position().map_or(0, csv::Position::line);
-        Some(columns.get_or_insert_with(unnamed).row(&record).map_err(|why| format!("line {line}: {why}")))
+        let at_line = |why: String| format!("line {line}: {why}");
+        if columns.is_none() && let Some(header) = Columns::named(record.iter()).transpose() {
+            return header.map(|header| columns = Some(header)).err().map(at_line).map(Err);
+        }
+        let has_value = record.len() > 1;
+        let unnamed = || Columns { key: 0, value: has_value.then_some(1), ttl: Some(2), count: if has_value { 3 } else { 1 } };
+        Some(columns.get_or_insert_with(unnamed).row(&record).map_err(at_line))
     })
 }
 
 impl Columns {
-    fn named<'a>(fields: impl Iterator<Item = &'a [u8]>) -> Option<Self> {
-        let names: Vec<String> =
-            fields.map(|it| String::from_utf8_lossy(it).trim().trim_matches('"').to_lowercase()).collect();
-        let place = |wanted: &[&str]| names.iter().position(|name| wanted.contains(&name.as_str()));
-        let (value, ttl) = (place(&["value"]), place(&["ttl", "ttl_s", "ttl_seconds"]));
-        Some(Self { key: place(&["key"])?, value, ttl, count: names.len() })
+    /// `None` if these are no header.
+    fn named<'a>(fields: impl Iterator<Item = &'a [u8]>) -> Result<Option<Self>, String> {
+        let names: Vec<String> = fields.map(|it| String::from_utf8_lossy(it).trim().trim_matches('"').to_lowercase()).collect();
+        let [key, value, ttl] = NAMES.map(|wanted| names.iter().position(|name| name == wanted));
+        let is_known = names.iter().all(|name| name.is_empty() || NAMES.contains(&name.as_str()));
+        match (key, value, &*names[0]) {
+            (Some(key), ..) if is_known => Ok(Some(Self { key, value, ttl, count: names.len() })),
+            (Some(0), ..) | (Some(_), Some(_), _) | (_, Some(_), "" | "id" | "name") => {
+                Err("a header may have only the columns key, value and ttl; rename or remove the others".into())
+            }
+            _ => Ok(None),
+        }
     }
 
     fn row(&self, record: &csv::ByteRecord) -> Result<Row, String> {
@@ -166,6 +180,12 @@ mod tests {
             ("a.csv", "a,1\nb\n", "line 2: it has no value"),
             ("a.csv", "a,1\nb,hello, world\n", "line 2: its TTL"),
             ("a.csv", "key,value\na,1,2\n", "line 2: it has over 2 fields"),
+            ("a.csv", "a\nb,2\n", "line 2: it has over 1 fields"),
+            ("a.csv", "a,1\nb,\"open\nc,3\n", "line 2: a quote is not closed"),
+            ("a.csv", "a,\"x\" and more\n", "line 1: text follows"),
+            ("a.csv", "key,value,ttl_ms\n", "line 1: a header"),
+            ("a.csv", "id,value\n", "line 1: a header"),
+            ("a.csv", "a;1,5\n", "semicolon"),
         ] {
             assert!(rows(name, text).is_err_and(|why| why.contains(cause)), "{text}");
         }
