@@ -119,7 +119,8 @@ impl ConnectOptions {
     }
 }
 
-fn checked_address(seed: &str) -> Result<String> {
+/// The address without spaces around it, if it has a host and a port.
+pub fn checked_address(seed: &str) -> Result<String> {
     let seed = seed.trim();
     match seed.rsplit_once(':') {
         Some((host, port)) if !host.is_empty() && !host.contains(['/', ' ', ',']) && port.parse::<u16>().is_ok() => {

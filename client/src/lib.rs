@@ -31,7 +31,8 @@
 //!
 //! A key that `get` or `get_or_load` reads four times in a second is copied into the process, and its node says when it
 //! changes. A client always reads its own writes. Another's arrive within about a round trip, and whatever fails, a copy
-//! is never more than a second stale or past its TTL. See [`ConnectOptions`] and [`Client::with_local_reads`].
+//! is never past its TTL, nor by default more than a second stale. See
+//! [`ConnectOptions`] and [`Client::with_local_reads`].
 //!
 //! # Refreshing
 //!
@@ -118,6 +119,7 @@ pub use values::Codec;
 /// Shared with the node, which forwards over the same kind of stream. Not part of the SDK's API.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::connect::checked_address;
     pub use crate::dial::{Channel, Dialer, is_denied};
     pub use crate::link::{Link, Listener, Pending};
 

@@ -76,8 +76,9 @@ impl Login {
 pub(crate) fn read(flag: &str, path: &Path) -> Result<String> {
     let mut text = String::new();
     let read =
-        File::open(path).and_then(trace::text).and_then(|file| file.take(MAX_FILE_BYTES).read_to_string(&mut text));
+        File::open(path).and_then(trace::text).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_string(&mut text));
     let why = match read {
+        Ok(bytes) if bytes as u64 > MAX_FILE_BYTES => "it is over the limit of 1 MiB".into(),
         Ok(_) if text.contains('\0') => "it looks like UTF-16 without a byte-order mark; save it as UTF-8".into(),
         Ok(_) => return Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n")),
         Err(error) => error.to_string(),

@@ -13,7 +13,7 @@ const MIN_QUIET: Duration = Duration::from_millis(200);
 #[derive(Clone, Copy, Debug, clap::Args)]
 pub(crate) struct Patience {
     /// Give up once requests have kept going unanswered for this long
-    // The default outlasts the grace period after which a slot with no copy left restarts empty.
+    // The default outlasts the grace period after which a slot with no copy left restarts empty, unless nodes persist.
     #[arg(long, value_name = "DURATION", default_value = "20s", value_parser = parse::duration)]
     patience: Duration,
 }

@@ -10,13 +10,7 @@ pub(crate) const MAX_VALUE_BYTES: usize = 64 << 20;
 const MAX_DURATION: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
 
 pub(crate) fn address(text: &str) -> Result<String, String> {
-    let text = text.trim();
-    match text.rsplit_once(':') {
-        Some((host, port)) if !host.is_empty() && !host.contains(['/', ' ']) && port.parse::<u16>().is_ok() => {
-            Ok(text.into())
-        }
-        _ => Err("expected HOST:PORT, such as 127.0.0.1:7400".into()),
-    }
+    ringcache_client::internal::checked_address(text).map_err(|_| "expected HOST:PORT, such as 127.0.0.1:7400".into())
 }
 
 /// Reads `250ms` or `1h 30m`. A bare number counts seconds, as it does for Redis and for `sleep`.

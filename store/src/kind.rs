@@ -1,4 +1,4 @@
-/// What a key holds. The numbers are part of the peer format.
+/// What a key holds. The numbers are part of the peer and the stored formats.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     String = 1,

@@ -125,7 +125,7 @@ def test_each_command_is_refused_without_its_right(guarded):
 
 
 def test_the_steps_that_nodes_ask_of_each_other_are_refused_even_to_an_admin(guarded):
-    sources = "".join(path.read_text() for path in (ROOT / "node/src/command").glob("*.rs"))
+    sources = "".join(path.read_text() for path in (ROOT / "node/src/command").rglob("*.rs"))
     steps = set(re.findall(r'"(ringcache\.[a-z.]+)"', sources))
     assert len(steps) > 8
     for step in steps:

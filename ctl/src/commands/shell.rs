@@ -40,8 +40,7 @@ impl Shell {
     pub(super) async fn run(self, context: &Context) -> Result<()> {
         let broken = |error: &dyn std::error::Error| Error::Usage(format!("cannot read a line: {error}"));
         let (mut session, is_typed) = (Session::open(context).await?, io::stdin().is_terminal());
-        let mut prompt =
-            Prompt::new(session.vocabulary.clone()).map_err(|error| broken(&error))?;
+        let mut prompt = Prompt::new(session.vocabulary.clone()).map_err(|error| broken(&error))?;
         if is_typed {
             let _ = writeln!(io::stderr(), "{INTRODUCTION}");
         }
@@ -111,12 +110,14 @@ impl Session {
     async fn run_own(&self, words: &[&[u8]]) -> Result<()> {
         // A line's own `--db` or `--node` must not be ignored, and only a new process could honour them all.
         let globals = Cli::command();
-        let globals = || globals.get_arguments().filter_map(clap::Arg::get_long).filter(|name| !["json", "yes"].contains(name));
+        let globals =
+            || globals.get_arguments().filter_map(clap::Arg::get_long).filter(|name| !["json", "yes"].contains(name));
         let mut names = words.iter().filter_map(|word| word.strip_prefix(b"--")?.split(|&byte| byte == b'=').next());
         if let Some(name) = names.find_map(|name| globals().find(|global| global.as_bytes() == name)) {
             return Err(Error::Usage(format!("give --{name} when you start the shell; `select` changes the database")));
         }
-        let args = [&b"cachectl"[..]].into_iter().chain(words.iter().copied()).map(|word| OsString::from_vec(word.into()));
+        let args =
+            [&b"cachectl"[..]].into_iter().chain(words.iter().copied()).map(|word| OsString::from_vec(word.into()));
         let Some(Cli { command, context: given }) = cli::parse(args.collect())? else { return Ok(()) };
         let (json, yes) = (self.context.json || given.json, self.context.yes || given.yes);
         Box::pin(command.run(&Context { json, yes, ..self.context.clone() })).await

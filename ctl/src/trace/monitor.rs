@@ -42,26 +42,7 @@ fn head(line: &[u8]) -> Option<(&str, &[u8])> {
 
 /// At least one.
 fn words(text: &[u8]) -> Option<Vec<Vec<u8>>> {
-    let (mut words, mut text) = (Vec::new(), text.trim_ascii());
-    while !text.is_empty() {
-        let mut word = Vec::new();
-        text = text.strip_prefix(b"\"")?;
-        while !text.starts_with(b"\"") {
-            let byte;
-            (byte, text) = match text {
-                [b'\\', b'x', high, low, rest @ ..] => {
-                    (u8::from_str_radix(str::from_utf8(&[*high, *low]).ok()?, 16).ok()?, rest)
-                }
-                [b'\\', letter, rest @ ..] => {
-                    (b"nrtab".iter().position(|it| it == letter).map_or(*letter, |at| b"\n\r\t\x07\x08"[at]), rest)
-                }
-                [byte, rest @ ..] => (*byte, rest),
-                [] => return None,
-            };
-            word.push(byte);
-        }
-        words.push(word);
-        text = text[1..].trim_ascii_start();
-    }
-    Some(words)
+    let mut bytes = text.to_vec();
+    let words = ringcache_proto::text::split_words(&mut bytes, 0..text.len())?;
+    Some(words.into_iter().map(|word| bytes[word].to_vec()).collect())
 }

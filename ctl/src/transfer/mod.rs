@@ -148,7 +148,11 @@ impl Report for Tally {
     fn write_text(&self, out: &mut dyn Write) -> io::Result<()> {
         let counts = [("Copied", self.copied), ("Expired, gone or kept", self.passed_over), ("Skipped", self.skipped)];
         let touched = (self.touched > 0).then_some(("Marked as used", self.touched));
-        writeln!(out, "{}", Table::of_fields(counts.into_iter().chain(touched).map(|(name, keys)| (name, count(keys)))))?;
+        writeln!(
+            out,
+            "{}",
+            Table::of_fields(counts.into_iter().chain(touched).map(|(name, keys)| (name, count(keys))))
+        )?;
         if self.skipped > 0 {
             let mut table = Table::new(&["SKIPPED KEY", "REASON"], &["DB"]);
             for Skipped { database, key, reason, .. } in self.skipped_keys.iter().take(MAX_SHOWN) {

@@ -103,11 +103,14 @@ fn table(input: impl Read, separator: u8) -> impl Iterator<Item = Result<Row, St
         };
         let line = record.position().map_or(0, csv::Position::line);
         let at_line = |why: String| format!("line {line}: {why}");
-        if columns.is_none() && let Some(header) = Columns::named(record.iter()).transpose() {
+        if columns.is_none()
+            && let Some(header) = Columns::named(record.iter()).transpose()
+        {
             return header.map(|header| columns = Some(header)).err().map(at_line).map(Err);
         }
         let has_value = record.len() > 1;
-        let unnamed = || Columns { key: 0, value: has_value.then_some(1), ttl: Some(2), count: if has_value { 3 } else { 1 } };
+        let unnamed =
+            || Columns { key: 0, value: has_value.then_some(1), ttl: Some(2), count: if has_value { 3 } else { 1 } };
         Some(columns.get_or_insert_with(unnamed).row(&record).map_err(at_line))
     })
 }
@@ -115,7 +118,8 @@ fn table(input: impl Read, separator: u8) -> impl Iterator<Item = Result<Row, St
 impl Columns {
     /// `None` if these are no header.
     fn named<'a>(fields: impl Iterator<Item = &'a [u8]>) -> Result<Option<Self>, String> {
-        let names: Vec<String> = fields.map(|it| String::from_utf8_lossy(it).trim().trim_matches('"').to_lowercase()).collect();
+        let names: Vec<String> =
+            fields.map(|it| String::from_utf8_lossy(it).trim().trim_matches('"').to_lowercase()).collect();
         let [key, value, ttl] = NAMES.map(|wanted| names.iter().position(|name| name == wanted));
         let is_known = names.iter().all(|name| name.is_empty() || NAMES.contains(&name.as_str()));
         match (key, value, &*names[0]) {

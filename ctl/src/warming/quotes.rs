@@ -40,7 +40,9 @@ impl<R: Read> Read for StrictQuotes<R> {
                 (State::Quoted, b'"') => State::AfterQuote,
                 (State::Quoted, _) | (State::Start | State::AfterQuote, b'"') => State::Quoted,
                 _ if [self.separator, b'\r', b'\n'].contains(&byte) => State::Start,
-                (State::AfterQuote, _) => return Err(self.error("text follows a closing quote; double a quote that is meant")),
+                (State::AfterQuote, _) => {
+                    return Err(self.error("text follows a closing quote; double a quote that is meant"));
+                }
                 _ => State::Bare,
             };
             (self.line, self.field_bytes) = (self.line + u64::from(byte == b'\n'), self.field_bytes + 1);

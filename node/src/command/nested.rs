@@ -4,7 +4,8 @@ use ringcache_proto::v1::{ErrorCode, Routing};
 use ringcache_proto::{SLOT_COUNT, size};
 
 use super::args::database;
-use super::{Call, Context, Error, Flags, Front, Handler, Reply, Result, Session, Spec, Sweep, Visitor, resolve, scan};
+use super::keys::scan;
+use super::{Call, Context, Error, Flags, Front, Handler, Reply, Result, Session, Spec, Sweep, Visitor, resolve};
 use crate::telemetry::{Sender, show};
 
 /// Followers get the changes of a transaction or script together, so all of them wait in memory until it ends.

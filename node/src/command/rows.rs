@@ -54,5 +54,5 @@ pub(super) const fn waiting(name: Text, arity: i32, flags: Flags, handler: Waiti
 
 /// The subcommand that lists its siblings.
 pub(super) const fn help(name: Text) -> Spec {
-    local(name, 2, NONE, super::introspection::list_subcommands, "")
+    local(name, 2, NONE, super::server::introspection::list_subcommands, "")
 }

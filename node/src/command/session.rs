@@ -4,7 +4,7 @@ use ringcache_proto::SLOT_COUNT;
 use ringcache_proto::v1::{Command, Routing};
 use smallvec::SmallVec;
 
-use super::tracking::Tracking;
+use super::connection::tracking::Tracking;
 use super::{Protocol, Transaction};
 use crate::access::Caller;
 use crate::cluster::Slots;

@@ -14,6 +14,7 @@ mod link;
 mod receiver;
 mod record;
 mod replicator;
+mod review;
 mod roles;
 mod sender;
 mod ticket;

@@ -5,6 +5,7 @@ mod io;
 mod listening;
 mod moderation;
 mod parser;
+mod routed;
 mod writer;
 
 use std::sync::Arc;

@@ -11,6 +11,7 @@ use ringcache_proto::v1::{Command, Routing, Value};
 
 use super::RECHECK;
 use crate::cluster::{ClusterMap, Incarnation};
+use crate::command::Session;
 use crate::node::Node;
 use crate::tracking::Relay;
 
@@ -64,6 +65,11 @@ pub(crate) async fn broadcast(node: &Node, args: Vec<Bytes>) -> Vec<Value> {
     };
     let peers = view.map.nodes().filter(|&(peer, member)| peer != view.me && member.is_up());
     join_all(peers.map(|(peer, _)| ask(peer)).collect::<Vec<_>>()).await
+}
+
+/// The same, if this session forwards, and otherwise on none.
+pub(crate) async fn on_other_nodes(node: &Node, session: &Session, args: &[Bytes]) -> Vec<Value> {
+    if session.routing == Routing::Forward { broadcast(node, args.to_vec()).await } else { Vec::new() }
 }
 
 /// A paused node never answers, so the wait ends when the cluster declares it down.

@@ -25,7 +25,7 @@ pub(crate) use self::batch::{Batch, Outcome};
 use self::blocking::block;
 pub(crate) use self::blocking::{Want, await_here};
 pub(crate) use self::exec::exec;
-pub(crate) use self::forward::{Forwarder, broadcast};
+pub(crate) use self::forward::{Forwarder, broadcast, on_other_nodes};
 pub(crate) use self::options::Options;
 pub(crate) use self::prefetch::{ENTRY_LEAD, Prepared};
 use self::scatter::Scatter;

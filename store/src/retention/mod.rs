@@ -62,7 +62,7 @@ impl Renewal {
     }
 }
 
-/// The form in entries and between peers: `flags:u8 saturation:u16 base:u40 max:u40 half_life:u40`, little-endian. A
+/// The form in entries, on disk and between peers: `flags:u8 saturation:u16 base:u40 max:u40 half_life:u40`, little-endian. A
 /// saturation of zero means no renewal.
 impl Retention {
     pub(crate) const BYTES: usize = 3 + 3 * SPAN_BYTES;

@@ -1,0 +1,169 @@
+//! `MULTI` and `WATCH`: what a connection gathers before `EXEC`, which [`route::exec`] then runs.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use ringcache_proto::slot_of;
+use ringcache_proto::v1::value::Kind;
+use ringcache_proto::v1::{Routing, Value};
+
+use super::block::{self, Guard};
+use crate::cluster::Limits;
+use crate::command::args::database;
+use crate::command::rows::*;
+use crate::command::spec::Awaited;
+use crate::command::{Context, Error, Flags, Handler, MAX_ARGS, Reply, Result, Session, Spec};
+use crate::node::Node;
+use crate::route;
+
+const MAX_WATCHED_KEYS: usize = 4096;
+/// What a queued or watched word costs beyond its bytes.
+const WORD_OVERHEAD_BYTES: usize = 64;
+const CONTROL: Flags = SESSION.and(Flags::UNQUEUED);
+
+#[rustfmt::skip]
+pub(in crate::command) static GROUP: Group = Group { title: "Transactions", rows: &[
+    local("multi", 1, CONTROL, multi, ""),
+    waiting("exec", 1, CONTROL, exec, ""),
+    local("discard", 1, CONTROL, discard, ""),
+    waiting("watch", -2, CONTROL, watch, "key...").with_keys(KEYS),
+    local("unwatch", 1, SESSION, unwatch, ""),
+] };
+
+/// A connection's watches, and what it has queued.
+#[derive(Default)]
+pub(crate) struct Transaction {
+    pub(crate) guards: Vec<Guard>,
+    pub(crate) steps: Vec<Step>,
+    /// The database that the next queued command will have. `None` before `MULTI`.
+    db: Option<u8>,
+    bytes: usize,
+    words: usize,
+    /// A command was refused, so that `EXEC` will be.
+    is_doomed: bool,
+}
+
+pub(crate) struct Step {
+    pub(crate) spec: &'static Spec,
+    pub(crate) db: u8,
+    pub(crate) args: Vec<Bytes>,
+}
+
+impl Transaction {
+    /// Counts a command's words, and those that will frame it in a block.
+    fn charge(&mut self, words: &[impl AsRef<[u8]>], limits: Limits) -> Result {
+        let count = words.len() + 3;
+        let bytes = words.iter().map(|word| word.as_ref().len()).sum::<usize>() + count * WORD_OVERHEAD_BYTES;
+        if self.bytes + bytes > limits.request_bytes {
+            return Err(Error::transaction_too_large(limits));
+        } else if self.words + count > MAX_ARGS - 3 {
+            return Err(Error::rejected(format!("ERR the transaction is over the limit of {MAX_ARGS} words")));
+        }
+        (self.bytes, self.words) = (self.bytes + bytes, self.words + count);
+        Ok(())
+    }
+}
+
+impl Session {
+    /// Whether commands are being queued.
+    #[inline]
+    pub(crate) fn is_in_multi(&self) -> bool {
+        self.transaction.as_ref().is_some_and(|transaction| transaction.db.is_some())
+    }
+
+    #[inline]
+    pub(crate) fn queued_bytes(&self) -> usize {
+        self.transaction.as_ref().map_or(0, |transaction| transaction.bytes)
+    }
+
+    /// Queues a command that came after `MULTI`, or else dooms the transaction.
+    pub(crate) fn queue(&mut self, node: &Node, spec: Result<&'static Spec>, args: &[&[u8]]) -> Result {
+        let (routing, transaction) = (self.routing, self.transaction.get_or_insert_default());
+        let queued = spec.and_then(|spec| {
+            self.caller.authorize(spec, args)?;
+            if spec.flags.has(Flags::NO_TRANSACTION.and(INTERNAL)) {
+                return Err(Error::fixed("ERR Command not allowed inside a transaction"));
+            }
+            check_slots(node, routing, spec, args)?;
+            transaction.charge(args, node.limits())?;
+            let (db, owned) = (transaction.db.unwrap_or(0), args.iter().map(|arg| Bytes::copy_from_slice(arg)));
+            transaction.steps.push(Step { spec, db, args: owned.collect() });
+            transaction.db = Some(if spec.name == "select" { database(args[1]).unwrap_or(db) } else { db });
+            Ok(())
+        });
+        transaction.is_doomed |= queued.is_err();
+        queued
+    }
+}
+
+/// Cluster clients expect to hear of a wrong node at once.
+fn check_slots(node: &Node, routing: Routing, spec: &Spec, args: &[&[u8]]) -> Result {
+    let (Some(view), Routing::Direct, Handler::Keyed(..)) = (node.view(), routing, &spec.handler) else {
+        return Ok(());
+    };
+    view.check_redirect(spec.keys.indexes(args).map(|index| slot_of(args[index])))
+}
+
+fn multi(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    if context.session.is_in_multi() {
+        return Err(Error::fixed("ERR MULTI calls can not be nested"));
+    }
+    context.session.transaction.get_or_insert_default().db = Some(context.session.db);
+    reply.ok();
+    Ok(())
+}
+
+fn discard(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    if !context.session.is_in_multi() {
+        return Err(Error::fixed("ERR DISCARD without MULTI"));
+    }
+    unwatch(context, reply)
+}
+
+fn unwatch(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
+    context.session.transaction = None;
+    reply.ok();
+    Ok(())
+}
+
+fn watch<'a>(node: &'a Arc<Node>, session: &'a mut Session, args: &'a [Bytes]) -> Awaited<'a> {
+    Box::pin(async move {
+        if session.is_in_multi() {
+            return Err(Error::fixed("ERR WATCH inside MULTI is not allowed"));
+        }
+        let (db, keys) = (session.db, &args[1..]);
+        if session.routing == Routing::Direct && keys.iter().any(|key| slot_of(key) != slot_of(&keys[0])) {
+            return Err(Error::CROSS_SLOT);
+        }
+        let transaction = session.transaction.get_or_insert_default();
+        let room = match transaction.guards.len() + keys.len() {
+            ..=MAX_WATCHED_KEYS => keys.iter().try_for_each(|key| transaction.charge(&[key], node.limits())),
+            _ => Err(Error::rejected(format!("ERR a connection can watch at most {MAX_WATCHED_KEYS} keys"))),
+        };
+        // A client that has not looked at this reply must not go on as if it were watching.
+        room.inspect_err(|_| transaction.is_doomed = true)?;
+        let commands = keys.iter().map(|key| session.command(vec![block::WATCH.into(), key.clone()])).collect();
+        let stamps = route::run_each(node, commands).await;
+        if let Some(failure) = stamps.iter().find(|stamp| stamp.as_integer().is_none()) {
+            return Ok(failure.clone());
+        }
+        let guards = keys.iter().cloned().zip(stamps.iter().filter_map(Value::as_integer));
+        session.transaction.get_or_insert_default().guards.extend(guards.map(|(key, stamp)| Guard { db, key, stamp }));
+        Ok(Kind::Status("OK".into()).into())
+    })
+}
+
+fn exec<'a>(node: &'a Arc<Node>, session: &'a mut Session, _: &'a [Bytes]) -> Awaited<'a> {
+    Box::pin(async move {
+        match session.transaction.take_if(|transaction| transaction.db.is_some()) {
+            None => Err(Error::fixed("ERR EXEC without MULTI")),
+            Some(transaction) if transaction.is_doomed => {
+                Err(Error::fixed("EXECABORT Transaction discarded because of previous errors."))
+            }
+            Some(transaction) => {
+                session.track_steps(node, &transaction.steps).await;
+                route::exec(node, session, *transaction).await
+            }
+        }
+    })
+}

@@ -1,0 +1,8 @@
+//! What tells of the node and the cluster, or changes them.
+
+pub(super) mod cluster;
+pub(super) mod config;
+pub(super) mod diagnosis;
+pub(super) mod info;
+pub(super) mod introspection;
+pub(super) mod saving;
