@@ -102,23 +102,17 @@ def main():
 
     succeeded, failed, found = (sum(getattr(it, name) for it in workers) for name in ["succeeded", "failed", "found"])
     wrong = [answer for worker in workers for answer in worker.wrong]
-    print(
-        f"{len(samples)} faults. {succeeded:,} requests succeeded and {failed:,} failed: {succeeded / (succeeded + failed):.4%}."
-    )
-    print(
-        f"{found:,} found a value, and {len(wrong)} were wrong. The first node evicted {evicted:,} keys.",
-        *wrong[:10],
-        sep="\n",
-    )
+    share = succeeded / (succeeded + failed)
+    print(f"{len(samples)} faults. {succeeded:,} requests succeeded and {failed:,} failed: {share:.4%}.")
+    print(f"{found:,} found a value, and {len(wrong)} were wrong.", *wrong[:10], sep="\n")
+    print(f"The first node evicted {evicted:,} keys.")
     # The first quarter fills the cache.
     quarter = len(samples) // 4
     early, late = (
         [statistics.median(it) for it in zip(*part, strict=True)]
         for part in [samples[quarter : 2 * quarter], samples[-quarter:]]
     )
-    print(
-        f"From the second quarter to the last: {early[0]:.1f} to {late[0]:.1f} MiB, {early[1]} to {late[1]} descriptors."
-    )
+    print(f"Second quarter to last: {early[0]:.1f} to {late[0]:.1f} MiB, {early[1]} to {late[1]} descriptors.")
     assert (wrong, differing) == ([], [])
     assert min(found, evicted) > 0
     assert late[0] <= 1.05 * early[0]

@@ -71,7 +71,8 @@ class Worker(threading.Thread):
         old, _ = client.pipeline().execute_command(read, key, *options).execute_command(*words).execute()
         self.possible[key] = before
         self.check(key, old)
-        self.possible[key] = [apply(old, new)]
+        # It may have been evicted between the read and the write.
+        self.possible[key] = [apply(old, new), apply(None, new)]
         return None
 
     def check(self, key, value):
