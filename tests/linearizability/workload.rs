@@ -13,7 +13,6 @@ use porcupine_rs::Operation;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use ringcache_client::Ack;
-use ringcache_client::internal::Link;
 use ringcache_proto::v1::Routing;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
@@ -22,7 +21,7 @@ use crate::caller::Caller;
 use crate::history::History;
 use crate::model::{self, ABSENT, Outcome, Register, Request, STRIDE};
 use crate::schedule::millis;
-use crate::support::{Cluster, until};
+use crate::support::{Cluster, link_to, until};
 
 const BUSY_KEYS: usize = 18;
 const CALM_KEYS: usize = 30;
@@ -62,9 +61,8 @@ impl Workload {
         // Each has its own map, so that they disagree for a while after a change.
         let sdk = async || Caller::Sdk(cluster.client().await.with_ack(Ack::Sync).with_timeout(SDK_TIMEOUT));
         let sdks = [sdk().await, sdk().await];
-        let fixed = cluster
-            .iter()
-            .map(|node| Caller::Fixed { name: node.name.clone(), link: Link::new(&node.address()).into() });
+        let fixed =
+            cluster.iter().map(|node| Caller::Fixed { name: node.name.clone(), link: link_to(&node.address()).into() });
         let fixed: Vec<Caller> = fixed.collect();
 
         let shared = Arc::new(Shared { start, writes: AtomicI64::new(0), is_over: AtomicBool::new(false) });

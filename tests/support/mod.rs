@@ -6,9 +6,12 @@ mod cluster;
 mod node;
 mod redis;
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use ringcache_client::internal::{Dialer, Link, Listener};
 use ringcache_client::{Bytes, Client, ConnectOptions};
+use ringcache_proto::v1::Invalidation;
 
 pub use cluster::Cluster;
 pub use node::{Node, Ports, RINGCACHE};
@@ -47,6 +50,19 @@ pub async fn read_locally(cache: &Client, key: &str) -> Option<Bytes> {
 /// A client whose local copies go only when something invalidates them.
 pub async fn trusting_client(address: &str) -> Client {
     ConnectOptions::new().local_max_age(HOUR).connect([address]).await.unwrap()
+}
+
+/// A stream to one node, on which nothing is redirected or tried again.
+pub fn link_to(address: &str) -> Link {
+    #[derive(Debug)]
+    struct Deaf;
+
+    impl Listener for Deaf {
+        fn invalidate(&self, _: &Invalidation) {}
+        fn invalidate_all(&self) {}
+    }
+
+    Link::new(address, Dialer::default(), Arc::new(Deaf))
 }
 
 pub fn keys(count: usize) -> Vec<String> {

@@ -1,26 +1,16 @@
-use std::sync::Arc;
-
 use ringcache_client::Bytes;
-use ringcache_client::internal::{Dialer, Link, Listener, Pending};
+use ringcache_client::internal::{Link, Pending};
 use ringcache_proto::v1::value::Kind;
-use ringcache_proto::v1::{Ack, Command, Invalidation, Routing};
+use ringcache_proto::v1::{Ack, Command, Routing};
 
-use crate::support::Node;
+use crate::support::{Node, link_to};
 
 /// Asks one node, and takes its answer: nothing is forwarded, redirected or tried again.
 pub(super) struct Probe(Link);
 
-#[derive(Debug)]
-struct Deaf;
-
-impl Listener for Deaf {
-    fn invalidate(&self, _: &Invalidation) {}
-    fn invalidate_all(&self) {}
-}
-
 impl Probe {
     pub(super) fn new(node: &Node) -> Self {
-        Self(Link::new(&node.address(), Dialer::default(), Arc::new(Deaf)))
+        Self(link_to(&node.address()))
     }
 
     /// The command's result, which only the key's primary gives.
