@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use crate::args::Args;
 use crate::client::DEFAULT_TIMEOUT;
 use crate::decode::Decode;
-use crate::link::{Link, failure};
+use crate::link::{Link, Pending, failure};
 use crate::{Ack, Client, Error, Result, Value};
 
 const MAX_BACKOFF: Duration = Duration::from_millis(50);
@@ -138,12 +138,12 @@ impl<'a> Call<'a> {
     }
 
     async fn attempt(&self, link: &Link) -> Result<v1::Value> {
-        let not_sent = || Error::Unavailable(format!("could not send to {} before the deadline", link.address()));
-        let mut pending = timeout_at(self.deadline, link.send(self.command())).await.map_err(|_| not_sent())?;
-        match timeout_at(self.deadline, &mut pending).await {
+        let mut pending: Option<Pending> = None;
+        let exchange = async { pending.insert(link.send(self.command()).await).await };
+        match timeout_at(self.deadline, exchange).await {
             Ok(reply) => Ok(reply),
-            Err(_) if link.withdraw(pending) => Err(not_sent()),
-            Err(_) => Err(Error::Timeout),
+            Err(_) if pending.is_some_and(|pending| !link.withdraw(pending)) => Err(Error::Timeout),
+            Err(_) => Err(Error::Unavailable(format!("could not send to {} before the deadline", link.address()))),
         }
     }
 

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 use ringcache_proto::v1::cache_client::CacheClient;
-use ringcache_proto::v1::{self, Command, ErrorCode, Invalidation, PipelineRequest, Value};
+use ringcache_proto::v1::{self, Command, ErrorCode, Invalidation, PipelineRequest, Reply, Value};
 use tokio::sync::{Semaphore, oneshot};
 use tokio::task::AbortHandle;
 
@@ -25,6 +25,8 @@ const QUEUE_BYTES: usize = 16 << 20;
 const MESSAGE_BYTES: usize = 256 << 10;
 /// What a queued command costs beyond its arguments.
 const COMMAND_OVERHEAD_BYTES: usize = 128;
+/// Callers get a turn after this many replies, so that the node works on their next commands while the rest are handed out.
+const REPLIES_PER_TURN: usize = 128;
 pub(crate) const MAX_RESPONSE_BYTES: usize = 2 << 30;
 
 /// Hears of changes to the keys that were read with tracking, before the replies that came with them are handed out.
@@ -230,11 +232,11 @@ impl Shared {
             if response.invalidate_all {
                 self.listener.invalidate_all();
             }
-            let mut state = self.state.lock();
-            state.last_progress = Some(Instant::now());
-            for reply in response.replies {
-                if let Some(caller) = state.waiting.remove(&reply.id) {
-                    let _ = caller.send(reply.value.unwrap_or_default());
+            let mut replies = response.replies.into_iter();
+            while replies.len() > 0 {
+                self.deliver(replies.by_ref().take(REPLIES_PER_TURN));
+                if replies.len() > 0 {
+                    tokio::task::yield_now().await;
                 }
             }
             if response.closing {
@@ -242,6 +244,16 @@ impl Shared {
             }
         }
         Err(unknown(format!("{} closed the stream", self.address)))
+    }
+
+    fn deliver(&self, replies: impl Iterator<Item = Reply>) {
+        let mut state = self.state.lock();
+        state.last_progress = Some(Instant::now());
+        for reply in replies {
+            if let Some(caller) = state.waiting.remove(&reply.id) {
+                let _ = caller.send(reply.value.unwrap_or_default());
+            }
+        }
     }
 
     fn poll_request(&self, stream: u64, context: &Context<'_>) -> Poll<Option<PipelineRequest>> {

@@ -8,6 +8,7 @@ use ringcache_proto::slot_of;
 use ringcache_proto::v1::{ErrorCode, Routing};
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
+use super::moderation;
 use super::parser::{MAX_BATCH, Parser};
 use super::writer::Writer;
 use crate::access::Caller;
@@ -134,6 +135,9 @@ impl Connection {
                 }
                 tokio::task::consume_budget().await;
                 continue;
+            }
+            if self.parser.len() > 1 {
+                moderation::join_round().await;
             }
             self.flush().await?;
             if self.input.len() > received {

@@ -4,9 +4,14 @@
 //! and waking costs more than the request. So while that is the load, a thread that runs out of work naps briefly
 //! instead of waiting on its sockets, and then finds several requests at once. A few clients, light traffic and a
 //! thread that is falling behind never cause a nap.
+//!
+//! Waking a client costs the node too, so pipelines that arrive together are answered together.
 
 use std::cell::Cell;
+use std::task::Poll;
 use std::time::Duration;
+
+use tokio::runtime::{Handle, RuntimeFlavor};
 
 use crate::clock::{self, Millis};
 
@@ -45,6 +50,21 @@ pub(crate) fn before_waiting() {
     if load.calls_for_nap() {
         std::thread::sleep(NAP);
     }
+}
+
+/// Lets the connections that are ready run their commands before this one replies.
+///
+/// `yield_now` would also poll the sockets. With several threads, this would wake another one, so it does nothing there.
+pub(super) async fn join_round() {
+    let mut is_due: bool = Handle::current().runtime_flavor() != RuntimeFlavor::CurrentThread;
+    std::future::poll_fn(|context| {
+        if std::mem::replace(&mut is_due, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
 }
 
 impl Load {

@@ -5,6 +5,7 @@
 //! region and a half of free pages, [`Arena::page_to_vacate`] names a page whose cells should move.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use memmap2::MmapMut;
 use prefetch_index::prefetch_index;
@@ -152,16 +153,25 @@ impl Arena {
             holes.shrink_to(2 * max_holes(class));
             self.sparse.pop();
         }
-        while self.free_pages.len() > self.pages_per_region() * 3 / 2 {
-            let first = self.pages.len() - self.pages_per_region();
-            if let Some(page) = (first..self.pages.len()).find(|&page| self.pages[page].class.is_some()) {
-                return Some(page);
-            }
-            self.free_pages.split_off(&first);
-            self.pages.truncate(first);
-            self.regions.pop();
-        }
-        None
+        self.spare_region()?.find(|&page| self.pages[page].class.is_some())
+    }
+
+    /// Gives the last region back if it is empty, and too much space is free.
+    #[inline]
+    pub(super) fn trim(&mut self) -> bool {
+        let is_empty = |pages: &Range<Page>| pages.clone().all(|page| self.pages[page].class.is_none());
+        let Some(pages) = self.spare_region().filter(is_empty) else { return false };
+        self.free_pages.split_off(&pages.start);
+        self.pages.truncate(pages.start);
+        self.regions.pop();
+        true
+    }
+
+    /// The pages of the last region, if the arena can do without it.
+    #[inline]
+    fn spare_region(&self) -> Option<Range<Page>> {
+        let (end, count) = (self.pages.len(), self.pages_per_region());
+        (self.free_pages.len() > count * 3 / 2).then(|| end - count..end)
     }
 
     /// Takes a page that [`page_to_vacate`](Self::page_to_vacate) named out of use, and lists the cells that must

@@ -110,18 +110,18 @@ impl Entries {
             Content::Large(large) => (&[][..], Some(large)),
         };
         let header = Header::new(key, kind, large.is_none().then_some(value.len()), &life);
-        let spill = if header.is_spilled() { Some(Spill { large, ..Spill::new(key.bytes, value)? }) } else { None };
+        let spill = if header.is_spilled() { Some(Spill::new(key.bytes, value, large)?) } else { None };
         let old_spill = old.and_then(|old| self.spill_of(old));
         let handle = self.place(old, header, life)?;
-        if let Some(index) = old_spill {
-            self.spills.free(index);
-        }
         match spill {
             None => self.write_body(handle, header, key.bytes, value),
             Some(spill) => {
                 let index = self.spills.add(spill);
                 self.write_body(handle, header, &[], &index.to_le_bytes());
             }
+        }
+        if let Some(index) = old_spill {
+            self.spills.free(index);
         }
         if kind.is_collection() {
             self.schedule(handle);
@@ -268,6 +268,12 @@ impl Entries {
     #[inline]
     pub(crate) fn page_to_vacate(&mut self) -> Option<Page> {
         self.arena.page_to_vacate()
+    }
+
+    /// Gives one empty region back, if too much space is free.
+    #[inline]
+    pub(crate) fn trim(&mut self) -> bool {
+        self.arena.trim()
     }
 
     /// Moves every entry off a page and frees it. `moved` hears of each right after its move.

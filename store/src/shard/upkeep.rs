@@ -62,23 +62,37 @@ impl<S: ChangeSink> Shard<S> {
         }
         let handles = self.index.drain_discarded();
         handles.iter().for_each(|&handle| self.entries.prefetch(handle));
-        for handle in handles {
+        for &handle in &handles {
             self.tracker.untrack(&mut self.entries, handle.0);
             self.entries.free(handle);
         }
-        while self.compact() {}
+        // Each hole costs at most one move to close, and one to empty a region.
+        let mut moves_left: usize = 2 * handles.len();
+        while moves_left > 0
+            && let Some(moves) = self.compact_counting()
+        {
+            moves_left = moves_left.saturating_sub(moves.max(1));
+        }
         true
     }
 
-    /// Vacates one page if there are too many holes. Invalidates handles.
+    /// Vacates one page or gives back one region, if too much space is free. Invalidates handles.
     #[inline]
     pub(super) fn compact(&mut self) -> bool {
-        let Some(page) = self.entries.page_to_vacate() else { return false };
+        self.compact_counting().is_some()
+    }
+
+    /// Returns how many entries moved.
+    #[inline]
+    fn compact_counting(&mut self) -> Option<usize> {
+        let Some(page) = self.entries.page_to_vacate() else { return self.entries.trim().then_some(0) };
+        let mut moves: usize = 0;
         self.entries.vacate(page, |entries, was, handle| {
             self.index.replace(&entries.key(handle), Handle(was.id), handle);
             self.tracker.moved(entries, was, handle.0);
+            moves += 1;
         });
-        true
+        Some(moves)
     }
 
     pub(super) fn sweep_all_later(&mut self) {
