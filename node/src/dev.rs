@@ -66,7 +66,7 @@ pub(crate) fn check_flags(flags: &[OsString]) -> Result<Arc<Access>, String> {
     }
 }
 
-pub(crate) fn run(flags: Vec<OsString>, dialer: &Dialer) -> Result<(), String> {
+pub(crate) fn run(flags: Vec<OsString>, access: &Access) -> Result<(), String> {
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(|error| error.to_string())?;
     let directory = tempfile::Builder::new().prefix("ringcache-dev-").tempdir();
@@ -76,7 +76,7 @@ pub(crate) fn run(flags: Vec<OsString>, dialer: &Dialer) -> Result<(), String> {
             (StopSignals::new()?, signal(SignalKind::hangup()).map_err(|error| error.to_string())?);
         let mut nodes = start(directory.path(), &flags).map_err(|error| format!("cannot start the nodes: {error}"))?;
         let result = tokio::select! {
-            result = supervise(&mut nodes, directory.path(), dialer) => result,
+            result = supervise(&mut nodes, directory.path(), access) => result,
             () = signals.next() => Ok(()),
             _ = hangup.recv() => Ok(()),
         };
@@ -124,16 +124,16 @@ fn choose_ports() -> std::io::Result<Vec<Ports>> {
 }
 
 /// Waits for the cluster, says what to try, and then reports nodes that exit. Ends when none is left.
-async fn supervise(nodes: &mut Vec<Process>, directory: &Path, dialer: &Dialer) -> Result<(), String> {
+async fn supervise(nodes: &mut Vec<Process>, directory: &Path, access: &Access) -> Result<(), String> {
     let ports: Vec<Ports> = nodes.iter().map(|node| node.ports).collect();
     tokio::select! {
-        settled = timeout(START_TIMEOUT, settle(&ports, dialer)) => settled.map_err(|_| "the cluster did not form within a minute")?,
+        settled = timeout(START_TIMEOUT, settle(&ports, &access.dialer)) => settled.map_err(|_| "the cluster did not form within a minute")?,
         node = next_exit(nodes) => {
             let log = std::fs::read_to_string(&node.log).unwrap_or_default();
             return Err(format!("{} did not start: {}", node.name, log.lines().last().unwrap_or("it said nothing")));
         }
     }
-    say(&welcome(nodes, directory));
+    say(&welcome(nodes, directory, access));
     while !nodes.is_empty() {
         let node = next_exit(nodes).await;
         let args: Vec<_> = node.args.iter().map(|arg| arg.to_string_lossy()).collect();
@@ -162,7 +162,7 @@ async fn is_settled(ports: Ports, dialer: &Dialer) -> Option<bool> {
     Some(status.settled && status.nodes.len() == usize::from(NODES) && health.status() == ServingStatus::Serving)
 }
 
-fn welcome(nodes: &[Process], directory: &Path) -> String {
+fn welcome(nodes: &[Process], directory: &Path, access: &Access) -> String {
     let mut text = format!("A ringcache cluster of {NODES} nodes is ready.\n\n");
     let _ = writeln!(text, "  {:8}{:9}{:17}{:17}{:17}HTTP", "NODE", "PID", "GRPC", "REDIS", "REDIS CLUSTER");
     for node in nodes {
@@ -173,9 +173,12 @@ fn welcome(nodes: &[Process], directory: &Path) -> String {
     let [grpc, _, http, plain, cluster] = nodes[0].ports.0;
     let cachectl = program("cachectl") + &if grpc == 7400 { String::new() } else { format!(" --node {HOST}:{grpc}") };
     let victim = nodes[nodes.len() - 1].child.id().unwrap_or(0);
+    let has_tls: bool = access.keyring().tls.is_some();
+    let scheme: &str = if has_tls { "https" } else { "http" };
+    let proviso: &str = if has_tls || access.has_users() { ", with the flags for your login or TLS" } else { "" };
     let _ = write!(
         text,
-        "\nThe dashboard is at http://{HOST}:{http}/\n\nIn another terminal, try:\n  {cachectl} status\n  {cachectl} set greeting hello\n  \
+        "\nThe dashboard is at {scheme}://{HOST}:{http}/\n\nIn another terminal, try{proviso}:\n  {cachectl} status\n  {cachectl} set greeting hello\n  \
          redis-cli -p {plain} get greeting\n  redis-cli -c -p {cluster} get greeting\n  {cachectl} bench\n  \
          kill -9 {victim}    # then look at the status again\n\nLogs and data are in {}. Ctrl-C stops the nodes and removes it.\n",
         directory.display(),

@@ -49,7 +49,7 @@ pub fn main() -> ExitCode {
 pub fn run(args: Vec<OsString>) -> ExitCode {
     let (result, failure) = match config::parse(args) {
         Ok(Invocation::Node(config, access)) => (server::run(*config, access), ExitCode::FAILURE),
-        Ok(Invocation::Dev(flags, access)) => (dev::run(flags, &access.dialer), ExitCode::FAILURE),
+        Ok(Invocation::Dev(flags, access)) => (dev::run(flags, &access), ExitCode::FAILURE),
         Ok(Invocation::HashPassword) => (hash_password(), ExitCode::from(2)),
         Err(usage) => (Err(usage), ExitCode::from(2)),
     };

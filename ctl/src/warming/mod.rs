@@ -37,18 +37,27 @@ struct Columns {
     value: Option<usize>,
     ttl: Option<usize>,
     count: usize,
+    /// The header has a space before `value`, so one before a value is not part of it.
+    is_spaced: bool,
 }
 
 /// `name` is the file's, for its extension.
 pub(crate) fn read<'a>(input: impl Read + 'a, name: &str, format: Option<Format>) -> Result<Rows<'a>, String> {
     let (mut input, mut head) = (text(input).map_err(|error| error.to_string())?, Vec::new());
     input.by_ref().take(HEAD_BYTES).read_to_end(&mut head).map_err(|error| error.to_string())?;
+    // Spreadsheets name the separator on a line of its own.
+    let declared: Option<u8> = match head[..] {
+        [b's', b'e', b'p', b'=', separator, b'\r' | b'\n', ..] => Some(separator),
+        _ => None,
+    };
+    head.drain(..declared.map_or(0, |_| "sep=;".len()));
     let first =
         head.split(|byte| b"\r\n".contains(byte)).find(|line| !line.trim_ascii().is_empty()).unwrap_or_default();
     let separator = match format {
         Some(Format::Keys) => None,
         Some(Format::Csv) => Some(b','),
         Some(Format::Tsv) => Some(b'\t'),
+        None if declared.is_some() => declared,
         None => guess_separator(first, &name.to_lowercase())?,
     };
     let input = BufReader::new(Cursor::new(head).chain(input));
@@ -109,8 +118,8 @@ fn table(input: impl Read, separator: u8) -> impl Iterator<Item = Result<Row, St
             return header.map(|header| columns = Some(header)).err().map(at_line).map(Err);
         }
         let has_value = record.len() > 1;
-        let unnamed =
-            || Columns { key: 0, value: has_value.then_some(1), ttl: Some(2), count: if has_value { 3 } else { 1 } };
+        let (value, count) = if has_value { (Some(1), 3) } else { (None, 1) };
+        let unnamed = || Columns { key: 0, value, ttl: Some(2), count, is_spaced: false };
         Some(columns.get_or_insert_with(unnamed).row(&record).map_err(at_line))
     })
 }
@@ -118,12 +127,14 @@ fn table(input: impl Read, separator: u8) -> impl Iterator<Item = Result<Row, St
 impl Columns {
     /// `None` if these are no header.
     fn named<'a>(fields: impl Iterator<Item = &'a [u8]>) -> Result<Option<Self>, String> {
+        let fields: Vec<&[u8]> = fields.collect();
         let names: Vec<String> =
-            fields.map(|it| String::from_utf8_lossy(it).trim().trim_matches('"').to_lowercase()).collect();
+            fields.iter().map(|it| String::from_utf8_lossy(it).trim().trim_matches('"').to_lowercase()).collect();
         let [key, value, ttl] = NAMES.map(|wanted| names.iter().position(|name| name == wanted));
         let is_known = names.iter().all(|name| name.is_empty() || NAMES.contains(&name.as_str()));
+        let is_spaced = value.is_some_and(|at| fields[at].starts_with(b" "));
         match (key, value, &*names[0]) {
-            (Some(key), ..) if is_known => Ok(Some(Self { key, value, ttl, count: names.len() })),
+            (Some(key), ..) if is_known => Ok(Some(Self { key, value, ttl, count: names.len(), is_spaced })),
             (Some(0), ..) | (Some(_), Some(_), _) | (_, Some(_), "" | "id" | "name") => {
                 Err("a header may have only the columns key, value and ttl; rename or remove the others".into())
             }
@@ -133,10 +144,14 @@ impl Columns {
 
     fn row(&self, record: &csv::ByteRecord) -> Result<Row, String> {
         if record.iter().skip(self.count).any(|field| !field.is_empty()) {
-            return Err(format!("it has over {} fields; quote a value that has a separator in it", self.count));
+            return Err(format!(
+                "it has too many fields for {}; quote a value that has a separator in it",
+                if self.value.is_some() { "its columns" } else { "a list of keys" }
+            ));
         }
         let key = record.get(self.key).map(<[u8]>::trim_ascii).filter(|key| !key.is_empty()).ok_or("it has no key")?;
-        let value = self.value.map(|at| record.get(at).map(<[u8]>::to_vec).ok_or("it has no value")).transpose()?;
+        let value = self.value.map(|at| record.get(at).ok_or("it has no value")).transpose()?;
+        let value = value.map(|value| value.strip_prefix(b" ").filter(|_| self.is_spaced).unwrap_or(value).to_vec());
         let ttl = self.ttl.and_then(|at| record.get(at)).map(|text| ttl(String::from_utf8_lossy(text).trim()));
         Ok(Row { key: key.into(), value, ttl: ttl.transpose()?.flatten() })
     }
@@ -168,6 +183,7 @@ mod tests {
             ("a.csv", "a,\"1,\"\"2\",60\n\nb,\n"),
             ("-", "\u{feff}TTL,Value,Key\r\n1m,\"1,\"\"2\",a\r\n,,b\r\n,,\r\n"),
             ("-", "key;value;ttl\na;1,\"2;60.0\nb;;-1"),
+            ("-", "sep=|\r\nkey| value| ttl\r\na| 1,\"2| 60\r\nb| \r\n"),
             ("a.txt", "a\t1,\"2\t60\nb\t\n"),
         ] {
             assert_eq!(
@@ -183,8 +199,8 @@ mod tests {
             ("a.txt", "a,b\n", "--format"),
             ("a.csv", "a,1\nb\n", "line 2: it has no value"),
             ("a.csv", "a,1\nb,hello, world\n", "line 2: its TTL"),
-            ("a.csv", "key,value\na,1,2\n", "line 2: it has over 2 fields"),
-            ("a.csv", "a\nb,2\n", "line 2: it has over 1 fields"),
+            ("a.csv", "key,value\na,1,2\n", "line 2: it has too many fields"),
+            ("a.csv", "a\nb,2\n", "line 2: it has too many fields"),
             ("a.csv", "a,1\nb,\"open\nc,3\n", "line 2: a quote is not closed"),
             ("a.csv", "a,\"x\" and more\n", "line 1: text follows"),
             ("a.csv", "key,value,ttl_ms\n", "line 1: a header"),

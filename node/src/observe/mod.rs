@@ -121,7 +121,9 @@ impl Observers {
     }
 
     pub(crate) fn void_leases(&mut self, slot: u16, db: u8, is_wanted: impl Fn(&Lease) -> bool) {
-        self.leases.select(slot, db, is_wanted).into_iter().for_each(|key| self.void_lease(key));
+        if !self.leases.is_empty() {
+            self.leases.select(slot, db, is_wanted).into_iter().for_each(|key| self.void_lease(key));
+        }
     }
 
     /// A change to a slot that this node leads.

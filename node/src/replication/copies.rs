@@ -25,9 +25,9 @@ pub(crate) struct Copies {
     pub(crate) journal: Journal,
 }
 
-/// What requests use comes first.
+/// A read uses only the first cache line.
 #[derive(Default)]
-#[repr(C)]
+#[repr(C, align(64))]
 pub(super) struct Copy {
     pub(super) role: Role,
     pub(super) position: Position,
@@ -40,6 +40,8 @@ pub(super) struct Copy {
     /// It has everything up to its position.
     pub(super) is_whole: bool,
 }
+
+const _: () = assert!(size_of::<Role>() <= 64 && size_of::<Copy>() == 128);
 
 #[derive(Default)]
 pub(super) enum Role {
@@ -111,11 +113,12 @@ impl Copies {
     }
 
     #[inline]
-    pub(crate) fn prefetch(&self, slot: u16) {
-        // What requests use spans two cache lines.
+    pub(crate) fn prefetch(&self, slot: u16, writes: bool) {
         let copy = self.get(slot);
         prefetch_index(std::slice::from_ref(&copy.role), 0);
-        prefetch_index(std::slice::from_ref(&copy.epoch), 0);
+        if writes {
+            prefetch_index(std::slice::from_ref(&copy.epoch), 0);
+        }
     }
 
     #[inline]

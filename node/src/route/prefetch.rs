@@ -7,7 +7,7 @@ use ringcache_proto::slot_of;
 use ringcache_store::Key;
 
 use super::Batch;
-use crate::command::Spec;
+use crate::command::{Flags, Spec};
 
 pub(super) const BUCKET_LAG: usize = 4;
 /// A core keeps only so many loads in flight, and stalls on the next.
@@ -36,7 +36,7 @@ impl Batch<'_> {
         let first_key = spec.keys.first_of(args);
         let slot = slot_of(first_key);
         let shard = self.shard(slot);
-        shard.sink.prefetch(slot);
+        shard.sink.prefetch(slot, spec.flags.has(Flags::WRITE));
         shard.prefetch_table(slot, db);
         let (hasher, element) = (self.view.hasher, spec.element_at.and_then(|word| args.get(usize::from(word))));
         let element_hash = element.map(|name| hasher.hash(name.as_ref()));
