@@ -164,14 +164,15 @@ pub(crate) fn on_load_core<T>(work: impl Future<Output = Result<T>>) -> Result<T
     Core::Load.run(|| tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work))
 }
 
+/// memcached gets its meta commands, since it answers each plain `get` of a pipeline with a write of its own.
 fn encode(door: &Door, key: &[u8], value: Option<&[u8]>, out: &mut Vec<u8>) -> std::io::Result<()> {
     match (door.is_memcached, value) {
         (false, None) => write_command(out, &[b"GET", key]),
         (false, Some(value)) => write_command(out, &[b"SET", key, value]),
-        (true, None) => [b"get ", key, b"\r\n"].iter().try_for_each(|part| Write::write_all(out, part)),
+        (true, None) => [b"mg ", key, b" v\r\n"].iter().try_for_each(|part| Write::write_all(out, part)),
         (true, Some(value)) => {
-            let length = format!(" 0 0 {}\r\n", value.len());
-            [b"set ", key, length.as_bytes(), value, b"\r\n"].iter().try_for_each(|part| Write::write_all(out, part))
+            let length = format!(" {}\r\n", value.len());
+            [b"ms ", key, length.as_bytes(), value, b"\r\n"].iter().try_for_each(|part| Write::write_all(out, part))
         }
     }
 }
@@ -207,12 +208,10 @@ impl Tally {
         let Some(end) = bytes.iter().position(|&byte| byte == b'\n') else { return Ok(None) };
         let line = str::from_utf8(&bytes[..end - 1])?;
         let (counter, more) = match line.as_bytes() {
-            b"+OK" | b"STORED" => (&mut self.writes, 0),
-            b"$-1" | b"END" => (&mut self.misses, 0),
+            b"+OK" | b"HD" => (&mut self.writes, 0),
+            b"$-1" | b"EN" => (&mut self.misses, 0),
             [b'$', ..] => (&mut self.hits, line[1..].parse::<usize>()? + "\r\n".len()),
-            [b'V', ..] => {
-                (&mut self.hits, line.rsplit(' ').next().unwrap_or(line).parse::<usize>()? + "\r\nEND\r\n".len())
-            }
+            [b'V', b'A', ..] => (&mut self.hits, line[2..].trim().parse::<usize>()? + "\r\n".len()),
             _ => return Err(format!("the server answered {line}").into()),
         };
         let length = Some(end + 1 + more).filter(|&length| length <= bytes.len());

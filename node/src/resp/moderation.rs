@@ -11,8 +11,6 @@ use std::cell::Cell;
 use std::task::Poll;
 use std::time::Duration;
 
-use tokio::runtime::{Handle, RuntimeFlavor};
-
 use crate::clock::{self, Millis};
 
 /// The kernel's timer slack about doubles this.
@@ -34,6 +32,7 @@ struct Load {
 
 thread_local! {
     static LOAD: Cell<Load> = Cell::default();
+    static IS_SOLE_THREAD: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Notes that a connection has sent something. `last_read_at` is the connection's own.
@@ -43,8 +42,9 @@ pub(super) fn note_read(last_read_at: &mut Millis) {
     LOAD.set(LOAD.get().after_read(now, std::mem::replace(last_read_at, now) != now));
 }
 
-/// To be called when a data thread is about to wait.
+/// To be called when a node's only data thread is about to wait.
 pub(crate) fn before_waiting() {
+    IS_SOLE_THREAD.set(true);
     let load = LOAD.get();
     LOAD.set(Load { round: 0, ..load });
     if load.calls_for_nap() {
@@ -56,7 +56,7 @@ pub(crate) fn before_waiting() {
 ///
 /// `yield_now` would also poll the sockets. With several threads, this would wake another one, so it does nothing there.
 pub(super) async fn join_round() {
-    let mut is_due: bool = Handle::current().runtime_flavor() != RuntimeFlavor::CurrentThread;
+    let mut is_due: bool = !IS_SOLE_THREAD.get();
     std::future::poll_fn(|context| {
         if std::mem::replace(&mut is_due, true) {
             return Poll::Ready(());
