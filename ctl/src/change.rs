@@ -20,7 +20,7 @@ pub(crate) struct Wait {
     no_wait: bool,
     /// Stop waiting once no slot has arrived for this long
     // The default outlasts the default heal delay and grace period, and the copying of a slot of several gigabytes.
-    #[arg(long, value_name = "DURATION", default_value = "1m", value_parser = parse::duration)]
+    #[arg(long, value_name = "DURATION", default_value = "2m", value_parser = parse::duration)]
     patience: Duration,
 }
 

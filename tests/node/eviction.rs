@@ -143,6 +143,10 @@ async fn renewals_follow_reads_reach_a_new_copy_and_do_not_disturb_a_watch() {
     assert_eq!(cache.expire("key:1", HOUR).await, Ok(true));
     cache.get("key:1").await.unwrap();
     assert!(ttl(&cache, "key:1").await <= HOUR);
+    assert_eq!(cache.stop_renewing("key:2").await, Ok(true));
+    let before = ttl(&cache, "key:2").await;
+    cache.get("key:2").await.unwrap();
+    assert!(ttl(&cache, "key:2").await <= before);
 }
 
 #[tokio::test]

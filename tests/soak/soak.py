@@ -1,6 +1,6 @@
 """Mixed commands and eviction on four nodes with `sync`, under a random fault every 20 s.
 
-It fails on a wrong answer, or if the memory or the descriptors grow of the first node, which is never restarted.
+It fails on a wrong answer, or if the memory or the descriptors grow of the first node, which is never emptied.
 """
 
 import argparse
@@ -71,7 +71,8 @@ def soak(cluster, options):
         end = time.monotonic() + 60 * options.minutes
         while (began := time.monotonic()) < end:
             fault = dice.choice([kill, wipe, restart, pause, drain, fail_over])
-            node = dice.choice(cluster.nodes[1:] if fault in (kill, wipe, restart) else cluster.nodes)
+            # A drain would empty the first node as a restart does, and its footprint would start over.
+            node = dice.choice(cluster.nodes if fault in (pause, fail_over) else cluster.nodes[1:])
             fault(cluster, node)
             cluster.await_settled()
             settled_s = time.monotonic() - began

@@ -13,6 +13,7 @@ pub enum Topic {
     Sharded(Bytes),
     /// Changes to the keys with a prefix. [`Client::invalidations`](crate::Client::invalidations) reads these.
     #[doc(hidden)]
+    #[non_exhaustive]
     Changes(Bytes),
 }
 

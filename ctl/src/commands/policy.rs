@@ -154,7 +154,14 @@ impl Overview {
         let (mut active, mut scores) = (BTreeMap::new(), Scores::of(answers));
         answers.iter().flat_map(|answer| &answer.active).for_each(|name| *active.entry(name.clone()).or_default() += 1);
         scores.standings.sort_by(|a, b| b.hit_ratio.unwrap_or(0.0).total_cmp(&a.hit_ratio.unwrap_or(0.0)));
-        let sizes = scores.other_sizes.iter().map(|it| (it.scale, it.hit_ratio));
+        // A small sample can put an estimate on the wrong side of what was measured.
+        let bounded = |scale: f32, (estimate, measured): (f64, f64)| match scale < 1.0 {
+            true => estimate.min(measured),
+            false if scores.full => estimate.max(measured),
+            false => measured,
+        };
+        let sizes = scores.other_sizes.iter();
+        let sizes = sizes.map(|it| (it.scale, it.hit_ratio.zip(scores.hit_ratio).map(|both| bounded(it.scale, both))));
         let sizes = sizes.chain(scores.standings.first().map(|_| (1.0, scores.hit_ratio)));
         let mut by_memory: Vec<Estimate> = sizes.map(|(memory, hit_ratio)| Estimate { memory, hit_ratio }).collect();
         by_memory.sort_by(|a, b| a.memory.total_cmp(&b.memory));

@@ -136,7 +136,7 @@ impl Connection {
                 tokio::task::consume_budget().await;
                 continue;
             }
-            if self.parser.len() > 1 {
+            if self.parser.len() != 1 {
                 moderation::join_round().await;
             }
             self.flush().await?;

@@ -122,8 +122,10 @@ pub(crate) async fn run_keyless(
 ) -> Value {
     if session.front == Front::Grpc && spec.flags.has(Flags::SESSION) {
         let name = spec.title();
-        return Error::rejected(format!("ERR {name} needs a Redis connection; over gRPC, use the command's fields"))
-            .into();
+        return Error::rejected(format!(
+            "ERR {name} needs a Redis connection; over gRPC, use the command's fields, or a script for a transaction"
+        ))
+        .into();
     }
     node.counters.count_command();
     // A sweep takes its command with it.

@@ -1,6 +1,6 @@
 //! A seeded simulation of whole clusters, running the real planner, detector, replication, routing and store.
 //!
-//! The network, the clocks and Raft are models. `RINGCACHE_SEEDS=N` runs more seeds, and `RINGCACHE_SEED=N` replays one
+//! The network, the clocks and Raft are models. `SIMULATION_SEEDS=N` runs more seeds, and `SIMULATION_SEED=N` replays one
 //! and prints its faults and events.
 
 mod checker;
@@ -74,13 +74,13 @@ fn run_all(seeds: &[u64], sabotage: Option<Sabotage>) -> (checker::Tally, Vec<(u
 
 #[test]
 fn the_promises_hold() {
-    if let Some(seed) = variable("RINGCACHE_SEED") {
+    if let Some(seed) = variable("SIMULATION_SEED") {
         return println!("{:?}", run(seed, true));
     }
-    let seeds = variable("RINGCACHE_SEEDS").unwrap_or(300);
+    let seeds = variable("SIMULATION_SEEDS").unwrap_or(300);
     let (tally, failures) = run_all(&Vec::from_iter((0..seeds).chain(RARE_SEEDS)), None);
     println!("{seeds} seeds: {tally:?}");
-    assert!(failures.is_empty(), "replay one with RINGCACHE_SEED: {failures:#?}");
+    assert!(failures.is_empty(), "replay one with SIMULATION_SEED: {failures:#?}");
     assert!(tally.confirmed > 1000 * seeds && tally.failovers > seeds / 2 && tally.losses > 0, "too little happened");
 }
 

@@ -109,6 +109,18 @@ impl Large {
         None
     }
 
+    /// [Repacks](Tree::repack) from a record on, counting through all three trees. Returns the next, or `None` past the last.
+    pub(crate) fn repack(&mut self, record: usize, vacated: &mut Vec<Vec<u8>>) -> Option<usize> {
+        let mut start: usize = 0;
+        for tree in [&mut self.by_name, &mut self.by_order, &mut self.by_deadline] {
+            if record < start + tree.len() {
+                return Some(start + tree.repack(record - start, vacated));
+            }
+            start += tree.len();
+        }
+        None
+    }
+
     /// Frees a bounded part of a collection that is no longer wanted. Returns whether it has nothing left to free.
     pub(crate) fn crumble(&mut self) -> bool {
         [&mut self.by_name, &mut self.by_order, &mut self.by_deadline].into_iter().for_each(Tree::crumble);

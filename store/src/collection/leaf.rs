@@ -43,6 +43,13 @@ impl Leaf {
         allocation_bytes(self.bytes.capacity())
     }
 
+    /// Moves to a new allocation of the same size, and returns the old one.
+    pub(super) fn repack(&mut self) -> Vec<u8> {
+        let mut moved: Vec<u8> = Vec::with_capacity(self.bytes.capacity());
+        moved.extend_from_slice(&self.bytes);
+        std::mem::replace(&mut self.bytes, moved)
+    }
+
     #[inline(always)]
     pub(super) fn get(&self, index: usize) -> (u64, Element<'_>) {
         let mut encoded = &self.bytes[self.len * SLOT_BYTES + self.start_of(index)..];

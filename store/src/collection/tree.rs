@@ -4,7 +4,7 @@
 
 use super::element::Element;
 use super::leaf::{Leaf, MAX_LEAF_BYTES, SortKey};
-use crate::memory::allocation_bytes;
+use crate::memory::{MAX_SLAB_BYTES, allocation_bytes};
 
 const MAX_CHILDREN: usize = 128;
 /// What a branch holds for each child but its first, with its share of the spare room.
@@ -126,6 +126,12 @@ impl Tree {
         edit.old
     }
 
+    /// Moves a bounded run of leaves, from this rank on, out of the allocations that it adds to `vacated`. Returns the
+    /// rank after them.
+    pub(super) fn repack(&mut self, rank: usize, vacated: &mut Vec<Vec<u8>>) -> usize {
+        self.root.repack(rank, vacated)
+    }
+
     /// Frees a bounded part of a tree that is no longer wanted, and leaves it fit for nothing else.
     pub(super) fn crumble(&mut self) {
         self.root.crumble(&mut self.bytes);
@@ -192,6 +198,29 @@ impl Node {
         branch.numbers.insert(index, number);
         branch.names.insert(index, name);
         (branch.children.len() > MAX_CHILDREN).then(|| branch.split()).inspect(|(.., upper)| *len -= upper.len())
+    }
+
+    /// Stops at the end of a branch of leaves.
+    fn repack(&mut self, rank: usize, vacated: &mut Vec<Vec<u8>>) -> usize {
+        let children = match self {
+            Self::Branch { branch, .. } => &mut branch.children,
+            Self::Leaf(leaf) => {
+                // A larger one has a single element, which could take long to copy and has pages of its own.
+                vacated.extend((leaf.allocated_bytes() <= MAX_SLAB_BYTES).then(|| leaf.repack()));
+                return leaf.len();
+            }
+        };
+        let mut start: usize = 0;
+        for child in children {
+            if rank < start + child.len() {
+                let end = start + child.repack(rank.saturating_sub(start), vacated);
+                if matches!(child, Self::Branch { .. }) {
+                    return end;
+                }
+            }
+            start += child.len();
+        }
+        start
     }
 
     /// Frees its last branch of leaves. Returns whether nothing is left of it.

@@ -45,6 +45,11 @@ impl Entries {
         self.spills.collect_garbage()
     }
 
+    /// Does a bounded step of closing the gaps on the heap. Returns false if there was none.
+    pub(crate) fn repack(&mut self) -> bool {
+        self.spills.repack()
+    }
+
     /// Memory taken from the system that holds no entry.
     pub(crate) fn slack_bytes(&self) -> usize {
         self.arena.mapped_bytes() - self.arena.live_bytes()
@@ -138,7 +143,7 @@ impl Entries {
         bytes: &[u8],
     ) -> Result<Handle, OutOfMemory> {
         let (header, end) = (self.header(old), offset + bytes.len());
-        if let Some(index) = self.spill_of(old) {
+        if let Some(index) = self.spill_of(old).filter(|&index| self.spills.get(index).can_reach(end)) {
             return self.spills.edit(index, |spill| {
                 spill.lengthen(end)?;
                 spill.bytes[spill.key_len..][offset..end].copy_from_slice(bytes);

@@ -4,10 +4,11 @@ mod arena;
 mod deadlines;
 mod entries;
 mod header;
+mod repacking;
 mod size_class;
 mod spills;
 
 pub(crate) use arena::Handle;
 pub use arena::{MAX_SHARD_BYTES, OutOfMemory};
 pub(crate) use entries::{Content, Entries};
-pub(crate) use spills::allocation_bytes;
+pub(crate) use spills::{MAX_SLAB_BYTES, allocation_bytes};

@@ -1,14 +1,17 @@
 //! What does not fit in a cell, and lives on the heap instead.
 //!
-//! The allocator keeps buffers of up to 14 KiB two or four to a slab, and gives a slab back only when it is empty. Freed
+//! The allocator keeps buffers of up to 14 KiB several to a slab, and gives a slab back only when it is empty. Freed
 //! in the order of eviction, they would leave most slabs half full. So the buffers of each size form a stack: the newest
 //! is the one that goes, after its bytes have moved to the one that fell vacant.
 
+use std::collections::BTreeMap;
+
 use super::arena::OutOfMemory;
-use super::size_class::MAX_CELL_BYTES;
+use super::repacking::Repacking;
 use crate::collection::Large;
 
-const MAX_SLAB_BYTES: usize = 14 << 10;
+/// Larger allocations have pages of their own.
+pub(crate) const MAX_SLAB_BYTES: usize = 14 << 10;
 
 /// The key and value of an entry that is too large for a cell.
 #[derive(Default)]
@@ -23,32 +26,32 @@ pub(super) struct Spill {
 
 impl Spill {
     pub(super) fn new(key: &[u8], value: &[u8], large: Option<Box<Large>>) -> Result<Self, OutOfMemory> {
-        let mut spill = Self { bytes: Vec::new(), key_len: key.len(), large, height: 0 };
-        spill.reserve(key.len() + value.len())?;
-        spill.bytes.extend_from_slice(key);
-        spill.bytes.extend_from_slice(value);
-        Ok(spill)
+        let (mut bytes, len) = (Vec::new(), key.len() + value.len());
+        // It takes the whole of a place in a slab, so that any buffer of a stack can hold the bytes of any other.
+        let capacity: usize = if len <= MAX_SLAB_BYTES { allocation_bytes(len) } else { len };
+        bytes.try_reserve_exact(capacity).map_err(|_| OutOfMemory)?;
+        bytes.extend_from_slice(key);
+        bytes.extend_from_slice(value);
+        Ok(Self { bytes, key_len: key.len(), large, height: 0 })
     }
 
-    /// Pads the value with zeros to this length. The spare room keeps a run of appends linear.
+    /// Whether the value may be lengthened so far. A buffer on a stack must keep its size.
+    pub(super) fn can_reach(&self, value_len: usize) -> bool {
+        self.stack().is_none_or(|capacity| self.key_len + value_len <= capacity)
+    }
+
+    /// Pads the value with zeros to a length that it can reach. The spare room keeps a run of appends linear.
     pub(super) fn lengthen(&mut self, value_len: usize) -> Result<(), OutOfMemory> {
         let len = (self.key_len + value_len).max(self.bytes.len());
         if len > self.bytes.capacity() {
-            self.reserve(len + (len / 8).min(1 << 20))?;
+            self.bytes.try_reserve_exact(len - self.bytes.len() + (len / 8).min(1 << 20)).map_err(|_| OutOfMemory)?;
         }
         self.bytes.resize(len, 0);
         Ok(())
     }
 
-    /// Takes the whole of a place in a slab, so that any buffer of a stack can hold the bytes of any other.
-    fn reserve(&mut self, len: usize) -> Result<(), OutOfMemory> {
-        let capacity: usize = if len <= MAX_SLAB_BYTES { allocation_bytes(len) } else { len };
-        self.bytes.try_reserve_exact(capacity - self.bytes.len()).map_err(|_| OutOfMemory)
-    }
-
     fn stack(&self) -> Option<usize> {
-        let capacity: usize = self.bytes.capacity();
-        (MAX_CELL_BYTES..=MAX_SLAB_BYTES).contains(&capacity).then_some(capacity >> 10)
+        Some(self.bytes.capacity()).filter(|&capacity| capacity <= MAX_SLAB_BYTES)
     }
 
     #[inline]
@@ -61,8 +64,9 @@ impl Spill {
 pub(super) struct Spills {
     spills: Vec<Spill>,
     vacant: Vec<u32>,
-    /// For each size in KiB, the spills in the order in which their buffers were allocated.
-    stacks: [Vec<u32>; (MAX_SLAB_BYTES >> 10) + 1],
+    /// For each capacity, the spills in the order in which their buffers were allocated.
+    stacks: BTreeMap<usize, Vec<u32>>,
+    repacking: Repacking,
     /// Collections that are gone from their keys, and are freed a little at a time.
     #[expect(clippy::vec_box, reason = "they arrive boxed")]
     garbage: Vec<Box<Large>>,
@@ -86,13 +90,8 @@ impl Spills {
     pub(super) fn edit<T>(&mut self, index: usize, change: impl FnOnce(&mut Spill) -> T) -> T {
         let spill = &mut self.spills[index];
         self.bytes -= spill.charge();
-        let (stack, result) = (spill.stack(), change(spill));
+        let result = change(spill);
         self.bytes += spill.charge();
-        if spill.stack() != stack {
-            let height = spill.height;
-            self.unstack(stack, height);
-            self.push(index as u32);
-        }
         result
     }
 
@@ -106,18 +105,22 @@ impl Spills {
         Some((result, growth))
     }
 
-    pub(super) fn add(&mut self, spill: Spill) -> u32 {
+    pub(super) fn add(&mut self, mut spill: Spill) -> u32 {
         self.bytes += spill.charge();
         let index = self.vacant.pop().unwrap_or_else(|| {
             self.spills.push(Spill::default());
             self.spills.len() as u32 - 1
         });
+        if let Some(stack) = spill.stack().map(|capacity| self.stacks.entry(capacity).or_default()) {
+            spill.height = stack.len() as u32;
+            stack.push(index);
+        }
         self.spills[index as usize] = spill;
-        self.push(index);
         index
     }
 
     pub(super) fn free(&mut self, index: usize) {
+        self.repacking.note(self.bytes);
         let mut spill = std::mem::take(&mut self.spills[index]);
         self.bytes -= spill.charge();
         self.vacant.push(index as u32);
@@ -143,17 +146,17 @@ impl Spills {
         true
     }
 
-    fn push(&mut self, index: u32) {
-        let spill = &mut self.spills[index as usize];
-        if let Some(stack) = spill.stack().map(|stack| &mut self.stacks[stack]) {
-            spill.height = stack.len() as u32;
-            stack.push(index);
+    /// Does a bounded step of giving back what freed spills have left unused. Returns false if there was none.
+    pub(super) fn repack(&mut self) -> bool {
+        if self.bytes == 0 && !self.spills.is_empty() {
+            *self = Self::default();
         }
+        self.repacking.step(self.bytes, &mut self.spills)
     }
 
     /// Gives a place on a stack to the spill at its top. Returns that spill, unless the place was the top.
-    fn unstack(&mut self, stack: Option<usize>, height: u32) -> Option<&mut Spill> {
-        let stack = &mut self.stacks[stack?];
+    fn unstack(&mut self, capacity: Option<usize>, height: u32) -> Option<&mut Spill> {
+        let stack = self.stacks.get_mut(&capacity?)?;
         stack.swap_remove(height as usize);
         let newest = &mut self.spills[*stack.get(height as usize)? as usize];
         newest.height = height;

@@ -21,7 +21,7 @@ impl<S: ChangeSink> Shard<S> {
     /// Does one bounded step of each kind of background work. Returns false if there was none.
     pub fn upkeep(&mut self, now_ms: u64) -> bool {
         let freed = self.expire_page(now_ms) | self.free_discarded() | self.entries.collect_garbage();
-        freed | self.compact() | self.sweep() | self.switch_policy()
+        freed | self.compact() | self.entries.repack() | self.sweep() | self.switch_policy()
     }
 
     /// Whether some keys have yet to be looked at since their slot changed hands.

@@ -168,6 +168,21 @@ fn a_large_collection_is_freed_in_many_steps_and_all_of_it() {
 }
 
 #[test]
+fn a_collection_is_repacked_once_in_many_steps_after_its_neighbours_go() {
+    for kind in KINDS {
+        let mut shard = filled(kind, 100_000, |number| (number % 2 == 0).then_some(10));
+        let elements = |shard: &Shard<Discard>| view(shard, &key("large")).iter().map(owned).collect::<Vec<_>>();
+        let (before, bytes) = (elements(&shard), shard.entry_bytes());
+        put(&mut shard, "neighbour", bytes, None);
+        assert!(shard.remove(&key("neighbour"), 0));
+        assert!(settle(&mut shard, 0) > 2);
+        assert_eq!(settle(&mut shard, 0), 0);
+        assert!(elements(&shard) == before && shard.entry_bytes() == bytes);
+        shard.validate(0);
+    }
+}
+
+#[test]
 fn expired_elements_give_their_memory_back_unread() {
     for kind in KINDS {
         let mut shard = filled(kind, 20_000, |number| (number % 100 != 0).then_some(10));

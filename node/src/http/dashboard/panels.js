@@ -98,7 +98,10 @@ export function drawEviction({ nodes, eviction }) {
 
   const [real, memory] = [1 - sum(all, (it) => it.misses) / reads, sum(all, (it) => it.stats.max_memory_bytes)];
   const scales = [...new Set(shadows.map(([, scale]) => scale))].sort((a, b) => a - b);
-  const ratios = scales.map((scale) => (scale === 1 ? real : hitRatio((shadow) => shadow[1] === scale)));
+  // A small sample can put an estimate on the wrong side of what was measured.
+  const ratios = scales.map((scale) =>
+    scale === 1 ? real : (scale < 1 ? Math.min : Math.max)(real, hitRatio((shadow) => shadow[1] === scale)),
+  );
   show("curve", note("What less or more memory would give."), curve(scales, ratios, memory));
 }
 
