@@ -1,7 +1,8 @@
 //! The ways in for `tests/fuzz`. Each takes any bytes, and panics only on a finding.
 
+use ringcache_base::text;
+
 use crate::access::users;
-use crate::config::text;
 use crate::{persistence, resp};
 
 /// The input gives the same commands and the same error, however it is cut up.

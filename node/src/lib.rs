@@ -6,8 +6,6 @@
 #![allow(rustdoc::private_intra_doc_links)]
 
 mod access;
-mod clock;
-mod cluster;
 mod command;
 mod config;
 mod control;
@@ -25,14 +23,11 @@ mod pubsub;
 mod replication;
 mod resp;
 mod route;
-mod sabotage;
-mod script;
 mod server;
 #[cfg(test)]
 mod simulation;
 mod telemetry;
 mod tracking;
-mod view;
 
 use std::ffi::OsString;
 use std::io::Write;
@@ -59,7 +54,7 @@ pub fn run(args: Vec<OsString>) -> ExitCode {
 }
 
 fn hash_password() -> Result<(), String> {
-    let text = config::text::decode(std::io::stdin()).map_err(|why| format!("standard input: {why}"))?;
+    let text = ringcache_base::text::decode(std::io::stdin()).map_err(|why| format!("standard input: {why}"))?;
     let [password] = access::password::lines(&text).unwrap_or_default()[..] else {
         return Err("give one password of up to 4 KiB on standard input, as in `ringcache hash-password < FILE`".into());
     };

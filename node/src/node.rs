@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use arc_swap::ArcSwapOption;
+use ringcache_base::clock;
+use ringcache_base::limits::Limits;
+use ringcache_cluster::{Addresses, Settings, View};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::access::Access;
-use crate::clock;
-use crate::cluster::{Addresses, Limits, Settings};
 use crate::config::Config;
 use crate::control::Control;
 use crate::keyspace::Keyspace;
@@ -19,10 +20,8 @@ use crate::persistence::Persistence;
 use crate::pubsub::Hub;
 use crate::replication::{Admission, Replicator};
 use crate::route::Forwarder;
-use crate::script;
 use crate::telemetry::{Counters, Telemetry};
 use crate::tracking::Inboxes;
-use crate::view::View;
 
 pub(crate) struct Node {
     pub(crate) config: Config,
@@ -40,7 +39,7 @@ pub(crate) struct Node {
     pub(crate) forwarder: Forwarder,
     pub(crate) inboxes: Inboxes,
     pub(crate) pubsub: Arc<Hub>,
-    pub(crate) scripts: script::Cache,
+    pub(crate) scripts: ringcache_script::Cache,
     pub(crate) counters: Counters,
     pub(crate) telemetry: Telemetry,
     /// Requests that wait for something. Shutdown lets them finish.
@@ -62,7 +61,7 @@ impl Node {
             replicator: Replicator::new(keyspace),
             clients: Clients::new(config.max_client_memory),
             pubsub: Arc::new(Hub::new(config.max_memory)),
-            scripts: script::Cache::new(config.max_memory as usize),
+            scripts: ringcache_script::Cache::new(config.max_memory as usize),
             config,
             addresses,
             run_id: rand::random(),

@@ -4,6 +4,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ringcache_base::Front;
+use ringcache_cluster::Addresses;
 use ringcache_proto::size;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::TcpListener;
@@ -12,8 +14,6 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::timeout;
 
 use crate::access::{self, Access};
-use crate::cluster::Addresses;
-use crate::command::Front;
 use crate::config::Config;
 use crate::control::{self, Control, Disk};
 use crate::node::Node;

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 use ring::digest::{Context, SHA256};
+use ringcache_base::text;
 
 use super::secret::Secrets;
 use super::tls::Tls;
 use super::{Options, User, UserId, password, users};
-use crate::config::text;
 
 pub(crate) struct Keyring {
     pub(super) users: HashMap<UserId, Arc<User>>,

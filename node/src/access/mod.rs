@@ -15,18 +15,19 @@ use arc_swap::ArcSwap;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use parking_lot::Mutex;
+use ringcache_base::{Error, Result};
 use ringcache_client::internal::Dialer;
 use tokio::signal::unix::Signal;
 use tokio::sync::Semaphore;
 
-pub(crate) use self::keyring::Keyring;
 use self::keyring::Texts;
-pub(crate) use self::options::Options;
 use self::password::MAX_PASSWORD_BYTES;
+use crate::node::Node;
+
+pub(crate) use self::keyring::Keyring;
+pub(crate) use self::options::Options;
 pub(crate) use self::rights::{Caller, Need};
 pub(crate) use self::users::{User, UserId};
-use crate::command::{Error, Result};
-use crate::node::Node;
 
 const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
 

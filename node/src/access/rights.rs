@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use ringcache_base::{Error, Result, excerpt};
 use ringcache_proto::v1::ErrorCode;
 
 use super::{User, UserId};
-use crate::command::{Error, Flags, KeyPositions, Result, Spec, excerpt};
+use crate::command::{Flags, KeyPositions, Spec};
 use crate::pubsub::{Kind, Topic};
 
 /// A client gets only its own invalidations there.

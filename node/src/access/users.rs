@@ -1,11 +1,11 @@
 //! The users file: a TOML table for each user.
 
+use ringcache_base::text;
 use toml::Value;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::password::{self, Password};
 use super::rights::Rights;
-use crate::config::text;
 
 pub(super) const DEFAULT: &str = "default";
 const FIELDS: [&str; 4] = ["password", "read", "write", "admin"];

@@ -1,6 +1,5 @@
+use ringcache_base::{Error, Result};
 use ringcache_store::DATABASES;
-
-use super::{Error, Result};
 
 /// A cursor over a command's arguments.
 pub(super) struct Args<'a>(std::slice::Iter<'a, &'a [u8]>);

@@ -1,15 +1,15 @@
 //! What a handler with keys is given.
 
+use ringcache_base::{Error, Result};
+use ringcache_cluster::View;
 use ringcache_proto::slot_of;
 use ringcache_store::{Access, Collection, ElementId, Entry, Key, Kind};
 
-use super::{Error, Result};
 use crate::access::Caller;
 use crate::keyspace::{Keyspace, Shard, ShardGuard};
 use crate::net::Client;
 use crate::node::Node;
 use crate::replication::Copies;
-use crate::view::View;
 
 /// A command with keys, whose shards are locked and whose slots this node may serve.
 pub(crate) struct Call<'a, 'shard> {

@@ -2,9 +2,10 @@
 
 use std::ops::ControlFlow;
 
+use ringcache_cluster::{ClusterMap, Slots};
+
 use super::Session;
 use crate::access::Caller;
-use crate::cluster::{ClusterMap, Slots};
 use crate::keyspace::Shard;
 use crate::node::Node;
 

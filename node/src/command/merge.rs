@@ -1,10 +1,9 @@
 //! Putting a command's result together from those of its parts.
 
 use hashbrown::HashMap;
+use ringcache_base::Error;
 use ringcache_proto::v1::value::Kind;
 use ringcache_proto::v1::{ErrorCode, Value, Values};
-
-use super::Error;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Merge {

@@ -8,9 +8,6 @@ mod call;
 mod collections;
 mod connection;
 mod context;
-mod double;
-mod error;
-pub(crate) mod glob;
 mod key_positions;
 mod keys;
 mod limits;
@@ -18,7 +15,6 @@ mod limits;
 mod manual;
 mod merge;
 mod nested;
-mod reply;
 mod rows;
 mod server;
 mod session;
@@ -36,20 +32,8 @@ pub(crate) use connection::pubsub::{push_message, push_moves};
 pub(crate) use connection::scripts;
 pub(crate) use connection::transaction::{Step, Transaction};
 pub(crate) use context::{Context, Sweep, Visitor};
-pub(crate) use double::DoubleText;
-pub(crate) use error::{Error, Result, excerpt};
 pub(crate) use key_positions::KeyPositions;
-pub(crate) use limits::check_sizes;
 pub(crate) use merge::Merge;
-pub(crate) use reply::{Protocol, Reply, ValueReply, write_value};
-pub(crate) use session::{Front, Session};
+pub(crate) use session::Session;
 pub(crate) use spec::{Flags, Handler, LocalFn, Spec};
-pub(crate) use table::{is_command, resolve};
-
-/// The most arguments of one command.
-pub(crate) const MAX_ARGS: usize = 1 << 21;
-/// The largest reply to one command.
-pub(crate) const MAX_REPLY_BYTES: usize = 512 << 20;
-
-/// The version of Redis whose behaviour the commands follow. Some clients choose features by it.
-pub(crate) const REDIS_VERSION: &str = "7.4.0";
+pub(crate) use table::resolve;

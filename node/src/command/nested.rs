@@ -1,11 +1,12 @@
 //! Running one command inside another, on the shards that the outer one holds.
 
+use ringcache_base::{Error, Front, Reply, Result};
 use ringcache_proto::v1::{ErrorCode, Routing};
 use ringcache_proto::{SLOT_COUNT, size};
 
 use super::args::database;
 use super::keys::scan;
-use super::{Call, Context, Error, Flags, Front, Handler, Reply, Result, Session, Spec, Sweep, Visitor, resolve};
+use super::{Call, Context, Flags, Handler, Session, Spec, Sweep, Visitor, resolve};
 use crate::telemetry::{Sender, show};
 
 /// Followers get the changes of a transaction or script together, so all of them wait in memory until it ends.
@@ -26,7 +27,7 @@ impl Call<'_, '_> {
             true => Error::fixed("ERR Wrong number of args calling Redis command from script"),
             false => Error::fixed("ERR Unknown Redis command called from script"),
         })?;
-        super::check_sizes(args, self.limits())?;
+        ringcache_base::limits::check_sizes(args, self.limits())?;
         if spec.name == "select" {
             self.first_key.db = database(args[1])?;
             reply.ok();

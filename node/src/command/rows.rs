@@ -3,6 +3,7 @@
 pub(super) use super::spec::Group;
 use super::spec::{KeyedFn, LocalFn, SweepFn, WaitingFn};
 use super::{Flags, Handler, KeyPositions, Merge, Spec};
+
 pub(super) use crate::access::Need;
 
 pub(super) const NONE: Flags = Flags::NONE;

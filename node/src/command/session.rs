@@ -1,27 +1,16 @@
 use std::sync::Arc;
 
+use ringcache_base::{Front, Protocol};
+use ringcache_cluster::Slots;
 use ringcache_proto::SLOT_COUNT;
 use ringcache_proto::v1::{Command, Routing};
 use smallvec::SmallVec;
 
+use super::Transaction;
 use super::connection::tracking::Tracking;
-use super::{Protocol, Transaction};
 use crate::access::Caller;
-use crate::cluster::Slots;
 use crate::net::Client;
 use crate::pubsub::Subscriber;
-
-/// The way by which a command came in.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Front {
-    Plain,
-    Cluster,
-    Grpc,
-}
-
-impl Front {
-    pub(crate) const ALL: [Self; 3] = [Self::Plain, Self::Cluster, Self::Grpc];
-}
 
 /// The state of a Redis connection, or the envelope of one gRPC command.
 pub(crate) struct Session {

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use ringcache_base::{Reply, Result};
 use ringcache_proto::v1::Value;
 
-use super::{Call, Context, KeyPositions, Merge, Reply, Result, Session, Sweep};
+use super::{Call, Context, KeyPositions, Merge, Session, Sweep};
 use crate::access::Need;
 use crate::node::Node;
 use crate::observe::Cue;

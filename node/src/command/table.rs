@@ -3,10 +3,10 @@
 use std::sync::LazyLock;
 
 use hashbrown::HashTable;
+use ringcache_base::{Error, Result, excerpt};
 
-use super::error::excerpt;
 use super::spec::Group;
-use super::{Error, Flags, Result, Spec, unsupported};
+use super::{Flags, Spec, unsupported};
 
 /// In the order of the manual. Neighbours may share a title.
 pub(super) static GROUPS: &[&Group] = &[
@@ -97,8 +97,12 @@ pub(super) fn family(name: &[u8]) -> Option<&'static Family> {
     FAMILIES.find(hash(name), |family| family.name.as_bytes().eq_ignore_ascii_case(name))
 }
 
-pub(crate) fn is_command(name: &[u8]) -> bool {
-    family(name).is_some()
+pub(super) struct Names;
+
+impl ringcache_script::CommandNames for Names {
+    fn contains(&self, name: &[u8]) -> bool {
+        family(name).is_some()
+    }
 }
 
 /// The families that `COMMAND` lists, in the order of the table.

@@ -1,6 +1,6 @@
 //! Redis's commands that are left out on purpose, so that the error can say so.
 
-use super::Error;
+use ringcache_base::Error;
 
 /// What is not supported, and its commands.
 pub(super) const UNSUPPORTED: &[(&str, &str)] = &[

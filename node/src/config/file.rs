@@ -3,9 +3,8 @@
 use std::path::Path;
 
 use clap::Command;
+use ringcache_base::text;
 use toml::Value;
-
-use super::text;
 
 pub(super) fn apply(mut command: Command, path: &Path) -> Result<Command, String> {
     let failed = |reason: String| format!("--config {}: {reason}", path.display());

@@ -221,7 +221,7 @@ fn label(text: &str) -> Result<String, String> {
 }
 
 fn weight(text: &str) -> Result<f64, String> {
-    crate::cluster::checked_weight(text.trim().parse().unwrap_or(f64::NAN))
+    ringcache_cluster::checked_weight(text.trim().parse().unwrap_or(f64::NAN))
 }
 
 fn memory(text: &str) -> Result<u64, String> {

@@ -3,7 +3,6 @@
 mod file;
 mod flags;
 mod machine;
-pub(crate) mod text;
 
 use std::ffi::OsString;
 use std::net::{IpAddr, ToSocketAddrs};
@@ -13,10 +12,11 @@ use std::time::Duration;
 
 use clap::error::ErrorKind;
 use clap::{CommandFactory, FromArgMatches};
+use ringcache_base::text;
+use ringcache_cluster::{Settings, join_host_port};
 
 use self::flags::{Flags, Mode};
 use crate::access::Access;
-use crate::cluster::{Settings, join_host_port};
 use crate::persistence;
 
 /// A node that comes back with its keys is worth a longer wait.

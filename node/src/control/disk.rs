@@ -7,10 +7,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use redb::{Database, DatabaseError, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
+use ringcache_cluster::NodeId;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-
-use crate::cluster::NodeId;
 
 const FILE: &str = "control.redb";
 const FORMAT: u32 = 1;

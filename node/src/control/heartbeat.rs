@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::sync::Arc;
 
+use ringcache_base::clock;
+use ringcache_cluster::{NodeId, Report, Standing};
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Control, Request};
-use crate::clock;
-use crate::cluster::{NodeId, Report, Standing};
 use crate::node::Node;
 
 /// Keeps one reporting task for each voter, so that a voter that hangs delays no other.

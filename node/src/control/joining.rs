@@ -5,7 +5,9 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
+use ringcache_base::clock;
 use ringcache_client::internal::Dialer;
+use ringcache_cluster::{ClusterMap, Edit, Update};
 use ringcache_proto::SLOT_COUNT;
 use ringcache_proto::v1::cluster_client::ClusterClient;
 use ringcache_proto::v1::{IdentifyRequest, IdentifyResponse};
@@ -13,8 +15,6 @@ use tokio::time::{sleep, timeout};
 
 use super::Control;
 use super::leader::EditError;
-use crate::clock;
-use crate::cluster::{ClusterMap, Edit, Update};
 use crate::node::Node;
 
 const RETRY: Duration = Duration::from_millis(50);

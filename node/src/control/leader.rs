@@ -6,12 +6,12 @@ use std::convert::Infallible;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use rand::seq::IteratorRandom;
+use ringcache_base::clock;
+use ringcache_cluster::{ClusterMap, Edit, NodeId, Placement, Update, voters};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{Control, Request};
-use crate::clock;
-use crate::cluster::{self, ClusterMap, Edit, NodeId, Placement, Update, voters};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum EditError {
@@ -98,7 +98,7 @@ pub(super) async fn plan(control: &Control) -> Infallible {
         let _ = timeout(control.failure_timeout() / 25, control.replan.notified()).await;
         let planned = control.commit(|map, placement| {
             control.look();
-            cluster::plan(map, &control.detector.lock(), placement);
+            ringcache_cluster::plan(map, &control.detector.lock(), placement);
             Ok(())
         });
         // Only the leader can plan, and one that fails to commit plans afresh from whatever came of it.

@@ -2,14 +2,13 @@
 
 use std::time::Duration;
 
+use ringcache_base::clock::{self, Millis};
+use ringcache_cluster::{Assignment, Edit, View, voters};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Control;
-use crate::clock::{self, Millis};
-use crate::cluster::{Assignment, Edit, voters};
 use crate::node::Node;
 use crate::replication::{Admission, Replicator};
-use crate::view::View;
 
 const POLL: Duration = Duration::from_millis(10);
 

@@ -14,25 +14,26 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
+use ringcache_base::clock::{self, Millis};
+use ringcache_cluster::{Addresses, ClusterMap, Detector, Edit, NodeId, Placement, Profile, Report, Settings, voters};
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, watch};
+
+use self::raft::{Consensus, RaftRequest};
+use crate::access::Access;
+use crate::config::Config;
+use crate::http::Portrait;
+use crate::node::Node;
+use crate::peer::Peers;
+use crate::telemetry::{Span, Stats};
 
 pub(crate) use self::disk::Disk;
 pub(crate) use self::leader::EditError;
 pub(crate) use self::leaving::leave;
 #[cfg(test)]
 pub(crate) use self::leaving::slots_are_safe;
-use self::raft::{Consensus, RaftRequest};
 pub(crate) use self::recovery::recover;
-use crate::access::Access;
-use crate::clock::{self, Millis};
-use crate::cluster::{Addresses, ClusterMap, Detector, Edit, NodeId, Placement, Profile, Report, Settings, voters};
-use crate::config::Config;
-use crate::http::Portrait;
-use crate::node::Node;
-use crate::peer::Peers;
-use crate::telemetry::{Span, Stats};
 
 pub(crate) struct Control {
     pub(crate) runtime: Handle,

@@ -6,11 +6,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use ringcache_cluster::NodeId;
 use serde::{Deserialize, Serialize};
 
 use super::raft::Consensus;
 use super::{Control, Request};
-use crate::cluster::NodeId;
 
 /// What a node has of Raft.
 #[derive(Debug, Serialize, Deserialize)]

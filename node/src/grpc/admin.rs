@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use ringcache_cluster::{ClusterMap, Edit, Order, Placement, Position};
 use ringcache_proto::SLOT_COUNT;
 use ringcache_proto::v1::digest_response::Copy;
 use ringcache_proto::v1::list_events_response::Event;
@@ -10,7 +11,6 @@ use ringcache_proto::v1::{self, admin_server};
 use tonic::{Request, Response, Status};
 
 use super::{Answer, joined};
-use crate::cluster::{ClusterMap, Edit, Order, Placement, Position};
 use crate::control::{self, EditError};
 use crate::node::Node;
 use crate::replication::digest;
@@ -55,7 +55,7 @@ impl admin_server::Admin for Service {
         // Checked here too, since JSON could not carry a NaN to the leader.
         self.order(Order::SetWeight {
             node,
-            weight: crate::cluster::checked_weight(weight).map_err(Status::failed_precondition)?,
+            weight: ringcache_cluster::checked_weight(weight).map_err(Status::failed_precondition)?,
         })
         .await
     }

@@ -12,10 +12,11 @@ use bytes::{Bytes, BytesMut};
 use futures_util::StreamExt;
 use http_body::Frame;
 use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
+use ringcache_base::Error;
+use ringcache_base::limits::MAX_ARGS;
 use tonic::Status;
 use tonic::body::Body;
 
-use crate::command::{Error, MAX_ARGS};
 use crate::net::{Client, Hold};
 use crate::node::Node;
 

@@ -9,9 +9,9 @@ use ringcache_proto::v1::{self, Command, ErrorCode, Value, cache_server};
 use tonic::codegen::BoxStream;
 use tonic::{Code, Request, Response, Status, Streaming};
 
-use super::dispatch::Dispatch;
+use super::dispatch::{self, Dispatch};
 use super::gate::{caller_of, client_of};
-use super::{Answer, bodies, dispatch, pipeline};
+use super::{Answer, bodies, pipeline};
 use crate::net::Hold;
 use crate::node::Node;
 

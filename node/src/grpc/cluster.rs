@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use ringcache_cluster::{ClusterMap, Incarnation, Member, Runs};
 use ringcache_proto::v1::get_slot_map_response::{Node as MapNode, Range};
 use ringcache_proto::v1::{self, SlotRange, cluster_server};
 use tonic::{Request, Response};
 
 use super::{Answer, joined};
-use crate::cluster::{ClusterMap, Incarnation, Member, Runs};
 use crate::node::Node;
 use crate::telemetry::Stats;
 

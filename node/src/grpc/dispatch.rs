@@ -6,12 +6,13 @@ use std::time::Instant;
 
 use hashbrown::HashSet;
 use prost::Message;
+use ringcache_base::limits::Limits;
+use ringcache_base::{Error, Front, Result, ValueReply};
 use ringcache_proto::v1::{Command, Reply, Value};
 use smallvec::SmallVec;
 
 use crate::access::Caller;
-use crate::cluster::Limits;
-use crate::command::{Error, Front, Handler, Result, Spec, ValueReply, resolve};
+use crate::command::{Handler, Spec, resolve};
 use crate::net::Client;
 use crate::node::Node;
 use crate::replication::Ticket;

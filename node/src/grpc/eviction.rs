@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
+use ringcache_base::clock;
 use ringcache_proto::v1::standings_response::{Entrant, Panel};
 use ringcache_proto::v1::{self, eviction_server, record_response};
 use ringcache_store::{Eviction, Standings};
 use tonic::{Request, Response, Status};
 
 use super::Answer;
-use crate::clock;
 use crate::keyspace::ShardGuard;
 use crate::node::Node;
 

@@ -44,7 +44,7 @@ async fn admit(node: &Node, headers: &http::HeaderMap, path: &str) -> Result<Cal
         Err(_) if need == Need::Nothing => Caller::Anonymous,
         caller => caller.map_err(|error| Status::unauthenticated(error.message))?,
     };
-    match (caller.check(need, &crate::command::excerpt(path.as_bytes(), 128), &[""; 0]), &caller) {
+    match (caller.check(need, &ringcache_base::excerpt(path.as_bytes(), 128), &[""; 0]), &caller) {
         (Ok(()), _) => Ok(caller),
         (Err(error), Caller::Anonymous) => Err(Status::unauthenticated(error.message)),
         (Err(error), _) => Err(Status::permission_denied(error.message)),

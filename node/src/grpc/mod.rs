@@ -13,6 +13,7 @@ mod pubsub;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ringcache_cluster::View;
 use ringcache_proto::v1::admin_server::AdminServer;
 use ringcache_proto::v1::cache_server::{self, CacheServer};
 use ringcache_proto::v1::cluster_server::{self, ClusterServer};
@@ -27,7 +28,6 @@ use tonic_health::server::HealthReporter;
 
 use crate::net::{self, Port};
 use crate::node::Node;
-use crate::view::View;
 
 const WINDOW_BYTES: u32 = 4 << 20;
 /// Each client of another node that is blocked on a key here takes one.

@@ -5,6 +5,8 @@
 
 use std::sync::Arc;
 
+use ringcache_base::{Error, Result};
+use ringcache_cluster::Incarnation;
 use ringcache_proto::v1::subscription_event::{self, Confirmation, Message, Missed};
 use ringcache_proto::v1::{self, FeedRequest, SubscribeRequest, SubscribeResponse, pub_sub_server, relay_server};
 use tonic::codegen::BoxStream;
@@ -13,8 +15,6 @@ use tonic::{Request, Response, Status, Streaming};
 use super::Answer;
 use super::gate::caller_of;
 use crate::access::Caller;
-use crate::cluster::Incarnation;
-use crate::command::{Error, Result};
 use crate::node::Node;
 use crate::pubsub::{Closure, Event, Kind, Mailbox, Subscriber, Topic};
 

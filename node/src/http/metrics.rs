@@ -7,14 +7,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use axum::extract::State;
 use axum::http::header;
 use axum::response::IntoResponse;
+use ringcache_base::{Front, clock};
+use ringcache_cluster::View;
 
 use super::exposition::{CONTENT_TYPE, Page};
-use crate::clock;
-use crate::command::Front;
 use crate::node::Node;
 use crate::observe::{DISTANCE_BOUNDS, Distances};
 use crate::telemetry::{BOUNDS_US, Stats};
-use crate::view::View;
 
 pub(super) async fn serve(State(node): State<Arc<Node>>) -> impl IntoResponse {
     let (mut page, stats) = (Page::default(), Stats::of(&node));

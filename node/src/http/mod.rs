@@ -18,10 +18,11 @@ use axum::serve::{IncomingStream, Listener};
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 
-pub(crate) use self::overview::Portrait;
 use crate::access::{Caller, Need};
 use crate::net::{self, Accepted, Client, Port};
 use crate::node::Node;
+
+pub(crate) use self::overview::Portrait;
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 /// Each file's path, type and text.

@@ -6,16 +6,15 @@ use std::sync::Arc;
 use axum::extract::{Query, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use ringcache_base::clock;
+use ringcache_cluster::{Incarnation, Member, View};
 use ringcache_proto::text::escape;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::clock;
-use crate::cluster::{Incarnation, Member};
 use crate::control::Request;
 use crate::node::Node;
 use crate::telemetry::{BOUNDS_US, Sample, Span, Stats, ask_peers};
-use crate::view::View;
 
 const HOT_KEYS: usize = 10;
 const EVENTS: usize = 50;

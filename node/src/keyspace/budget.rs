@@ -6,10 +6,10 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
+use ringcache_cluster::Settings;
 use ringcache_store::Eviction;
 
 use super::{Cell, Keyspace};
-use crate::cluster::Settings;
 
 /// Shares are counted in parts of this.
 const WHOLE: u64 = 1 << 40;

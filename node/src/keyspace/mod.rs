@@ -10,9 +10,10 @@ use parking_lot::{Mutex, MutexGuard};
 use ringcache_store::{MAX_SHARD_BYTES, ShardConfig};
 use smallvec::SmallVec;
 
+use crate::replication::Copies;
+
 pub(crate) use self::budget::{Budget, Shortage};
 pub(crate) use self::upkeep::run_upkeep;
-use crate::replication::Copies;
 
 pub(crate) type Shard = ringcache_store::Shard<Copies>;
 

@@ -2,8 +2,9 @@
 
 use std::time::{Duration, Instant};
 
+use ringcache_base::clock;
+
 use super::Keyspace;
-use crate::clock;
 
 const INTERVAL: Duration = Duration::from_millis(100);
 /// Requests get a turn after this much work.

@@ -11,12 +11,12 @@ use std::time::Duration;
 
 use hashbrown::HashMap;
 use parking_lot::Mutex;
+use ringcache_base::clock::{self, Millis};
 use ringcache_proto::size;
 use tokio_util::sync::CancellationToken;
 
 use super::Port;
 use crate::access::{Access, Caller, User};
-use crate::clock::{self, Millis};
 use crate::pubsub::Kind;
 
 /// A request never waits for its turn before it holds this much.

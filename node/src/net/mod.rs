@@ -14,10 +14,11 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::timeout;
 
+use crate::node::Node;
+
 pub(crate) use self::accepted::{Accepted, Seat};
 pub(crate) use self::clients::{Client, Clients, Hold, Traits};
 pub(crate) use self::stream::Stream;
-use crate::node::Node;
 
 const BACKLOG: u32 = 4096;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);

@@ -15,10 +15,13 @@ mod watches;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use ringcache_cluster::ClusterMap;
 use ringcache_store::{Cause, Change, Key, KeyHasher, Kind};
 
-pub(crate) use self::events::EventClasses;
 use self::events::Events;
+use crate::pubsub::Hub;
+use crate::tracking::Origin;
+
 pub(crate) use self::heat::{Heat, HotKey, SAMPLE_WEIGHT};
 pub(crate) use self::leases::{Lease, Leases};
 pub(crate) use self::locality::{DISTANCE_BOUNDS, Distances, DistinctKeys, Locality};
@@ -26,9 +29,6 @@ pub(crate) use self::readers::Readers;
 pub(crate) use self::upkeep::run_upkeep;
 pub(crate) use self::waiters::{Cue, Turn, Waiters};
 pub(crate) use self::watches::Watches;
-use crate::cluster::ClusterMap;
-use crate::pubsub::Hub;
-use crate::tracking::Origin;
 
 /// Tracked keys, and leases, may each take one part in this many of a shard's memory.
 const READERS_SHARE: usize = 32;

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
+use ringcache_base::clock;
+use ringcache_cluster::View;
 use tokio::time::timeout;
 
-use crate::clock;
 use crate::keyspace::Shard;
 use crate::node::Node;
 use crate::replication::Admission;
-use crate::view::View;
 
 const INTERVAL: Duration = Duration::from_millis(100);
 

@@ -7,13 +7,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use ringcache_cluster::{ClusterMap, Incarnation, NodeId, Profile};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::handshake;
 use super::wire::{self, Hello, MAX_CONTROL_BYTES, PROTOCOLS, Welcome};
 use crate::access::Access;
-use crate::cluster::{ClusterMap, Incarnation, NodeId, Profile};
 use crate::net::Stream;
 
 const MAX_IDLE_CONNECTIONS: usize = 4;

@@ -4,17 +4,16 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ringcache_base::clock;
+use ringcache_cluster::{NodeId, Settings, View};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::time::{sleep, timeout};
 
 use super::listener::IDLE_TIMEOUT;
 use super::wire::{put_message, take_message};
-use crate::clock;
-use crate::cluster::{NodeId, Settings};
 use crate::net::Stream;
 use crate::node::Node;
 use crate::replication::{Acknowledgement, FrameHeader, Link, MAX_FRAME_BYTES};
-use crate::view::View;
 
 const READ_BYTES: usize = 32 << 10;
 const FIRST_RETRY: Duration = Duration::from_millis(5);
@@ -40,7 +39,7 @@ pub(crate) async fn replicate(node: Arc<Node>) {
     }
 }
 
-fn apply_map(node: &Arc<Node>, map: &Arc<crate::cluster::ClusterMap>) {
+fn apply_map(node: &Arc<Node>, map: &Arc<ringcache_cluster::ClusterMap>) {
     let me = map.incarnation_of(node.control.profile.nonce);
     // Until this process is in it, the map may be an old one that Raft is replaying.
     if me.is_none() && node.replicator.me().is_none() {

@@ -2,11 +2,10 @@
 
 use std::io;
 
+use ringcache_cluster::{Incarnation, NodeId, Position};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-
-use crate::cluster::{Incarnation, NodeId, Position};
 
 /// The versions of the peer protocol that this release speaks. A release keeps the one before its own, so that a
 /// cluster can be upgraded a node at a time.

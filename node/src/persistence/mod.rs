@@ -17,20 +17,21 @@ use std::sync::mpsc::{Receiver, sync_channel};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use ringcache_base::clock;
+use ringcache_cluster::NodeId;
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
 use self::directory::{Directory, Name};
 use self::file::Header;
-pub(crate) use self::load::load_anything;
 use self::log::Log;
-pub(crate) use self::options::{Fsync, Mode, Options};
-use crate::clock;
-use crate::cluster::NodeId;
 use crate::config::Config;
 use crate::keyspace::Keyspace;
 use crate::node::Node;
 use crate::replication::Durability;
+
+pub(crate) use self::load::load_anything;
+pub(crate) use self::options::{Fsync, Mode, Options};
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 const FIRST_RETRY: Duration = Duration::from_millis(500);

@@ -7,13 +7,13 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use ringcache_base::clock;
 use ringcache_proto::SLOT_COUNT;
 use tokio::sync::{mpsc, oneshot};
 
 use super::directory::Name;
 use super::file::Writer;
 use super::on_disk;
-use crate::clock;
 use crate::keyspace::Keyspace;
 use crate::node::Node;
 use crate::replication::Cursor;

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hashbrown::HashSet;
+use ringcache_base::limits::MAX_REQUEST_BYTES;
 use ringcache_client::internal::Dialer;
+use ringcache_cluster::{Incarnation, Settings, View};
 use ringcache_proto::v1::feed_request::Count;
 use ringcache_proto::v1::relay_client::RelayClient;
 use ringcache_proto::v1::{FeedRequest, SubscribeResponse, subscription_event};
@@ -13,10 +15,7 @@ use tokio::sync::mpsc;
 use tonic::{Status, Streaming};
 
 use super::{Hub, Kind, Topic};
-use crate::cluster::MAX_REQUEST_BYTES;
-use crate::cluster::{Incarnation, Settings};
 use crate::node::Node;
-use crate::view::View;
 
 const FIRST_RETRY: Duration = Duration::from_millis(5);
 

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use bytes::Bytes;
 use parking_lot::RwLock;
+use ringcache_base::glob;
 use tokio::sync::Notify;
 
 use super::interest::Interest;
@@ -15,7 +16,6 @@ use super::limits::Limits;
 use super::mailbox::{Message, Meter};
 use super::registry::{Audience, Registry};
 use super::{Closure, Event, Kind, Mailbox, Topic};
-use crate::command::glob;
 
 /// Nothing here waits or locks a shard, so it may be called with a shard held.
 pub(crate) struct Hub {
@@ -46,7 +46,7 @@ impl Hub {
             subscription_bytes: AtomicUsize::new(0),
             queued_bytes: Meter::default(),
             first_subscriber: Notify::new(),
-            pattern_cost: crate::cluster::Limits::DEFAULT.pattern_cost.into(),
+            pattern_cost: ringcache_base::limits::Limits::DEFAULT.pattern_cost.into(),
             has_published: AtomicBool::new(false),
             wants_changes: AtomicBool::new(false),
             wants_commands: AtomicBool::new(false),

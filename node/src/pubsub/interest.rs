@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use hashbrown::{HashMap, HashSet};
 use parking_lot::Mutex;
+use ringcache_cluster::{Incarnation, Settings};
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
 use super::Topic;
 use super::subscriber::cost;
-use crate::cluster::{Incarnation, Settings};
 use crate::node::Node;
 
 /// An announcement takes no more topics once they cost this much.

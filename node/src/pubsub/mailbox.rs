@@ -7,10 +7,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use ringcache_base::Error;
 use tokio::sync::{Notify, SetOnce};
 
 use super::Topic;
-use crate::command::Error;
 
 const ENTRY_BYTES: usize = size_of::<Event>();
 pub(crate) const MESSAGE_OVERHEAD_BYTES: usize = 128;

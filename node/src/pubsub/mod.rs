@@ -22,12 +22,13 @@ mod topic;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::node::Node;
+
 pub(crate) use self::changes::read_change;
 pub(crate) use self::hub::Hub;
 pub(crate) use self::mailbox::{Closure, Event, MESSAGE_OVERHEAD_BYTES, Mailbox};
 pub(crate) use self::subscriber::Subscriber;
 pub(crate) use self::topic::{Kind, Topic};
-use crate::node::Node;
 
 const CHARGE_INTERVAL: Duration = Duration::from_millis(100);
 

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use hashbrown::HashMap;
+use ringcache_cluster::Incarnation;
 
 use super::{Kind, Mailbox, Topic};
-use crate::cluster::Incarnation;
 
 pub(super) type SubscriberId = u64;
 

@@ -5,13 +5,13 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use bytes::Bytes;
 use hashbrown::HashSet;
+use ringcache_base::glob::MAX_PATTERN_BYTES;
+use ringcache_base::{Error, Result};
+use ringcache_cluster::Incarnation;
 
 use super::limits::{MAX_CHANNEL_BYTES, MAX_PATTERNS, MAX_SUBSCRIPTIONS, SUBSCRIPTION_OVERHEAD_BYTES};
 use super::registry::{Member, SubscriberId};
 use super::{Closure, Hub, Kind, Mailbox, Topic};
-use crate::cluster::Incarnation;
-use crate::command::glob::MAX_PATTERN_BYTES;
-use crate::command::{Error, Result};
 use crate::node::Node;
 
 /// A client of this node, or a peer on behalf of its clients. Dropping it ends its subscriptions.

@@ -2,9 +2,9 @@ use std::collections::HashMap;
 
 use futures_util::FutureExt;
 use rand::prelude::*;
+use ringcache_cluster::Incarnation;
 
 use super::*;
-use crate::cluster::Incarnation;
 
 /// A mailbox may hold 2 MiB, and all together 4.
 fn hub() -> Arc<Hub> {

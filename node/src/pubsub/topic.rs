@@ -1,7 +1,6 @@
 use bytes::Bytes;
+use ringcache_base::{Error, Result};
 use ringcache_proto::v1::{self, TopicKind};
-
-use crate::command::{Error, Result};
 
 /// What a subscription asks for.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -3,13 +3,14 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::Ordering::Relaxed;
 
+use ringcache_base::clock::Millis;
+use ringcache_cluster::Position;
+
 use super::copies::Phase;
 use super::link::Link;
 use super::record::Record;
 use super::sender::Sender;
 use super::{Cursor, Replicator};
-use crate::clock::Millis;
-use crate::cluster::Position;
 
 /// A shard is held for about this much copying.
 const STEP_BYTES: u64 = 64 << 10;

@@ -5,16 +5,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use prefetch_index::prefetch_index;
+use ringcache_base::clock::Millis;
+use ringcache_base::sabotage::Sabotage;
+use ringcache_cluster::{Incarnation, Position};
 use ringcache_store::{Change, ChangeSink, Key};
 use smallvec::SmallVec;
 
 use super::Journal;
 use super::link::Link;
 use super::record::Record;
-use crate::clock::Millis;
-use crate::cluster::{Incarnation, Position};
 use crate::observe::Observers;
-use crate::sabotage::Sabotage;
 
 pub(crate) struct Copies {
     slots: Box<[Copy]>,

@@ -1,11 +1,11 @@
 //! A fingerprint of this node's copy of a slot, to compare with the other copies.
 
+use ringcache_cluster::Position;
 use ringcache_store::Change;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Cursor;
 use super::copies::Role;
-use crate::cluster::Position;
 use crate::keyspace::{Keyspace, Shard};
 
 /// Requests get a turn after this much.

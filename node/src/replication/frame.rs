@@ -2,10 +2,10 @@
 //! `u64` unless said otherwise.
 
 use bytes::{Buf, BufMut, Bytes};
+use ringcache_base::clock::Millis;
 use smallvec::SmallVec;
 
 use super::Malformed;
-use crate::clock::Millis;
 
 /// A frame carries at most this much of the stream. Larger records span frames, so a lease never waits behind one.
 pub(super) const MAX_PAYLOAD_BYTES: usize = 256 << 10;

@@ -10,11 +10,12 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::mpsc::SyncSender;
 
+use ringcache_cluster::Position;
+
 use super::copies::{Copies, Role};
 use super::record::Record;
 use super::roles::drop_copy;
 use super::{Cursor, Malformed, Progress};
-use crate::cluster::Position;
 use crate::keyspace::{Keyspace, Shard, ShardGuard};
 
 /// What the shards know of the log's thread, which takes their records in numbered rounds.

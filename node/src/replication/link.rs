@@ -8,13 +8,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use parking_lot::Mutex;
+use ringcache_base::clock::Millis;
+use ringcache_cluster::Incarnation;
 use tokio::sync::Notify;
 
 use super::receiver::Receiver;
 use super::record::Record;
 use super::sender::Sender;
-use crate::clock::Millis;
-use crate::cluster::Incarnation;
 
 /// It lasts as long as both incarnations, through any number of connections.
 pub(crate) struct Link {

@@ -27,4 +27,5 @@ pub(crate) use journal::{Durability, Journal, Replay};
 pub(crate) use link::Link;
 pub(crate) use replicator::Replicator;
 use ringcache_store::Malformed;
+
 pub(crate) use ticket::{Progress, Ticket};

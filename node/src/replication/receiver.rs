@@ -3,15 +3,16 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
+use ringcache_base::clock::Millis;
+use ringcache_base::sabotage::Sabotage;
+use ringcache_cluster::Incarnation;
+
 use super::copies::Role;
 use super::frame::{Acknowledgement, FrameHeader};
 use super::link::Link;
 use super::record::Record;
 use super::{Malformed, Replicator};
-use crate::clock::Millis;
-use crate::cluster::Incarnation;
 use crate::keyspace::{Shard, ShardGuard};
-use crate::sabotage::Sabotage;
 
 /// The holder of a lease counts it this much shorter than its granter, which covers the drift between their clocks.
 const DRIFT_PERCENT: u64 = 10;

@@ -14,10 +14,11 @@
 use std::ops::Range;
 
 use bytes::{Buf, BufMut};
+use ringcache_base::limits::MAX_REQUEST_BYTES;
+use ringcache_cluster::Position;
 use ringcache_store::Change;
 
 use super::Malformed;
-use crate::cluster::{MAX_REQUEST_BYTES, Position};
 
 /// Above the largest key, field and value together.
 const MAX_RECORD_BYTES: usize = 2 * MAX_REQUEST_BYTES;

@@ -6,6 +6,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
+use ringcache_base::clock::Millis;
+use ringcache_cluster::{ClusterMap, Health, Incarnation, Position, Report, Standing};
 use ringcache_store::KeyHasher;
 use tokio::sync::Notify;
 
@@ -13,8 +15,6 @@ use super::copier::Throttle;
 use super::copies::Role;
 use super::link::Link;
 use super::roles::{Links, Roles, drop_copy};
-use crate::clock::Millis;
-use crate::cluster::{ClusterMap, Health, Incarnation, Position, Report, Standing};
 use crate::keyspace::Keyspace;
 
 /// All links together may buffer this share of the node's memory, each within these bounds.

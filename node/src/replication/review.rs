@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
+use ringcache_base::clock::Millis;
+use ringcache_cluster::{ClusterMap, FollowerRequest, Incarnation, Position, Report, Verdict};
+
 use super::Progress;
 use super::copies::{Phase, Role};
 use super::replicator::{Replicator, State};
 use super::roles::{Roles, open_if_confirmed};
-use crate::clock::Millis;
-use crate::cluster::{ClusterMap, FollowerRequest, Incarnation, Position, Report, Verdict};
 
 /// What a review gathers from the slots.
 #[derive(Default)]

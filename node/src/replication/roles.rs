@@ -4,11 +4,12 @@ use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use ringcache_base::clock::Millis;
+use ringcache_cluster::{Assignment, ClusterMap, Follower, Incarnation, Placement, Position};
+
 use super::copies::{Feed, Phase, Role};
 use super::link::Link;
 use super::record::Record;
-use crate::clock::Millis;
-use crate::cluster::{Assignment, ClusterMap, Follower, Incarnation, Placement, Position};
 use crate::keyspace::Shard;
 
 pub(super) type Links = BTreeMap<Incarnation, Arc<Link>>;

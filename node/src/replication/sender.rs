@@ -4,6 +4,8 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use bytes::Bytes;
+use ringcache_base::clock::Millis;
+use ringcache_cluster::Position;
 use smallvec::SmallVec;
 
 use super::copier::Copier;
@@ -11,8 +13,6 @@ use super::copies::Phase;
 use super::frame::{Acknowledgement, Frame, FrameHeader, MAX_PAYLOAD_BYTES};
 use super::link::Link;
 use super::{Malformed, Replicator};
-use crate::clock::Millis;
-use crate::cluster::Position;
 use crate::keyspace::Keyspace;
 
 /// A follower slower than this, in bytes a millisecond, is lagging even when a large value explains its delay.

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
 
+use ringcache_cluster::ClusterMap;
 use smallvec::SmallVec;
 
 use super::Replicator;
 use super::copies::{Copies, Copy, Phase, Role};
 use super::link::Link;
-use crate::cluster::ClusterMap;
 
 /// A slot's changes so far, some of which a follower has not acknowledged.
 pub(crate) struct Ticket {

@@ -4,6 +4,8 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+use ringcache_base::clock::Millis;
+use ringcache_base::{Front, Reply};
 use ringcache_proto::slot_of;
 use ringcache_proto::v1::{ErrorCode, Routing};
 use tokio_util::task::task_tracker::TaskTrackerToken;
@@ -12,8 +14,7 @@ use super::moderation;
 use super::parser::{MAX_BATCH, Parser};
 use super::writer::Writer;
 use crate::access::Caller;
-use crate::clock::Millis;
-use crate::command::{self, Context, Flags, Front, Handler, LocalFn, Reply, Session, Spec, login_in};
+use crate::command::{self, Context, Flags, Handler, LocalFn, Session, Spec, login_in};
 use crate::net::{self, Client, Hold, Seat, Stream};
 use crate::node::Node;
 use crate::replication::Ticket;
@@ -239,7 +240,7 @@ pub(super) fn run_local(
     handler: LocalFn,
     context: &mut Context<'_>,
     output: &mut Writer,
-) -> command::Result {
+) -> ringcache_base::Result {
     let Context { node, args, .. } = *context;
     show(node, context.session.db, Sender::Client(context.session.client.as_deref()), spec, args);
     let start = node.settings(|settings| SlowLog::start(settings, spec, args));

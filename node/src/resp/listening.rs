@@ -2,10 +2,11 @@
 
 use std::io;
 
+use ringcache_base::Front;
 use tokio::io::AsyncReadExt;
 
 use super::connection::{Connection, FLUSH_BYTES};
-use crate::command::{Front, push_message, push_moves};
+use crate::command::{push_message, push_moves};
 use crate::pubsub::{Closure, Kind};
 
 impl Connection {

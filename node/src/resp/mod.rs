@@ -10,13 +10,14 @@ mod writer;
 
 use std::sync::Arc;
 
+use ringcache_base::Front;
 use tokio::net::TcpListener;
+
+use crate::net::{self, Port};
+use crate::node::Node;
 
 pub(crate) use self::moderation::before_waiting;
 pub(crate) use self::parser::parse_all;
-use crate::command::Front;
-use crate::net::{self, Port};
-use crate::node::Node;
 
 pub(crate) async fn serve(node: Arc<Node>, listener: TcpListener, front: Front) {
     net::serve(node, listener, Port::Redis, move |node, stream, seat| connection::serve(node, stream, seat, front))

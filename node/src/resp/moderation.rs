@@ -11,7 +11,7 @@ use std::cell::Cell;
 use std::task::Poll;
 use std::time::Duration;
 
-use crate::clock::{self, Millis};
+use ringcache_base::clock::{self, Millis};
 
 /// The kernel's timer slack about doubles this.
 const NAP: Duration = Duration::from_micros(40);

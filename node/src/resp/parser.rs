@@ -5,10 +5,8 @@
 
 use std::ops::Range;
 
+use ringcache_base::limits::{Limits, MAX_ARGS};
 use ringcache_proto::size;
-
-use crate::cluster::Limits;
-use crate::command::MAX_ARGS;
 
 /// Commands parsed before any is run. Enough to overlap their cache misses, and few enough to stay in the cache.
 pub(super) const MAX_BATCH: usize = 64;

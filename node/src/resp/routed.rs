@@ -4,6 +4,7 @@ use std::io;
 
 use bytes::Bytes;
 use prost::Message;
+use ringcache_base::{Error, Reply, write_value};
 use ringcache_proto::slot_of;
 use ringcache_proto::v1::{Command, ErrorCode, Value};
 
@@ -11,7 +12,7 @@ use super::connection::{Connection, Step, note_writes, run_local};
 use super::parser::MAX_BATCH;
 use super::writer::Writer;
 use crate::access::Need;
-use crate::command::{Context, Error, Flags, Handler, Reply, Spec, login_in, write_value};
+use crate::command::{Context, Flags, Handler, Spec, login_in};
 use crate::route::{self, Words};
 
 const STRIDE_BYTES: usize = 8 << 20;

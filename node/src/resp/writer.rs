@@ -1,6 +1,6 @@
+use ringcache_base::double::DoubleText;
+use ringcache_base::{Protocol, Reply};
 use ringcache_proto::v1::ErrorCode;
-
-use crate::command::{DoubleText, Protocol, Reply};
 
 /// Encodes replies, in RESP2 or RESP3.
 #[derive(Default)]

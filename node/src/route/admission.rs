@@ -1,9 +1,10 @@
 //! Whether a command may run here and now.
 
+use ringcache_base::Error;
 use ringcache_proto::v1::{ErrorCode, Routing};
 
 use super::{Batch, Options, Outcome};
-use crate::command::{Error, Flags, Spec};
+use crate::command::{Flags, Spec};
 use crate::keyspace::Shortage;
 use crate::replication::Admission;
 

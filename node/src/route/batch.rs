@@ -2,6 +2,9 @@
 
 use std::ops::ControlFlow;
 
+use ringcache_base::clock::{self, Millis};
+use ringcache_base::{Error, Reply, Result, ValueReply};
+use ringcache_cluster::{Ack, Incarnation, Slots, View};
 use ringcache_proto::slot_of;
 use ringcache_proto::v1::{self, Routing};
 use ringcache_store::Key;
@@ -11,17 +14,12 @@ use super::admission::Obstacle;
 use super::prefetch::BUCKET_LAG;
 use super::{Options, Prepared};
 use crate::access::{Caller, UserId};
-use crate::clock::{self, Millis};
-use crate::cluster::{Ack, Incarnation, Slots};
-use crate::command::{
-    Call, Error, Flags, Handler, Reply, Result, Spec, Sweep, ValueReply, Visitor, scripts, stored_bytes,
-};
+use crate::command::{Call, Flags, Handler, Spec, Sweep, Visitor, scripts, stored_bytes};
 use crate::keyspace::{Keyspace, ShardGuard};
 use crate::net::Client;
 use crate::node::Node;
 use crate::replication::{Admission, Replicator, Ticket};
 use crate::telemetry::{Sender, SlowLog, show};
-use crate::view::View;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Outcome {

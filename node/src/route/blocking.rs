@@ -9,6 +9,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
 use futures_util::future::select_all;
+use ringcache_base::{Error, clock};
+use ringcache_cluster::{Incarnation, View};
 use ringcache_proto::slot_of;
 use ringcache_proto::v1::cache_client::CacheClient;
 use ringcache_proto::v1::value::Kind as ValueKind;
@@ -17,12 +19,9 @@ use ringcache_store::Access;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::{Options, RECHECK, run_each};
-use crate::clock;
-use crate::cluster::Incarnation;
-use crate::command::{AWAIT, Block, Error, Flags, Spec, number, timeout_ms};
+use crate::command::{AWAIT, Block, Flags, Spec, number, timeout_ms};
 use crate::node::Node;
 use crate::observe::{Cue, KeyId, Turn};
-use crate::view::View;
 
 const MAX_KEYS: usize = 1024;
 /// A waiter looks for itself this often. If it sees its cue twice, the one that was woken for it must have gone.

@@ -9,12 +9,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use hashbrown::HashSet;
+use ringcache_base::{Error, Result};
 use ringcache_proto::slot_of;
 use ringcache_proto::v1::value::Kind;
 use ringcache_proto::v1::{Routing, Value};
 
 use super::{run_each, run_keyless};
-use crate::command::{Block, Error, Flags, Guard, Handler, Result, Session, Step, Transaction, resolve, scripts};
+use crate::command::{Block, Flags, Guard, Handler, Session, Step, Transaction, resolve, scripts};
 use crate::node::Node;
 
 const UNGUARDED: Error = Error::fixed(

@@ -7,10 +7,10 @@ use futures_util::future::join_all;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 use ringcache_client::internal::{Channel, Dialer, Link, Pending};
+use ringcache_cluster::{ClusterMap, Incarnation};
 use ringcache_proto::v1::{Command, Routing, Value};
 
 use super::RECHECK;
-use crate::cluster::{ClusterMap, Incarnation};
 use crate::command::Session;
 use crate::node::Node;
 use crate::tracking::Relay;

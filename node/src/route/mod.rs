@@ -17,26 +17,26 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use ringcache_base::limits::{Limits, MAX_ARGS};
+use ringcache_base::{Error, Front, Result, ValueReply, clock};
+use ringcache_cluster::{Settings, Slots};
 use ringcache_proto::SLOT_COUNT;
 use ringcache_proto::v1::{Command, Value};
 use smallvec::SmallVec;
 
-pub(crate) use self::batch::{Batch, Outcome};
 use self::blocking::block;
+use self::scatter::Scatter;
+use crate::command::{self, Context, Flags, Handler, Session, Spec, scripts};
+use crate::node::Node;
+use crate::replication::{Progress, Ticket};
+use crate::telemetry::{Sender, SlowLog, show};
+
+pub(crate) use self::batch::{Batch, Outcome};
 pub(crate) use self::blocking::{Want, await_here};
 pub(crate) use self::exec::exec;
 pub(crate) use self::forward::{Forwarder, broadcast, on_other_nodes};
 pub(crate) use self::options::Options;
 pub(crate) use self::prefetch::{ENTRY_LEAD, Prepared};
-use self::scatter::Scatter;
-use crate::clock;
-use crate::cluster::{Limits, Settings, Slots};
-use crate::command::{
-    self, Context, Error, Flags, Front, Handler, MAX_ARGS, Result, Session, Spec, ValueReply, scripts,
-};
-use crate::node::Node;
-use crate::replication::{Progress, Ticket};
-use crate::telemetry::{Sender, SlowLog, show};
 
 /// A waiter looks again after this long even if nothing signalled, since leases also change with time alone.
 const RECHECK: Duration = Duration::from_millis(20);
@@ -61,7 +61,10 @@ pub(crate) fn check(command: &Command, limits: Limits) -> Result<(&'static Spec,
     let spec = command::resolve(&command.args)?;
     // A block is put together here, of commands that have been checked.
     let leeway = if spec.flags.has(Flags::NESTS) && spec.flags.has(Flags::INTERNAL) { BLOCK_LEEWAY_BYTES } else { 0 };
-    let bytes = command::check_sizes(&command.args, Limits { request_bytes: limits.request_bytes + leeway, ..limits })?;
+    let bytes = ringcache_base::limits::check_sizes(
+        &command.args,
+        Limits { request_bytes: limits.request_bytes + leeway, ..limits },
+    )?;
     if matches!(spec.handler, Handler::Sweep(..)) && bytes + command.args.len() * size_of::<Bytes>() > MAX_SWEEP_BYTES {
         return Err(Error::fixed("ERR the arguments of a command on the whole keyspace are over the limit of 8 KiB"));
     }

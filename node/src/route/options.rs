@@ -1,9 +1,9 @@
+use ringcache_base::{Error, Result};
+use ringcache_cluster::Ack;
 use ringcache_proto::v1::{self, Command, Routing};
 use ringcache_store::DATABASES;
 
 use crate::access::UserId;
-use crate::cluster::Ack;
-use crate::command::{Error, Result};
 use crate::tracking::Origin;
 
 /// How a command is to be run.

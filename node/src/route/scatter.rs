@@ -11,18 +11,18 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use hashbrown::HashMap;
 use prost::Message;
+use ringcache_base::limits::MAX_REPLY_BYTES;
+use ringcache_base::{Error, ValueReply, clock};
 use ringcache_client::internal::{Link, Pending};
+use ringcache_cluster::{Incarnation, Settings, Slots, View};
 use ringcache_proto::slot_of;
 use ringcache_proto::v1::{self, Command, ErrorCode, Routing, SlotRange, Value};
 
 use super::forward::await_reply;
 use super::{Batch, Options, Outcome, RECHECK, borrow, confirm};
-use crate::clock;
-use crate::cluster::{Incarnation, Settings, Slots};
-use crate::command::{Error, Flags, Handler, MAX_REPLY_BYTES, Merge, Spec, ValueReply};
+use crate::command::{Flags, Handler, Merge, Spec};
 use crate::node::Node;
 use crate::replication::Ticket;
-use crate::view::View;
 
 /// A sweep goes at most this many slots at a time, so that other requests get in between.
 const PIECE_SLOTS: u16 = 64;

@@ -4,14 +4,15 @@
 //! order in which they took effect. So a key is linearizable if no read finds a serial below the newest confirmed one.
 
 use rand::prelude::*;
+use ringcache_base::ValueReply;
+use ringcache_base::clock::Millis;
+use ringcache_cluster::{Ack, ClusterMap, Incarnation};
 use ringcache_proto::slot_of;
 use ringcache_proto::v1::Routing;
 use ringcache_proto::v1::value::Kind;
 
 use super::process::Machine;
-use crate::clock::Millis;
-use crate::cluster::{Ack, ClusterMap, Incarnation};
-use crate::command::{self, ValueReply};
+use crate::command;
 use crate::replication::{Progress, Ticket};
 use crate::route::{Batch, Options, Outcome};
 

@@ -5,11 +5,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use rand::prelude::*;
+use ringcache_base::clock::Millis;
+use ringcache_cluster::{ClusterMap, NodeId, Update};
 
 use super::network::Network;
 use super::process::Machine;
-use crate::clock::Millis;
-use crate::cluster::{ClusterMap, NodeId, Update};
 
 const LEADER_LEASE_MS: Millis = 750;
 const ELECTION_SPREAD_MS: Millis = 150;

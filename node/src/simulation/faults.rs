@@ -1,10 +1,10 @@
 //! What goes wrong, and what operators do.
 
 use rand::prelude::*;
+use ringcache_base::clock::Millis;
+use ringcache_cluster::{Edit, Order};
 
 use super::world::{STEP_MS, World};
-use crate::clock::Millis;
-use crate::cluster::{Edit, Order};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Weather {

@@ -14,11 +14,11 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rand::prelude::*;
+use ringcache_base::sabotage::{self, Sabotage};
+use ringcache_cluster::Settings;
 
 use self::faults::Weather;
 use self::world::{Shape, World};
-use crate::cluster::Settings;
-use crate::sabotage::{self, Sabotage};
 
 const STORM_MS: u64 = 20_000;
 /// Seeds that reach a rare state, and so always run. In these a voter stops while the other nodes are draining.

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use rand::prelude::*;
+use ringcache_base::clock::Millis;
+use ringcache_cluster::{ClusterMap, Edit, Incarnation, Report, Standing};
 
 use super::process::Machine;
-use crate::clock::Millis;
-use crate::cluster::{ClusterMap, Edit, Incarnation, Report, Standing};
 use crate::replication::{Acknowledgement, FrameHeader, Link};
 
 /// A sender gives up a connection that has been silent this long.

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::clock::Millis;
-use crate::cluster::{ClusterMap, Detector, Incarnation, Placement, Profile};
+use ringcache_base::clock::Millis;
+use ringcache_cluster::{ClusterMap, Detector, Incarnation, Placement, Profile, View};
+
 use crate::keyspace::Keyspace;
 use crate::replication::{Admission, Link, Replicator};
-use crate::view::View;
 
 pub(super) struct Machine {
     /// What its next or present process says of itself.

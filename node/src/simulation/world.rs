@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 use rand::prelude::*;
+use ringcache_base::clock::Millis;
+use ringcache_cluster::{Addresses, ClusterMap, Edit, Placement, Profile, Settings, Standing, Update, voters};
 
 use super::checker::Checker;
 use super::consensus::Raft;
 use super::faults::Weather;
 use super::network::{Message, Network};
 use super::process::Machine;
-use crate::clock::Millis;
-use crate::cluster::{self, Addresses, ClusterMap, Edit, Placement, Profile, Settings, Standing, Update, voters};
 use crate::control;
 
 pub(super) const STEP_MS: Millis = 10;
@@ -261,7 +261,7 @@ impl World {
         let update = edits.next().or_else(|| {
             let mut draft = map.draft();
             process.detector.look(&map, id, &self.raft.voters, clock);
-            cluster::plan(&mut draft, &process.detector, &mut process.placement);
+            ringcache_cluster::plan(&mut draft, &process.detector, &mut process.placement);
             Update::between(&map, &draft, now)
         });
         drop(edits);

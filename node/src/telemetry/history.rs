@@ -2,11 +2,10 @@
 
 use std::collections::VecDeque;
 
+use ringcache_base::{Front, clock};
 use serde::{Deserialize, Serialize};
 
 use super::{Histogram, Stats};
-use crate::clock;
-use crate::command::Front;
 use crate::node::Node;
 
 /// The seconds that one sample stands for. The tiers reach back five minutes, 75 minutes and 25 hours.

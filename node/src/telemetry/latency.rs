@@ -6,9 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Instant;
 
+use ringcache_base::Front;
 use serde::{Deserialize, Serialize};
-
-use crate::command::Front;
 
 /// Each bucket's upper bound. One more bucket takes the rest.
 pub(crate) const BOUNDS_US: [u64; 20] = [

@@ -13,21 +13,22 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
+use ringcache_base::clock;
+use ringcache_cluster::{Edit, Incarnation};
 use serde::de::DeserializeOwned;
 
 use self::anomalies::Watch;
 use self::history::History;
+use crate::control::Request;
+use crate::node::Node;
+use crate::observe::DistinctKeys;
+
 pub(crate) use self::history::{Sample, Span};
 pub(crate) use self::latency::{BOUNDS_US, Histogram, Latencies, Stopwatch};
 pub(crate) use self::logging::{LogFormat, init_logging};
 pub(crate) use self::slow_log::{SlowCommand, SlowLog};
 pub(crate) use self::stats::{Counters, OpenConnection, Stats};
 pub(crate) use self::transcript::{Sender, show};
-use crate::clock;
-use crate::cluster::{Edit, Incarnation};
-use crate::control::Request;
-use crate::node::Node;
-use crate::observe::DistinctKeys;
 
 const PEER_TIMEOUT: Duration = Duration::from_millis(500);
 

@@ -5,10 +5,10 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use ringcache_base::clock;
+use ringcache_cluster::Settings;
 
 use super::transcript::abridge;
-use crate::clock;
-use crate::cluster::Settings;
 use crate::command::{Flags, Spec};
 use crate::net::Client;
 

@@ -6,10 +6,10 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use ringcache_cluster::Incarnation;
 use ringcache_store::DATABASES;
 use serde::{Deserialize, Serialize};
 
-use crate::cluster::Incarnation;
 use crate::control::Request;
 use crate::node::Node;
 
@@ -34,7 +34,7 @@ impl Counters {
         let (open, blocked) = Default::default();
         Self {
             started: Instant::now(),
-            started_unix_s: crate::clock::unix_ms() / 1000,
+            started_unix_s: ringcache_base::clock::unix_ms() / 1000,
             keyless_commands: 0.into(),
             accepted: 0.into(),
             open,

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use ringcache_base::Result;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Tracker;
-use crate::command::Result;
 use crate::node::Node;
 use crate::pubsub::{Event, Kind, Subscriber, Topic, read_change};
 

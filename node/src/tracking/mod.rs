@@ -15,11 +15,12 @@ use ringcache_client::internal::Listener;
 use ringcache_proto::slot_of;
 use ringcache_proto::v1::Invalidation;
 
+use crate::command::Spec;
+use crate::node::Node;
+
 pub(crate) use self::broadcast::Broadcast;
 pub(crate) use self::inbox::{Inbox, Inboxes, Mail};
 pub(crate) use self::tracker::{Origin, Reader, Tracker};
-use crate::command::Spec;
-use crate::node::Node;
 
 /// Tracks the keys of a command. The caller holds no shard.
 pub(crate) fn track(node: &Node, tracker: &Arc<Tracker>, db: u8, spec: &Spec, args: &[impl AsRef<[u8]>]) {

@@ -3,15 +3,16 @@
 use std::ops::Range;
 
 use hashbrown::{HashMap, HashSet};
+use ringcache_base::double::double;
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::Kind::{self, Set, SortedSet};
 use ringcache_store::{Access, Collection, Element, integer};
 
 use super::elements::{Gathered, Shape};
 use crate::command::args::{self, Args, Keyword, at_least};
-use crate::command::double::double;
 use crate::command::key_positions::Movable;
 use crate::command::rows::*;
-use crate::command::{Call, Error, KeyPositions, Reply, Result};
+use crate::command::{Call, KeyPositions};
 use Operation::{Difference, Intersection, Union};
 use Output::{Count, Members, Stored};
 

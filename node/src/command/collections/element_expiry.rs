@@ -1,15 +1,16 @@
 //! Deadlines on single elements: Redis 8's commands for the fields of a hash, and the same for the other collections.
 
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::Kind::{self, Hash, List, Set, SortedSet};
 use ringcache_store::{Access, Collection, Element, ElementId};
 
 use super::lists::item_at;
+use crate::command::Call;
 use crate::command::args::{at_least, integer, is};
 use crate::command::call::Editor;
 use crate::command::keys::expiry::Conditions;
 use crate::command::keys::expiry::TimeUnit::{self, Millis, Seconds, UnixMillis, UnixSeconds};
 use crate::command::rows::*;
-use crate::command::{Call, Error, Reply, Result};
 
 /// Redis's limit, in the year 4199.
 const MAX_DEADLINE_MS: i64 = (1 << 46) - 1;

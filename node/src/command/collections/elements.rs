@@ -3,12 +3,15 @@
 use std::ops::{ControlFlow, Range};
 
 use rand::RngExt;
+use ringcache_base::double::DoubleText;
+use ringcache_base::limits::MAX_REPLY_BYTES;
+use ringcache_base::{Error, Reply, Result, glob};
 use ringcache_store::{Cause, Collection, Element, ElementId, Kind};
 
+use crate::command::Call;
 use crate::command::args::{Args, integer, is};
 use crate::command::call::check_collection_key;
 use crate::command::keys::scan::{TOO_COSTLY, checked_count, checked_pattern, cursor};
-use crate::command::{Call, DoubleText, Error, MAX_REPLY_BYTES, Reply, Result, glob};
 
 /// What an element takes beyond its own bytes, roughly, in a reply or in a collection.
 const OVERHEAD_BYTES: usize = 16;

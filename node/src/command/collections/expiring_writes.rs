@@ -1,5 +1,6 @@
 //! Commands that read or write elements and settle their deadlines in the same step.
 
+use ringcache_base::{Error, Reply, Result, excerpt};
 use ringcache_store::Kind::{self, Hash, Set, SortedSet};
 use ringcache_store::{Access, Element, ElementId};
 
@@ -8,11 +9,10 @@ use super::elements::checked_len;
 use super::lists;
 use super::pops::End::{self, Head, Tail};
 use super::sorted_sets::parse_scores;
+use crate::command::Call;
 use crate::command::args::{Args, Keyword, at_least, is};
-use crate::command::error::excerpt;
 use crate::command::keys::expiry::TimeUnit;
 use crate::command::rows::*;
-use crate::command::{Call, Error, Reply, Result};
 
 #[rustfmt::skip]
 pub(in crate::command) static GROUP: Group = Group { title: "Expiry of elements", rows: &[

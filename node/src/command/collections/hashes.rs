@@ -1,10 +1,12 @@
-use ringcache_store::{Element, Kind::Hash};
+use ringcache_base::{Error, Reply, Result};
+use ringcache_store::Element;
+use ringcache_store::Kind::Hash;
 
 use super::elements::{self, Shape, checked_len};
+use crate::command::Call;
 use crate::command::args::integer;
 use crate::command::rows::*;
 use crate::command::strings::counters::{OVERFLOW, add_decimals, float};
-use crate::command::{Call, Error, Reply, Result};
 
 #[rustfmt::skip]
 pub(in crate::command) static GROUP: Group = Group { title: "Hashes", rows: &[

@@ -1,12 +1,14 @@
 //! Lists, except for taking items off their ends, which is in [`pops`](super::pops).
 
-use ringcache_store::{Collection, Element, ElementId, Kind::List};
+use ringcache_base::{Error, Reply, Result};
+use ringcache_store::Kind::List;
+use ringcache_store::{Collection, Element, ElementId};
 
 use super::elements::{self, Shape, negatable, ranks};
 use super::pops::End::{self, Head, Tail};
+use crate::command::Call;
 use crate::command::args::{Args, Keyword, at_least, integer};
 use crate::command::rows::*;
-use crate::command::{Call, Error, Reply, Result};
 
 #[rustfmt::skip]
 pub(in crate::command) static GROUP: Group = Group { title: "Lists", rows: &[

@@ -6,6 +6,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use ringcache_base::double::double;
+use ringcache_base::{Error, Front, Reply, Result};
 use ringcache_proto::v1::value;
 use ringcache_store::Kind::{self, List, SortedSet};
 use ringcache_store::{Access, Collection, Element};
@@ -13,10 +15,9 @@ use ringcache_store::{Access, Collection, Element};
 use super::elements::{Shape, checked_len};
 use crate::command::args::{Args, Keyword, at_least, integer};
 use crate::command::call::Editor;
-use crate::command::double::double;
 use crate::command::rows::*;
 use crate::command::spec::Awaited;
-use crate::command::{Call, Error, Front, KeyPositions, Reply, Result, Session, Spec};
+use crate::command::{Call, KeyPositions, Session, Spec};
 use crate::node::Node;
 use crate::observe::Cue::{self, Elements};
 use crate::route::{Want, await_here};

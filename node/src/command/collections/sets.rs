@@ -1,12 +1,13 @@
 //! Sets. Their unions, intersections and differences are in [`algebra`](super::algebra).
 
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::Kind::Set;
 use ringcache_store::{Access, Element, ElementId};
 
 use super::elements::{self, Shape};
 use super::pops::pop_count;
+use crate::command::Call;
 use crate::command::rows::*;
-use crate::command::{Call, Error, Reply, Result};
 
 #[rustfmt::skip]
 pub(in crate::command) static GROUP: Group = Group { title: "Sets", rows: &[

@@ -2,14 +2,16 @@
 
 use std::cmp::Ordering;
 
+use ringcache_base::double::double;
+use ringcache_base::limits::MAX_REPLY_BYTES;
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::{Access, Kind};
 
 use super::elements::Gathered;
 use crate::command::args::Args;
-use crate::command::double::double;
 use crate::command::key_positions::Movable;
 use crate::command::rows::*;
-use crate::command::{Call, Error, Flags, MAX_REPLY_BYTES, Reply, Result};
+use crate::command::{Call, Flags};
 
 /// The most lookups that `GET` patterns may make in one command.
 const MAX_LOOKUPS: usize = 1 << 22;

@@ -2,14 +2,15 @@
 
 use std::ops::Range;
 
+use ringcache_base::double::loose_double;
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::Kind::SortedSet;
 use ringcache_store::{Collection, Element};
 
 use super::elements::{Gathered, Shape, ranks};
+use crate::command::Call;
 use crate::command::args::{Args, integer};
-use crate::command::double::loose_double;
 use crate::command::rows::*;
-use crate::command::{Call, Error, Reply, Result};
 
 #[rustfmt::skip]
 pub(in crate::command) static GROUP: Group = Group { title: "Sorted sets", rows: &[

@@ -1,14 +1,15 @@
 //! Sorted sets, a member at a time. See also [`sorted_ranges`](super::sorted_ranges), [`pops`](super::pops) and
 //! [`algebra`](super::algebra).
 
+use ringcache_base::double::double;
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::Kind::SortedSet;
 use ringcache_store::{Element, ElementId};
 
 use super::elements;
+use crate::command::Call;
 use crate::command::args::{Keyword, is};
-use crate::command::double::double;
 use crate::command::rows::*;
-use crate::command::{Call, Error, Reply, Result};
 
 #[rustfmt::skip]
 pub(in crate::command) static GROUP: Group = Group { title: "Sorted sets", rows: &[

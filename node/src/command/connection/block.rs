@@ -10,13 +10,15 @@
 
 use bytes::Bytes;
 use prost::Message;
+use ringcache_base::limits::MAX_REPLY_BYTES;
+use ringcache_base::{Error, Reply, Result, ValueReply, write_value};
 use ringcache_proto::v1::Value;
 use ringcache_proto::v1::value::Kind;
 use ringcache_store::Access;
 
 use crate::command::args::{Args, at_least, database};
 use crate::command::rows::*;
-use crate::command::{Call, Error, Flags, MAX_REPLY_BYTES, Reply, Result, Spec, ValueReply, resolve, write_value};
+use crate::command::{Call, Flags, Spec, resolve};
 
 const READING: &str = "ringcache.read";
 const WRITING: &str = "ringcache.write";

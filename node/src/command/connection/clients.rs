@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::clock;
+use ringcache_base::{Error, Protocol, Reply, Result, clock, excerpt};
+
 use crate::command::args::{Args, Keyword, integer, is};
-use crate::command::error::excerpt;
 use crate::command::rows::*;
-use crate::command::{Context, Error, Flags, Protocol, Reply, Result, Session};
+use crate::command::{Context, Flags, Session};
 use crate::net::{Client, Port, Traits};
 use crate::pubsub::Kind;
 

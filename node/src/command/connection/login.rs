@@ -1,8 +1,10 @@
 //! `AUTH`, and the same as an option of `HELLO`.
 
+use ringcache_base::{Error, Reply, Result};
+
 use crate::access::Login;
 use crate::command::args::is;
-use crate::command::{Context, Error, Reply, Result, Spec};
+use crate::command::{Context, Spec};
 
 /// What a command is going to log in with, so that its front can have the slow check done first.
 pub(crate) fn login_in<'a>(spec: &Spec, args: &[&'a [u8]]) -> Option<Login<'a>> {

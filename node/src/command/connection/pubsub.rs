@@ -3,13 +3,13 @@
 //! The commands that change subscriptions answer with one push for each name, rather than with one result.
 
 use bytes::Bytes;
+use ringcache_base::{Error, Front, Protocol, Reply, Result, excerpt, glob};
+use ringcache_cluster::View;
 use ringcache_proto::slot_of;
 
-use crate::command::error::excerpt;
 use crate::command::rows::*;
-use crate::command::{Context, Error, Flags, Front, Protocol, Reply, Result, Session, Spec, glob};
+use crate::command::{Context, Flags, Session, Spec};
 use crate::pubsub::{Event, Kind, MESSAGE_OVERHEAD_BYTES, Subscriber, Topic};
-use crate::view::View;
 
 pub(in crate::command) const PUSHES: Flags = SESSION.and(Flags::NO_TRANSACTION);
 

@@ -7,16 +7,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use ringcache_base::{Error, Reply, Result, write_value};
 use ringcache_proto::v1::Value;
 use ringcache_proto::v1::value::Kind;
+use ringcache_script::{Host, Invocation, Limits, Origin, Script, Sha};
 
 use crate::command::args::{Keyword, integer, is};
 use crate::command::rows::*;
 use crate::command::spec::{Awaited, KeyedFn};
-use crate::command::{Call, Context, Error, Flags, KeyPositions, Reply, Result, Session, Spec, write_value};
+use crate::command::{Call, Context, Flags, KeyPositions, Session, Spec};
 use crate::node::Node;
 use crate::route;
-use crate::script::{self, Host, Invocation, Limits, Origin, Script, Sha};
 
 const NO_SCRIPT: Error = Error::fixed("NOSCRIPT No matching script. Please use EVAL.");
 
@@ -69,7 +70,14 @@ fn eval(
     let (node, words) = (call.node.ok_or(NO_SCRIPT)?, call.args);
     let (keys, args) = split_keys(words)?;
     let script = find(node, words[1])?;
-    write_value(&script::run(&Invocation { script: &script, keys, args, is_read_only }, limits(node), call)?, reply);
+    write_value(
+        &ringcache_script::run(
+            &Invocation { script: &script, keys, args, is_read_only, commands: &crate::command::table::Names },
+            limits(node),
+            call,
+        )?,
+        reply,
+    );
     Ok(())
 }
 
@@ -96,7 +104,7 @@ fn by_text(node: &Node, text: &[u8]) -> Result<Arc<Script>> {
 
 fn compile(node: &Node, text: &[u8], origin: Origin) -> Result<Arc<Script>> {
     let script = Arc::new(node.scripts.parse(text)?);
-    script::compile(&script, limits(node))?;
+    ringcache_script::compile(&script, limits(node))?;
     node.scripts.insert(script.clone(), origin);
     Ok(script)
 }

@@ -1,12 +1,13 @@
 //! What clients send to set up and check a connection.
 
+use ringcache_base::{Error, Front, Protocol, REDIS_VERSION, Reply, Result, excerpt};
+
 use super::login::{auth, log_in};
 use super::pubsub;
 use crate::access::{Caller, Login};
 use crate::command::args::{Args, Keyword, database, integer};
-use crate::command::error::excerpt;
 use crate::command::rows::*;
-use crate::command::{Context, Error, Flags, Front, Protocol, REDIS_VERSION, Reply, Result};
+use crate::command::{Context, Flags};
 
 #[rustfmt::skip]
 pub(in crate::command) static GROUP: Group = Group { title: "Connection", rows: &[

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use ringcache_base::{Error, Protocol, Reply, Result, excerpt};
 use ringcache_proto::v1::value::Kind;
 use ringcache_proto::v1::{Command, Value};
 
 use super::block;
 use crate::command::args::{Args, Keyword};
-use crate::command::error::excerpt;
 use crate::command::rows::*;
 use crate::command::spec::Awaited;
-use crate::command::{Context, Error, Flags, Protocol, Reply, Result, Session, Spec, Step};
+use crate::command::{Context, Flags, Session, Spec, Step};
 use crate::node::Node;
 use crate::route;
 use crate::tracking::{self, Broadcast, Inbox, Mail, Origin, Tracker};

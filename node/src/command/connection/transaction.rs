@@ -3,16 +3,17 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use ringcache_base::limits::{Limits, MAX_ARGS};
+use ringcache_base::{Error, Reply, Result};
 use ringcache_proto::slot_of;
 use ringcache_proto::v1::value::Kind;
 use ringcache_proto::v1::{Routing, Value};
 
 use super::block::{self, Guard};
-use crate::cluster::Limits;
 use crate::command::args::database;
 use crate::command::rows::*;
 use crate::command::spec::Awaited;
-use crate::command::{Context, Error, Flags, Handler, MAX_ARGS, Reply, Result, Session, Spec};
+use crate::command::{Context, Flags, Handler, Session, Spec};
 use crate::node::Node;
 use crate::route;
 

@@ -4,14 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use ringcache_base::{Error, Reply, Result};
+use ringcache_cluster::Slots;
 use ringcache_proto::v1::value::Kind;
 use ringcache_proto::v1::{Ack, Command};
 
-use crate::cluster::Slots;
 use crate::command::args::integer;
 use crate::command::rows::*;
 use crate::command::spec::Awaited;
-use crate::command::{Error, Flags, Merge, Reply, Result, Session, Sweep};
+use crate::command::{Flags, Merge, Session, Sweep};
 use crate::node::Node;
 use crate::route;
 

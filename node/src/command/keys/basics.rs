@@ -1,8 +1,9 @@
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::{Access, Key};
 
 use crate::command::args::Keyword;
 use crate::command::rows::*;
-use crate::command::{Call, Error, Merge, Reply, Result, Sweep};
+use crate::command::{Call, Merge, Sweep};
 use crate::keyspace::Shard;
 
 #[rustfmt::skip]

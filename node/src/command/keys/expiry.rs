@@ -1,9 +1,9 @@
+use ringcache_base::{Error, Reply, Result, excerpt};
 use ringcache_store::{Access, Entry, Key};
 
+use crate::command::Call;
 use crate::command::args::{Keyword, integer, is};
-use crate::command::error::excerpt;
 use crate::command::rows::*;
-use crate::command::{Call, Error, Reply, Result};
 use crate::keyspace::Shard;
 
 #[rustfmt::skip]

@@ -1,5 +1,7 @@
 //! Whole keys as bytes, for `cachectl backup` and `restore`.
 
+use ringcache_base::limits::MAX_REPLY_BYTES;
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::sketch::{bloom, count_min};
 use ringcache_store::{Access, Cause, Change, Element, Export, Key, Kind, Malformed, TAG_BYTES};
 
@@ -7,7 +9,7 @@ use super::invalidation::MAX_TAGS;
 use crate::command::args::Keyword;
 use crate::command::call::check_collection_key;
 use crate::command::rows::*;
-use crate::command::{Call, Error, Flags, MAX_REPLY_BYTES, Reply, Result};
+use crate::command::{Call, Flags};
 use crate::keyspace::Shard;
 
 #[rustfmt::skip]

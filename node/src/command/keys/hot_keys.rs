@@ -3,17 +3,17 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use ringcache_base::{Error, Reply, Result, clock};
+use ringcache_cluster::Ack;
 use ringcache_proto::v1::Value;
 use ringcache_proto::v1::value::Kind as ValueKind;
 use ringcache_store::Kind;
 
 use super::expiry::remaining_ms;
-use crate::clock;
-use crate::cluster::Ack;
 use crate::command::args::at_least;
 use crate::command::rows::*;
 use crate::command::spec::Awaited;
-use crate::command::{Call, Error, Flags, Reply, Result, Session, Spec};
+use crate::command::{Call, Flags, Session, Spec};
 use crate::node::Node;
 use crate::observe::{HotKey, SAMPLE_WEIGHT};
 use crate::route::on_other_nodes;

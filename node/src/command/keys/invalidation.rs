@@ -3,10 +3,11 @@
 use std::ops::ControlFlow;
 
 use hashbrown::HashSet;
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::{Access, Kind, TAG_BYTES, Tag, tag_named};
 
 use crate::command::rows::*;
-use crate::command::{Call, Error, Merge, Reply, Result, Sweep};
+use crate::command::{Call, Merge, Sweep};
 use crate::keyspace::Shard;
 
 #[rustfmt::skip]

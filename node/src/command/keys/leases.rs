@@ -1,12 +1,13 @@
 //! Fill leases: of all who miss a key, one loads it and the rest wait.
 
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::{Access, Kind, Tag, Terms};
 
 use super::expiry::{remaining_ms, span_ms};
 use super::invalidation::add_tag;
 use crate::command::args::{Args, integer};
 use crate::command::rows::*;
-use crate::command::{Call, Error, Reply, Result, timeout_ms};
+use crate::command::{Call, timeout_ms};
 use crate::observe::{Cue, Lease};
 
 #[rustfmt::skip]

@@ -3,11 +3,12 @@
 //! A lock is a pinned key with a deadline, whose value is its token and then its owner. The token is the slot's epoch
 //! and sequence number at the grant, in hex. Each primary has a higher epoch than the last, also after the slot was lost.
 
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::{Access, Kind, Retention, Terms};
 
 use super::expiry::{remaining_ms, span_ms};
 use crate::command::rows::*;
-use crate::command::{Call, Error, Flags, Reply, Result, timeout_ms};
+use crate::command::{Call, Flags, timeout_ms};
 use crate::observe::Cue;
 
 /// A transaction or a script is confirmed as a whole, by its own setting.

@@ -1,11 +1,12 @@
 //! Moving and copying a value to another key or database. Its deadlines go with it.
 
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::{Access, Key};
 
+use crate::command::Call;
 use crate::command::args::{Args, database};
 use crate::command::call::check_collection_key;
 use crate::command::rows::*;
-use crate::command::{Call, Error, Reply, Result};
 
 const FREE_GROWTH_BYTES: usize = 256;
 const SAME_KEY: Error = Error::fixed("ERR source and destination objects are the same");

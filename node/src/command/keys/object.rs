@@ -1,11 +1,12 @@
 //! How a value is kept.
 
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::{Access, Entry, Kind, integer};
 
 use super::expiry::remaining_ms;
 use crate::command::args::{self, is};
 use crate::command::rows::*;
-use crate::command::{Call, Error, Flags, KeyPositions, Reply, Result};
+use crate::command::{Call, Flags, KeyPositions};
 
 const SECOND_WORD: KeyPositions = KeyPositions::range(2, 2);
 /// Redis keeps a string up to this long in one piece with its header, as is done here for longer ones too.

@@ -1,12 +1,13 @@
 //! Pins, and TTLs that follow use.
 
+use ringcache_base::{Error, Reply, Result};
 use ringcache_proto::size;
 use ringcache_proto::v1::ErrorCode;
 use ringcache_store::{Access, Key, Kind, Renewal, Retention};
 
 use crate::command::args::{Args, is};
 use crate::command::rows::*;
-use crate::command::{Call, Error, Reply, Result, Spec};
+use crate::command::{Call, Spec};
 
 #[rustfmt::skip]
 pub(in crate::command) static GROUP: Group = Group { title: "Pins and renewals", rows: &[

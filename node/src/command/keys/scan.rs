@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use rand::seq::IteratorRandom;
+use ringcache_base::{Error, Reply, Result, glob};
 use ringcache_proto::SLOT_COUNT;
 use ringcache_proto::v1::value::Kind;
 use ringcache_proto::v1::{Null, Value};
@@ -15,7 +16,7 @@ use ringcache_proto::v1::{Null, Value};
 use crate::command::args::{Args, is};
 use crate::command::rows::*;
 use crate::command::spec::Awaited;
-use crate::command::{Error, Merge, Reply, Result, Session, Sweep, glob, number};
+use crate::command::{Merge, Session, Sweep, number};
 use crate::node::Node;
 use crate::route;
 

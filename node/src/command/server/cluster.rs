@@ -6,12 +6,13 @@
 use std::fmt::Write;
 use std::sync::Arc;
 
+use ringcache_base::{Error, Front, Reply, Result};
+use ringcache_cluster::{Primary, View};
 use ringcache_proto::v1::ErrorCode;
 use ringcache_proto::{SLOT_COUNT, slot_of};
 
+use crate::command::Context;
 use crate::command::rows::*;
-use crate::command::{Context, Error, Front, Reply, Result};
-use crate::view::{Primary, View};
 
 #[rustfmt::skip]
 pub(in crate::command) static GROUP: Group = Group { title: "Cluster", rows: &[

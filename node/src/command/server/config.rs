@@ -3,17 +3,17 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use ringcache_base::{Error, Front, Reply, Result, excerpt, glob};
+use ringcache_cluster::{Edit, Order};
 use ringcache_proto::v1::ErrorCode;
 use ringcache_proto::v1::value::Kind;
 use ringcache_store::DATABASES;
 
-use crate::cluster::{Edit, Order};
 use crate::command::args::{integer, is};
-use crate::command::error::excerpt;
 use crate::command::keys::scan::checked_pattern;
 use crate::command::rows::*;
 use crate::command::spec::Awaited;
-use crate::command::{Context, Error, Flags, Front, Reply, Result, Session, glob};
+use crate::command::{Context, Flags, Session};
 use crate::control::EditError;
 use crate::node::Node;
 

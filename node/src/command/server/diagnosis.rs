@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use ringcache_base::{Error, Reply, Result};
 use ringcache_proto::v1::value::Kind as ValueKind;
 use ringcache_proto::v1::{Routing, Value};
 
@@ -10,7 +11,7 @@ use crate::command::args::at_least;
 use crate::command::connection::pubsub::{PUSHES, subscriber};
 use crate::command::rows::*;
 use crate::command::spec::Awaited;
-use crate::command::{Context, Error, Reply, Result, Session};
+use crate::command::{Context, Session};
 use crate::node::Node;
 use crate::pubsub::{Kind, Topic};
 use crate::route::on_other_nodes;

@@ -6,12 +6,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
+use ringcache_base::{Front, REDIS_VERSION, Reply, Result};
 use ringcache_proto::v1::Routing;
 use ringcache_proto::v1::value::Kind;
 
 use crate::command::rows::*;
 use crate::command::spec::Awaited;
-use crate::command::{Context, Front, REDIS_VERSION, Reply, Result, Session};
+use crate::command::{Context, Session};
 use crate::node::Node;
 use crate::telemetry::Stats;
 

@@ -1,9 +1,11 @@
 //! `COMMAND`: the table, in the shape that cluster clients route by.
 
+use ringcache_base::{Error, Reply, Result};
+
 use crate::command::key_positions::{KeyPositions, Movable};
 use crate::command::rows::*;
 use crate::command::table::{Family, families, family};
-use crate::command::{Context, Error, Flags, Reply, Result, Spec, resolve};
+use crate::command::{Context, Flags, Spec, resolve};
 
 #[rustfmt::skip]
 pub(in crate::command) static GROUP: Group = Group { title: "Server", rows: &[

@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
+use ringcache_base::{Error, Result};
 use ringcache_proto::v1::Value;
 use ringcache_proto::v1::value::Kind;
 
 use crate::command::args::is;
 use crate::command::rows::*;
 use crate::command::spec::Awaited;
-use crate::command::{Error, Flags, Result, Session};
+use crate::command::{Flags, Session};
 use crate::node::Node;
 use crate::persistence::{self, Mode};
 use crate::route::on_other_nodes;

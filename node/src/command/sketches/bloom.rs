@@ -2,14 +2,15 @@
 
 use std::ops::RangeInclusive;
 
+use ringcache_base::double::double;
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::sketch::bloom::{self, Bloom};
 use ringcache_store::{Access, Kind};
 
+use crate::command::Call;
 use crate::command::args::{Args, integer, is};
-use crate::command::double::double;
 use crate::command::rows::*;
 use crate::command::strings::patches::Patches;
-use crate::command::{Call, Error, Reply, Result};
 
 const CAPACITIES: RangeInclusive<i64> = 1..=1 << 30;
 const EXPANSIONS: RangeInclusive<i64> = 0..=1 << 15;
@@ -28,10 +29,8 @@ pub(in crate::command) static GROUP: Group = Group { title: "Bloom filters", row
     keyed("bf.info", -2, FAST_READ, KEY, info, "key [CAPACITY | SIZE | FILTERS | ITEMS | EXPANSION]"),
 ] };
 
-impl From<bloom::Error> for Error {
-    fn from(error: bloom::Error) -> Self {
-        Self::rejected(format!("ERR {error}"))
-    }
+fn refusal(error: bloom::Error) -> Error {
+    Error::rejected(format!("ERR {error}"))
 }
 
 /// What a new filter is to be like.
@@ -47,7 +46,7 @@ impl Settings {
     const DEFAULT: Self = Self { error_rate: 0.01, capacity: 100, expansion: 2 };
 
     fn create(self) -> Result<Bloom<'static>> {
-        Ok(Bloom::new(self.error_rate, self.capacity as u64, self.expansion as u16)?)
+        Bloom::new(self.error_rate, self.capacity as u64, self.expansion as u16).map_err(refusal)
     }
 }
 
@@ -99,7 +98,7 @@ fn parse_reserve(args: &[&[u8]]) -> Result<Settings> {
 }
 
 fn add(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    reply.boolean(add_items(call, Some(Settings::DEFAULT), &call.args[2..])?[0]?);
+    reply.boolean(add_items(call, Some(Settings::DEFAULT), &call.args[2..])?[0].map_err(refusal)?);
     Ok(())
 }
 
@@ -136,7 +135,7 @@ type Outcome = Result<bool, bloom::Error>;
 fn add_items(call: &mut Call<'_, '_>, settings: Option<Settings>, items: &[&[u8]]) -> Result<Vec<Outcome>> {
     let key = call.args[1];
     let mut filter = match call.get(1, Kind::Bloom, Access::Edit)? {
-        Some(entry) => Bloom::open(entry.value)?,
+        Some(entry) => Bloom::open(entry.value).map_err(refusal)?,
         None => settings.ok_or(NOT_FOUND)?.create()?,
     };
     let mut outcomes = Vec::with_capacity(items.len());
@@ -156,7 +155,7 @@ fn write_outcomes(outcomes: &[Outcome], reply: &mut dyn Reply) {
     for &outcome in outcomes {
         match outcome {
             Ok(is_new) => reply.boolean(is_new),
-            Err(error) => reply.fail(&error.into()),
+            Err(error) => reply.fail(&refusal(error)),
         }
     }
 }
@@ -177,11 +176,11 @@ fn exists_many(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 /// To RedisBloom, a key of another kind contains nothing.
 fn filter_if_any<'c>(call: &'c mut Call<'_, '_>) -> Result<Option<Bloom<'c>>> {
     let entry = call.get_any(1, Access::Read).filter(|entry| entry.kind == Kind::Bloom);
-    Ok(entry.map(|entry| Bloom::open(entry.value)).transpose()?)
+    entry.map(|entry| Bloom::open(entry.value)).transpose().map_err(refusal)
 }
 
 fn card(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let filter = call.read(1, Kind::Bloom)?.map(|entry| Bloom::open(entry.value)).transpose()?;
+    let filter = call.read(1, Kind::Bloom)?.map(|entry| Bloom::open(entry.value)).transpose().map_err(refusal)?;
     reply.integer(filter.map_or(0, |filter| filter.items() as i64));
     Ok(())
 }
@@ -193,7 +192,7 @@ fn info(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
         _ => return Err(Error::arity("bf.info")),
     };
     let value = call.read(1, Kind::Bloom)?.ok_or(NOT_FOUND)?.value;
-    let filter = Bloom::open(value)?;
+    let filter = Bloom::open(value).map_err(refusal)?;
     let fields = [
         ("capacity", "Capacity", Some(filter.capacity() as i64)),
         ("size", "Size", Some(value.len() as i64)),

@@ -1,14 +1,15 @@
 //! Count-Min sketches, with RedisBloom's commands. Its errors start with `CMS:`.
 
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::sketch::count_min::{self, CountMin};
 use ringcache_store::{Access, Kind};
 
 use super::bloom::fraction;
+use crate::command::Call;
 use crate::command::args::{at_least, integer, is};
 use crate::command::key_positions::Movable;
 use crate::command::rows::*;
 use crate::command::strings::patches::{Patches, replace};
-use crate::command::{Call, Error, Reply, Result};
 
 #[rustfmt::skip]
 pub(in crate::command) static GROUP: Group = Group { title: "Count-Min sketches", rows: &[
@@ -21,10 +22,8 @@ pub(in crate::command) static GROUP: Group = Group { title: "Count-Min sketches"
     keyed("cms.info", 2, FAST_READ, KEY, info, "key"),
 ] };
 
-impl From<count_min::Error> for Error {
-    fn from(error: count_min::Error) -> Self {
-        Self::rejected(format!("CMS: {error}"))
-    }
+fn refusal(error: count_min::Error) -> Error {
+    Error::rejected(format!("CMS: {error}"))
 }
 
 fn init_by_dimensions(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
@@ -49,7 +48,7 @@ fn init(
         return Err(Error::fixed("CMS: key already exists"));
     }
     let (width, depth) = dimensions(call.args[2], call.args[3])?;
-    Patches::of(CountMin::new(width, depth)?.draft(), call.args[1]).store(call, Kind::CountMin)?;
+    Patches::of(CountMin::new(width, depth).map_err(refusal)?.draft(), call.args[1]).store(call, Kind::CountMin)?;
     reply.ok();
     Ok(())
 }
@@ -91,7 +90,7 @@ fn merge(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let sources: Vec<(&[u8], i64)> =
         (FIRST_SOURCE..).zip(weights).map(|(index, weight)| (value_at(index), weight)).collect();
     Error::check_work(sources.len(), value_at(1).len())?;
-    let merged = CountMin::open(value_at(1))?.merged(&sources)?;
+    let merged = CountMin::open(value_at(1)).map_err(refusal)?.merged(&sources).map_err(refusal)?;
     replace(call, Kind::CountMin, &merged)?;
     reply.ok();
     Ok(())
@@ -126,5 +125,5 @@ fn info(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 
 fn open<'c>(call: &'c mut Call<'_, '_>, index: usize, access: Access) -> Result<CountMin<'c>> {
     let entry = call.get(index, Kind::CountMin, access)?.ok_or(Error::fixed("CMS: key does not exist"))?;
-    Ok(CountMin::open(entry.value)?)
+    CountMin::open(entry.value).map_err(refusal)
 }

@@ -1,9 +1,10 @@
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::sketch::hyperloglog::{self, HyperLogLog, Union, Update};
 use ringcache_store::{Access, Entry, Kind};
 
+use crate::command::Call;
 use crate::command::rows::*;
 use crate::command::strings::patches::{Patches, replace};
-use crate::command::{Call, Error, Reply, Result};
 
 #[rustfmt::skip]
 pub(in crate::command) static GROUP: Group = Group { title: "HyperLogLog", rows: &[
@@ -12,20 +13,18 @@ pub(in crate::command) static GROUP: Group = Group { title: "HyperLogLog", rows:
     keyed("pfmerge", -2, STORE, KEYS, merge, "destination [key...]").event("pfadd").stores_at(1),
 ] };
 
-impl From<hyperloglog::Error> for Error {
-    fn from(error: hyperloglog::Error) -> Self {
-        Self::fixed(match error {
-            hyperloglog::Error::Foreign => "WRONGTYPE Key is not a valid HyperLogLog string value.",
-            hyperloglog::Error::Corrupt => "INVALIDOBJ Corrupted HLL object detected",
-        })
-    }
+fn refusal(error: hyperloglog::Error) -> Error {
+    Error::fixed(match error {
+        hyperloglog::Error::Foreign => "WRONGTYPE Key is not a valid HyperLogLog string value.",
+        hyperloglog::Error::Corrupt => "INVALIDOBJ Corrupted HLL object detected",
+    })
 }
 
 fn add(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let args = call.args;
     let entry = call.get(1, Kind::String, Access::Edit)?;
     let is_new = entry.is_none();
-    let update = open(entry)?.with_items(&args[2..])?;
+    let update = open(entry)?.with_items(&args[2..]).map_err(refusal)?;
     let changed = is_new || !matches!(update, Update::Unchanged);
     match update {
         Update::Unchanged if is_new => replace(call, Kind::String, HyperLogLog::EMPTY)?,
@@ -38,7 +37,11 @@ fn add(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn count(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let count = if call.args.len() == 2 { open(call.read(1, Kind::String)?)?.count()? } else { union(call)?.count() };
+    let count = if call.args.len() == 2 {
+        open(call.read(1, Kind::String)?)?.count().map_err(refusal)?
+    } else {
+        union(call)?.count()
+    };
     reply.integer(count);
     Ok(())
 }
@@ -52,14 +55,14 @@ fn merge(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 
 /// A missing key holds no items.
 fn open(entry: Option<Entry<'_>>) -> Result<HyperLogLog<'_>> {
-    Ok(HyperLogLog::open(entry.map_or(HyperLogLog::EMPTY, |entry| entry.value))?)
+    HyperLogLog::open(entry.map_or(HyperLogLog::EMPTY, |entry| entry.value)).map_err(refusal)
 }
 
 /// Of all the command's keys.
 fn union(call: &mut Call<'_, '_>) -> Result<Union> {
     let mut union = Union::default();
     for index in 1..call.args.len() {
-        union.include(open(call.read(index, Kind::String)?)?)?;
+        union.include(open(call.read(index, Kind::String)?)?).map_err(refusal)?;
     }
     Ok(union)
 }

@@ -1,5 +1,6 @@
 //! A string as integers of any width.
 
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::sketch::Draft;
 use ringcache_store::sketch::bitfield::{Field, Overflow, Type};
 use ringcache_store::{Access, Kind};
@@ -7,9 +8,9 @@ use ringcache_store::{Access, Kind};
 use super::bits::bit_offset;
 use super::patches::Patches;
 use super::ranges::string;
+use crate::command::Call;
 use crate::command::args::{Args, Keyword, integer};
 use crate::command::rows::*;
-use crate::command::{Call, Error, Reply, Result};
 
 #[rustfmt::skip]
 pub(in crate::command) static GROUP: Group = Group { title: "Bitmaps", rows: &[

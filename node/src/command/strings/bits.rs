@@ -2,17 +2,17 @@
 
 use std::ops::Range;
 
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::sketch::Draft;
 use ringcache_store::sketch::bitfield::{Overflow, Type};
 use ringcache_store::sketch::bits::{self, Operator};
-use ringcache_store::{Access, Kind};
+use ringcache_store::{Access, Kind, MAX_VALUE_BYTES};
 
 use super::patches::Patches;
 use super::ranges::{Bounds, string};
 use crate::command::args::{Keyword, integer, is};
 use crate::command::rows::*;
-use crate::command::{Call, Error, KeyPositions, Reply, Result};
-use ringcache_store::MAX_VALUE_BYTES;
+use crate::command::{Call, KeyPositions};
 
 #[rustfmt::skip]
 pub(in crate::command) static GROUP: Group = Group { title: "Bitmaps", rows: &[

@@ -1,8 +1,9 @@
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::{Access, Kind, Terms};
 
+use crate::command::Call;
 use crate::command::args::integer;
 use crate::command::rows::*;
-use crate::command::{Call, Error, Reply, Result};
 
 #[rustfmt::skip]
 pub(in crate::command) static GROUP: Group = Group { title: "Counters", rows: &[

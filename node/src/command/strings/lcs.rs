@@ -1,9 +1,10 @@
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::Kind;
 use ringcache_store::sketch::lcs::{self, MAX_TABLE_BYTES, Match};
 
+use crate::command::Call;
 use crate::command::args::Args;
 use crate::command::rows::*;
-use crate::command::{Call, Error, Reply, Result};
 
 #[rustfmt::skip]
 pub(in crate::command) static GROUP: Group = Group { title: "Strings", rows: &[

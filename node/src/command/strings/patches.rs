@@ -1,9 +1,10 @@
 //! Updates of a value that is plain bytes. A patch stores and replicates only the bytes that change.
 
+use ringcache_base::{Error, Result};
 use ringcache_store::sketch::{Draft, MAX_SKETCH_BYTES, Patch};
 use ringcache_store::{Kind, Terms};
 
-use crate::command::{Call, Error, Result};
+use crate::command::Call;
 
 /// About what a patch takes in the change stream, beyond its key and its bytes.
 const PATCH_OVERHEAD_BYTES: usize = 16;

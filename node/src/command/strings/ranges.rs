@@ -2,12 +2,13 @@
 
 use std::ops::Range;
 
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::{Access, Kind};
 
 use super::patches::write_at;
+use crate::command::Call;
 use crate::command::args::integer;
 use crate::command::rows::*;
-use crate::command::{Call, Error, Reply, Result};
 
 #[rustfmt::skip]
 pub(in crate::command) static GROUP: Group = Group { title: "Strings", rows: &[

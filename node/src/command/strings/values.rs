@@ -1,3 +1,5 @@
+use ringcache_base::limits::MAX_REPLY_BYTES;
+use ringcache_base::{Error, Reply, Result};
 use ringcache_store::{Access, Kind, Retention, Tag, Terms};
 
 use crate::command::args::{Args, integer};
@@ -5,7 +7,7 @@ use crate::command::keys::expiry::{TimeUnit, expire_or_delete, remaining_ms};
 use crate::command::keys::invalidation::add_tag;
 use crate::command::keys::retention::renewal;
 use crate::command::rows::*;
-use crate::command::{Call, Error, KeyPositions, MAX_REPLY_BYTES, Merge, Reply, Result};
+use crate::command::{Call, KeyPositions, Merge};
 
 const PAIRS: KeyPositions = KeyPositions { step: 2, ..KEYS };
 

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use futures_util::{Stream, TryStreamExt};
 use openraft::storage::{EntryResponder, RaftSnapshotBuilder, RaftStateMachine};
 use openraft::type_config::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
+use ringcache_cluster::ClusterMap;
 
 use super::Types;
 use super::records::{Entry, Payload, Snapshot};
-use crate::cluster::ClusterMap;
 use crate::control::Disk;
 
 pub(super) const SNAPSHOT: &str = "snapshot";

@@ -13,15 +13,16 @@ use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
 use openraft::{ChangeMembers, EmptyNode, Instant, Raft, RaftMetrics, SnapshotPolicy};
+use ringcache_cluster::{ClusterMap, NodeId, Settings, Update};
 use tokio::sync::watch;
 
 use self::log::Log;
 use self::machine::Machine;
 use self::network::Network;
-pub(crate) use self::network::RaftRequest;
 use super::Disk;
-use crate::cluster::{ClusterMap, NodeId, Settings, Update};
 use crate::peer::Peers;
+
+pub(crate) use self::network::RaftRequest;
 
 openraft::declare_raft_types!(
     /// The response to an update says whether it applied. Addresses are kept by [`Peers`], not by Raft.

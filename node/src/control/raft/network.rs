@@ -11,12 +11,12 @@ use openraft::raft::{
     VoteRequest, VoteResponse,
 };
 use openraft::type_config::alias::{SnapshotOf, VoteOf};
+use ringcache_cluster::NodeId;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::records::{Entry, LogId, Snapshot, Vote};
 use super::{Consensus, Types};
-use crate::cluster::NodeId;
 use crate::control::Request;
 use crate::peer::Peers;
 

@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 
 use openraft::type_config::alias::{EntryOf, LeaderIdOf, LogIdOf, SnapshotMetaOf, VoteOf};
 use openraft::{EmptyNode, EntryPayload, Membership, StoredMembership};
+use ringcache_cluster::{ClusterMap, NodeId, Update};
 use serde::{Deserialize, Serialize};
 
 use super::Types;
-use crate::cluster::{ClusterMap, NodeId, Update};
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct LogId {

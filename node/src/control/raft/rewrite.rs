@@ -5,12 +5,13 @@ use std::io;
 use std::ops::Bound;
 use std::sync::Arc;
 
+use ringcache_base::clock;
+use ringcache_cluster::NodeId;
+
 use super::Consensus;
 use super::log::{COMMITTED, PURGED, VOTE, read_entries, remove_entries};
 use super::machine::SNAPSHOT;
 use super::records::{LogId, Members, Snapshot, Vote};
-use crate::clock;
-use crate::cluster::NodeId;
 use crate::control::Disk;
 
 /// The lost voters may have got further than this node knows. Terms, indexes and the map's version, and so epochs, all

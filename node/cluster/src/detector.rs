@@ -1,0 +1,233 @@
+//! Failure detection.
+//!
+//! Every node reports to every voter, and every voter keeps a detector. So a new Raft leader already knows how long
+//! each node has been silent, and the election overlaps the failure timeout instead of following it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ringcache_base::clock::Millis;
+use serde::{Deserialize, Serialize};
+
+use crate::{ClusterMap, Incarnation, NodeId, Position, Slots};
+
+/// A node that reports but cannot follow the map for this many failure timeouts counts as silent.
+const MAX_TIMEOUTS_BEHIND: u64 = 3;
+
+/// A node's heartbeat.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Report {
+    pub member: Incarnation,
+    /// The version of the map that it acts on.
+    pub version: u64,
+    /// It has begun to serve every slot that it was given up to this version.
+    pub opened_version: u64,
+    /// What it wants as a primary. Repeated until the map shows it.
+    pub requests: Vec<FollowerRequest>,
+    /// Its copies from the disk, of the slots that still count its predecessor as in sync. In order.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub kept: Vec<(u16, Position)>,
+}
+
+/// A primary's request about one follower of some slots.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FollowerRequest {
+    pub slots: Slots,
+    pub epoch: u64,
+    pub follower: Incarnation,
+    pub token: u64,
+    pub verdict: Verdict,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Verdict {
+    /// It has a whole copy, and the primary already waits for it.
+    InSync,
+    /// It lags or differs.
+    Expel,
+}
+
+/// What a Raft leader with a quorum says of a node that reports to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Standing {
+    /// It may serve, once it has the map of this version.
+    Up {
+        version: u64,
+    },
+    Down,
+}
+
+impl Standing {
+    /// `None` if the incarnation is over, so that the node has to join again.
+    pub fn of(member: Incarnation, map: &ClusterMap) -> Option<Self> {
+        let member = map.members.get(&member).filter(|member| member.may_return())?;
+        Some(if member.is_up() { Self::Up { version: map.version } } else { Self::Down })
+    }
+}
+
+#[derive(Default)]
+pub struct Detector {
+    watches: BTreeMap<Incarnation, Watch>,
+    /// When each node that has yet to join last said that it is on its way.
+    starting: BTreeMap<NodeId, Millis>,
+    last_look: Millis,
+    /// Silence from before this is this node's own fault: it was paused, cut off, or not a voter.
+    sighted_since: Millis,
+}
+
+#[derive(Default)]
+struct Watch {
+    watched_since: Millis,
+    /// It holds no slots yet. It cannot report before it has the map, so it gets as long as one that is behind.
+    is_newcomer: bool,
+    heard_at: Option<Millis>,
+    /// It counts as caught up when it next reports this version.
+    version_due: u64,
+    caught_up_at: Millis,
+    /// When this node first saw that the map has it down.
+    down_since: Option<Millis>,
+    report: Option<Report>,
+}
+
+impl Watch {
+    fn new(now: Millis) -> Self {
+        Self { watched_since: now, caught_up_at: now, ..Self::default() }
+    }
+}
+
+impl Detector {
+    /// Returns whether the report says anything new.
+    pub fn hear(&mut self, report: Report, map: &ClusterMap, now: Millis) -> bool {
+        if !map.members.contains_key(&report.member) {
+            return false;
+        }
+        let watch = self.watches.entry(report.member).or_insert_with(|| Watch::new(now));
+        if report.version >= watch.version_due {
+            (watch.version_due, watch.caught_up_at) = (map.version, now);
+        }
+        let patience = MAX_TIMEOUTS_BEHIND * map.settings.failure_timeout_ms;
+        if now <= watch.caught_up_at.max(self.sighted_since) + patience {
+            watch.heard_at = Some(now);
+        }
+        watch.report.replace(report) != watch.report
+    }
+
+    pub fn hear_starting(&mut self, node: NodeId, map: &ClusterMap, now: Millis) {
+        self.starting.insert(node, now);
+        self.starting.retain(|&id, _| map.nodes().any(|(_, member)| member.profile.id == id));
+    }
+
+    /// Whether the node is loading its keys, however long that takes.
+    pub(crate) fn is_starting(&self, node: NodeId, map: &ClusterMap) -> bool {
+        let patience = MAX_TIMEOUTS_BEHIND * map.settings.failure_timeout_ms;
+        self.starting.get(&node).is_some_and(|&heard| self.last_look <= heard + patience)
+    }
+
+    /// To be called several times a failure timeout, and before planning.
+    pub fn look(&mut self, map: &ClusterMap, me: NodeId, voters: &BTreeSet<NodeId>, now: Millis) {
+        let timeout = map.settings.failure_timeout_ms;
+        self.watches.retain(|incarnation, _| map.members.contains_key(incarnation));
+        let mut voters_heard = usize::from(voters.contains(&me));
+        for (&incarnation, member) in &map.members {
+            let watch = self.watches.entry(incarnation).or_insert_with(|| Watch::new(now));
+            watch.is_newcomer = watch.heard_at.is_none() && voters.contains(&me) && map.holdings(incarnation) == (0, 0);
+            watch.down_since = if member.is_up() { None } else { watch.down_since.or(Some(now)) };
+            let other_voter = member.profile.id != me && !member.retired && voters.contains(&member.profile.id);
+            // Peers that are cut off together were last heard at different times. With a whole timeout here, the later
+            // ones would still make a majority when the earliest is due to be declared down.
+            voters_heard += usize::from(other_voter && watch.heard_at.is_some_and(|heard| now < heard + timeout / 2));
+        }
+        let paused = now > self.last_look + timeout / 2;
+        if paused || !voters.contains(&me) || voters_heard <= voters.len() / 2 {
+            self.sighted_since = now;
+        }
+        self.last_look = now;
+    }
+
+    /// Whether this node hears too few voters to judge anyone.
+    pub fn is_blind(&self) -> bool {
+        self.sighted_since == self.last_look
+    }
+
+    /// How long the member has certainly been silent.
+    pub(crate) fn silence(&self, member: Incarnation) -> Millis {
+        match self.watches.get(&member) {
+            Some(Watch { heard_at: None, is_newcomer: true, watched_since, .. }) => {
+                self.since(Some(*watched_since)) / MAX_TIMEOUTS_BEHIND
+            }
+            watch => self.since(watch.map(|watch| watch.heard_at.unwrap_or(watch.watched_since))),
+        }
+    }
+
+    /// How long the member has certainly been down in the map.
+    pub(crate) fn down_for(&self, member: Incarnation) -> Millis {
+        self.since(self.watches.get(&member).and_then(|watch| watch.down_since))
+    }
+
+    /// Whether the member has reported within this long.
+    pub fn heard_within(&self, member: Incarnation, span: Millis) -> bool {
+        self.watches.get(&member).and_then(|watch| watch.heard_at).is_some_and(|heard| self.last_look <= heard + span)
+    }
+
+    pub(crate) fn report(&self, member: Incarnation) -> Option<&Report> {
+        self.watches.get(&member)?.report.as_ref()
+    }
+
+    fn since(&self, time: Option<Millis>) -> Millis {
+        time.map_or(0, |time| self.last_look.saturating_sub(time.max(self.sighted_since)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Edit, Profile, Settings};
+
+    const TIMEOUT_MS: Millis = 1000;
+    const CUT_AT: Millis = 5000;
+
+    /// What the first of some voters makes of each other one, when it last hears them at these times: the moment at
+    /// which it would declare that one down, if ever.
+    fn verdicts(last_heard: &[Millis]) -> Vec<Option<Millis>> {
+        let profile = |id: NodeId| {
+            let mut profile = Profile { id, nonce: id, name: format!("n{id}"), weight: 1.0, ..Profile::default() };
+            profile.addresses.host = profile.name.clone();
+            profile
+        };
+        let mut settings = Settings::default();
+        settings.failure_timeout_ms = TIMEOUT_MS;
+        let mut map = ClusterMap::founded(profile(0), settings, 0, 16);
+        let voters: BTreeSet<NodeId> = (0..=last_heard.len() as NodeId).collect();
+        for &id in voters.iter().skip(1) {
+            map = map.draft();
+            Edit::Join(profile(id)).apply(&mut map).unwrap();
+        }
+        let (mut detector, mut verdicts) = (Detector::default(), vec![None; last_heard.len()]);
+        let (version, peers) = (map.version, || map.members.keys().copied().skip(1));
+        for now in (0..2 * CUT_AT).step_by(25) {
+            for (member, _) in peers().zip(last_heard).filter(|&(_, &last)| now <= last) {
+                let (requests, kept) = Default::default();
+                detector.hear(Report { member, version, opened_version: version, requests, kept }, &map, now);
+            }
+            detector.look(&map, 0, &voters, now);
+            for (member, verdict) in peers().zip(&mut verdicts) {
+                *verdict = verdict.or((detector.silence(member) >= TIMEOUT_MS).then_some(now));
+            }
+        }
+        verdicts
+    }
+
+    #[test]
+    fn a_silent_minority_is_down_after_exactly_the_timeout() {
+        let due = Some(CUT_AT + TIMEOUT_MS);
+        assert_eq!(verdicts(&[CUT_AT, Millis::MAX]), [due, None]);
+        assert_eq!(verdicts(&[CUT_AT, CUT_AT, Millis::MAX, Millis::MAX]), [due, due, None, None]);
+    }
+
+    #[test]
+    fn a_voter_that_is_cut_off_blames_nobody_although_the_last_reports_came_at_different_times() {
+        for spread in [0, 25, 125, 250, 475] {
+            assert_eq!(verdicts(&[CUT_AT - spread, CUT_AT]), [None; 2], "{spread} ms apart");
+            assert_eq!(verdicts(&[CUT_AT - spread, CUT_AT - spread, CUT_AT, CUT_AT]), [None; 4], "{spread} ms apart");
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! Changes to the map that a node or an operator asks for. The planner does whatever follows from them.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{ClusterMap, Health, Incarnation, Member, Order, Profile};
+
+/// So many notices of one kind are listed within that span.
+const MAX_NOTICES: usize = 3;
+const NOTICE_SPAN_MS: u64 = 600_000;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Edit {
+    Join(Profile),
+    /// The member has begun to shut down.
+    Stop(Incarnation),
+    /// The member serves nothing any more.
+    Leave(Incarnation),
+    Order(Order),
+    /// Something that a node has noticed, for the list of events.
+    Notice {
+        kind: String,
+        message: String,
+        unix_ms: u64,
+    },
+}
+
+impl Edit {
+    /// Applies the edit to a draft. Applying it again changes nothing. The error is for a person to read.
+    pub fn apply(self, map: &mut ClusterMap) -> Result<(), String> {
+        match self {
+            Self::Join(profile) => return join(map, profile),
+            Self::Order(order) => return order.apply(map),
+            Self::Notice { kind, message, unix_ms } => notice(map, &kind, message, unix_ms),
+            Self::Stop(incarnation) => map.change_member(incarnation, "stopping", "is stopping", |member| {
+                member.stopping = true;
+            }),
+            Self::Leave(incarnation) => map.change_member(incarnation, "stopped", "has stopped", |member| {
+                member.health = Health::Ended;
+            }),
+        }
+        Ok(())
+    }
+}
+
+/// What one node notices, many do. Their notices must not push the cluster's other events off the list.
+fn notice(map: &mut ClusterMap, kind: &str, message: String, unix_ms: u64) {
+    let recent = || map.events.iter().filter(|it| it.kind == kind && it.unix_ms.abs_diff(unix_ms) < NOTICE_SPAN_MS);
+    if recent().count() < MAX_NOTICES && recent().all(|event| event.message != message) {
+        map.note(kind, message);
+    }
+}
+
+fn join(map: &mut ClusterMap, profile: Profile) -> Result<(), String> {
+    if map.incarnation_of(profile.nonce).is_some_and(|incarnation| map.member(incarnation).may_return()) {
+        return Ok(());
+    }
+    let mut predecessor: Option<Member> = None;
+    for old in map.members.values_mut() {
+        let (same_id, same_name) = (old.profile.id == profile.id, old.profile.name == profile.name);
+        if !same_id && !same_name {
+            continue;
+        }
+        // Another process has locked its directory or bound its port, so the old one has ended.
+        let displaced = same_id || old.profile.addresses.grpc() == profile.addresses.grpc();
+        let ended = displaced && old.profile.nonce != profile.nonce;
+        if old.is_up() && (!ended || same_id && old.profile.start >= profile.start) {
+            let (name, address) = (&old.profile.name, old.profile.addresses.grpc());
+            return Err(format!("the node {name} is already running at {address}; give this one another --name"));
+        }
+        if same_name && !old.retired && !old.removing {
+            predecessor = Some(old.clone());
+        }
+        if ended {
+            old.health = Health::Ended;
+        }
+        old.retire();
+    }
+    let verb = if predecessor.is_some() { "returned" } else { "joined" };
+    map.note(verb, format!("{} {verb} at {}", profile.name, profile.addresses.grpc()));
+    let member = map.add_member(profile);
+    // An operator's orders outlast a restart, unless the node's own flag has changed since.
+    if let Some(old) = predecessor {
+        member.draining = old.draining;
+        if old.profile.weight == member.profile.weight {
+            member.weight = old.weight;
+        }
+    }
+    Ok(())
+}
+
+impl ClusterMap {
+    pub(crate) fn add_member(&mut self, profile: Profile) -> &mut Member {
+        self.members.entry(Incarnation(self.version)).or_insert(Member {
+            health: Health::Up,
+            weight: profile.weight,
+            placed: true,
+            stopping: false,
+            draining: false,
+            removing: false,
+            demoted: false,
+            retired: false,
+            loss_grace_ms: self.settings.effective_loss_grace_ms(),
+            gone_in: None,
+            profile,
+        })
+    }
+
+    /// Changes a member, and notes an event if that made a difference.
+    pub(crate) fn change_member(
+        &mut self,
+        incarnation: Incarnation,
+        kind: &str,
+        predicate: &str,
+        change: impl FnOnce(&mut Member),
+    ) {
+        let Some(member) = self.members.get_mut(&incarnation) else { return };
+        let before = member.clone();
+        change(member);
+        if *member != before {
+            self.note(kind, format!("{} {predicate}", before.profile.name));
+        }
+    }
+}

@@ -1,0 +1,30 @@
+//! What the cluster agrees on, and the decisions that change it. Nothing here does I/O or reads a clock.
+
+mod detector;
+mod edit;
+mod event_classes;
+mod map;
+mod member;
+mod order;
+mod placement;
+mod planner;
+mod restoration;
+mod runs;
+mod settings;
+mod update;
+mod view;
+pub mod voters;
+
+pub use detector::{Detector, FollowerRequest, Report, Standing, Verdict};
+pub use edit::Edit;
+pub use event_classes::EventClasses;
+pub use map::{Assignment, ClusterMap, Follower, Position};
+pub use member::{Addresses, Health, Incarnation, Member, NodeId, Profile, checked_weight, join_host_port};
+pub use order::Order;
+pub use placement::Placement;
+pub use planner::plan;
+pub use runs::{Runs, Slots};
+pub use settings::{Ack, Settings};
+pub use update::Update;
+
+pub use view::{Primary, View};

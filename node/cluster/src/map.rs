@@ -1,0 +1,161 @@
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use crate::{Incarnation, Member, Profile, Runs, Settings};
+
+const MAX_EVENTS: usize = 200;
+
+/// Everything that Raft holds. Its serde form is a stored format.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct ClusterMap {
+    /// Zero before the cluster is founded. Epochs, tokens and incarnations are all the version that made them.
+    pub version: u64,
+    /// The seed of every node's hash tables.
+    pub hash_seed: u64,
+    pub settings: Settings,
+    pub members: BTreeMap<Incarnation, Member>,
+    pub slots: Runs<Assignment>,
+    /// The most recent, oldest first.
+    pub events: Vec<Event>,
+}
+
+/// Who holds a slot.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Assignment {
+    pub primary: Incarnation,
+    /// Changes with the primary.
+    pub epoch: u64,
+    /// The last epoch that began with a failover or a loss rather than a handover. No write since has been lost.
+    pub intact_since: u64,
+    /// This epoch began without data.
+    pub empty: bool,
+    /// Or with what its primary had on disk.
+    #[serde(default)]
+    pub restored: bool,
+    pub followers: SmallVec<[Follower; 2]>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Follower {
+    pub member: Incarnation,
+    /// Tells this spell as a follower from an earlier one of the same member, whose messages may still be about.
+    pub token: u64,
+    /// False while its copy is being built.
+    pub in_sync: bool,
+}
+
+/// Names a slot's last change. One primary makes all changes of an epoch, so equal positions mean equal data.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Position {
+    pub epoch: u64,
+    pub sequence: u64,
+}
+
+impl Position {
+    #[inline]
+    pub fn next(self, epoch: u64) -> Self {
+        Self { epoch, sequence: self.sequence.wrapping_add(1) }
+    }
+}
+
+/// Something that an operator would want to know happened.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Event {
+    pub version: u64,
+    pub unix_ms: u64,
+    pub kind: String,
+    pub message: String,
+}
+
+impl Assignment {
+    /// A slot that starts, or starts again, with no data.
+    pub(crate) fn empty(primary: Incarnation, epoch: u64) -> Self {
+        Self { primary, epoch, intact_since: epoch, empty: true, restored: false, followers: SmallVec::new() }
+    }
+
+    pub fn in_sync_followers(&self) -> impl Iterator<Item = Incarnation> {
+        self.followers.iter().filter(|follower| follower.in_sync).map(|follower| follower.member)
+    }
+
+    /// The primary and its in-sync followers.
+    pub fn in_sync(&self) -> impl Iterator<Item = Incarnation> {
+        std::iter::once(self.primary).chain(self.in_sync_followers())
+    }
+
+    pub fn is_in_sync(&self, member: Incarnation) -> bool {
+        self.in_sync().any(|copy| copy == member)
+    }
+
+    pub fn follower(&self, member: Incarnation) -> Option<&Follower> {
+        self.followers.iter().find(|follower| follower.member == member)
+    }
+
+    pub fn involves(&self, member: Incarnation) -> bool {
+        self.primary == member || self.follower(member).is_some()
+    }
+}
+
+impl ClusterMap {
+    /// The first map of a cluster, in which its founder leads every slot.
+    pub fn founded(founder: Profile, settings: Settings, hash_seed: u64, slot_count: u16) -> Self {
+        let slots = [(0..slot_count, Assignment::empty(Incarnation(1), 1))].into_iter().collect();
+        let mut map = Self { version: 1, hash_seed, settings, slots, ..Self::default() };
+        map.note("founded", format!("{} founded the cluster", founder.name));
+        map.add_member(founder);
+        map
+    }
+
+    /// A copy to make the next version from.
+    pub fn draft(&self) -> Self {
+        Self { version: self.version + 1, ..self.clone() }
+    }
+
+    /// The map with which a recovered cluster starts, this many versions on.
+    pub fn recovered(&self, by: &str, leap: u64, unix_ms: u64) -> Self {
+        let mut map = Self { version: self.version + leap, ..self.clone() };
+        let message = format!("the cluster was recovered from the state of {by}");
+        map.push_event(Event { version: map.version, unix_ms, kind: "recovered".into(), message });
+        map
+    }
+
+    /// How many slots the member leads, and how many it follows in sync.
+    pub fn holdings(&self, member: Incarnation) -> (u32, u32) {
+        let (mut led, mut followed) = (0, 0);
+        for (slots, assignment) in self.slots.iter().filter(|(_, assignment)| assignment.is_in_sync(member)) {
+            *if assignment.primary == member { &mut led } else { &mut followed } += slots.len() as u32;
+        }
+        (led, followed)
+    }
+
+    /// Every incarnation that a slot refers to is a member.
+    pub fn member(&self, incarnation: Incarnation) -> &Member {
+        &self.members[&incarnation]
+    }
+
+    pub fn is_up(&self, incarnation: Incarnation) -> bool {
+        self.members.get(&incarnation).is_some_and(Member::is_up)
+    }
+
+    /// The cluster's nodes, each by its latest incarnation.
+    pub fn nodes(&self) -> impl Iterator<Item = (Incarnation, &Member)> {
+        self.members.iter().filter(|(_, member)| !member.retired).map(|(&incarnation, member)| (incarnation, member))
+    }
+
+    /// The latest incarnation of the process with this [`Profile::nonce`].
+    pub fn incarnation_of(&self, nonce: u64) -> Option<Incarnation> {
+        self.members.iter().rfind(|(_, member)| member.profile.nonce == nonce).map(|(&incarnation, _)| incarnation)
+    }
+
+    pub(crate) fn note(&mut self, kind: &str, message: String) {
+        self.push_event(Event { version: self.version, unix_ms: 0, kind: kind.into(), message });
+    }
+
+    pub(crate) fn push_event(&mut self, event: Event) {
+        if self.events.len() == MAX_EVENTS {
+            self.events.remove(0);
+        }
+        self.events.push(event);
+    }
+}

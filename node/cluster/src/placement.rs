@@ -1,0 +1,177 @@
+//! Where slots belong: a ring of virtual nodes, with a cap on each node's load.
+
+use smallvec::SmallVec;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::{Assignment, ClusterMap, Incarnation, Member, Runs};
+
+const VIRTUAL_NODES_PER_WEIGHT: f64 = 150.0;
+/// A node leads at most this multiple of its fair share.
+const MAX_LOAD: f64 = 1.05;
+
+/// The members that should hold a slot, its primary first. Empty if no node can.
+pub(crate) type Target = SmallVec<[Incarnation; 3]>;
+
+/// A target for every slot. It depends on names, zones and weights alone, so every node computes the same.
+#[derive(Clone, Debug, Default)]
+pub struct Placement {
+    /// What the targets were computed from.
+    candidates: Vec<Candidate>,
+    replicas: u8,
+    pub targets: Runs<Target>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+struct Candidate {
+    incarnation: Incarnation,
+    name: String,
+    zone: String,
+    weight: f64,
+    demoted: bool,
+}
+
+impl Placement {
+    pub fn of(map: &ClusterMap) -> Self {
+        let mut placement = Self::default();
+        placement.refresh(map);
+        placement
+    }
+
+    /// Brings the placement up to date with the map, which is cheap if the ring is as it was.
+    pub fn refresh(&mut self, map: &ClusterMap) {
+        let (candidates, replicas) = (candidates(map), map.settings.replicas);
+        if candidates != self.candidates || replicas != self.replicas || self.targets.slot_count() == 0 {
+            let targets = place(&candidates, replicas.into(), map.slots.slot_count());
+            *self = Self { candidates, replicas, targets };
+        }
+    }
+
+    /// How many slots are not yet where they belong, with all their copies up and in sync.
+    pub fn unsettled_slots(&self, map: &ClusterMap) -> usize {
+        let settled = |assignment: &Assignment, target: &Target| {
+            target.first() == Some(&assignment.primary)
+                && target.len() == 1 + assignment.followers.len()
+                && target.iter().all(|&member| assignment.is_in_sync(member) && map.is_up(member))
+        };
+        map.slots.zip(&self.targets).filter(|(_, now, target)| !settled(now, target)).map(|run| run.0.len()).sum()
+    }
+
+    /// Whether the member has every copy, and leads every slot, that it should.
+    pub fn has_caught_up(&self, map: &ClusterMap, member: Incarnation) -> bool {
+        map.slots.zip(&self.targets).all(|(_, assignment, target)| match target.iter().position(|&m| m == member) {
+            Some(0) => assignment.primary == member,
+            Some(_) => assignment.is_in_sync(member),
+            None => true,
+        })
+    }
+}
+
+fn candidates(map: &ClusterMap) -> Vec<Candidate> {
+    let placed = |member: &Member| member.placed && !member.draining;
+    let mut candidates: Vec<Candidate> = (map.nodes().filter(|(_, member)| placed(member)))
+        .map(|(incarnation, member)| Candidate {
+            incarnation,
+            name: member.profile.name.clone(),
+            zone: member.profile.zone.clone(),
+            weight: member.weight,
+            demoted: member.demoted,
+        })
+        .collect();
+    candidates.sort_by(|a, b| a.name.cmp(&b.name));
+    candidates
+}
+
+fn place(nodes: &[Candidate], replicas: usize, slot_count: u16) -> Runs<Target> {
+    let mut ring: Vec<(u64, usize)> = Vec::new();
+    for (index, node) in nodes.iter().enumerate() {
+        let points = (node.weight * VIRTUAL_NODES_PER_WEIGHT).ceil() as u64;
+        ring.extend((0..points).map(|point| (xxh3_64_with_seed(node.name.as_bytes(), point), index)));
+    }
+    ring.sort_unstable();
+    let total_weight: f64 = nodes.iter().map(|node| node.weight).sum();
+    let cap = |node: &Candidate| (f64::from(slot_count) * MAX_LOAD * node.weight / total_weight).ceil() as usize;
+    let mut room: Vec<usize> = nodes.iter().map(cap).collect();
+    let mut zones: Vec<&str> = nodes.iter().map(|node| &*node.zone).collect();
+    zones.sort_unstable();
+    zones.dedup();
+
+    let mut targets: Runs<Target> = Runs::default();
+    let mut last: Option<(usize, usize)> = None;
+    for slot in 0..slot_count {
+        let start = ring.partition_point(|&(point, _)| point < u64::MAX / u64::from(slot_count) * u64::from(slot));
+        let clockwise = ring[start..].iter().chain(&ring[..start]).map(|&(_, node)| node);
+        let Some(primary) = clockwise.clone().find(|&node| room[node] > 0) else { break };
+        room[primary] -= 1;
+        if last.replace((start, primary)) == Some((start, primary)) {
+            targets.extend_to(slot + 1, targets.get(slot - 1).clone());
+            continue;
+        }
+        let mut chosen: SmallVec<[usize; 5]> = SmallVec::from_slice(&[primary]);
+        while chosen.len() < nodes.len().min(1 + replicas) {
+            let zones_left = chosen.len() < zones.len();
+            let clashes =
+                |node: usize, other: usize| node == other || zones_left && nodes[node].zone == nodes[other].zone;
+            let next = clockwise.clone().find(|&node| !chosen.iter().any(|&other| clashes(node, other)));
+            chosen.push(next.expect("a node, in a new zone if one is left, is still unchosen"));
+        }
+        chosen.sort_by_key(|&node| nodes[node].demoted);
+        targets.extend_to(slot + 1, chosen.iter().map(|&node| nodes[node].incarnation).collect());
+    }
+    targets.extend_to(slot_count, Target::new());
+    targets
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn nodes(count: u64) -> Vec<Candidate> {
+        let node = |n| Candidate {
+            incarnation: Incarnation(n),
+            name: format!("node-{n}"),
+            zone: String::new(),
+            weight: 1.0,
+            demoted: false,
+        };
+        (0..count).map(node).collect()
+    }
+
+    fn led_by(targets: &Runs<Target>, node: u64) -> f64 {
+        targets.iter().filter(|(_, target)| target[0] == Incarnation(node)).map(|(slots, _)| slots.len() as f64).sum()
+    }
+
+    #[test]
+    fn no_node_leads_much_more_than_its_share() {
+        for count in [1, 2, 3, 10, 100] {
+            let targets = place(&nodes(count), 1, 16384);
+            assert!((0..count).all(|node| led_by(&targets, node) <= 1.06 * 16384.0 / count as f64), "{count} nodes");
+            assert!(targets.iter().all(|(_, target)| target.len() == count.min(2) as usize));
+        }
+    }
+
+    #[test]
+    fn a_join_moves_little_more_than_it_must() {
+        for count in [2, 3, 5, 10, 29] {
+            let (before, after) = (place(&nodes(count), 1, 16384), place(&nodes(count + 1), 1, 16384));
+            let moved: usize = before.zip(&after).filter(|(_, a, b)| a[0] != b[0]).map(|run| run.0.len()).sum();
+            assert!(moved as f64 <= 1.35 * 16384.0 / (count + 1) as f64, "{count} nodes: {moved}");
+        }
+    }
+
+    #[test]
+    fn shares_follow_weights() {
+        let mut nodes = nodes(3);
+        nodes[0].weight = 2.0;
+        assert!((0.47..0.53).contains(&(led_by(&place(&nodes, 0, 16384), 0) / 16384.0)));
+    }
+
+    #[test]
+    fn copies_are_spread_over_zones_as_far_as_zones_go() {
+        let mut nodes = nodes(6);
+        nodes.iter_mut().for_each(|node| node.zone = (node.incarnation.0 % 2).to_string());
+        for (_, target) in place(&nodes, 2, 16384).iter() {
+            assert_ne!(target[0].0 % 2, target[1].0 % 2);
+            assert!(target[2] != target[0] && target[2] != target[1]);
+        }
+    }
+}

@@ -1,0 +1,252 @@
+//! The Raft leader's decisions: from the map and what it has observed to the next map.
+//!
+//! Each slot takes small steps towards its target. A move is: add a follower, wait until its primary says that it is in
+//! sync, hand over, drop the old copy.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ringcache_base::clock::Millis;
+use ringcache_base::sabotage::Sabotage;
+
+use crate::placement::Target;
+use crate::restoration::Losses;
+use crate::{Assignment, ClusterMap, Detector, Follower, Health, Incarnation, Member, Placement, Runs, Slots, Verdict};
+
+/// A node that has been down this long is dropped from the list. If it does come back, it joins as new.
+const FORGET_AFTER_MS: Millis = 3_600_000;
+
+/// Turns a draft into the next map. The detector has just [looked](Detector::look).
+pub fn plan(map: &mut ClusterMap, detector: &Detector, placement: &mut Placement) {
+    judge_members(map, detector);
+    placement.refresh(map);
+    let slots = grant_requests(map, detector);
+    let mut planner = Planner { map, detector, losses: Losses { map, detector }, tally: BTreeMap::new() };
+    let slots = planner.restore(slots);
+    let steps = slots.zip(&placement.targets).map(|(slots, assignment, target)| {
+        let next = planner.step(assignment.clone(), target, slots.len());
+        (slots, next)
+    });
+    let slots: Runs<Assignment> = steps.collect();
+    let tally = planner.tally;
+    map.slots = slots;
+    for ((change, from), count) in tally {
+        let (kind, message) = change.describe(&map.member(from).profile.name, count);
+        map.note(kind, message);
+    }
+    let holders: BTreeSet<Incarnation> = (map.slots.iter())
+        .flat_map(|(_, slot)| slot.followers.iter().map(|follower| follower.member).chain([slot.primary]))
+        .collect();
+    map.members.retain(|incarnation, member| !member.retired || holders.contains(incarnation));
+}
+
+fn judge_members(map: &mut ClusterMap, detector: &Detector) {
+    let settings = map.settings.clone();
+    let nodes: Vec<(Incarnation, Health, bool)> =
+        map.nodes().map(|(incarnation, member)| (incarnation, member.health, member.placed)).collect();
+    for (node, health, placed) in nodes {
+        let down_for = detector.down_for(node);
+        match health {
+            Health::Up if detector.silence(node) >= settings.failure_timeout_ms => {
+                map.change_member(node, "down", "is down", |member| member.health = Health::Down);
+            }
+            Health::Up if detector.report(node).is_some_and(|report| report.version + 1 == map.version) => {
+                map.members.entry(node).and_modify(|member| member.loss_grace_ms = settings.effective_loss_grace_ms());
+            }
+            Health::Up => {}
+            _ if map.member(node).removing => map.change_member(node, "removed", "was removed", Member::retire),
+            Health::Down if detector.heard_within(node, settings.failure_timeout_ms / 2) => {
+                map.change_member(node, "up", "is up again", |member| {
+                    (member.health, member.placed) = (Health::Up, true)
+                });
+            }
+            _ if placed && down_for >= settings.heal_delay_ms => {
+                map.change_member(node, "healing", "has not returned, so its copies are rebuilt", |member| {
+                    member.placed = false;
+                });
+            }
+            _ if down_for >= FORGET_AFTER_MS + settings.heal_delay_ms && settings.loss_grace_ms.is_some() => {
+                map.change_member(node, "removed", "was removed after an hour down", Member::retire);
+            }
+            _ => {}
+        }
+    }
+    for member in map.members.values_mut() {
+        member.gone_in = member.gone_in.or(Some(map.version)).filter(|_| member.profile.persists && !member.is_up());
+    }
+}
+
+/// The slots, with what their primaries have asked for.
+fn grant_requests(map: &ClusterMap, detector: &Detector) -> Runs<Assignment> {
+    let mut granted: BTreeMap<u16, Assignment> = BTreeMap::new();
+    for report in map.nodes().filter_map(|(node, _)| detector.report(node)) {
+        for request in &report.requests {
+            for (slots, assignment) in map.slots.within(request.slots.clone()) {
+                let is_asked_about = |follower: &Follower| {
+                    let is_news = request.verdict == Verdict::Expel || !follower.in_sync;
+                    is_news && (follower.member, follower.token) == (request.follower, request.token)
+                };
+                let is_current = (assignment.primary, assignment.epoch) == (report.member, request.epoch);
+                if !is_current || !assignment.followers.iter().any(is_asked_about) {
+                    continue;
+                }
+                for slot in slots {
+                    granted.entry(slot).or_insert_with(|| assignment.clone()).followers.retain(|follower| {
+                        let asked_about = is_asked_about(follower);
+                        follower.in_sync |= asked_about;
+                        !asked_about || request.verdict == Verdict::InSync
+                    });
+                }
+            }
+        }
+    }
+    map.slots.patched(granted.into_iter().map(|(slot, assignment)| (slot..slot + 1, assignment)))
+}
+
+/// A change of primary that deserves an event.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Upset {
+    Failover,
+    Restoration,
+    Loss,
+}
+
+impl Upset {
+    fn describe(self, from: &str, slots: usize) -> (&'static str, String) {
+        match self {
+            Self::Failover => ("failover", format!("followers took over {slots} slots from {from}")),
+            Self::Restoration => {
+                ("slots-restored", format!("{slots} slots led by {from} had no copy running, and came back from disk"))
+            }
+            Self::Loss => ("slots-lost", format!("{slots} slots led by {from} had no copy left, and restarted empty")),
+        }
+    }
+}
+
+struct Planner<'a> {
+    map: &'a ClusterMap,
+    detector: &'a Detector,
+    losses: Losses<'a>,
+    /// Counts slots, by what happened and who led them.
+    tally: BTreeMap<(Upset, Incarnation), usize>,
+}
+
+impl Planner<'_> {
+    /// Gives each orphaned slot to whoever has the newest copy on disk.
+    fn restore(&mut self, slots: Runs<Assignment>) -> Runs<Assignment> {
+        let mut restored: Vec<(Slots, Assignment)> = Vec::new();
+        for (run, assignment) in slots.iter().filter(|(_, assignment)| self.losses.is_orphaned(assignment)) {
+            for (slot, heir) in run.filter_map(|slot| Some((slot, self.losses.newest_copy(assignment, slot)?))) {
+                let next = Assignment { empty: false, restored: true, ..Assignment::empty(heir, self.map.version) };
+                restored.push((slot..slot + 1, next));
+                *self.tally.entry((Upset::Restoration, assignment.primary)).or_default() += 1;
+            }
+        }
+        if restored.is_empty() { slots } else { slots.patched(restored) }
+    }
+
+    fn step(&mut self, mut slot: Assignment, target: &Target, width: usize) -> Assignment {
+        if !self.losses.are_outlived(&slot) {
+            return slot;
+        }
+        if !self.map.is_up(slot.primary) {
+            let Some((upset, next)) = self.replace_primary(&slot, target) else { return slot };
+            *self.tally.entry((upset, slot.primary)).or_default() += width;
+            slot = next;
+        }
+        slot.followers.retain(|follower| self.map.is_up(follower.member));
+        if let Some(successor) = self.successor(&slot, target).filter(|_| self.has_opened(&slot)) {
+            slot = self.promote(&slot, successor);
+        }
+        self.adjust_followers(&mut slot, target);
+        slot
+    }
+
+    /// `None` means waiting, with the in-sync set untouched, for one of its members to come back.
+    fn replace_primary(&self, slot: &Assignment, target: &Target) -> Option<(Upset, Assignment)> {
+        let eligible = slot.followers.iter().filter(|follower| follower.in_sync || Sabotage::InSync.is_active());
+        if let Some(follower) = self.best(eligible.map(|follower| follower.member), target) {
+            return Some((
+                Upset::Failover,
+                Assignment { intact_since: self.map.version, ..self.promote(slot, follower) },
+            ));
+        }
+        if !self.losses.is_orphaned(slot) {
+            return None;
+        }
+        let primary = self.best(self.staying_nodes(), target)?;
+        Some((Upset::Loss, Assignment::empty(primary, self.map.version)))
+    }
+
+    /// The follower that a healthy primary should hand over to now, if any.
+    fn successor(&self, slot: &Assignment, target: &Target) -> Option<Incarnation> {
+        let mut ready = slot.in_sync_followers().filter(|&follower| self.map.member(follower).is_staying());
+        if self.map.member(slot.primary).stopping {
+            return self.best(ready, target);
+        }
+        // A handover starts unfinished copies again, so it waits for those that are under way.
+        let is_building = |follower: &Follower| !follower.in_sync && target.contains(&follower.member);
+        ready.find(|follower| target.first() == Some(follower) && !slot.followers.iter().any(is_building))
+    }
+
+    /// Starts a new epoch. The copies that are up and in sync stay, the old primary's included.
+    fn promote(&self, slot: &Assignment, primary: Incarnation) -> Assignment {
+        let epoch = self.map.version;
+        let others = slot.in_sync().filter(|&copy| copy != primary && self.map.is_up(copy));
+        let followers = others.map(|member| Follower { member, token: epoch, in_sync: true }).collect();
+        Assignment { primary, epoch, intact_since: slot.intact_since, empty: false, restored: false, followers }
+    }
+
+    fn adjust_followers(&self, slot: &mut Assignment, target: &Target) {
+        let is_staying = |member: &Incarnation| self.map.member(*member).is_staying();
+        let mut wanted: Target = target.iter().copied().filter(is_staying).collect();
+        let whole_target = wanted.len() == target.len();
+        if wanted.is_empty() && !slot.in_sync().any(|copy| is_staying(&copy)) {
+            // Every copy is about to stop and the target cannot help, so any node has to take one.
+            let under_way = slot.followers.iter().map(|follower| follower.member).find(is_staying);
+            wanted.extend(under_way.or_else(|| self.best(self.staying_nodes(), target)));
+        }
+        // An in-sync copy that is not wanted goes only when it leaves enough others behind.
+        let lasting = slot.in_sync().filter(is_staying).count();
+        let complete =
+            whole_target && target.first() == Some(&slot.primary) && wanted.iter().all(|&m| slot.is_in_sync(m));
+        let mut spare = if complete { lasting } else { lasting.saturating_sub(target.len().max(1) + 1) };
+        if !self.has_opened(slot) {
+            spare = 0;
+        }
+        slot.followers.retain(|follower| match follower {
+            _ if wanted.contains(&follower.member) => true,
+            Follower { in_sync: false, .. } => false,
+            _ if spare == 0 || target.contains(&follower.member) => true,
+            _ => {
+                spare -= 1;
+                false
+            }
+        });
+        for member in wanted {
+            if !slot.involves(member) {
+                slot.followers.push(Follower { member, token: self.map.version, in_sync: false });
+            }
+        }
+    }
+
+    /// Whether the primary has begun to serve, so that the last change of primary is over.
+    fn has_opened(&self, slot: &Assignment) -> bool {
+        self.detector.report(slot.primary).is_some_and(|report| report.opened_version >= slot.epoch)
+    }
+
+    fn staying_nodes(&self) -> impl Iterator<Item = Incarnation> {
+        self.map.nodes().filter(|(_, member)| member.is_staying()).map(|(incarnation, _)| incarnation)
+    }
+
+    /// The candidate that is up and best placed to keep the slot.
+    fn best(&self, candidates: impl Iterator<Item = Incarnation>, target: &Target) -> Option<Incarnation> {
+        candidates.filter(|&candidate| self.map.is_up(candidate)).min_by_key(|candidate| {
+            let member = self.map.member(*candidate);
+            (
+                member.stopping,
+                target.iter().position(|wanted| wanted == candidate).unwrap_or(usize::MAX),
+                member.draining,
+            )
+        })
+    }
+}

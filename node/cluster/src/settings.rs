@@ -1,0 +1,244 @@
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::str::FromStr;
+use std::time::Duration;
+
+use ringcache_base::clock::Millis;
+use ringcache_base::limits::{Limits, exact_size};
+use ringcache_base::text;
+use ringcache_proto::size;
+use ringcache_store::{Eviction, Prefixes};
+use serde::{Deserialize, Serialize};
+
+use crate::EventClasses;
+
+const MAX_REPLICAS: u8 = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ack {
+    Async,
+    Sync,
+}
+
+/// The cluster-wide settings. They are stored as the text of their flags, so a release can add one freely.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(from = "BTreeMap<String, String>", into = "BTreeMap<String, String>")]
+pub struct Settings {
+    /// Followers for each slot.
+    pub replicas: u8,
+    pub ack: Ack,
+    /// Writes are refused with fewer in-sync copies than this, the primary's included.
+    pub min_copies: u8,
+    pub eviction: Eviction,
+    /// The share of its memory above which a node evicts in the background.
+    pub high_water_percent: u8,
+    /// The share of a node's memory that pinned keys may take, their copies included.
+    pub pin_quota_percent: u8,
+    pub prefixes: Prefixes,
+    pub failure_timeout_ms: Millis,
+    /// How long a node that is down keeps its place on the ring.
+    pub heal_delay_ms: Millis,
+    /// How long a slot with no copy up waits before it restarts empty. `None` is for ever.
+    pub loss_grace_ms: Option<Millis>,
+    /// Bytes a second that one node sends to build new copies.
+    pub copy_rate: u64,
+    /// How long a script may run.
+    pub script_timeout_ms: Millis,
+    /// Whether a `MULTI` block with keys of several slots is run slot by slot, rather than refused.
+    pub split_transactions: bool,
+    pub keyspace_events: EventClasses,
+    /// Commands that take this long enter the slow log.
+    pub slow_us: Option<u64>,
+    pub slow_log_len: usize,
+    pub limits: Limits,
+    /// Settings of a later release, carried along unchanged.
+    unknown: BTreeMap<String, String>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            replicas: 1,
+            ack: Ack::Async,
+            min_copies: 1,
+            eviction: Eviction::default(),
+            high_water_percent: 99,
+            pin_quota_percent: 25,
+            prefixes: Prefixes::default(),
+            failure_timeout_ms: 1000,
+            heal_delay_ms: 5000,
+            loss_grace_ms: Some(15_000),
+            copy_rate: 256 << 20,
+            script_timeout_ms: 1000,
+            split_transactions: true,
+            keyspace_events: EventClasses::default(),
+            slow_us: Some(10_000),
+            slow_log_len: 128,
+            limits: Limits::DEFAULT,
+            unknown: BTreeMap::new(),
+        }
+    }
+}
+
+impl Settings {
+    /// Each setting's name and value, as [`set`](Self::set) reads them.
+    pub fn entries(&self) -> impl Iterator<Item = (&'static str, String)> + use<> {
+        let exact = |us: u64| humantime::format_duration(Duration::from_micros(us)).to_string().replace(' ', "");
+        let span = |ms: Millis| exact(1000 * ms);
+        let own = [
+            ("replicas", self.replicas.to_string()),
+            ("ack", if self.ack == Ack::Sync { "sync" } else { "async" }.into()),
+            ("min-copies", self.min_copies.to_string()),
+            ("eviction", self.eviction.to_string()),
+            ("high-water", format!("{}%", self.high_water_percent)),
+            ("pin-quota", format!("{}%", self.pin_quota_percent)),
+            ("prefixes", self.prefixes.to_string()),
+            ("failure-timeout", span(self.failure_timeout_ms)),
+            ("heal-delay", span(self.heal_delay_ms)),
+            ("loss-grace", self.loss_grace_ms.map_or("never".into(), span)),
+            ("copy-rate", exact_size(self.copy_rate)),
+            ("script-timeout", span(self.script_timeout_ms)),
+            ("split-transactions", if self.split_transactions { "yes" } else { "no" }.into()),
+            ("notify-keyspace-events", self.keyspace_events.to_string()),
+            ("slowlog-threshold", self.slow_us.map_or("never".into(), exact)),
+            ("slowlog-max-len", self.slow_log_len.to_string()),
+        ];
+        own.into_iter().chain(self.limits.entries())
+    }
+
+    /// The error says what the value should have been.
+    pub fn set(&mut self, name: &str, value: &str) -> Result<(), String> {
+        let value = value.trim();
+        match name {
+            "replicas" => self.replicas = number(value, 0, MAX_REPLICAS)?,
+            "ack" if value.eq_ignore_ascii_case("async") => self.ack = Ack::Async,
+            "ack" if value.eq_ignore_ascii_case("sync") => self.ack = Ack::Sync,
+            "ack" => return Err("expected async or sync".into()),
+            "min-copies" => self.min_copies = number(value, 1, MAX_REPLICAS + 1)?,
+            "eviction" => self.eviction = value.parse()?,
+            "high-water" => self.high_water_percent = percent(value, 50, 100)?,
+            "pin-quota" => self.pin_quota_percent = percent(value, 0, 75)?,
+            "prefixes" => self.prefixes = value.parse()?,
+            "failure-timeout" => self.failure_timeout_ms = span(value, "200ms", "1m")?,
+            "heal-delay" => self.heal_delay_ms = span(value, "0s", "1day")?,
+            "loss-grace" if value.eq_ignore_ascii_case("never") => self.loss_grace_ms = None,
+            "loss-grace" => self.loss_grace_ms = Some(span(value, "1s", "1day").map_err(|why| why + ", or never")?),
+            "copy-rate" => match size::parse(value.trim_end_matches("/s"))? {
+                ..65536 => return Err("expected at least 64KiB".into()),
+                rate => self.copy_rate = rate,
+            },
+            "script-timeout" => self.script_timeout_ms = span(value, "10ms", "1m")?,
+            "split-transactions" => self.split_transactions = yes_or_no(value)?,
+            "notify-keyspace-events" => self.keyspace_events = value.parse()?,
+            "slowlog-threshold" if value.eq_ignore_ascii_case("never") => self.slow_us = None,
+            "slowlog-threshold" => {
+                self.slow_us = Some(fine_span(value, "0s", "1h").map_err(|why| why + ", or never")?.as_micros() as u64)
+            }
+            "slowlog-max-len" => self.slow_log_len = number(value, 0, 4096)?,
+            _ => {
+                let unknown = || {
+                    Err(text::unknown_setting(
+                        &ringcache_base::excerpt(name.as_bytes(), 64),
+                        Self::default().entries().map(|(known, _)| known),
+                    ))
+                };
+                return self.limits.set(name, value).unwrap_or_else(unknown);
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks the settings against each other.
+    pub fn check(&self) -> Result<(), String> {
+        if self.min_copies > self.replicas + 1 {
+            let (min, replicas) = (self.min_copies, self.replicas);
+            return Err(format!("min-copies {min} would refuse every write with replicas {replicas}"));
+        }
+        Ok(())
+    }
+
+    /// How often nodes show signs of life, to the voters and on replication links.
+    pub fn heartbeat_ms(&self) -> Millis {
+        self.failure_timeout_ms / 8
+    }
+
+    /// Shorter than the failure timeout, so that a dead primary's lease has run out by the time it is replaced.
+    pub fn lease_ms(&self) -> Millis {
+        self.failure_timeout_ms * 8 / 10
+    }
+
+    /// `loss-grace`, but long enough for an election to pass well within it.
+    pub fn effective_loss_grace_ms(&self) -> Option<Millis> {
+        self.loss_grace_ms.map(|grace| grace.max(5 * self.failure_timeout_ms))
+    }
+
+    /// How long word from the Raft leader lets a node serve. The rest of the grace period covers clock drift, and a
+    /// leader that has been deposed and does not know yet.
+    pub fn quorum_lease_ms(&self) -> Option<Millis> {
+        self.effective_loss_grace_ms().map(|grace| grace * 9 / 10 - self.failure_timeout_ms)
+    }
+
+    /// How long a request waits for its slot to be served.
+    pub fn hold_ms(&self) -> Millis {
+        4 * self.failure_timeout_ms.max(1000)
+    }
+}
+
+fn number<T: Copy + Display + FromStr + PartialOrd>(text: &str, min: T, max: T) -> Result<T, String> {
+    text.parse()
+        .ok()
+        .filter(|number| (min..=max).contains(number))
+        .ok_or(format!("expected a number from {min} to {max}"))
+}
+
+fn percent(text: &str, min: u8, max: u8) -> Result<u8, String> {
+    let percent = number(text.trim_end_matches('%').trim_end(), min, max);
+    percent.map_err(|_| format!("expected a whole percentage from {min}% to {max}%"))
+}
+
+fn yes_or_no(text: &str) -> Result<bool, String> {
+    match text.to_ascii_lowercase().as_str() {
+        "yes" | "true" | "on" => Ok(true),
+        "no" | "false" | "off" => Ok(false),
+        _ => Err("expected yes or no".into()),
+    }
+}
+
+fn span(text: &str, min: &str, max: &str) -> Result<Millis, String> {
+    fine_span(text, min, max).map(|span| span.as_millis() as Millis)
+}
+
+fn fine_span(text: &str, min: &str, max: &str) -> Result<Duration, String> {
+    let parse = |text: &str| humantime::parse_duration(text).ok();
+    let span = parse(text).filter(|&span| (parse(min)..=parse(max)).contains(&Some(span)));
+    span.ok_or(format!("expected a duration from {min} to {max}, such as 1500ms"))
+}
+
+impl From<BTreeMap<String, String>> for Settings {
+    fn from(mut entries: BTreeMap<String, String>) -> Self {
+        let mut settings = Self::default();
+        entries.retain(|name, value| settings.set(name, value).is_err());
+        Self { unknown: entries, ..settings }
+    }
+}
+
+impl From<Settings> for BTreeMap<String, String> {
+    fn from(settings: Settings) -> Self {
+        let known = settings.entries().map(|(name, value)| (name.to_owned(), value));
+        settings.unknown.into_iter().chain(known).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn settings_survive_storage_and_keep_what_a_later_release_added() {
+        let stored = [("failure-timeout", "1s500ms"), ("loss-grace", "never"), ("copy-rate", "100001"), ("novel", "1")];
+        let settings = Settings::from(BTreeMap::from(stored.map(|(name, value)| (name.to_owned(), value.to_owned()))));
+        assert_eq!((settings.failure_timeout_ms, settings.loss_grace_ms, settings.copy_rate), (1500, None, 100_001));
+        let again: BTreeMap<String, String> = settings.into();
+        assert!(stored.iter().all(|(name, value)| again[*name] == *value));
+    }
+}

@@ -1,0 +1,109 @@
+//! The map as one node sees it, with what requests need of it worked out once.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
+
+use ringcache_base::{Error, Result};
+use ringcache_proto::v1::{self, ErrorCode};
+use ringcache_store::KeyHasher;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
+
+use crate::{Addresses, ClusterMap, Incarnation, Placement, Slots};
+
+pub struct View {
+    pub map: Arc<ClusterMap>,
+    pub me: Incarnation,
+    pub hasher: KeyHasher,
+    /// The cluster is this one node, so keys of any slots can be used together.
+    pub is_alone: bool,
+    primaries: OnceLock<Vec<Primary>>,
+    placement: OnceLock<Placement>,
+}
+
+/// A node as Redis Cluster clients see it.
+pub struct Primary {
+    pub incarnation: Incarnation,
+    pub id: String,
+    pub addresses: Addresses,
+    pub slots: Vec<Slots>,
+}
+
+impl View {
+    pub fn new(map: Arc<ClusterMap>, me: Incarnation) -> Self {
+        let is_alone = map.nodes().all(|(node, _)| node == me) && map.slots.iter().all(|(_, slot)| slot.primary == me);
+        let (primaries, placement) = Default::default();
+        Self { hasher: KeyHasher { seed: map.hash_seed }, map, me, is_alone, primaries, placement }
+    }
+
+    pub fn placement(&self) -> &Placement {
+        self.placement.get_or_init(|| Placement::of(&self.map))
+    }
+
+    /// The members that lead slots, and this node even if it leads none.
+    pub fn primaries(&self) -> &[Primary] {
+        self.primaries.get_or_init(|| {
+            let mut led: BTreeMap<Incarnation, Vec<Slots>> = BTreeMap::from([(self.me, Vec::new())]);
+            for (slots, assignment) in self.map.slots.iter() {
+                let ranges = led.entry(assignment.primary).or_default();
+                match ranges.last_mut() {
+                    Some(last) if last.end == slots.start => last.end = slots.end,
+                    _ => ranges.push(slots),
+                }
+            }
+            let primary = |(incarnation, slots): (Incarnation, Vec<Slots>)| {
+                let member = self.map.member(incarnation);
+                // A retired member may share its name with its successor, and ids must differ.
+                let id = Primary::id_of(&format!(
+                    "{}{}",
+                    member.profile.name,
+                    if member.retired { " (retired)" } else { "" }
+                ));
+                Primary { incarnation, id, addresses: member.profile.addresses.clone(), slots }
+            };
+            led.into_iter().map(primary).collect()
+        })
+    }
+
+    /// How many slots have a primary that is not up.
+    pub fn unavailable_slots(&self) -> usize {
+        self.map.slots.iter().filter(|(_, slot)| !self.map.is_up(slot.primary)).map(|(slots, _)| slots.len()).sum()
+    }
+
+    /// How many slots have fewer copies up and in sync than `replicas` asks for, as far as there are nodes to hold them.
+    pub fn underreplicated_slots(&self) -> usize {
+        let (map, nodes) = (&self.map, self.map.nodes().filter(|(_, it)| !it.draining).count());
+        let wanted = nodes.min(usize::from(map.settings.replicas) + 1).max(1);
+        let short =
+            map.slots.iter().filter(|(_, slot)| slot.in_sync().filter(|&copy| map.is_up(copy)).count() < wanted);
+        short.map(|(slots, _)| slots.len()).sum()
+    }
+
+    /// The slot's primary, if that is another node. `None` also while it is down, when there is nowhere better to go.
+    pub fn other_primary(&self, slot: u16) -> Option<Incarnation> {
+        Some(self.map.slots.get(slot).primary).filter(|&primary| primary != self.me && self.map.is_up(primary))
+    }
+
+    /// What a cluster client is told of these slots by the map alone, where no data is at stake.
+    pub fn check_redirect(&self, mut slots: impl Iterator<Item = u16>) -> Result {
+        let Some(slot) = slots.next() else { return Ok(()) };
+        match self.other_primary(slot) {
+            _ if slots.any(|other| other != slot) => Err(Error::CROSS_SLOT),
+            Some(primary) => Err(Error::new(ErrorCode::Moved, self.moved(slot, primary).message)),
+            None => Ok(()),
+        }
+    }
+
+    /// The redirect to a slot's primary: its cluster port in the message, and its gRPC address beside it.
+    pub fn moved(&self, slot: u16, primary: Incarnation) -> v1::Error {
+        let addresses = &self.map.member(primary).profile.addresses;
+        let message = format!("MOVED {slot} {}:{}", addresses.host, addresses.redis_cluster_port);
+        v1::Error { code: ErrorCode::Moved.into(), message, moved_to: addresses.grpc() }
+    }
+}
+
+impl Primary {
+    /// Forty hex digits, which stay the same when the node restarts.
+    pub fn id_of(name: &str) -> String {
+        format!("{:032x}{:08x}", xxh3_128(name.as_bytes()), xxh3_64(name.as_bytes()) as u32)
+    }
+}
