@@ -24,6 +24,7 @@ struct Cluster {
     unsettled_slots: u32,
     unavailable_slots: u32,
     underreplicated_slots: u32,
+    feature_level: u32,
     settings: BTreeMap<String, String>,
     nodes: Vec<Node>,
 }
@@ -41,6 +42,7 @@ struct Node {
     voter: bool,
     primary_slots: u32,
     follower_slots: u32,
+    feature_level: u32,
     stats: Option<Stats>,
 }
 
@@ -78,6 +80,7 @@ impl Report for Cluster {
         let summary = Table::of_fields([
             ("Cluster", format!("{cluster_id}, as {} sees it", self.answered_by)),
             ("Slots", self.slots()),
+            ("Level", self.level()),
             ("Settings", settings.join(" ")),
         ]);
         let mut nodes = Table::new(
@@ -100,6 +103,17 @@ impl Cluster {
             self.nodes.iter().filter_map(|node| Some((&node.name, node.stats.as_ref()?.disk_failure.as_ref()?)));
         facts.extend(failures.map(|(name, why)| escape(format!("{name} {why}")).to_string()));
         facts.join(", ")
+    }
+
+    /// The cluster's feature level, and during an upgrade the nodes that keep it from rising.
+    fn level(&self) -> String {
+        let newest = self.nodes.iter().map(|node| node.feature_level).max().unwrap_or(0);
+        let behind: Vec<&str> =
+            self.nodes.iter().filter(|node| node.feature_level < newest).map(|node| &*node.name).collect();
+        if newest <= self.feature_level || behind.is_empty() {
+            return self.feature_level.to_string();
+        }
+        format!("{}; for {newest}, upgrade and start, or remove: {}", self.feature_level, behind.join(", "))
     }
 
     fn row(&self, node: &Node) -> impl Iterator<Item = String> {
@@ -130,6 +144,8 @@ impl From<StatusResponse> for Cluster {
             unsettled_slots: status.unsettled_slots,
             unavailable_slots: status.unavailable_slots,
             underreplicated_slots: status.underreplicated_slots,
+            // A node of the first release knows no levels, and its cluster is at the first.
+            feature_level: status.feature_level.max(1),
             settings: status.settings,
             nodes: status.nodes.into_iter().map(Node::from).collect(),
         }
@@ -150,6 +166,7 @@ impl From<NodeStatus> for Node {
             voter: node.voter,
             primary_slots: node.primary_slots,
             follower_slots: node.follower_slots,
+            feature_level: node.feature_level,
             stats: node.stats.map(Stats::from),
         }
     }

@@ -7,18 +7,60 @@ use rustix::time::{ClockId, clock_gettime};
 /// Milliseconds: a span, or a reading of [`monotonic`]. Readings mean nothing on another node.
 pub type Millis = u64;
 
-/// Keeps counting while the machine is suspended, so that no lease outlives a sleep.
+/// This clock keeps counting while the machine is suspended, so that no lease outlives a sleep.
 #[inline]
 pub fn monotonic() -> Millis {
-    #[cfg(target_os = "linux")]
-    let time = clock_gettime(ClockId::Boottime);
-    #[cfg(not(target_os = "linux"))]
-    let time = clock_gettime(ClockId::Monotonic);
-    time.tv_sec as u64 * 1000 + time.tv_nsec as u64 / 1_000_000
+    SystemClock.monotonic_us() / 1000
 }
 
 #[inline]
 pub fn unix_ms() -> u64 {
     let time = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
     time.as_secs() * 1000 + u64::from(time.subsec_millis())
+}
+
+/// The clocks as commands read them, so that tests can supply their own.
+pub trait Clock {
+    /// The clock of [`monotonic`], in microseconds.
+    fn monotonic_us(&self) -> u64;
+
+    fn unix_ms(&self) -> u64;
+
+    /// A number that changes at least every [`MAX_TICK_MS`], and is much cheaper to read than the time.
+    fn tick(&self) -> u64;
+}
+
+/// The longest period of Linux's timer.
+pub const MAX_TICK_MS: Millis = 10;
+
+pub struct SystemClock;
+
+#[cfg(target_os = "linux")]
+const MONOTONIC: ClockId = ClockId::Boottime;
+#[cfg(not(target_os = "linux"))]
+const MONOTONIC: ClockId = ClockId::Monotonic;
+
+/// The coarse wall clock, unlike the coarse monotonic one, also jumps when the machine wakes from a sleep.
+#[cfg(target_os = "linux")]
+const COARSE: ClockId = ClockId::RealtimeCoarse;
+#[cfg(not(target_os = "linux"))]
+const COARSE: ClockId = ClockId::Realtime;
+
+impl Clock for SystemClock {
+    #[inline]
+    fn monotonic_us(&self) -> u64 {
+        let time = clock_gettime(MONOTONIC);
+        time.tv_sec as u64 * 1_000_000 + time.tv_nsec as u64 / 1000
+    }
+
+    #[inline]
+    fn unix_ms(&self) -> u64 {
+        unix_ms()
+    }
+
+    #[inline]
+    fn tick(&self) -> u64 {
+        let time = clock_gettime(COARSE);
+        (time.tv_sec as u64) << 30 | time.tv_nsec as u64
+    }
 }

@@ -5,6 +5,7 @@ pub mod double;
 mod error;
 mod front;
 pub mod glob;
+mod key_positions;
 mod latest;
 pub mod limits;
 pub mod lock;
@@ -15,6 +16,7 @@ pub mod text;
 
 pub use error::{Error, Result, excerpt};
 pub use front::Front;
+pub use key_positions::{KeyPositions, Movable};
 pub use latest::{Latest, Subscription};
 pub use reply::{Protocol, Reply, ValueReply, write_value};
 pub use shutdown::Shutdown;

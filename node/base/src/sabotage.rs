@@ -1,6 +1,6 @@
-//! Deliberate breaches of the replication rules, to show that the checks notice them.
+//! Deliberate breaches of the rules that keep data safe, to show that the checks notice them.
 //!
-//! Only a build with debug assertions can be sabotaged, by `RINGCACHE_SABOTAGE=lease`, `in-sync` or `deletions`.
+//! Only a build with debug assertions can be sabotaged, by naming a breach in `RINGCACHE_SABOTAGE`.
 //! In a release build every check here is the constant `false`.
 
 use std::cell::Cell;
@@ -9,17 +9,26 @@ use std::cell::Cell;
 pub enum Sabotage {
     /// A primary serves without its followers' leases.
     Lease,
+    /// A batch of commands runs on the time at which it began, however long they take.
+    FrozenClock,
     /// A follower is promoted although it is not in sync.
     InSync,
     /// A follower is told of a deletion, and keeps the key.
     Deletions,
+    /// A write panics after it has changed its shard.
+    PanicInWrite,
+    /// The log's thread panics after it has written a change.
+    PanicInLog,
 }
 
 thread_local! {
     pub static ACTIVE: Cell<Option<Sabotage>> = Cell::new(match std::env::var("RINGCACHE_SABOTAGE").as_deref() {
         Ok("lease") => Some(Sabotage::Lease),
+        Ok("frozen-clock") => Some(Sabotage::FrozenClock),
         Ok("in-sync") => Some(Sabotage::InSync),
         Ok("deletions") => Some(Sabotage::Deletions),
+        Ok("panic-in-write") => Some(Sabotage::PanicInWrite),
+        Ok("panic-in-log") => Some(Sabotage::PanicInLog),
         _ => None,
     });
 }

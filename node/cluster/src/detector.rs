@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use ringcache_base::clock::Millis;
 use serde::{Deserialize, Serialize};
 
-use crate::{ClusterMap, Incarnation, NodeId, Position, Slots};
+use crate::{ClusterMap, Incarnation, Level, NodeId, Position, Slots};
 
 /// A node that reports but cannot follow the map for this many failure timeouts counts as silent.
 const MAX_TIMEOUTS_BEHIND: u64 = 3;
@@ -26,6 +26,9 @@ pub struct Report {
     /// Its copies from the disk, of the slots that still count its predecessor as in sync. In order.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub kept: Vec<(u16, Position)>,
+    /// The node can speak every feature level up to this one.
+    #[serde(default)]
+    pub level: Level,
 }
 
 /// A primary's request about one follower of some slots.
@@ -199,14 +202,18 @@ mod tests {
         let voters: BTreeSet<NodeId> = (0..=last_heard.len() as NodeId).collect();
         for &id in voters.iter().skip(1) {
             map = map.draft();
-            Edit::Join(profile(id)).apply(&mut map).unwrap();
+            Edit::join(profile(id)).apply(&mut map).unwrap();
         }
         let (mut detector, mut verdicts) = (Detector::default(), vec![None; last_heard.len()]);
         let (version, peers) = (map.version, || map.members.keys().copied().skip(1));
         for now in (0..2 * CUT_AT).step_by(25) {
             for (member, _) in peers().zip(last_heard).filter(|&(_, &last)| now <= last) {
                 let (requests, kept) = Default::default();
-                detector.hear(Report { member, version, opened_version: version, requests, kept }, &map, now);
+                detector.hear(
+                    Report { member, version, opened_version: version, requests, kept, level: Level::CURRENT },
+                    &map,
+                    now,
+                );
             }
             detector.look(&map, 0, &voters, now);
             for (member, verdict) in peers().zip(&mut verdicts) {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ClusterMap, Health, Incarnation, Member, Order, Profile};
+use crate::{ClusterMap, Health, Incarnation, Level, Member, Order, Profile};
 
 /// So many notices of one kind are listed within that span.
 const MAX_NOTICES: usize = 3;
@@ -10,7 +10,7 @@ const NOTICE_SPAN_MS: u64 = 600_000;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Edit {
-    Join(Profile),
+    Join(Applicant),
     /// The member has begun to shut down.
     Stop(Incarnation),
     /// The member serves nothing any more.
@@ -24,11 +24,25 @@ pub enum Edit {
     },
 }
 
+/// A process that asks to join. To the first release, which ignores the level, this is just a profile.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Applicant {
+    #[serde(flatten)]
+    pub(crate) profile: Profile,
+    #[serde(default)]
+    pub(crate) level: Level,
+}
+
 impl Edit {
+    /// The request of a process of this release to join.
+    pub fn join(profile: Profile) -> Self {
+        Self::Join(Applicant { profile, level: Level::CURRENT })
+    }
+
     /// Applies the edit to a draft. Applying it again changes nothing. The error is for a person to read.
     pub fn apply(self, map: &mut ClusterMap) -> Result<(), String> {
         match self {
-            Self::Join(profile) => return join(map, profile),
+            Self::Join(applicant) => return join(map, applicant),
             Self::Order(order) => return order.apply(map),
             Self::Notice { kind, message, unix_ms } => notice(map, &kind, message, unix_ms),
             Self::Stop(incarnation) => map.change_member(incarnation, "stopping", "is stopping", |member| {
@@ -50,7 +64,11 @@ fn notice(map: &mut ClusterMap, kind: &str, message: String, unix_ms: u64) {
     }
 }
 
-fn join(map: &mut ClusterMap, profile: Profile) -> Result<(), String> {
+fn join(map: &mut ClusterMap, Applicant { profile, level }: Applicant) -> Result<(), String> {
+    if level < map.settings.level {
+        let needed = map.settings.level;
+        return Err(format!("the cluster is at feature level {needed}, and this node speaks only {level}: upgrade it"));
+    }
     if map.incarnation_of(profile.nonce).is_some_and(|incarnation| map.member(incarnation).may_return()) {
         return Ok(());
     }

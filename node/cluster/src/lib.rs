@@ -3,6 +3,7 @@
 mod detector;
 mod edit;
 mod event_classes;
+mod level;
 mod map;
 mod member;
 mod order;
@@ -13,11 +14,13 @@ mod runs;
 mod settings;
 mod update;
 mod view;
+mod views;
 pub mod voters;
 
 pub use detector::{Detector, FollowerRequest, Report, Standing, Verdict};
-pub use edit::Edit;
+pub use edit::{Applicant, Edit};
 pub use event_classes::EventClasses;
+pub use level::Level;
 pub use map::{Assignment, ClusterMap, Follower, Position};
 pub use member::{Addresses, Health, Incarnation, Member, NodeId, Profile, checked_weight, join_host_port};
 pub use order::Order;
@@ -28,3 +31,4 @@ pub use settings::{Ack, Settings};
 pub use update::Update;
 
 pub use view::{Primary, View};
+pub use views::Views;

@@ -3,7 +3,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use crate::{Incarnation, Member, Profile, Runs, Settings};
+use crate::{Incarnation, Level, Member, Profile, Runs, Settings};
 
 const MAX_EVENTS: usize = 200;
 
@@ -102,6 +102,7 @@ impl ClusterMap {
     pub fn founded(founder: Profile, settings: Settings, hash_seed: u64, slot_count: u16) -> Self {
         let slots = [(0..slot_count, Assignment::empty(Incarnation(1), 1))].into_iter().collect();
         let mut map = Self { version: 1, hash_seed, settings, slots, ..Self::default() };
+        map.settings.level = Level::CURRENT;
         map.note("founded", format!("{} founded the cluster", founder.name));
         map.add_member(founder);
         map

@@ -10,7 +10,9 @@ use ringcache_base::sabotage::Sabotage;
 
 use crate::placement::Target;
 use crate::restoration::Losses;
-use crate::{Assignment, ClusterMap, Detector, Follower, Health, Incarnation, Member, Placement, Runs, Slots, Verdict};
+use crate::{
+    Assignment, ClusterMap, Detector, Follower, Health, Incarnation, Member, Placement, Runs, Slots, Verdict, level,
+};
 
 /// A node that has been down this long is dropped from the list. If it does come back, it joins as new.
 const FORGET_AFTER_MS: Millis = 3_600_000;
@@ -37,6 +39,7 @@ pub fn plan(map: &mut ClusterMap, detector: &Detector, placement: &mut Placement
         .flat_map(|(_, slot)| slot.followers.iter().map(|follower| follower.member).chain([slot.primary]))
         .collect();
     map.members.retain(|incarnation, member| !member.retired || holders.contains(incarnation));
+    level::raise(map, detector);
 }
 
 fn judge_members(map: &mut ClusterMap, detector: &Detector) {

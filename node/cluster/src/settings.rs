@@ -10,9 +10,11 @@ use ringcache_proto::size;
 use ringcache_store::{Eviction, Prefixes};
 use serde::{Deserialize, Serialize};
 
-use crate::EventClasses;
+use crate::{EventClasses, Level};
 
 const MAX_REPLICAS: u8 = 4;
+/// The level is stored among the settings, because only there does the first release keep a field that it does not know.
+const LEVEL_ENTRY: &str = "feature-level";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ack {
@@ -51,6 +53,8 @@ pub struct Settings {
     pub slow_us: Option<u64>,
     pub slow_log_len: usize,
     pub limits: Limits,
+    /// The cluster's feature level, which no operator can set.
+    pub level: Level,
     /// Settings of a later release, carried along unchanged.
     unknown: BTreeMap<String, String>,
 }
@@ -75,6 +79,7 @@ impl Default for Settings {
             slow_us: Some(10_000),
             slow_log_len: 128,
             limits: Limits::DEFAULT,
+            level: Level::FIRST,
             unknown: BTreeMap::new(),
         }
     }
@@ -104,6 +109,12 @@ impl Settings {
             ("slowlog-max-len", self.slow_log_len.to_string()),
         ];
         own.into_iter().chain(self.limits.entries())
+    }
+
+    /// Every setting that an operator can set, including those of a later release.
+    pub fn by_name(&self) -> BTreeMap<String, String> {
+        let known = self.entries().map(|(name, value)| (name.to_owned(), value));
+        self.unknown.clone().into_iter().chain(known).collect()
     }
 
     /// The error says what the value should have been.
@@ -217,6 +228,7 @@ fn fine_span(text: &str, min: &str, max: &str) -> Result<Duration, String> {
 impl From<BTreeMap<String, String>> for Settings {
     fn from(mut entries: BTreeMap<String, String>) -> Self {
         let mut settings = Self::default();
+        settings.level = entries.remove(LEVEL_ENTRY).and_then(|text| text.parse().ok()).map_or(Level::FIRST, Level);
         entries.retain(|name, value| settings.set(name, value).is_err());
         Self { unknown: entries, ..settings }
     }
@@ -224,8 +236,9 @@ impl From<BTreeMap<String, String>> for Settings {
 
 impl From<Settings> for BTreeMap<String, String> {
     fn from(settings: Settings) -> Self {
-        let known = settings.entries().map(|(name, value)| (name.to_owned(), value));
-        settings.unknown.into_iter().chain(known).collect()
+        let mut entries = settings.by_name();
+        entries.extend((settings.level > Level::FIRST).then(|| (LEVEL_ENTRY.to_owned(), settings.level.to_string())));
+        entries
     }
 }
 

@@ -1,7 +1,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::map::Event;
-use crate::{Assignment, ClusterMap, Incarnation, Member, Settings, Slots};
+use crate::{Assignment, ClusterMap, Incarnation, Level, Member, Settings, Slots};
 
 /// The difference between two versions of the map: a Raft log entry, and a stored format.
 ///
@@ -40,6 +40,11 @@ impl Update {
             ..Self::default()
         };
         (update != Self::default()).then_some(Self { base: old.version, version: new.version, ..update })
+    }
+
+    /// The cluster's feature level after this update, if it changes the settings.
+    pub fn level(&self) -> Option<Level> {
+        self.settings.as_ref().map(|settings| settings.level)
     }
 
     /// `None` if the update was made from another version.

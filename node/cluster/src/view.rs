@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
+use futures_util::future::join_all;
 use ringcache_base::{Error, Result};
 use ringcache_proto::v1::{self, ErrorCode};
 use ringcache_store::KeyHasher;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
-use crate::{Addresses, ClusterMap, Incarnation, Placement, Slots};
+use crate::{Addresses, ClusterMap, Incarnation, Member, Placement, Slots};
 
 pub struct View {
     pub map: Arc<ClusterMap>,
@@ -76,6 +77,21 @@ impl View {
         let short =
             map.slots.iter().filter(|(_, slot)| slot.in_sync().filter(|&copy| map.is_up(copy)).count() < wanted);
         short.map(|(slots, _)| slots.len()).sum()
+    }
+
+    /// The other nodes that are up.
+    pub fn peers(&self) -> impl Iterator<Item = (Incarnation, &Member)> {
+        self.map.nodes().filter(|&(incarnation, member)| incarnation != self.me && member.is_up())
+    }
+
+    /// Asks all the other nodes that are up at once, and returns the answers of those that gave one.
+    pub async fn ask_peers<T, F: Future<Output = Option<T>>>(
+        &self,
+        ask: impl Fn(Incarnation) -> F,
+    ) -> Vec<(Incarnation, T)> {
+        let peers: Vec<Incarnation> = self.peers().map(|(peer, _)| peer).collect();
+        let answers: Vec<Option<T>> = join_all(peers.iter().copied().map(ask)).await;
+        peers.into_iter().zip(answers).filter_map(|(peer, answer)| Some((peer, answer?))).collect()
     }
 
     /// The slot's primary, if that is another node. `None` also while it is down, when there is nowhere better to go.

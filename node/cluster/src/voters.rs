@@ -79,7 +79,7 @@ mod tests {
         let profile = |id: u64| Profile { id, nonce: id, name: id.to_string(), weight: 1.0, ..Profile::default() };
         (2..=nodes).fold(ClusterMap::founded(profile(1), Settings::default(), 0, 16), |map, id| {
             let mut map = map.draft();
-            Edit::Join(profile(id)).apply(&mut map).unwrap();
+            Edit::join(profile(id)).apply(&mut map).unwrap();
             map
         })
     }

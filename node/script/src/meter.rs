@@ -20,8 +20,8 @@ pub(crate) const SLOT_BYTES: usize = 16;
 
 #[derive(Clone, Copy, Default)]
 pub struct Limits {
-    pub(crate) time: Duration,
-    pub(crate) memory_bytes: usize,
+    pub time: Duration,
+    pub memory_bytes: usize,
     /// Of the result.
     pub nesting: usize,
 }

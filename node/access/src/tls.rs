@@ -1,0 +1,68 @@
+//! Certificates, as rustls wants them.
+
+use std::sync::Arc;
+
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::server::WebPkiClientVerifier;
+use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+pub struct Tls {
+    pub grpc: TlsAcceptor,
+    /// An orchestrator's probes have no certificate, so here one is only asked for.
+    pub http: TlsAcceptor,
+    pub other: TlsAcceptor,
+    pub connector: TlsConnector,
+    /// For this node's gRPC calls.
+    pub(crate) client: ringcache_client::Tls,
+}
+
+impl Tls {
+    /// Takes PEM. The error names the flag.
+    pub(crate) fn new(cert: &str, key: &str, ca: &str, requires_client_cert: bool) -> Result<Self, String> {
+        #[allow(
+            deprecated,
+            reason = "ring has no post-quantum key exchange, but builds in a fraction of aws-lc's time"
+        )]
+        let provider = Arc::new(tokio_rustls::rustls::crypto::ring::default_provider());
+        let chain = certificates(cert, "--tls-cert-file")?;
+        let private = PrivateKeyDer::from_pem_slice(key.as_bytes());
+        let private = private.map_err(|_| "--tls-key-file has no private key in PEM, or it has a passphrase")?;
+        let mut roots = RootCertStore::empty();
+        for authority in certificates(ca, "--tls-ca-file")? {
+            roots.add(authority).map_err(|error| format!("--tls-ca-file: {error}"))?;
+        }
+        let roots = Arc::new(roots);
+        let mismatch = |error| format!("--tls-key-file does not go with --tls-cert-file: {error}");
+        let acceptor = |protocols: &[&str], is_lenient: bool| -> Result<TlsAcceptor, String> {
+            let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
+            let verifier = match (requires_client_cert, is_lenient) {
+                (false, _) => Ok(WebPkiClientVerifier::no_client_auth()),
+                (true, true) => verifier.allow_unauthenticated().build(),
+                (true, false) => verifier.build(),
+            };
+            let builder = ServerConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();
+            let builder =
+                builder.map_err(mismatch)?.with_client_cert_verifier(verifier.map_err(|error| error.to_string())?);
+            let mut config = builder.with_single_cert(chain.clone(), private.clone_key()).map_err(mismatch)?;
+            config.alpn_protocols = protocols.iter().map(|&protocol| protocol.into()).collect();
+            Ok(Arc::new(config).into())
+        };
+        let builder = ClientConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();
+        let builder = builder.map_err(mismatch)?.with_root_certificates(roots.clone());
+        Ok(Self {
+            grpc: acceptor(&["h2"], false)?,
+            http: acceptor(&[], true)?,
+            other: acceptor(&[], false)?,
+            connector: Arc::new(builder.with_client_auth_cert(chain.clone(), private.clone_key()).map_err(mismatch)?)
+                .into(),
+            client: ringcache_client::Tls::new().ca_pem(ca).identity_pem(cert, key),
+        })
+    }
+}
+
+fn certificates(pem: &str, flag: &str) -> Result<Vec<CertificateDer<'static>>, String> {
+    let all: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
+    all.ok().filter(|all| !all.is_empty()).ok_or(format!("{flag} has no certificate in PEM, or a damaged one"))
+}

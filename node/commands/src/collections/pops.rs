@@ -1,0 +1,250 @@
+//! Taking elements off the ends of lists and sorted sets.
+//!
+//! The blocking forms only check their timeout, and answer null if there is nothing to take. The waiting is done
+//! outside, in `route::blocking`.
+
+use ringcache_base::{Error, Front, KeyPositions, Reply, Result};
+use ringcache_cluster::Views;
+use ringcache_engine::observe::Cue::{self, Elements};
+use ringcache_engine::{Keyspace, Want, await_cue};
+use ringcache_proto::v1::{Value, value};
+use ringcache_store::Kind::{self, List, SortedSet};
+use ringcache_store::{Access, Collection, Element};
+use tokio_util::sync::CancellationToken;
+
+use super::elements::{Shape, checked_len};
+use crate::args::{Args, Keyword, at_least, integer, timeout_ms};
+use crate::handler::rows::*;
+use crate::handler::{Call, Editor, Request, Spec};
+use End::{Head, Tail};
+
+/// Takes a key, a kind and when the client began to wait. Answers 1 once the key has elements of that kind, or 0 once
+/// this node does not lead its slot.
+pub const AWAIT: &str = "ringcache.await";
+
+const KEYS_THEN_TIMEOUT: KeyPositions = KeyPositions::range(1, -2);
+const COUNTED: KeyPositions = KeyPositions::counted_at(1);
+const TIMEOUT_THEN_COUNTED: KeyPositions = KeyPositions::counted_at(2);
+
+#[rustfmt::skip]
+pub(crate) static LISTS: Group = Group { title: "Lists", rows: &[
+    keyed("lpop", -2, FAST_WRITE, KEY, |c, r| pop_items(c, r, Head), "key [count]"),
+    keyed("rpop", -2, FAST_WRITE, KEY, |c, r| pop_items(c, r, Tail), "key [count]"),
+    keyed("lmpop", -4, WRITE, COUNTED, |c, r| pop_many(c, r, List, 1), "numkeys key... (LEFT | RIGHT) [COUNT count]"),
+    keyed("lmove", 5, STORE, TWO_KEYS, move_item, "source destination (LEFT | RIGHT) (LEFT | RIGHT)"),
+    keyed("rpoplpush", 3, STORE, TWO_KEYS, move_item, "source destination"),
+    keyed("blpop", -3, WRITE, KEYS_THEN_TIMEOUT, |c, r| pop_first(c, r, List, Head), "key... timeout").blocks_for(Elements(List)),
+    keyed("brpop", -3, WRITE, KEYS_THEN_TIMEOUT, |c, r| pop_first(c, r, List, Tail), "key... timeout").blocks_for(Elements(List)),
+    keyed("blmpop", -5, WRITE, TIMEOUT_THEN_COUNTED, |c, r| pop_many(c, r, List, 2),
+        "timeout numkeys key... (LEFT | RIGHT) [COUNT count]").blocks_for(Elements(List)),
+    keyed("blmove", 6, STORE, TWO_KEYS, move_item, "source destination (LEFT | RIGHT) (LEFT | RIGHT) timeout").blocks_for(Elements(List)),
+    keyed("brpoplpush", 4, STORE, TWO_KEYS, move_item, "source destination timeout").blocks_for(Elements(List)),
+    waiting(AWAIT, 4, INTERNAL, awaited!(await_elements; keyspace, views, closing), ""),
+] };
+
+#[rustfmt::skip]
+pub(crate) static SORTED_SETS: Group = Group { title: "Sorted sets", rows: &[
+    keyed("zpopmin", -2, FAST_WRITE, KEY, |c, r| pop_members(c, r, Head), "key [count]"),
+    keyed("zpopmax", -2, FAST_WRITE, KEY, |c, r| pop_members(c, r, Tail), "key [count]"),
+    keyed("zmpop", -4, WRITE, COUNTED, |c, r| pop_many(c, r, SortedSet, 1), "numkeys key... (MIN | MAX) [COUNT count]"),
+    keyed("bzpopmin", -3, FAST_WRITE, KEYS_THEN_TIMEOUT, |c, r| pop_first(c, r, SortedSet, Head), "key... timeout")
+        .blocks_for(Elements(SortedSet)),
+    keyed("bzpopmax", -3, FAST_WRITE, KEYS_THEN_TIMEOUT, |c, r| pop_first(c, r, SortedSet, Tail), "key... timeout")
+        .blocks_for(Elements(SortedSet)),
+    keyed("bzmpop", -5, WRITE, TIMEOUT_THEN_COUNTED, |c, r| pop_many(c, r, SortedSet, 2),
+        "timeout numkeys key... (MIN | MAX) [COUNT count]").blocks_for(Elements(SortedSet)),
+] };
+
+/// Of a sorted set, the head has the lowest score.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum End {
+    Head,
+    Tail,
+}
+
+impl End {
+    fn parse(word: &[u8], kind: Kind) -> Result<Self> {
+        match (Keyword::new(word).as_bytes(), kind) {
+            (b"LEFT", List) | (b"MIN", SortedSet) => Ok(Head),
+            (b"RIGHT", List) | (b"MAX", SortedSet) => Ok(Tail),
+            _ => Err(Error::SYNTAX),
+        }
+    }
+
+    /// Where a pushed item goes.
+    pub(crate) fn place(self) -> usize {
+        if self == Head { 0 } else { usize::MAX }
+    }
+
+    /// The rank of the element at this end, among this many, which are at least one.
+    fn rank(self, len: usize) -> usize {
+        if self == Head { 0 } else { len - 1 }
+    }
+
+    fn pop_event(self, kind: Kind) -> &'static str {
+        [["lpop", "rpop"], ["zpopmin", "zpopmax"]][usize::from(kind == SortedSet)][self as usize]
+    }
+
+    /// How many elements a pop of this many gets, unless that is too large a reply.
+    fn available(self, collection: Collection<'_>, count: usize) -> Result<usize> {
+        if count == 1 {
+            return Ok(collection.len().min(1));
+        }
+        checked_len(collection.range(0..collection.len(), self == Tail).take(count).map(Some))
+    }
+}
+
+impl Spec {
+    /// Which word of a blocking command of this many is its timeout.
+    pub fn timeout_index(&self, words: usize) -> usize {
+        if self.keys == TIMEOUT_THEN_COUNTED { 1 } else { words - 1 }
+    }
+}
+
+async fn await_elements(
+    Request { args, session, .. }: Request<'_>,
+    keyspace: &Keyspace,
+    views: &Views,
+    closing: &CancellationToken,
+) -> Result<Value> {
+    // Only gRPC ends the call when its caller goes.
+    let cue = Cue::from_number(integer(&args[2])? as u8).filter(|_| session.front == Front::Grpc);
+    let cue = cue.ok_or(Error::SYNTAX)?;
+    let want = Want { db: session.db, key: &args[1], cue, since_us: integer(&args[3])? as u64 };
+    Ok(value::Kind::Integer(await_cue(keyspace, views, closing, &want).await.into()).into())
+}
+
+/// Takes elements that are known to be there. `write` gets each before it goes.
+#[inline]
+fn take(editor: &mut Editor<'_>, end: End, count: usize, mut write: impl FnMut(Element<'_>)) {
+    let event = end.pop_event(editor.kind());
+    editor.sink().observers.name_changes(event);
+    let len = if end == Tail { editor.view().len() } else { count };
+    (0..count).for_each(|taken| editor.take(end.rank(len - taken), &mut write));
+}
+
+fn pop_items(call: &mut Call<'_, '_>, reply: &mut dyn Reply, end: End) -> Result {
+    let count = match call.args[2..] {
+        [] => None,
+        [count] => Some(pop_count(count)?),
+        _ => return Err(Error::arity(end.pop_event(List))),
+    };
+    let mut list = call.edit(1, List)?;
+    let view = list.view();
+    let available = end.available(view, count.unwrap_or(1))?;
+    match (count, view.is_empty()) {
+        (None, true) => reply.null(),
+        (None, false) => {}
+        (Some(_), true) => reply.null_array(),
+        (Some(_), false) => reply.array(available),
+    }
+    take(&mut list, end, available, |item| reply.data(item.value));
+    Ok(())
+}
+
+fn pop_members(call: &mut Call<'_, '_>, reply: &mut dyn Reply, end: End) -> Result {
+    let count = match call.args[2..] {
+        [] => None,
+        [count] => Some(pop_count(count)?),
+        _ => return Err(Error::SYNTAX),
+    };
+    let mut set = call.edit(1, SortedSet)?;
+    let available = end.available(set.view(), count.unwrap_or(1))?;
+    // Without a count, the one member and its score are not nested.
+    let shape = if count.is_some() { Shape::Pairs } else { Shape::Map };
+    if count.is_some() {
+        reply.pairs(available)
+    } else {
+        reply.array(2 * available)
+    }
+    take(&mut set, end, available, |member| shape.write_one(SortedSet, &member, reply));
+    Ok(())
+}
+
+pub(crate) fn pop_count(text: &[u8]) -> Result<usize> {
+    at_least(0, text, "ERR value is out of range, must be positive")
+}
+
+/// `BLPOP` and `BZPOPMIN`, and their opposites.
+fn pop_first(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind, end: End) -> Result {
+    let args = call.args;
+    timeout_ms(args[args.len() - 1])?;
+    let Some(index) = first_filled(call, 1..args.len() - 1, kind)? else {
+        reply.null_array();
+        return Ok(());
+    };
+    let (len, shape) = if kind == List { (2, Shape::Array) } else { (3, Shape::Map) };
+    let mut editor = call.edit(index, kind)?;
+    reply.array(len);
+    reply.data(args[index]);
+    take(&mut editor, end, 1, |element| shape.write_one(kind, &element, reply));
+    Ok(())
+}
+
+/// `LMPOP` and `ZMPOP`, and their blocking forms, which have a timeout before the word `count_at`.
+fn pop_many(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind, count_at: usize) -> Result {
+    let args = call.args;
+    let key_count = at_least(1, args[count_at], "ERR numkeys should be greater than 0")?;
+    let keys = count_at + 1..key_count.saturating_add(count_at + 1);
+    let mut options = Args::new(args.get(keys.end..).unwrap_or_default());
+    let (end, mut count) = (End::parse(options.value()?, kind)?, None);
+    while let Some(keyword) = options.keyword() {
+        match keyword.as_bytes() {
+            b"COUNT" if count.is_none() => {
+                count = Some(at_least(1, options.value()?, "ERR count should be greater than 0")?);
+            }
+            _ => return Err(Error::SYNTAX),
+        }
+    }
+    args[1..count_at].iter().try_for_each(|timeout| timeout_ms(timeout).map(drop))?;
+    let Some(index) = first_filled(call, keys, kind)? else {
+        reply.null_array();
+        return Ok(());
+    };
+    let mut editor = call.edit(index, kind)?;
+    let available = end.available(editor.view(), count.unwrap_or(1))?;
+    reply.array(2);
+    reply.data(args[index]);
+    reply.array(available);
+    take(&mut editor, end, available, |element| match kind {
+        List => reply.data(element.value),
+        _ => {
+            reply.array(2);
+            Shape::Map.write_one(kind, &element, reply);
+        }
+    });
+    Ok(())
+}
+
+fn first_filled(call: &mut Call<'_, '_>, keys: std::ops::Range<usize>, kind: Kind) -> Result<Option<usize>> {
+    for index in keys {
+        if call.get(index, kind, Access::Update)?.is_some() {
+            return Ok(Some(index));
+        }
+    }
+    Ok(None)
+}
+
+/// `LMOVE` and `RPOPLPUSH`, and their blocking forms. The item keeps its deadline.
+fn move_item(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    let (from, to, timeout) = match call.args[3..] {
+        [from, to, ref timeout @ ..] => (End::parse(from, List)?, End::parse(to, List)?, timeout),
+        ref timeout => (Tail, Head, timeout),
+    };
+    timeout.iter().try_for_each(|timeout| timeout_ms(timeout).map(drop))?;
+    let source = call.edit(1, List)?;
+    let Some(item) = source.view().range(0..usize::MAX, from == Tail).next() else {
+        reply.null();
+        return Ok(());
+    };
+    let (value, deadline_ms) = (item.value.to_vec(), item.deadline_ms);
+    drop(source);
+    // The push comes first, so that a list of one item that is its own destination keeps its key's deadline.
+    let mut destination = call.edit(2, List)?;
+    destination.sink().observers.name_changes(if to == Head { "lpush" } else { "rpush" });
+    destination.insert_item(to.place(), &value, deadline_ms)?;
+    drop(destination);
+    take(&mut call.edit(1, List)?, from, 1, |_| {});
+    reply.data(&value);
+    Ok(())
+}

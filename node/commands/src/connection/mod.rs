@@ -1,0 +1,12 @@
+//! What has to do with a connection's state, and what runs several commands as one.
+
+pub(super) mod block;
+pub(super) mod clients;
+mod exec;
+mod login;
+pub(super) mod pubsub;
+pub(crate) mod scripts;
+pub(super) mod setup;
+pub(super) mod tracking;
+pub(super) mod transaction;
+pub(super) mod wait;

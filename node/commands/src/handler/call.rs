@@ -1,0 +1,245 @@
+//! What a handler with keys is given.
+
+use ringcache_access::{Caller, UserId};
+use ringcache_base::limits::Limits;
+use ringcache_base::{Error, Result};
+use ringcache_cluster::View;
+use ringcache_engine::{Keyspace, Shard, ShardGuard, Sink};
+use ringcache_net::Client;
+use ringcache_proto::slot_of;
+use ringcache_pubsub::Origin;
+use ringcache_store::{Access, Collection, ElementId, Entry, Key, Kind};
+
+use super::{Parts, Scripts, Spec, Table};
+
+/// A command with keys, and the conditions under which it runs.
+pub struct KeyedCommand<'a> {
+    pub spec: &'a Spec,
+    pub args: &'a [&'a [u8]],
+    pub first_key: Key<'a>,
+    pub now_ms: u64,
+    pub view: &'a View,
+    /// Every shard is locked, and the command may use any key.
+    pub has_every_slot: bool,
+    /// The command has asked for room before, and may not ask again.
+    pub is_retry: bool,
+    pub client: Option<&'a Client>,
+    /// This user's rights hold for the keys that the command does not name. The front has checked the others.
+    pub user: UserId,
+    pub origin: Origin,
+}
+
+/// A command with keys, whose shards are locked and whose slots this node may serve.
+pub struct Call<'a, 'shard> {
+    /// The name, then the arguments.
+    pub(crate) args: &'a [&'a [u8]],
+    pub(crate) now_ms: u64,
+    pub(crate) first_key: Key<'a>,
+    /// In order of index.
+    pub(crate) shards: &'a mut [ShardGuard<'shard>],
+    /// It may use any key. Otherwise, beyond the keys that it names, only those of its first key's slot.
+    pub(crate) has_every_slot: bool,
+    pub(crate) room: RoomRequest,
+    pub(crate) keyspace: &'a Keyspace,
+    pub(crate) view: &'a View,
+    /// These are for the commands that this one runs in turn. A handler cannot see them.
+    pub(super) parts: &'a Parts,
+    pub(crate) client: Option<&'a Client>,
+    /// Whose rights hold for the keys that it does not name.
+    pub(crate) caller: &'a Caller,
+}
+
+/// Whether a command may stop and ask for room, to be run again once keys have been evicted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum RoomRequest {
+    Allowed,
+    /// The command has asked for this many bytes.
+    Made(usize),
+    /// The command runs inside another, or room has been made for it already.
+    NotAllowed,
+}
+
+pub(crate) type Editor<'a> = ringcache_store::Editor<'a, Sink>;
+
+impl<'a, 'shard> Call<'a, 'shard> {
+    #[inline]
+    pub(crate) fn new(
+        command: &KeyedCommand<'a>,
+        caller: &'a Caller,
+        shards: &'a mut [ShardGuard<'shard>],
+        parts: &'a Parts,
+    ) -> Self {
+        let KeyedCommand { args, now_ms, first_key, has_every_slot, view, client, .. } = *command;
+        let room = if command.is_retry { RoomRequest::NotAllowed } else { RoomRequest::Allowed };
+        Self {
+            args,
+            now_ms,
+            first_key,
+            shards,
+            has_every_slot,
+            room,
+            keyspace: &parts.keyspace,
+            view,
+            parts,
+            client,
+            caller,
+        }
+    }
+
+    /// The command's name, for a message.
+    pub(crate) fn name(&self) -> String {
+        String::from_utf8_lossy(self.args[0]).to_lowercase()
+    }
+
+    pub(crate) fn limits(&self) -> Limits {
+        self.view.map.settings.limits
+    }
+
+    pub(crate) fn table(&self) -> &'static Table {
+        self.parts.table
+    }
+
+    pub(crate) fn scripts(&self) -> &'a Scripts {
+        &self.parts.scripts
+    }
+
+    /// The first key, and its shard.
+    #[inline]
+    pub(crate) fn key(&mut self) -> (&mut Shard, Key<'a>) {
+        let key = self.first_key;
+        (self.shard_of(key.slot), key)
+    }
+
+    /// The key that is this word of the command, and its shard.
+    #[inline]
+    pub(crate) fn key_at(&mut self, index: usize) -> (&mut Shard, Key<'a>) {
+        let key = self.locate(self.args[index]);
+        (self.shard_of(key.slot), key)
+    }
+
+    /// Looks up the key that is this word, and checks what it holds.
+    #[inline]
+    pub(crate) fn get(&mut self, index: usize, kind: Kind, access: Access) -> Result<Option<Entry<'_>>> {
+        let entry = self.get_any(index, access);
+        if entry.is_some_and(|entry| entry.kind != kind) { Err(Error::WRONG_TYPE) } else { Ok(entry) }
+    }
+
+    #[inline]
+    pub(crate) fn get_any(&mut self, index: usize, access: Access) -> Option<Entry<'_>> {
+        let now_ms = self.now_ms;
+        let (shard, key) = self.key_at(index);
+        shard.get(&key, now_ms, access)
+    }
+
+    #[inline]
+    pub(crate) fn read(&mut self, index: usize, kind: Kind) -> Result<Option<Entry<'_>>> {
+        self.get(index, kind, Access::Read)
+    }
+
+    /// Reads a collection. A missing key is an empty one.
+    #[inline]
+    pub(crate) fn collection(&mut self, index: usize, kind: Kind) -> Result<Collection<'_>> {
+        Ok(self.read(index, kind)?.map_or(Collection::empty(kind), |entry| entry.collection()))
+    }
+
+    /// Reads the first key's collection for the sake of these elements, which counts as a use of them.
+    #[inline]
+    pub(crate) fn collection_for(&mut self, kind: Kind, names: &[&[u8]]) -> Result<Collection<'_>> {
+        self.use_elements(kind, names.iter().map(|name| ElementId::named(name)));
+        self.collection(1, kind)
+    }
+
+    #[inline]
+    pub(crate) fn use_elements<'e>(&mut self, kind: Kind, ids: impl Iterator<Item = ElementId<'e>>) {
+        let (shard, key) = self.key();
+        if shard.minds_elements() {
+            shard.use_elements(key, kind, ids);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn edit(&mut self, index: usize, kind: Kind) -> Result<Editor<'_>> {
+        let now_ms = self.now_ms;
+        let (shard, key) = self.key_at(index);
+        check_collection_key(&key)?;
+        shard.edit(key, kind, now_ms).ok_or(Error::WRONG_TYPE)
+    }
+
+    /// Sees again a key that this command has looked up. Several can be seen at once.
+    pub(crate) fn peek(&self, index: usize) -> Option<Entry<'_>> {
+        let key = self.locate(self.args[index]);
+        self.shards[self.keyspace.position_among(self.shards, key.slot)]
+            .peek(&key)
+            .filter(|entry| !entry.is_expired(self.now_ms))
+    }
+
+    /// A key that the command does not name, if it may use it.
+    pub(crate) fn reach<'k>(&mut self, bytes: &'k [u8]) -> Option<(&mut Shard, Key<'k>)> {
+        let key = self.locate(bytes);
+        if key.slot == self.first_key.slot {
+            return Some((self.shard_of(key.slot), key));
+        }
+        let shard = self.has_every_slot.then(|| self.shard_of(key.slot))?;
+        shard.leads(key.slot).then_some((shard, key))
+    }
+
+    /// Asks for room to store more than the arguments account for. It must come before any change or reply, since a
+    /// command that is refused here may be run again.
+    pub(crate) fn reserve(&mut self, bytes: usize) -> Result {
+        self.check_pin(&{ self.first_key }, bytes)?;
+        self.make_way(bytes)
+    }
+
+    /// The same, for bytes that have been checked against the quota for pins.
+    pub(crate) fn make_way(&mut self, bytes: usize) -> Result {
+        let budget = &self.keyspace.budget;
+        if bytes > budget.max_write_bytes() {
+            return Err(Error::too_large(bytes, budget.max_memory()));
+        }
+        let (excess, slot) = (budget.excess(bytes), self.first_key.slot);
+        let has_room = match self.room {
+            _ if !self.keyspace.can_evict(self.view.map.settings.eviction) => {
+                excess == 0 && !self.shard_of(slot).sink.copies.has_full_follower(slot)
+            }
+            RoomRequest::Allowed | RoomRequest::Made(_) if excess > 0 => {
+                self.room = RoomRequest::Made(bytes.max(1));
+                false
+            }
+            // Nothing may be evicted halfway through a transaction or a script, so that is done after it.
+            _ => excess <= budget.max_overdraft_bytes(),
+        };
+        if has_room { Ok(()) } else { Err(Error::FULL) }
+    }
+
+    /// Says what keyspace notifications are to call the changes from here on. An empty name silences them.
+    pub(crate) fn name_changes(&mut self, event: &'static str) {
+        self.shards.iter_mut().for_each(|shard| shard.sink.observers.name_changes(event));
+    }
+
+    #[inline]
+    fn locate<'k>(&self, bytes: &'k [u8]) -> Key<'k> {
+        if std::ptr::eq(bytes, self.first_key.bytes) {
+            return Key { bytes, ..self.first_key };
+        }
+        self.view.hasher.key(slot_of(bytes), self.first_key.db, bytes)
+    }
+
+    #[inline]
+    pub(crate) fn shard_of(&mut self, slot: u16) -> &mut Shard {
+        &mut self.shards[self.keyspace.position_among(self.shards, slot)]
+    }
+}
+
+/// A collection's key is looked up again for each element that changes, so its length multiplies a command's cost.
+#[inline]
+pub(crate) fn check_collection_key(key: &Key<'_>) -> Result {
+    let too_long = Error::fixed("ERR the key of a collection is over the limit of 8 KiB");
+    if key.bytes.len() <= 8 << 10 { Ok(()) } else { Err(too_long) }
+}
+
+/// The most that a command stores without asking for more.
+#[inline]
+pub fn stored_bytes(args: &[&[u8]]) -> usize {
+    const ENTRY_OVERHEAD_BYTES: usize = 16;
+    args.iter().map(|arg| arg.len() + ENTRY_OVERHEAD_BYTES).sum()
+}

@@ -1,0 +1,77 @@
+//! Putting a command's result together from those of its parts.
+
+use hashbrown::HashMap;
+use ringcache_base::Error;
+use ringcache_proto::v1::value::Kind;
+use ringcache_proto::v1::{ErrorCode, Value, Values};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Merge {
+    Ok,
+    Sum,
+    Least,
+    /// Arrays, one after another.
+    Concatenate,
+    /// Arrays with an item for each key, back in the order of the keys.
+    ByKey,
+    /// An array of the parts' results.
+    List,
+}
+
+impl Merge {
+    /// `parts` has each part's first slot and result, and `key_slots` the slot of each key in the command.
+    pub fn apply(self, mut parts: Vec<(u16, Value)>, key_slots: &[u16], writes: bool) -> Value {
+        if let Some(failure) = failure(&parts, writes) {
+            return failure;
+        }
+        parts.sort_unstable_by_key(|&(slot, _)| slot);
+        let integers = parts.iter().filter_map(|(_, value)| value.as_integer());
+        let array = |items: Vec<Value>| Kind::Array(Values { items });
+        match self {
+            Self::Ok => Kind::Status("OK".into()),
+            Self::Sum => Kind::Integer(integers.sum()),
+            Self::Least => Kind::Integer(integers.min().unwrap_or(0)),
+            Self::List => array(parts.into_iter().map(|(_, value)| value).collect()),
+            Self::Concatenate => array(parts.into_iter().flat_map(|(_, value)| value.into_items()).collect()),
+            Self::ByKey => {
+                let mut by_slot: HashMap<u16, std::vec::IntoIter<Value>> =
+                    parts.into_iter().map(|(slot, value)| (slot, value.into_items().into_iter())).collect();
+                array(
+                    key_slots
+                        .iter()
+                        .map(|slot| by_slot.get_mut(slot).and_then(Iterator::next).unwrap_or_default())
+                        .collect(),
+                )
+            }
+        }
+        .into()
+    }
+}
+
+/// The first error. It must not say "not run" if another part has written.
+fn failure(parts: &[(u16, Value)], writes: bool) -> Option<Value> {
+    let first = parts.iter().find_map(|(_, value)| value.as_error())?;
+    let may_have_run = |value: &Value| value.as_error().is_none_or(|error| error.code() == ErrorCode::OutcomeUnknown);
+    Some(if writes && parts.iter().any(|(_, value)| may_have_run(value)) {
+        Error::new(ErrorCode::OutcomeUnknown, format!("{} (it may have run for some slots)", first.message)).into()
+    } else {
+        first.clone().into()
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_write_that_ran_in_part_has_an_unknown_outcome() {
+        let code = |parts: [Value; 2], writes| {
+            Merge::Ok.apply((0..).zip(parts).collect(), &[], writes).as_error().map(|error| error.code())
+        };
+        let ok = || Value::from(Kind::Status("OK".into()));
+        assert_eq!(code([ok(), ok()], true), None);
+        assert_eq!(code([ok(), Error::FULL.into()], true), Some(ErrorCode::OutcomeUnknown));
+        assert_eq!(code([ok(), Error::FULL.into()], false), Some(ErrorCode::OutOfMemory));
+        assert_eq!(code([Error::FULL.into(), Error::FULL.into()], true), Some(ErrorCode::OutOfMemory));
+    }
+}

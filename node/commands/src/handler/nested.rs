@@ -1,0 +1,125 @@
+//! Running one command inside another, on the shards that the outer one holds.
+
+use ringcache_base::{Error, Front, Reply, Result};
+use ringcache_proto::v1::{ErrorCode, Routing};
+use ringcache_proto::{SLOT_COUNT, size};
+
+use super::{Call, Context, Flags, Handler, RoomRequest, Sender, Session, Spec, Sweep, Visitor};
+use crate::args::database;
+
+/// Followers get the changes of a transaction or script together, so all of them wait in memory until it ends.
+const MAX_CHANGE_BYTES: usize = 512 << 20;
+
+const FOREIGN_KEY: Error = Error::fixed(
+    "ERR Script attempted to access keys that do not hash to the same slot (pass its keys as KEYS, and give them one \
+     {tag})",
+);
+const NOT_FROM_SCRIPT: Error = Error::fixed("ERR This Redis command is not allowed from script");
+const WHOLE_KEYSPACE: Error =
+    Error::fixed("ERR a script can use a command on the whole keyspace only in a cluster of one node");
+
+impl Call<'_, '_> {
+    /// Runs a command for a script.
+    pub(crate) fn run_nested(&mut self, args: &[&[u8]], may_write: bool, reply: &mut dyn Reply) -> Result {
+        let spec = self.table().resolve(args).map_err(|error| match error.message.starts_with("ERR wrong number") {
+            true => Error::fixed("ERR Wrong number of args calling Redis command from script"),
+            false => Error::fixed("ERR Unknown Redis command called from script"),
+        })?;
+        ringcache_base::limits::check_sizes(args, self.limits())?;
+        if spec.flags.contains(Flags::SELECTS_DATABASE) {
+            self.first_key.db = database(args[1])?;
+            reply.ok();
+            return Ok(());
+        }
+        if spec
+            .flags
+            .intersects(Flags::SESSION.union(Flags::INTERNAL).union(Flags::NO_SCRIPT).union(Flags::RUNS_COMMANDS))
+        {
+            return Err(NOT_FROM_SCRIPT);
+        }
+        if !may_write && spec.flags.intersects(Flags::WRITE | Flags::PUBLISHES) {
+            return Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."));
+        }
+        self.run_inner(Sender::Script, spec, args, reply)
+    }
+
+    /// A command that would block answers as if its time were up.
+    pub(crate) fn run_inner(
+        &mut self,
+        sender: Sender<'_>,
+        spec: &Spec,
+        args: &[&[u8]],
+        reply: &mut dyn Reply,
+    ) -> Result {
+        spec.authorize(self.caller, args)?;
+        spec.check_level(&self.view.map.settings)?;
+        spec.check_keys(args, self.limits())?;
+        let (slot, limit) = (self.first_key.slot, self.keyspace.budget.max_write_bytes().min(MAX_CHANGE_BYTES));
+        if spec.flags.intersects(Flags::WRITE) && self.shard_of(slot).sink.copies.queued_bytes(slot) > limit {
+            let message =
+                format!("OOM a transaction or script has made over {} of changes", size::format(limit as u64));
+            return Err(Error::new(ErrorCode::OutOfMemory, message));
+        }
+        self.parts.show(self.first_key.db, sender, spec, args);
+        self.shards[0].count_command();
+        self.shards.iter_mut().for_each(|shard| shard.begin_command(spec.event, self.now_ms));
+        let result = match spec.handler {
+            Handler::Keyed(handler, _) => {
+                let mut inner = self.inner(spec, args)?;
+                if spec.flags.intersects(Flags::GROWS) {
+                    let bytes = super::stored_bytes(args);
+                    inner.check_pins(spec, || bytes)?;
+                    inner.make_way(bytes)?;
+                }
+                handler(&mut inner, reply)
+            }
+            Handler::Sweep(handler, _) => self.sweep(args, |sweep| handler(sweep, reply)),
+            Handler::Local(handler) => {
+                let session = &mut Session::new(Front::Plain, Routing::Forward, self.caller.clone());
+                handler.call(&mut Context { args, session }, self.parts, reply)
+            }
+            Handler::Waiting(_) => match spec.with_every_shard {
+                Some(handler) => self.sweep(args, |sweep| handler(sweep, reply)),
+                None => Err(NOT_FROM_SCRIPT),
+            },
+        };
+        self.shards.iter_mut().for_each(|shard| shard.publish());
+        result
+    }
+
+    fn sweep(&mut self, args: &[&[u8]], run: impl FnOnce(&mut Sweep<'_>) -> Result) -> Result {
+        if !self.has_every_slot {
+            return Err(WHOLE_KEYSPACE);
+        }
+        let (now_ms, db, map, caller) = (self.now_ms, self.first_key.db, &*self.view.map, self.caller);
+        let enter = &mut |slot: u16, visit: &mut Visitor<'_>| match self.shard_of(slot) {
+            shard if shard.leads(slot) => visit(shard),
+            _ => std::ops::ControlFlow::Continue(()),
+        };
+        run(&mut Sweep { args, now_ms, db, slots: 0..SLOT_COUNT, map, caller, enter })
+    }
+}
+
+impl<'shard> Call<'_, 'shard> {
+    fn inner<'i>(&'i mut self, spec: &Spec, args: &'i [&'i [u8]]) -> Result<Call<'i, 'shard>> {
+        let mut first_key = None;
+        for index in spec.keys.indexes(args) {
+            first_key = first_key.or(Some(self.reach(args[index]).ok_or(FOREIGN_KEY)?.1));
+        }
+        let Self { now_ms, has_every_slot, keyspace, view, parts, client, caller, .. } = *self;
+        let (first_key, shards) = (first_key.unwrap_or(self.first_key), &mut *self.shards);
+        Ok(Call {
+            args,
+            now_ms,
+            first_key,
+            shards,
+            has_every_slot,
+            room: RoomRequest::NotAllowed,
+            keyspace,
+            view,
+            parts,
+            client,
+            caller,
+        })
+    }
+}

@@ -1,0 +1,57 @@
+//! Keeps pinned keys within their quota, whatever command writes them.
+
+use ringcache_base::{Error, Result};
+use ringcache_proto::size;
+use ringcache_proto::v1::ErrorCode;
+use ringcache_store::{Key, Kind};
+
+use super::rows::TWO_KEYS;
+use super::{Call, Flags, Spec};
+
+impl Call<'_, '_> {
+    /// Refuses a command that would store this many bytes under a pin, past the quota.
+    #[inline]
+    pub(crate) fn check_pins(&mut self, spec: &Spec, bytes: impl Fn() -> usize) -> Result {
+        if !self.shards.iter().any(|shard| shard.may_pin()) {
+            return Ok(());
+        }
+        let (mut is_pinned, mut replaced) = (false, 0);
+        // These store under their one key, each key that has a value, or their second. The others work out a result,
+        // and ask about that.
+        let moves = spec.keys == TWO_KEYS;
+        let keys = spec.keys.indexes(self.args).filter(|_| spec.keys.is_single() || spec.keys.step > 1 || moves);
+        for index in keys.skip(usize::from(moves)) {
+            let (shard, key) = self.key_at(index);
+            if shard.retention_of(&key).is_pinned && shard.peek(&key).is_none_or(|entry| entry.kind != Kind::Lock) {
+                is_pinned = true;
+                let is_string = shard.peek(&key).is_some_and(|entry| entry.kind == Kind::String);
+                let is_replaced = is_string && !spec.flags.contains(Flags::EXTENDS_STRING);
+                replaced += shard.bytes_of(&key).filter(|_| is_replaced).unwrap_or(0);
+            }
+        }
+        if is_pinned { self.check_pin_quota(bytes().saturating_sub(replaced)) } else { Ok(()) }
+    }
+
+    /// The same, for one key that is to grow by this much.
+    pub(crate) fn check_pin(&mut self, key: &Key<'_>, bytes: usize) -> Result {
+        let shard = self.shard_of(key.slot);
+        if shard.may_pin() && shard.retention_of(key).is_pinned { self.check_pin_quota(bytes) } else { Ok(()) }
+    }
+
+    /// The quota covers the copies too, and a node follows about as much as it leads for each replica.
+    pub(crate) fn check_pin_quota(&mut self, bytes: usize) -> Result {
+        self.shards.iter_mut().for_each(|shard| shard.publish_exactly());
+        let (settings, pinned) = (&self.view.map.settings, self.keyspace.pinned_bytes() as u64);
+        let copies = (u64::from(settings.replicas) + 1).min(self.view.map.nodes().count().max(1) as u64);
+        let quota = self.keyspace.budget.max_memory() / 100 * u64::from(settings.pin_quota_percent) / copies;
+        if bytes == 0 || pinned + bytes as u64 <= quota {
+            return Ok(());
+        }
+        let [pinned, quota, bytes] = [pinned, quota, bytes as u64].map(size::format);
+        let message = format!(
+            "OOM this node has {pinned} of pinned keys and may have {quota}, so it cannot pin {bytes} more; unpin or \
+             delete some, or raise pin-quota"
+        );
+        Err(Error::new(ErrorCode::OutOfMemory, message))
+    }
+}

@@ -1,0 +1,30 @@
+//! Redis's commands that are left out on purpose, so that the error can say so.
+
+use ringcache_base::Error;
+
+/// What is not supported, and its commands.
+pub(crate) const UNSUPPORTED: &[(&str, &str)] = &[
+    (
+        "geospatial indexes",
+        "GEOADD GEODIST GEOHASH GEOPOS GEORADIUS GEORADIUS_RO GEORADIUSBYMEMBER GEORADIUSBYMEMBER_RO GEOSEARCH \
+         GEOSEARCHSTORE",
+    ),
+    (
+        "streams",
+        "XACK XACKDEL XADD XAUTOCLAIM XCLAIM XDEL XDELEX XGROUP XINFO XLEN XPENDING XRANGE XREAD XREADGROUP XREVRANGE \
+         XSETID XTRIM",
+    ),
+    ("functions, only scripts", "FCALL FCALL_RO FUNCTION"),
+    ("swapping databases", "SWAPDB"),
+    ("Redis's serialised values", "DUMP RESTORE MIGRATE"),
+    ("RedisBloom's serialised filters", "BF.SCANDUMP BF.LOADCHUNK"),
+    ("waiting for one write to be synced; see --fsync", "WAITAOF"),
+];
+
+pub(crate) fn refusal(command: &[u8]) -> Option<Error> {
+    UNSUPPORTED.iter().find_map(|(what, names)| {
+        let name = names.split(' ').find(|name| name.as_bytes().eq_ignore_ascii_case(command))?;
+        // Clients that probe for a command look for these first words.
+        Some(Error::rejected(format!("ERR unknown command '{name}': ringcache does not support {what}")))
+    })
+}

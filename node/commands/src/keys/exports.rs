@@ -1,0 +1,127 @@
+//! Whole keys as bytes, for `cachectl backup` and `restore`.
+
+use ringcache_base::limits::MAX_REPLY_BYTES;
+use ringcache_base::{Error, Reply, Result};
+use ringcache_engine::Shard;
+use ringcache_store::sketch::{bloom, count_min};
+use ringcache_store::{Access, Cause, Change, Element, Export, Key, Kind, Malformed, TAG_BYTES};
+
+use super::invalidation::MAX_TAGS;
+use crate::args::Keyword;
+use crate::handler::rows::*;
+use crate::handler::{Call, Flags, check_collection_key};
+
+#[rustfmt::skip]
+pub(crate) static GROUP: Group = Group { title: "Keys", rows: &[
+    keyed("key.export", 2, READ.union(Flags::NOT_SAMPLED), KEY, export_key, "key"),
+    keyed("key.import", -4, STORE, KEY, import_key, "key (KEEP | REPLACE) part...").event("restore").needs(Need::Admin),
+] };
+
+/// Null for a key that is missing, or is a lock: its token would mean nothing in another cluster.
+fn export_key(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    let exists = call.get_any(1, Access::Update).is_some_and(|entry| entry.kind != Kind::Lock);
+    let (shard, key) = call.key();
+    if shard.bytes_of(&key) > Some(MAX_REPLY_BYTES) {
+        return Err(Error::REPLY_TOO_LARGE);
+    }
+    let bytes = exists.then(|| shard.export(&key)).flatten().map(Export::into_bytes);
+    reply.data_or_null(bytes.as_deref());
+    Ok(())
+}
+
+/// The export may be cut into parts, each within the limit on a value. Replies whether it now is the key's value, which
+/// it is not if it has expired, or the key exists and is to be kept.
+fn import_key(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    let replaces = match Keyword::new(call.args[2]).as_bytes() {
+        b"KEEP" => false,
+        b"REPLACE" => true,
+        _ => return Err(Error::SYNTAX),
+    };
+    let (bytes, now_ms, max_value_bytes) = (call.args[3..].concat(), call.now_ms, call.limits().value_bytes);
+    let invalid = |Malformed(why)| Error::rejected(format!("ERR this is not what KEY.EXPORT gives: {why}"));
+    let changes = Export::changes(&bytes).map_err(invalid)?;
+    let (kind, is_pinned) = check(changes.clone(), max_value_bytes).map_err(invalid)?;
+    call.refuse_lock()?;
+    if !replaces && call.get_any(1, Access::Update).is_some() {
+        reply.integer(0);
+        return Ok(());
+    }
+    if kind.is_collection() {
+        check_collection_key(&call.first_key)?;
+    }
+    let (shard, key) = call.key();
+    if is_pinned && !shard.retention_of(&key).is_pinned {
+        call.check_pin_quota(bytes.len())?;
+    }
+    call.make_way(bytes.len() * if kind == Kind::SortedSet { 2 } else { 1 } + MAX_TAGS * TAG_BYTES)?;
+    let (shard, key) = call.key();
+    shard.replacing(&key, |shard| {
+        shard.discard(&key, Cause::Replaced);
+        let built = changes.flatten().try_for_each(|change| apply(shard, key, change, now_ms));
+        built.inspect_err(|_| shard.discard(&key, Cause::Evicted))
+    })?;
+    reply.integer(call.get_any(1, Access::Update).is_some().into());
+    Ok(())
+}
+
+/// Returns the kind, and whether it is pinned.
+fn check<'a>(
+    changes: impl Iterator<Item = Result<Change<'a>, Malformed>>,
+    max_bytes: usize,
+) -> Result<(Kind, bool), Malformed> {
+    let (mut found, mut is_pinned): (Option<Kind>, bool) = (None, false);
+    let is_time = |deadline_ms: Option<u64>| deadline_ms <= Some(i64::MAX as u64);
+    for change in changes {
+        let is_sound = match change? {
+            Change::Put { value, .. } if value.len() > max_bytes => return Err(Malformed("it is over max-value-size")),
+            Change::Put { kind, value, deadline_ms, .. } => {
+                found.replace(kind).is_none() && is_value_of(kind, value) && is_time(deadline_ms)
+            }
+            Change::PutElement { kind, element, .. } => {
+                *found.get_or_insert(kind) == kind && is_element_of(kind, &element) && is_time(element.deadline_ms)
+            }
+            Change::Deadline { deadline_ms, .. } => is_time(deadline_ms),
+            Change::Retain { retention, .. } => {
+                is_pinned |= retention.is_pinned;
+                found.is_some_and(|kind| kind.is_collection() || retention.renewal.is_none_or(|it| !it.of_elements))
+            }
+            Change::Tag { tags, .. } => tags.len() <= MAX_TAGS,
+            _ => false,
+        };
+        is_sound.then_some(()).ok_or(Malformed("a part of it makes no sense"))?;
+    }
+    Ok((found.ok_or(Malformed("it has no value"))?, is_pinned))
+}
+
+fn is_value_of(kind: Kind, value: &[u8]) -> bool {
+    match kind {
+        Kind::Bloom => bloom::Bloom::open(value).is_ok(),
+        Kind::CountMin => count_min::CountMin::open(value).is_ok(),
+        Kind::String => true,
+        Kind::Lock | Kind::Hash | Kind::List | Kind::Set | Kind::SortedSet => false,
+    }
+}
+
+fn is_element_of(kind: Kind, element: &Element<'_>) -> bool {
+    let scores = Element::order_of(f64::NEG_INFINITY)..=Element::order_of(f64::INFINITY);
+    match kind {
+        Kind::Hash => element.order == 0,
+        Kind::Set => element.order == 0 && element.value.is_empty(),
+        Kind::SortedSet => scores.contains(&element.order) && element.value.is_empty(),
+        Kind::List => true,
+        Kind::String | Kind::Bloom | Kind::CountMin | Kind::Lock => false,
+    }
+}
+
+fn apply(shard: &mut Shard, key: Key<'_>, change: Change<'_>, now_ms: u64) -> Result {
+    match change {
+        Change::PutElement { element, .. } if element.deadline_ms.is_some_and(|ms| ms <= now_ms) => {}
+        // Items come from head to tail, and get labels of this list's own.
+        Change::PutElement { kind: Kind::List, element, .. } => {
+            let mut list = shard.edit(key, Kind::List, 0).ok_or(Error::WRONG_TYPE)?;
+            list.insert_item(usize::MAX, element.value, element.deadline_ms)?;
+        }
+        _ => shard.apply(key.slot, change.about(key.db, key.bytes))?,
+    }
+    Ok(())
+}

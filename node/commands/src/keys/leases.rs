@@ -1,0 +1,105 @@
+//! Fill leases: of all who miss a key, one loads it and the rest wait.
+
+use ringcache_base::{Error, Reply, Result};
+use ringcache_engine::observe::{Cue, FillLease};
+use ringcache_store::{Access, Kind, Tag, Terms};
+
+use super::expiry::{remaining_ms, span_ms};
+use super::invalidation::add_tag;
+use crate::args::{Args, integer, timeout_ms};
+use crate::handler::Call;
+use crate::handler::rows::*;
+
+#[rustfmt::skip]
+pub(crate) static GROUP: Group = Group { title: "Fill leases", rows: &[
+    keyed("lease.get", -3, FAST_WRITE, KEY, |c, r| get(c, r, false), "key lease-ms [REFRESH ttl-ms] [TAG tag]... [QUIET]"),
+    keyed("lease.wait", -4, WRITE, KEY, |c, r| get(c, r, true), "key lease-ms [REFRESH ttl-ms] [TAG tag]... timeout")
+        .blocks_for(Cue::Fill),
+    keyed("lease.fill", -4, STORE, KEY, fill, "key token value [ttl-ms]").event("set"),
+    keyed("lease.renew", 4, FAST_WRITE, KEY, renew, "key token lease-ms"),
+    keyed("lease.release", 3, FAST_WRITE, KEY, release, "key token"),
+] };
+
+/// So that JavaScript can hold one.
+const MAX_TOKEN: i64 = 1 << 53;
+const TOO_MANY: Error = Error::fixed("ERR leases would take more than 1/32 of this node's --max-memory");
+
+/// Replies with the value, its TTL as `PTTL` gives it, and a token if the caller is to load it, or else zero.
+fn get(call: &mut Call<'_, '_>, reply: &mut dyn Reply, waits: bool) -> Result {
+    let (args, now_ms) = (call.args, call.now_ms);
+    let (options, timeout) = args[3..].split_at(args.len() - 3 - usize::from(waits));
+    timeout.iter().try_for_each(|timeout| timeout_ms(timeout).map(drop))?;
+    let until_ms = now_ms + span_ms(args[2])?;
+    let (mut options, mut refresh_ms, mut tags, mut is_quiet) = (Args::new(options), -1, Vec::<Tag>::new(), waits);
+    while let Some(keyword) = options.keyword() {
+        match keyword.as_bytes() {
+            b"REFRESH" => refresh_ms = options.integer()?,
+            b"TAG" => add_tag(&mut tags, options.value()?)?,
+            b"QUIET" => is_quiet = true,
+            _ => return Err(Error::SYNTAX),
+        }
+    }
+    let entry = call.get(1, Kind::String, if is_quiet { Access::Update } else { Access::Read })?;
+    let ttl_ms = remaining_ms(entry, now_ms);
+    let is_wanted = entry.is_none() || refresh_ms >= if ttl_ms < 0 { i64::MAX } else { ttl_ms };
+    let (shard, key) = call.key();
+    let (epoch, leases) = (shard.sink.copies.epoch(key.slot), &mut shard.sink.observers.leases);
+    let mut token = 0;
+    if is_wanted && leases.held_until_ms((&key).into(), epoch, now_ms).is_none() {
+        token = rand::random_range(1..MAX_TOKEN);
+        if !leases.grant((&key).into(), FillLease { token, until_ms, epoch, key: key.bytes.into(), tags }) {
+            return Err(TOO_MANY);
+        }
+    } else if is_wanted && waits {
+        reply.null_array();
+        return Ok(());
+    }
+    reply.array(3);
+    reply.data_or_null(call.peek(1).map(|entry| entry.value));
+    reply.integer(ttl_ms);
+    reply.integer(token);
+    Ok(())
+}
+
+fn fill(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    let (value, now_ms) = (call.args[3], call.now_ms);
+    let deadline_ms = match call.args[4..] {
+        [] => None,
+        [ttl] => Some(now_ms + span_ms(ttl)?),
+        _ => return Err(Error::SYNTAX),
+    };
+    let tags = lease(call)?.map(|lease| lease.tags.clone());
+    if let Some(tags) = &tags {
+        let (shard, key) = call.key();
+        shard.put_as(&key, Kind::String, value, Terms { deadline_ms, ..Terms::default() })?;
+        if !tags.is_empty() {
+            shard.tag(&key, tags);
+        }
+    }
+    reply.integer(tags.is_some().into());
+    Ok(())
+}
+
+fn renew(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    let until_ms = call.now_ms + span_ms(call.args[3])?;
+    reply.integer(lease(call)?.map(|lease| lease.until_ms = until_ms).is_some().into());
+    Ok(())
+}
+
+fn release(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    let is_held = lease(call)?.is_some();
+    if is_held {
+        let (shard, key) = call.key();
+        shard.sink.observers.void_lease((&key).into());
+    }
+    reply.integer(is_held.into());
+    Ok(())
+}
+
+/// The lease that the command's token names, unless it is void.
+fn lease<'c>(call: &'c mut Call<'_, '_>) -> Result<Option<&'c mut FillLease>> {
+    let token = integer(call.args[2])?;
+    let (shard, key) = call.key();
+    let epoch = shard.sink.copies.epoch(key.slot);
+    Ok(shard.sink.observers.leases.get((&key).into(), epoch, token))
+}

@@ -1,0 +1,108 @@
+//! Moving and copying a value to another key or database. Its deadlines go with it.
+
+use ringcache_base::{Error, Reply, Result};
+use ringcache_store::{Access, Key};
+
+use crate::args::{Args, database};
+use crate::handler::rows::*;
+use crate::handler::{Call, check_collection_key};
+
+const FREE_GROWTH_BYTES: usize = 256;
+const SAME_KEY: Error = Error::fixed("ERR source and destination objects are the same");
+
+/// They announce their own events, which name both keys.
+#[rustfmt::skip]
+pub(crate) static GROUP: Group = Group { title: "Keys", rows: &[
+    keyed("rename", 3, WRITE, TWO_KEYS, |c, r| rename(c, true).map(|_| r.ok()), "key new-key").event(""),
+    keyed("renamenx", 3, FAST_WRITE, TWO_KEYS, |c, r| rename(c, false).map(|done| r.integer(done.into())), "key new-key").event(""),
+    keyed("move", 3, FAST_WRITE, KEY, move_to_database, "key database").event(""),
+    keyed("copy", -3, STORE, TWO_KEYS, copy, "source destination [DB database] [REPLACE]").event("").stores_at(2),
+] };
+
+fn rename(call: &mut Call<'_, '_>, replaces: bool) -> Result<bool> {
+    call.refuse_lock()?;
+    let (from, to) = (call.key().1, call.key_at(2).1);
+    if !exists(call, &from) {
+        return Err(Error::NO_SUCH_KEY);
+    }
+    let is_done = from.bytes != to.bytes && (!exists(call, &to) || replaces);
+    if is_done {
+        check_destination(call, &to)?;
+        // A full node can still rename, unless the new name is a way to store more.
+        if to.bytes.len() > from.bytes.len() + FREE_GROWTH_BYTES {
+            call.reserve(to.bytes.len())?;
+        }
+        if !call.shard_of(from.slot).retention_of(&from).is_pinned {
+            let bytes = call.shard_of(from.slot).bytes_of(&from);
+            call.check_pin(&to, bytes.unwrap_or(0))?;
+        }
+        transfer(call, &from, &to, ["rename_from", "rename_to"])?;
+    }
+    Ok(is_done)
+}
+
+fn move_to_database(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    call.refuse_lock()?;
+    let (from, db) = (call.key().1, database(call.args[2])?);
+    if db == from.db {
+        return Err(SAME_KEY);
+    }
+    let to = Key { db, ..from };
+    let is_done = exists(call, &from) && !exists(call, &to);
+    if is_done {
+        transfer(call, &from, &to, ["move_from", "move_to"])?;
+    }
+    reply.integer(is_done.into());
+    Ok(())
+}
+
+fn copy(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    call.refuse_lock()?;
+    let (from, mut to) = (call.key().1, call.key_at(2).1);
+    let (mut args, mut replaces) = (Args::new(&call.args[3..]), false);
+    while let Some(keyword) = args.keyword() {
+        match keyword.as_bytes() {
+            b"REPLACE" => replaces = true,
+            b"DB" => to.db = database(args.value()?)?,
+            _ => return Err(Error::SYNTAX),
+        }
+    }
+    if (from.db, from.bytes) == (to.db, to.bytes) {
+        return Err(SAME_KEY);
+    }
+    let is_done = exists(call, &from) && (!exists(call, &to) || replaces);
+    if is_done {
+        check_destination(call, &to)?;
+        let bytes = call.shard_of(from.slot).bytes_of(&from);
+        call.check_pin(&to, bytes.unwrap_or(0))?;
+        call.make_way(bytes.unwrap_or(0))?;
+        let value = call.shard_of(from.slot).duplicate(&from).ok_or(Error::NO_SUCH_KEY)?;
+        let shard = call.shard_of(to.slot);
+        shard.replacing(&to, |shard| shard.attach(&to, value))?;
+        shard.sink.observers.announce(None, "copy_to", &to);
+    }
+    reply.integer(is_done.into());
+    Ok(())
+}
+
+fn check_destination(call: &Call<'_, '_>, to: &Key<'_>) -> Result {
+    if call.peek(1).is_some_and(|source| source.kind.is_collection()) { check_collection_key(to) } else { Ok(()) }
+}
+
+fn exists(call: &mut Call<'_, '_>, key: &Key<'_>) -> bool {
+    let now_ms = call.now_ms;
+    call.shard_of(key.slot).get(key, now_ms, Access::Update).is_some()
+}
+
+fn transfer(call: &mut Call<'_, '_>, from: &Key<'_>, to: &Key<'_>, events: [&str; 2]) -> Result {
+    if from.slot == to.slot {
+        call.shard_of(from.slot).replacing(to, |shard| shard.rename(from, to))?;
+    } else if let Some(value) = call.shard_of(from.slot).detach(from) {
+        call.shard_of(to.slot).replacing(to, |shard| shard.attach(to, value))?;
+    }
+    [from, to]
+        .into_iter()
+        .zip(events)
+        .for_each(|(key, event)| call.shard_of(key.slot).sink.observers.announce(None, event, key));
+    Ok(())
+}

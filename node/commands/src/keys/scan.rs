@@ -1,0 +1,189 @@
+//! `KEYS` and `SCAN`.
+//!
+//! A cursor is a slot and a position within it, which mean the same on every node. So a scan carries on through moves
+//! and failovers, and its cursor fits the 53 bits that a JavaScript client can hold.
+
+use std::ops::ControlFlow;
+
+use rand::seq::IteratorRandom;
+use ringcache_base::{Error, Reply, Result, glob};
+use ringcache_proto::SLOT_COUNT;
+use ringcache_proto::v1::value::Kind;
+use ringcache_proto::v1::{Null, Value};
+
+use crate::args::{Args, borrow, is, number};
+use crate::handler::rows::*;
+use crate::handler::{Merge, Request, Sweep};
+
+#[rustfmt::skip]
+pub(crate) static GROUP: Group = Group { title: "Keys", rows: &[
+    sweep("keys", 2, READ, keys, Merge::Concatenate, "pattern").needs(Need::Login),
+    waiting("scan", -2, READ, awaited!(scan), "cursor [MATCH pattern] [COUNT count] [TYPE type]").with_every_shard(scan_held),
+    waiting("randomkey", 1, READ, awaited!(random_key), ""),
+    sweep(STEP, -2, READ.union(INTERNAL), step, Merge::List, ""),
+] };
+
+/// Scans one range of slots. Takes `SCAN`'s arguments, and answers with the next cursor, the number of keys that it
+/// examined, and those that matched.
+const STEP: &str = "ringcache.scan";
+
+pub(crate) const TOO_COSTLY: Error =
+    Error::fixed("ERR the pattern is too costly to match against a long name (max-pattern-cost)");
+
+const POSITION_BITS: u32 = 32;
+const END: u64 = (SLOT_COUNT as u64) << POSITION_BITS;
+/// A larger `COUNT` is taken as this, to bound the work and the reply.
+const MAX_COUNT: i64 = 100_000;
+const FIRST_WINDOW_SLOTS: u16 = 16;
+
+struct Query<'a> {
+    cursor: u64,
+    count: i64,
+    pattern: &'a [u8],
+    type_name: Option<&'a [u8]>,
+}
+
+impl<'a> Query<'a> {
+    fn parse(args: &'a [&'a [u8]]) -> Result<Self> {
+        let cursor = cursor(args[1])?.min(END);
+        let (mut args, mut query) = (Args::new(&args[2..]), Self { cursor, count: 10, pattern: b"*", type_name: None });
+        while let Some(keyword) = args.keyword() {
+            match keyword.as_bytes() {
+                b"COUNT" => query.count = checked_count(args.integer()?)?,
+                b"MATCH" => query.pattern = checked_pattern(args.value()?)?,
+                b"TYPE" => query.type_name = Some(args.value()?),
+                _ => return Err(Error::SYNTAX),
+            }
+        }
+        Ok(query)
+    }
+}
+
+pub(crate) fn cursor(text: &[u8]) -> Result<u64> {
+    str::from_utf8(text).ok().and_then(|text| text.parse().ok()).ok_or(Error::fixed("ERR invalid cursor"))
+}
+
+pub(crate) fn checked_count(count: i64) -> Result<i64> {
+    if count > 0 { Ok(count.min(MAX_COUNT)) } else { Err(Error::SYNTAX) }
+}
+
+pub(crate) fn checked_pattern(pattern: &[u8]) -> Result<&[u8]> {
+    let too_long = Error::fixed("ERR the pattern is over the limit of 4 KiB");
+    if pattern.len() <= glob::MAX_PATTERN_BYTES { Ok(pattern) } else { Err(too_long) }
+}
+
+fn keys(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
+    let query = Query { cursor: 0, count: i64::MAX, pattern: checked_pattern(sweep.args[1])?, type_name: None };
+    write_keys(&walk(sweep, &query)?.keys, reply);
+    Ok(())
+}
+
+fn step(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
+    let page = walk(sweep, &Query::parse(sweep.args)?)?;
+    reply.array(3);
+    reply.integer(page.cursor as i64);
+    reply.integer(page.examined);
+    write_keys(&page.keys, reply);
+    Ok(())
+}
+
+/// `SCAN` inside a command that holds every shard.
+fn scan_held(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
+    let page = walk(sweep, &Query::parse(sweep.args)?)?;
+    reply.array(2);
+    reply.string(&(page.cursor % END).to_string());
+    write_keys(&page.keys, reply);
+    Ok(())
+}
+
+/// Steps through ever wider windows of slots, each on all its nodes at once, so that empty slots pass quickly.
+async fn scan(Request { args, session, router }: Request<'_>) -> Result<Value> {
+    let Query { mut cursor, count, .. } = Query::parse(&borrow(args))?;
+    let step = session.command([STEP.into()].into_iter().chain(args[1..].iter().cloned()).collect());
+    let (mut keys, mut examined, mut width) = (Vec::new(), 0, FIRST_WINDOW_SLOTS);
+    while cursor < END && examined < count {
+        let first = (cursor >> POSITION_BITS) as u16;
+        let window = first..(first + width).min(SLOT_COUNT);
+        let pages = router.sweep(step.clone(), vec![window.clone()]).await;
+        if pages.as_error().is_some() {
+            return Ok(pages);
+        }
+        cursor = u64::from(window.end) << POSITION_BITS;
+        for page in pages.into_items() {
+            let mut page = page.into_items().into_iter();
+            let mut integer = || page.next().and_then(|item| item.as_integer()).unwrap_or(0);
+            let next = integer() as u64;
+            examined += integer();
+            keys.extend(page.flat_map(Value::into_items));
+            if examined >= count {
+                cursor = next;
+                break;
+            }
+        }
+        width = width.saturating_mul(4).min(SLOT_COUNT);
+    }
+    Ok(Value::from_iter([Kind::Data((cursor % END).to_string().into()).into(), Value::from_iter(keys)]))
+}
+
+/// One of the first few keys after a random place, going round to the start if there are none.
+async fn random_key(Request { session, router, .. }: Request<'_>) -> Result<Value> {
+    for mut cursor in [number(rand::random_range(1..END)), number(0)] {
+        loop {
+            let page = scan(Request { args: &["scan".into(), cursor], session, router }).await?;
+            if page.as_error().is_some() {
+                return Ok(page);
+            }
+            let [next, keys] = page.into_items().try_into().unwrap_or_default();
+            if let Some(key) = keys.into_items().into_iter().choose(&mut rand::rng()) {
+                return Ok(key);
+            }
+            cursor = match next.kind {
+                Some(Kind::Data(next)) if next != "0" => next,
+                _ => break,
+            };
+        }
+    }
+    Ok(Kind::Null(Null::default()).into())
+}
+
+struct Page {
+    cursor: u64,
+    examined: i64,
+    keys: Vec<Box<[u8]>>,
+    is_too_costly: bool,
+}
+
+fn walk(sweep: &mut Sweep<'_>, query: &Query<'_>) -> Result<Page> {
+    let (db, now_ms, caller, cost) = (sweep.db, sweep.now_ms, sweep.caller, sweep.map.settings.limits.pattern_cost);
+    let mut page = Page { cursor: query.cursor, examined: 0, keys: Vec::new(), is_too_costly: false };
+    let go_on = |page: &Page| {
+        if page.examined < query.count && !page.is_too_costly {
+            ControlFlow::Continue(())
+        } else {
+            ControlFlow::Break(())
+        }
+    };
+    sweep.try_each(|shard, slot| {
+        let start = u64::from(slot) << POSITION_BITS;
+        let Ok(from) = u32::try_from(query.cursor.saturating_sub(start)) else { return ControlFlow::Continue(()) };
+        let next = shard.scan(slot, db, from, |entry| {
+            page.examined += 1;
+            let is_wanted = query.type_name.is_none_or(|name| is(name, entry.kind.name()));
+            match if caller.may(entry.key, false) { glob::matches(query.pattern, entry.key, cost) } else { Some(false) }
+            {
+                Some(true) if is_wanted && !entry.is_expired(now_ms) => page.keys.push(entry.key.into()),
+                Some(_) => {}
+                None => page.is_too_costly = true,
+            }
+            go_on(&page)
+        });
+        page.cursor = start + next.map_or(1 << POSITION_BITS, u64::from);
+        go_on(&page)
+    });
+    if page.is_too_costly { Err(TOO_COSTLY) } else { Ok(page) }
+}
+
+fn write_keys(keys: &[Box<[u8]>], reply: &mut dyn Reply) {
+    reply.array(keys.len());
+    keys.iter().for_each(|key| reply.data(key));
+}

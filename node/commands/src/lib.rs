@@ -1,0 +1,30 @@
+//! The commands: one table, and a handler for each row. Internal to ringcache.
+//!
+//! A handler with keys reads borrowed arguments and writes to a [`Reply`](ringcache_base::Reply). It knows nothing of
+//! protocols or routing. Each folder of handlers has their rows too, and `catalog.rs` lists the groups of rows.
+
+mod args;
+mod catalog;
+mod collections;
+mod connection;
+mod dispatcher;
+mod handler;
+mod keys;
+#[cfg(test)]
+mod manual;
+mod server;
+mod sketches;
+mod strings;
+#[cfg(feature = "testing")]
+pub mod testing;
+
+pub use args::{Words, borrow, number, timeout_ms};
+pub use catalog::table;
+pub use collections::pops::AWAIT;
+pub use connection::block::Block;
+pub use connection::pubsub::{check_topics, push_message, push_moves};
+pub use dispatcher::{Attempt, Dispatcher};
+pub use handler::{
+    Configure, DiskSettings, Flags, Handler, KeyedCommand, LocalFn, Merge, NodeInfo, Parts, Route, Scripts, Session,
+    SlowLog, Spec, StatsSource, Storage, Sweep, Table, Visitor, stored_bytes,
+};

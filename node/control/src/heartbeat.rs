@@ -1,0 +1,87 @@
+//! Reports to the voters, and listening to others' reports.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use ringcache_base::clock::{self, Millis};
+use ringcache_cluster::{NodeId, Report, Standing};
+use tokio::time::{sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::Control;
+use crate::request::Request;
+
+/// Keeps one reporting task for each voter, so that a voter that hangs delays no other.
+pub(crate) async fn report(
+    control: &Arc<Control>,
+    on_standing: impl Fn(Standing, Millis) + Clone + Send + 'static,
+) -> Infallible {
+    let mut tasks: BTreeMap<NodeId, AbortOnDropHandle<()>> = BTreeMap::new();
+    loop {
+        let consensus = control.consensus();
+        let mut listeners = consensus.voters();
+        listeners.extend(consensus.leader());
+        tasks.retain(|id, _| listeners.contains(id));
+        for id in listeners {
+            tasks.entry(id).or_insert_with(|| {
+                AbortOnDropHandle::new(tokio::spawn(report_to(control.clone(), id, on_standing.clone())))
+            });
+        }
+        sleep(control.failure_timeout() / 20).await;
+    }
+}
+
+async fn report_to(control: Arc<Control>, voter: NodeId, on_standing: impl Fn(Standing, Millis)) {
+    let mut reports = control.reports.subscribe();
+    loop {
+        let (report, sent_at) = (reports.get(), clock::monotonic());
+        let standing: Option<Standing> = match report {
+            None if voter == control.profile.id => control.hear_starting(voter),
+            None => {
+                let (request, patience) = (Request::Starting(control.profile.id), control.failure_timeout() / 2);
+                control.peers.call(voter, &request, patience).await.ok().flatten()
+            }
+            Some(report) if voter == control.profile.id => control.hear(report),
+            Some(report) => {
+                control.peers.call(voter, &Request::Report(report), control.failure_timeout() / 2).await.ok().flatten()
+            }
+        };
+        if let Some(standing) = standing {
+            *control.last_leader.lock() = Some((voter, sent_at));
+            on_standing(standing, sent_at);
+        }
+        let _ = timeout(control.failure_timeout() / 8, reports.next()).await;
+    }
+}
+
+pub(crate) async fn watch_peers(control: &Control) -> Infallible {
+    loop {
+        control.look();
+        sleep(control.failure_timeout() / 10).await;
+    }
+}
+
+impl Control {
+    /// Only a leader with a quorum answers.
+    pub(crate) fn hear(&self, report: Report) -> Option<Standing> {
+        // Leadership is checked first: the map of a leader is at least as new as anything committed before.
+        let is_leading = self.consensus().is_leading();
+        let (map, member) = (self.map(), report.member);
+        if self.detector.lock().hear(report, &map, clock::monotonic()) {
+            self.replan.notify_one();
+        }
+        Standing::of(member, &map).filter(|_| is_leading)
+    }
+
+    /// It has no standing yet.
+    pub(crate) fn hear_starting(&self, node: NodeId) -> Option<Standing> {
+        self.detector.lock().hear_starting(node, &self.map(), clock::monotonic());
+        None
+    }
+
+    pub(crate) fn look(&self) {
+        let (map, voters) = (self.map(), self.consensus().voters());
+        self.detector.lock().look(&map, self.profile.id, &voters, clock::monotonic());
+    }
+}

@@ -1,0 +1,117 @@
+//! What the control plane's tasks share, and what the rest of the node may read of it.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use ringcache_access::Access;
+use ringcache_base::Latest;
+use ringcache_base::clock::{self, Millis};
+use ringcache_cluster::{ClusterMap, Detector, NodeId, Placement, Profile, Report, Settings, voters};
+use tokio::runtime::Handle;
+use tokio::sync::Notify;
+
+use crate::Disk;
+use crate::peer::Peers;
+use crate::raft::Consensus;
+
+pub struct Control {
+    runtime: Handle,
+    pub profile: Profile,
+    pub peers: Arc<Peers>,
+    /// The latest map that Raft has applied here.
+    pub maps: Latest<Arc<ClusterMap>>,
+    /// What the next heartbeat is to say.
+    pub reports: Latest<Option<Report>>,
+    pub(crate) disk: Disk,
+    pub(crate) consensus: ArcSwap<Consensus>,
+    /// The settings to go by until there is a map.
+    pub(crate) own_settings: Settings,
+    pub(crate) detector: Mutex<Detector>,
+    /// Held while the leader makes and commits a new map, so that each builds on the last.
+    pub(crate) editing: tokio::sync::Mutex<Placement>,
+    pub(crate) replan: Notify,
+    /// The last leader that answered a heartbeat, and when that was sent.
+    pub(crate) last_leader: Mutex<Option<(NodeId, Millis)>>,
+}
+
+impl Control {
+    /// Counts this start in `profile`, gives it the directory's id, and starts Raft. It must be called on the control
+    /// runtime.
+    pub async fn start(
+        mut profile: Profile,
+        own_settings: Settings,
+        access: Arc<Access>,
+        disk: Disk,
+    ) -> io::Result<Self> {
+        let identity = disk.begin_start().await?;
+        profile.id = identity.id;
+        profile.start = identity.starts;
+        let peers = Arc::new(Peers::new(profile.clone(), identity.cluster_id, access));
+        let maps: Latest<Arc<ClusterMap>> = Latest::default();
+        let consensus = Consensus::start(profile.id, &own_settings, &disk, &peers, &maps).await?;
+        Ok(Self {
+            runtime: Handle::current(),
+            profile,
+            peers,
+            maps,
+            reports: Latest::default(),
+            disk,
+            consensus: ArcSwap::from_pointee(consensus),
+            own_settings,
+            detector: Mutex::default(),
+            editing: tokio::sync::Mutex::default(),
+            replan: Notify::new(),
+            last_leader: Mutex::default(),
+        })
+    }
+
+    /// Runs work on the control runtime, which has the connections for control calls, and waits for it.
+    pub(crate) async fn on_own_thread<F>(self: &Arc<Self>, work: impl FnOnce(Arc<Self>) -> F) -> F::Output
+    where
+        F: Future<Output: Send> + Send + 'static,
+    {
+        self.runtime.spawn(work(self.clone())).await.expect("the control runtime lasts as long as the process")
+    }
+
+    pub fn voters(&self) -> BTreeSet<NodeId> {
+        self.consensus().voters()
+    }
+
+    pub fn term(&self) -> u64 {
+        self.consensus().term()
+    }
+
+    /// Stops Raft, so that this node counts as down from now on.
+    pub async fn shut_down(&self) {
+        self.consensus().shut_down().await;
+    }
+
+    pub(crate) fn consensus(&self) -> Arc<Consensus> {
+        self.consensus.load_full()
+    }
+
+    /// The Raft leader, if it has a quorum and has answered this node lately.
+    pub fn leader(&self) -> Option<NodeId> {
+        let (leader, at) = (*self.last_leader.lock())?;
+        (clock::monotonic() < at + self.failure_timeout().as_millis() as Millis).then_some(leader)
+    }
+
+    /// Whether the voters are who they should be.
+    pub fn has_enough_voters(&self, map: &ClusterMap) -> bool {
+        let present: BTreeSet<NodeId> = self.consensus().voters();
+        voters::choose(map, &present, |_| true) == present
+    }
+
+    pub fn map(&self) -> Arc<ClusterMap> {
+        self.maps.get()
+    }
+
+    pub fn failure_timeout(&self) -> Duration {
+        let map = self.map();
+        Duration::from_millis(if map.version == 0 { &self.own_settings } else { &map.settings }.failure_timeout_ms)
+    }
+}

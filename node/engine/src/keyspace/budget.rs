@@ -1,0 +1,203 @@
+//! The node-wide memory limit, and who evicts to keep it.
+//!
+//! Only a primary evicts. A node that is short frees some share of what it leads, and *sheds* the same share of what it
+//! follows, by asking those primaries to evict. Otherwise followed copies would crowd out led ones.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+use ringcache_cluster::Settings;
+use ringcache_store::Eviction;
+
+use super::{Cell, Keyspace};
+
+/// Shares are counted in parts of this.
+const WHOLE: u64 = 1 << 40;
+/// At most this much is evicted from one shard before another is considered.
+const STEP_BYTES: usize = 64 << 10;
+
+pub struct Budget {
+    max_memory: u64,
+    limit: usize,
+    /// The shards' published sizes and the replication buffers.
+    used: AtomicUsize,
+    /// The sum of the shares that this node has asked its primaries to evict. It wraps.
+    shed: AtomicU64,
+    /// The excess that `shed` already covers, while this node has nothing of its own to evict.
+    excess_shed: AtomicUsize,
+    rival: AtomicUsize,
+    /// What is kept free in the background, so that a write seldom has to evict.
+    headroom: AtomicUsize,
+}
+
+/// Why there is no room.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shortage {
+    /// Evicting everything would not help, so nothing was evicted.
+    TooLarge,
+    /// This node has nothing more that it may evict.
+    Full,
+}
+
+impl Budget {
+    pub(super) fn new(max_memory: u64, slack_bytes: u64) -> Self {
+        let (limit, zero) = (max_memory.saturating_sub(slack_bytes) as usize, || AtomicUsize::new(0));
+        Self {
+            max_memory,
+            limit,
+            used: zero(),
+            shed: AtomicU64::new(0),
+            excess_shed: zero(),
+            rival: zero(),
+            headroom: zero(),
+        }
+    }
+
+    pub fn max_memory(&self) -> u64 {
+        self.max_memory
+    }
+
+    pub fn configure(&self, settings: &Settings) {
+        let percent = if settings.eviction.evicts() { 100 - settings.high_water_percent } else { 0 };
+        self.headroom.store(self.limit / 100 * usize::from(percent), Relaxed);
+    }
+
+    pub fn used(&self) -> usize {
+        self.used.load(Relaxed)
+    }
+
+    /// Replaces an earlier charge with a new one.
+    pub fn adjust(&self, before: usize, after: usize) {
+        self.used.fetch_add(after.wrapping_sub(before), Relaxed);
+    }
+
+    /// How far over the limit the node would be with this much more.
+    #[inline]
+    pub fn excess(&self, bytes: usize) -> usize {
+        (self.used() + bytes).saturating_sub(self.limit)
+    }
+
+    /// The most that one write may add.
+    pub fn max_write_bytes(&self) -> usize {
+        self.limit / 2
+    }
+
+    /// How far over the limit a transaction or a script may take the node, until it ends and keys can be evicted.
+    pub fn max_overdraft_bytes(&self) -> usize {
+        self.limit / 8
+    }
+
+    pub fn shed(&self) -> u64 {
+        self.shed.load(Relaxed)
+    }
+
+    fn ask_to_shed(&self, bytes: usize, out_of: usize) {
+        let share = u128::from(WHOLE) * bytes as u128 / out_of.max(bytes).max(1) as u128;
+        self.shed.fetch_add(share as u64, Relaxed);
+    }
+
+    /// Lets an excess that has lasted be asked for again.
+    pub(super) fn forget_shed_excess(&self) {
+        self.excess_shed.store(0, Relaxed);
+    }
+}
+
+impl Keyspace {
+    /// Evicts until `bytes` more would fit, starting at the shard `near`. The caller holds no shard.
+    pub fn make_room(&self, bytes: usize, near: Option<usize>) -> Result<(), Shortage> {
+        if bytes > self.budget.max_write_bytes() {
+            return Err(Shortage::TooLarge);
+        }
+        while let excess @ 1.. = self.budget.excess(bytes) {
+            let first = self.fuller_shard(near);
+            let shards = (first..self.shards.len()).chain(0..first);
+            let freed = shards.filter_map(|index| self.evict_from(index, excess.min(STEP_BYTES))).next();
+            let (led, followed) = self.led_and_followed_bytes();
+            match freed {
+                Some(_) if followed == 0 => {}
+                Some(led_bytes) => self.budget.ask_to_shed(led_bytes, led.max(followed / 64) + led_bytes),
+                None => {
+                    let covered = self.budget.excess_shed.fetch_max(excess, Relaxed);
+                    self.budget.ask_to_shed(excess.saturating_sub(covered), followed);
+                    return Err(Shortage::Full);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Evicts a share of what this node leads, for a follower that is short. Returns the share that is left over
+    /// because it is too small to act on, or too large for one call.
+    pub fn shed(&self, share: u64) -> u64 {
+        let (share, led) = (share.min(WHOLE), self.led_and_followed_bytes().0);
+        let wanted = (u128::from(share) * led as u128 / u128::from(WHOLE)) as usize;
+        if wanted < 4096 {
+            return share;
+        }
+        let mut freed = 0;
+        while freed < wanted.min(16 * STEP_BYTES) {
+            let index = self.fuller_shard(None);
+            let Some(bytes) = self.evict_from(index, (wanted - freed).min(STEP_BYTES)) else { return 0 };
+            freed += bytes.max(1);
+        }
+        share.saturating_sub((u128::from(WHOLE) * freed as u128 / led as u128) as u64)
+    }
+
+    pub fn led_and_followed_bytes(&self) -> (usize, usize) {
+        let (led, all) = (self.sum(|cell| &cell.led_bytes), self.sum(|cell| &cell.entry_bytes));
+        (led, all.saturating_sub(led))
+    }
+
+    pub fn pinned_bytes(&self) -> usize {
+        self.sum(|cell| &cell.pinned_bytes)
+    }
+
+    /// Whether room can be expected to come, here or on a follower, under this policy.
+    #[inline]
+    pub fn can_evict(&self, eviction: Eviction) -> bool {
+        eviction.evicts_any_key() || eviction.evicts() && self.sum(|cell| &cell.evictable_bytes) > 0
+    }
+
+    /// Evicts a little, if the node is above its high-water mark. Returns whether it did.
+    pub(super) fn keep_headroom(&self) -> bool {
+        let (budget, headroom) = (&self.budget, self.budget.headroom.load(Relaxed));
+        let wanted = headroom.min(budget.limit.saturating_sub(budget.used()) + STEP_BYTES / 2);
+        headroom > 0 && budget.excess(headroom) > 0 && self.make_room(wanted, None).is_ok()
+    }
+
+    /// What a shard that leads this many bytes will lead when the node is full, if all go on growing as they have.
+    pub(super) fn room_for(&self, led_bytes: usize) -> usize {
+        let free = self.budget.limit.saturating_sub(self.budget.used());
+        match self.sum(|cell| &cell.entry_bytes).max(led_bytes) {
+            _ if led_bytes == 0 => free / self.shards.len(),
+            all => led_bytes + (free as u128 * led_bytes as u128 / all as u128) as usize,
+        }
+    }
+
+    fn sum(&self, bytes: fn(&Cell) -> &AtomicUsize) -> usize {
+        self.shards.iter().map(|cell| bytes(cell).load(Relaxed)).sum()
+    }
+
+    /// Of `near` and one other shard, taken in turn, the one that has more to evict. That keeps shards about equal
+    /// under pressure, so each one's policy sees a fair sample. With no `near`, the one that has most.
+    fn fuller_shard(&self, near: Option<usize>) -> usize {
+        let evictable = |index: usize| self.shards[index].evictable_bytes.load(Relaxed);
+        let Some(near) = near.filter(|_| self.shards.len() > 1) else {
+            return (0..self.shards.len()).max_by_key(|&index| evictable(index)).unwrap_or(0);
+        };
+        let rival = self.budget.rival.fetch_add(1, Relaxed) % self.shards.len();
+        if evictable(rival) > evictable(near) + evictable(near) / 32 { rival } else { near }
+    }
+
+    /// Frees about this many bytes. Returns how many were live keys', or `None` if nothing could be freed.
+    fn evict_from(&self, index: usize, bytes: usize) -> Option<usize> {
+        let mut shard = self.lock(index);
+        let evicted = |stats: ringcache_store::Stats| stats.evicted + stats.evicted_elements;
+        let (before, evicted_before) = (shard.entry_bytes(), evicted(shard.stats()));
+        let goal = shard.key_bytes().saturating_sub(bytes);
+        while shard.key_bytes() > goal && shard.evict() {}
+        shard.publish_exactly();
+        let freed = before.saturating_sub(shard.entry_bytes());
+        (freed > 0).then_some(if evicted(shard.stats()) > evicted_before { freed } else { 0 })
+    }
+}

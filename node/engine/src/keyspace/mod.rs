@@ -1,0 +1,197 @@
+//! A node's shards, their locks, and the memory budget that they share.
+
+mod budget;
+mod distinct_keys;
+mod held;
+#[cfg(test)]
+mod tests;
+mod upkeep;
+
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use ringcache_base::lock::{Rank, RankedGuard, RankedMutex};
+use ringcache_cluster::ClusterMap;
+use ringcache_pubsub::Hub;
+use ringcache_store::{MAX_SHARD_BYTES, ShardConfig};
+use smallvec::SmallVec;
+
+use crate::sink::{Shard, Sink};
+
+pub use self::budget::{Budget, Shortage};
+pub use self::distinct_keys::DistinctKeys;
+pub use self::held::HeldShard;
+pub use self::upkeep::run_upkeep;
+
+const SHARDS_PER_THREAD: usize = 4;
+/// Each shard holds some partly filled pages, so small nodes have few shards.
+const MIN_SHARD_BYTES: u64 = 64 << 20;
+const LARGE_REGIONS_FROM_BYTES: u64 = 128 << 20;
+/// A shard tells the budget of its size once that has changed by this much, which keeps the shared counter cold.
+const PUBLISH_BYTES: usize = 8 << 10;
+
+pub struct Keyspace {
+    shards: Box<[Cell]>,
+    slot_count: u16,
+    pub budget: Budget,
+}
+
+/// Aligned so that two shards never share a cache line.
+#[repr(align(128))]
+struct Cell {
+    locked: RankedMutex<Locked>,
+    /// Copies of the shard's figures, for choosing where to evict without taking locks.
+    led_bytes: AtomicUsize,
+    entry_bytes: AtomicUsize,
+    evictable_bytes: AtomicUsize,
+    pinned_bytes: AtomicUsize,
+}
+
+struct Locked {
+    shard: Shard,
+    published_bytes: usize,
+    commands: u64,
+}
+
+impl Keyspace {
+    pub fn new(max_memory: u64, threads: usize, slot_count: u16) -> Self {
+        let for_threads = if threads == 1 { 1 } else { threads * SHARDS_PER_THREAD };
+        let affordable = (max_memory / MIN_SHARD_BYTES).max(1) as usize;
+        let needed = max_memory.div_ceil(MAX_SHARD_BYTES / 2) as usize;
+        let shard_count = (1 << for_threads.min(affordable).ilog2()).max(needed.next_power_of_two()).min(1024);
+        let large_regions = max_memory / shard_count as u64 >= LARGE_REGIONS_FROM_BYTES;
+        let cell = |index: usize| {
+            let sink = Sink::new(index, shard_count, slot_count);
+            let shard = Shard::new(ShardConfig { slot_count, shard_count, large_regions }, sink);
+            let locked = RankedMutex::new(Rank::Shard(index), Locked { shard, published_bytes: 0, commands: 0 });
+            let [led_bytes, entry_bytes, evictable_bytes, pinned_bytes] = Default::default();
+            Cell { locked, led_bytes, entry_bytes, evictable_bytes, pinned_bytes }
+        };
+        // The first shard's unused cells are part of the node's fixed overhead. Those of the others are paid for here.
+        let slack_bytes = (shard_count as u64 - 1) * if large_regions { 4 << 20 } else { 2 << 20 };
+        Self { shards: (0..shard_count).map(cell).collect(), slot_count, budget: Budget::new(max_memory, slack_bytes) }
+    }
+
+    /// Applies the settings that the observers of changes go by.
+    pub fn configure_observers(&self, map: &ClusterMap, hub: &Arc<Hub>) {
+        let shard_bytes = self.budget.max_memory() as usize / self.shard_count();
+        self.shards().for_each(|mut shard| shard.sink.observers.configure(map, hub, shard_bytes));
+    }
+
+    pub(crate) fn slot_count(&self) -> u16 {
+        self.slot_count
+    }
+
+    pub fn shard_count(&self) -> usize {
+        self.shards.len()
+    }
+
+    #[inline]
+    pub fn shard_of(&self, slot: u16) -> usize {
+        usize::from(slot) & (self.shards.len() - 1)
+    }
+
+    /// Whoever holds several shards takes them in order of index.
+    #[inline]
+    pub fn lock(&self, index: usize) -> ShardGuard<'_> {
+        ShardGuard { locked: self.shards[index].locked.lock(), keyspace: self, index }
+    }
+
+    pub fn lock_slot(&self, slot: u16) -> ShardGuard<'_> {
+        self.lock(self.shard_of(slot))
+    }
+
+    /// Locks the shards of all these slots, in order of index.
+    pub fn lock_slots(&self, slots: &[u16]) -> SmallVec<[ShardGuard<'_>; 8]> {
+        let mut indexes: SmallVec<[usize; 8]> = slots.iter().map(|&slot| self.shard_of(slot)).collect();
+        indexes.sort_unstable();
+        indexes.dedup();
+        indexes.into_iter().map(|index| self.lock(index)).collect()
+    }
+
+    /// Finds the slot's shard among some that are locked, which are in order of index and include it.
+    #[inline]
+    pub fn position_among(&self, shards: &[ShardGuard<'_>], slot: u16) -> usize {
+        if shards.len() == 1 { 0 } else { shards.partition_point(|shard| shard.index < self.shard_of(slot)) }
+    }
+
+    /// Locks each shard in turn.
+    pub fn shards(&self) -> impl Iterator<Item = ShardGuard<'_>> {
+        (0..self.shards.len()).map(|index| self.lock(index))
+    }
+}
+
+pub struct ShardGuard<'a> {
+    locked: RankedGuard<'a, Locked>,
+    keyspace: &'a Keyspace,
+    index: usize,
+}
+
+impl ShardGuard<'_> {
+    pub fn index(&self) -> usize {
+        self.index
+    }
+
+    /// `event` is what notifications are to call the command's changes.
+    #[inline]
+    pub fn begin_command(&mut self, event: &'static str, now_ms: u64) {
+        self.locked.shard.begin_command(now_ms);
+        self.sink.observers.begin_command(event);
+    }
+
+    /// Counted here rather than node-wide, because the lock is held anyway.
+    pub fn count_command(&mut self) {
+        self.locked.commands += 1;
+    }
+
+    pub fn commands(&self) -> u64 {
+        self.locked.commands
+    }
+
+    /// Lets the budget see what has been written so far. Dropping the guard does this too.
+    #[inline]
+    pub fn publish(&mut self) {
+        if self.used_bytes().abs_diff(self.locked.published_bytes) >= PUBLISH_BYTES {
+            self.publish_exactly();
+        }
+    }
+
+    pub fn publish_exactly(&mut self) {
+        let (used, cell) = (self.used_bytes(), &self.keyspace.shards[self.index]);
+        self.keyspace.budget.adjust(std::mem::replace(&mut self.locked.published_bytes, used), used);
+        cell.led_bytes.store(self.led_bytes(), Ordering::Relaxed);
+        cell.evictable_bytes.store(self.evictable_bytes(), Ordering::Relaxed);
+        cell.pinned_bytes.store(self.pinned_bytes(), Ordering::Relaxed);
+        cell.entry_bytes.store(self.entry_bytes(), Ordering::Relaxed);
+    }
+
+    /// Unlocks, and lets a waiting thread in before this one can lock again.
+    pub fn take_turns(&mut self) {
+        self.publish();
+        self.locked.bump();
+    }
+}
+
+impl Drop for ShardGuard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.publish();
+    }
+}
+
+impl Deref for ShardGuard<'_> {
+    type Target = Shard;
+
+    #[inline]
+    fn deref(&self) -> &Shard {
+        &self.locked.shard
+    }
+}
+
+impl DerefMut for ShardGuard<'_> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Shard {
+        &mut self.locked.shard
+    }
+}

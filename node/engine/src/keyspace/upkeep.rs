@@ -1,0 +1,56 @@
+//! Drives the shards' background work: eviction, expiry, freeing cleared slots, and compaction.
+
+use std::time::{Duration, Instant};
+
+use ringcache_base::clock;
+
+use super::Keyspace;
+
+const INTERVAL: Duration = Duration::from_millis(100);
+/// Requests get a turn after this much work.
+const SLICE: Duration = Duration::from_micros(500);
+
+impl Keyspace {
+    /// Works on one shard until `stop` says so. Returns whether there is more to do.
+    pub fn upkeep(&self, index: usize, now_ms: u64, mut stop: impl FnMut() -> bool) -> bool {
+        let mut shard = self.lock(index);
+        let room_bytes = self.room_for(shard.led_bytes());
+        shard.plan(room_bytes, now_ms);
+        shard.begin_command("expired", now_ms);
+        while shard.upkeep(now_ms) {
+            if stop() {
+                return true;
+            }
+            shard.take_turns();
+        }
+        shard.publish_exactly();
+        self.budget.forget_shed_excess();
+        false
+    }
+}
+
+pub async fn run_upkeep(keyspace: &Keyspace) {
+    loop {
+        // One reading for the whole round: keys that fall due meanwhile wait, so a page is read once for many.
+        let now_ms = clock::unix_ms();
+        let mut busy: Vec<usize> = (0..keyspace.shard_count()).collect();
+        let round = Instant::now();
+        while !busy.is_empty() && round.elapsed() < INTERVAL {
+            for index in std::mem::take(&mut busy) {
+                let start = Instant::now();
+                if keyspace.upkeep(index, now_ms, || start.elapsed() > SLICE) {
+                    busy.push(index);
+                    tokio::task::yield_now().await;
+                }
+            }
+        }
+        // Writes that outrun this evict for themselves, and expiry must have its turn.
+        let start = Instant::now();
+        while start.elapsed() < INTERVAL && keyspace.keep_headroom() {
+            tokio::task::yield_now().await;
+        }
+        if busy.is_empty() {
+            tokio::time::sleep(INTERVAL).await;
+        }
+    }
+}

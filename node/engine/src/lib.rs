@@ -1,0 +1,30 @@
+//! A node's data: its shards, their memory budget, and whatever follows their changes. Internal to ringcache. Nothing
+//! here does I/O.
+//!
+//! The [`Keyspace`] has the shards. Each passes its changes to a [`Sink`], which has three consumers: the [`Copies`]
+//! queue them for followers, the [`Journal`] for the disk, and the [`observe`]rs wake or invalidate clients.
+
+mod blocking;
+mod copies;
+mod cursor;
+mod journal;
+mod keyspace;
+pub mod observe;
+mod peer_queue;
+mod progress;
+mod record;
+mod replay;
+pub mod replication;
+mod sink;
+#[cfg(any(test, feature = "testing"))]
+pub mod testing;
+pub mod tracking;
+
+pub use blocking::{Want, await_cue};
+pub use copies::{Admission, Copies};
+pub use cursor::Cursor;
+pub use journal::{Durability, Journal};
+pub use keyspace::{Budget, DistinctKeys, HeldShard, Keyspace, ShardGuard, Shortage, run_upkeep};
+pub use progress::Progress;
+pub use replay::Replay;
+pub use sink::{Shard, Sink};

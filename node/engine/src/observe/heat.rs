@@ -1,0 +1,159 @@
+//! Finds a shard's most used keys, from a sample of its commands.
+//!
+//! A Count-Min sketch counts every sampled key by hash, and only one that stands out from the sketch's noise has its
+//! name kept. So even traffic costs a subtraction for each command, and two additions for each sample.
+
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use ringcache_store::Key;
+
+/// One command in this many is sampled, and counts for that many.
+pub const SAMPLE_WEIGHT: u32 = 32;
+const WIDTH: usize = 1024;
+const MAX_NAMES: usize = 64;
+/// A longer key is listed by its start.
+const MAX_NAME_BYTES: usize = 512;
+const HALF_LIFE_MS: u64 = 5000;
+
+pub struct Heat {
+    until_sample: u32,
+    rng: SmallRng,
+    counts: Box<[[u32; WIDTH]; 2]>,
+    total: u64,
+    names: Vec<Name>,
+    halved_at_ms: u64,
+    /// The time before that which the counts stand for. It is halved with them.
+    earlier_ms: u64,
+}
+
+struct Name {
+    id: u64,
+    db: u8,
+    key: Box<[u8]>,
+    local_uses: u32,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct HotKey {
+    pub db: u8,
+    pub key: Box<[u8]>,
+    pub per_second: f64,
+    /// The part of that which clients served from their own copies.
+    pub local_per_second: f64,
+}
+
+impl Default for Heat {
+    fn default() -> Self {
+        let (rng, counts) = (SmallRng::seed_from_u64(0), Box::new([[0; WIDTH]; 2]));
+        Self { until_sample: 1, rng, counts, total: 0, names: Vec::new(), halved_at_ms: 0, earlier_ms: 0 }
+    }
+}
+
+impl Heat {
+    /// Whether the present command is in the sample. The gaps are random, so no pattern of commands can hide.
+    #[inline]
+    pub fn samples(&mut self) -> bool {
+        self.until_sample -= 1;
+        let is_due = self.until_sample == 0;
+        if is_due {
+            self.until_sample = self.rng.random_range(1..2 * SAMPLE_WEIGHT);
+        }
+        is_due
+    }
+
+    /// `is_local` means that a client has reported these uses of its copy.
+    pub fn count(&mut self, key: &Key<'_>, uses: u32, is_local: bool, now_ms: u64) {
+        self.age(now_ms);
+        let id = key.hash.wrapping_add(key.db.into());
+        for (row, column) in self.counts.iter_mut().zip(columns(id)) {
+            row[column] = row[column].saturating_add(uses);
+        }
+        self.total += u64::from(uses);
+        let Some(count) = self.estimate(id) else { return };
+        let local_uses = if is_local { uses } else { 0 };
+        if let Some(name) = self.names.iter_mut().find(|name| name.id == id) {
+            name.local_uses = name.local_uses.saturating_add(local_uses);
+            return;
+        }
+        if self.names.len() == MAX_NAMES {
+            let counts = self.names.iter().map(|name| self.estimate(name.id).unwrap_or(0));
+            let Some((_, coldest)) = counts.zip(0..).min().filter(|&(least, _)| least < count) else { return };
+            self.names.swap_remove(coldest);
+        }
+        let start = &key.bytes[..key.bytes.len().min(MAX_NAME_BYTES)];
+        self.names.push(Name { id, db: key.db, key: start.into(), local_uses });
+    }
+
+    pub fn hot_keys(&mut self, now_ms: u64) -> Vec<HotKey> {
+        self.age(now_ms);
+        let seconds = (self.earlier_ms + now_ms.saturating_sub(self.halved_at_ms)).max(1000) as f64 / 1e3;
+        let report = |name: &Name| {
+            let count = self.estimate(name.id)?;
+            let [per_second, local_per_second] = [count, name.local_uses.min(count)].map(|it| f64::from(it) / seconds);
+            Some(HotKey { db: name.db, key: name.key.clone(), per_second, local_per_second })
+        };
+        self.names.iter().filter_map(report).collect()
+    }
+
+    /// `None` if chance and the other keys could account for the count.
+    fn estimate(&self, id: u64) -> Option<u32> {
+        let [first, second] = columns(id);
+        let (noise, weight) = (self.total as f32 / WIDTH as f32, SAMPLE_WEIGHT as f32);
+        let count = self.counts[0][first].min(self.counts[1][second]) as f32 - noise;
+        (count > 2.0 * weight + 4.0 * (noise * weight).sqrt()).then_some(count as u32)
+    }
+
+    fn age(&mut self, now_ms: u64) {
+        let halvings = now_ms.abs_diff(self.halved_at_ms) / HALF_LIFE_MS;
+        if halvings == 0 {
+            return;
+        }
+        if halvings > 12 || now_ms < self.halved_at_ms {
+            *self = Self { rng: self.rng.clone(), halved_at_ms: now_ms, ..Self::default() };
+            return;
+        }
+        let local_uses = self.names.iter_mut().map(|name| &mut name.local_uses);
+        self.counts.as_flattened_mut().iter_mut().chain(local_uses).for_each(|count| *count >>= halvings);
+        self.total >>= halvings;
+        self.earlier_ms = (0..halvings).fold(self.earlier_ms, |ms, _| ms.midpoint(HALF_LIFE_MS));
+        self.halved_at_ms += halvings * HALF_LIFE_MS;
+    }
+}
+
+fn columns(id: u64) -> [usize; 2] {
+    [id as usize % WIDTH, (id >> 32) as usize % WIDTH]
+}
+
+#[cfg(test)]
+mod tests {
+    use ringcache_store::KeyHasher;
+
+    use super::*;
+
+    /// Twenty seconds of 50,000 commands each, of which every hundredth may be for `hot`.
+    fn run(has_hot_key: bool) -> Heat {
+        let (mut heat, mut rng) = (Heat::default(), SmallRng::seed_from_u64(1));
+        for number in 0..1_000_000u64 {
+            if heat.samples() {
+                let name =
+                    if has_hot_key && number % 100 == 0 { "hot".into() } else { rng.random::<u32>().to_string() };
+                heat.count(&KeyHasher::default().key(0, 0, name.as_bytes()), SAMPLE_WEIGHT, false, number / 50);
+            }
+        }
+        heat
+    }
+
+    #[test]
+    fn a_key_with_a_hundredth_of_the_traffic_is_found_and_then_fades() {
+        let mut heat = run(true);
+        let found = heat.hot_keys(20_000);
+        assert_eq!(found.iter().map(|hot| &*hot.key).collect::<Vec<_>>(), [b"hot"]);
+        assert!((400.0..600.0).contains(&found[0].per_second), "{found:?}");
+        assert_eq!(heat.hot_keys(60_000), []);
+    }
+
+    #[test]
+    fn even_traffic_has_no_hot_keys() {
+        assert_eq!(run(false).hot_keys(20_000), []);
+    }
+}

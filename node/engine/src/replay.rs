@@ -1,0 +1,83 @@
+//! Applies encoded records to the shards: those that a primary sends, and those that a node loads from its disk.
+
+use ringcache_store::Malformed;
+
+use crate::copies::Role;
+use crate::keyspace::{HeldShard, Keyspace};
+use crate::record::Record;
+use crate::sink::{Shard, drop_copy};
+
+/// Which of a slot's stored records count, while a node loads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Replay {
+    All,
+    AfterSaved,
+    /// There was no memory for the slot.
+    None,
+}
+
+impl Keyspace {
+    /// Calls `apply` with each record and its locked shard. A shard stays locked for as long as its records follow one
+    /// another, so no request sees half of a command.
+    pub(crate) fn for_each_record(
+        &self,
+        records: &[u8],
+        mut apply: impl FnMut(&mut Shard, u16, Record<'_>) -> Result<(), Malformed>,
+    ) -> Result<(), Malformed> {
+        let mut shards = HeldShard::new(self);
+        Record::decode_all(records, self.slot_count(), |slot, record| apply(shards.lock(slot), slot, record))
+    }
+
+    /// Applies a block of stored records. `replay` has an item for each slot.
+    pub fn replay(&self, block: &[u8], replay: &mut [Replay]) -> Result<(), Malformed> {
+        let is_full = self.budget.excess(0) > self.budget.max_overdraft_bytes();
+        let mut last_slot: Option<u16> = None;
+        self.for_each_record(block, |shard, slot, record| {
+            let replay = &mut replay[usize::from(slot)];
+            last_slot = Some(slot);
+            match (*replay, record) {
+                (Replay::AfterSaved, Record::Saved) => *replay = Replay::All,
+                (Replay::AfterSaved | Replay::None, _) | (_, Record::Saved) => {}
+                (_, Record::Begin { .. }) => drop_copy(shard, slot),
+                (_, Record::End(position)) => shard.sink.complete(slot, position),
+                (_, Record::Offer { .. }) => return Err(Malformed("an offer is stored")),
+                (_, Record::Change(change)) => {
+                    let before = shard.sink.copies.get(slot).position;
+                    if is_full || shard.apply(slot, change).is_err() {
+                        drop_copy(shard, slot);
+                        *replay = Replay::None;
+                    }
+                    shard.sink.copies.get_mut(slot).position = before.next(before.epoch);
+                }
+            }
+            Ok(())
+        })?;
+        // A block has the records of one shard.
+        if let Some(slot) = last_slot {
+            free_cleared_keys(&mut self.lock_slot(slot));
+        }
+        Ok(())
+    }
+
+    /// Keeps the copies that are whole, if they can be trusted, and drops the rest. Returns how many it kept.
+    pub fn end_replay(&self, is_trusted: bool) -> usize {
+        let mut kept = 0;
+        for mut shard in self.shards() {
+            for slot in shard.sink.copies.slots() {
+                if is_trusted && shard.sink.copies.get(slot).is_whole {
+                    shard.sink.copies.get_mut(slot).role = Role::Kept;
+                    kept += 1;
+                } else {
+                    drop_copy(&mut shard, slot);
+                }
+            }
+            free_cleared_keys(&mut shard);
+        }
+        kept
+    }
+}
+
+/// Upkeep runs at time zero here, so that no key expires on a node that does not lead it.
+fn free_cleared_keys(shard: &mut Shard) {
+    while shard.upkeep(0) {}
+}

@@ -1,0 +1,107 @@
+//! Builds a follower's copy of a slot: its entries go into the same stream as its live changes, a little at a time.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::atomic::Ordering::Relaxed;
+
+use ringcache_base::clock::Millis;
+use ringcache_cluster::Position;
+
+use super::Replicator;
+use super::link::Link;
+use super::sender::Sender;
+use crate::copies::Phase;
+use crate::cursor::Cursor;
+use crate::record::Record;
+
+/// A shard is held for about this much copying.
+const STEP_BYTES: u64 = 64 << 10;
+/// What a step costs even if it copies nothing, which bounds how many one frame takes.
+const STEP_OVERHEAD_BYTES: u64 = 256;
+
+/// The copying for one link.
+#[derive(Default)]
+pub(super) struct Copier {
+    /// Slots in phase `Wanted`.
+    pub(super) wanted: VecDeque<u16>,
+    /// Where the copies stand that the peer has from its disk.
+    pub(super) kept: BTreeMap<u16, Position>,
+    /// With the follower's token.
+    cursor: Option<(Cursor, u64)>,
+}
+
+impl Copier {
+    pub(super) fn is_idle(&self) -> bool {
+        self.cursor.is_none() && self.wanted.is_empty()
+    }
+}
+
+/// A token bucket, shared by a node's links.
+#[derive(Default)]
+pub(super) struct Throttle {
+    credit_bytes: i64,
+    updated_at: Millis,
+}
+
+impl Throttle {
+    fn has_credit(&mut self, bytes_per_second: u64, now: Millis) -> bool {
+        let elapsed = now.saturating_sub(std::mem::replace(&mut self.updated_at, now)).min(1000);
+        let (earned, burst) = (bytes_per_second * elapsed / 1000, bytes_per_second / 10);
+        self.credit_bytes = (self.credit_bytes + earned as i64).min(burst as i64);
+        self.credit_bytes > 0
+    }
+}
+
+impl Replicator {
+    /// Copies about one frame's worth, if the link is idle enough and the peer has room. Live changes keep most of the buffer.
+    pub(super) fn copy(&self, link: &Link, sender: &mut Sender, rate: u64, now: Millis) {
+        let mut work_bytes = 0;
+        while !sender.copier.is_idle()
+            && !sender.lagging
+            && !link.queue.peer_full.load(Relaxed)
+            && work_bytes < 4 * STEP_BYTES
+            && now < link.queue.lease_until.load(Relaxed)
+            && sender.backlog_bytes() <= link.queue.buffer_bytes.load(Relaxed) / 4
+            && self.throttle.lock().has_credit(rate, now)
+        {
+            let bytes = self.copy_step(link, &mut sender.copier);
+            self.throttle.lock().credit_bytes -= bytes as i64;
+            work_bytes += bytes + STEP_OVERHEAD_BYTES;
+            sender.drain(link, &self.keyspace, now);
+        }
+    }
+
+    /// Returns how many bytes of entries it queued.
+    fn copy_step(&self, link: &Link, copier: &mut Copier) -> u64 {
+        let cursor = copier.cursor.take();
+        let Some(slot) = cursor.as_ref().map(|(cursor, _)| cursor.slot).or_else(|| copier.wanted.pop_front()) else {
+            return 0;
+        };
+        let mut shard = self.keyspace.lock_slot(slot);
+        let (lane, copy) = (shard.index(), shard.sink.copies.get_mut(slot));
+        let (epoch, position) = (copy.epoch, copy.position);
+        let (mut cursor, token) = match (copy.feed_to(link.peer), cursor) {
+            (Some(feed), Some(cursor)) if feed.phase == Phase::Copying && feed.token == cursor.1 => cursor,
+            (Some(feed), _) if feed.phase == Phase::Wanted && copier.kept.remove(&slot) == Some(position) => {
+                feed.conclude(lane, slot, Record::Offer { epoch, token: feed.token, position });
+                return 0;
+            }
+            (Some(feed), _) if feed.phase == Phase::Wanted => {
+                feed.phase = Phase::Copying;
+                link.queue.push(lane, slot, Record::Begin { epoch, token: feed.token }, None);
+                (Cursor::new(slot), feed.token)
+            }
+            _ => return 0,
+        };
+        let start = link.queue.lanes[lane].mark();
+        let bytes = cursor
+            .advance(&shard, STEP_BYTES, |change| link.queue.push(lane, slot, Record::Change(change), None) - start);
+        if cursor.is_finished() {
+            let feed =
+                shard.sink.copies.get_mut(slot).feed_to(link.peer).expect("the shard has been held since it was found");
+            feed.conclude(lane, slot, Record::End(position));
+        } else {
+            copier.cursor = Some((cursor, token));
+        }
+        bytes
+    }
+}

@@ -1,0 +1,249 @@
+//! The receiving half of a link: applies the peer's records, and grants it leases.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use ringcache_base::clock::Millis;
+use ringcache_base::sabotage::Sabotage;
+use ringcache_cluster::Incarnation;
+use ringcache_store::Malformed;
+
+use super::Replicator;
+use super::frame::{Acknowledgement, FrameHeader};
+use super::link::Link;
+use crate::copies::Role;
+use crate::record::Record;
+use crate::sink::Shard;
+
+/// The holder of a lease counts it this much shorter than its granter, which covers the drift between their clocks.
+const DRIFT_PERCENT: u64 = 10;
+const MAX_LEASE_MS: Millis = 60_000;
+
+pub(super) struct Receiver {
+    /// The stream has been read up to here. This is what is acknowledged.
+    offset: u64,
+    /// The last warning about a record that could not be read was given at this offset.
+    unreadable_at: Option<u64>,
+    /// What has arrived past [`FrameHeader::whole`].
+    partial: Vec<u8>,
+    /// Refusals that the peer may not have seen, as in [`Acknowledgement::refused`].
+    refused: BTreeMap<u16, u64>,
+    pub(super) heard_at: Millis,
+    /// The peer's [`FrameHeader::version`] and [`FrameHeader::released`].
+    pub(super) version: u64,
+    pub(super) released: u64,
+    /// The peer may be relying on a lease from this node until then.
+    pub(super) granted_until: Millis,
+}
+
+impl Receiver {
+    pub(super) fn new(now: Millis) -> Self {
+        let (partial, refused) = (Vec::new(), BTreeMap::new());
+        Self {
+            offset: 0,
+            unreadable_at: None,
+            partial,
+            refused,
+            heard_at: now,
+            version: 0,
+            released: 0,
+            granted_until: 0,
+        }
+    }
+}
+
+impl Replicator {
+    /// Frames may repeat, as after a reconnection, but a connection must not skip any.
+    pub fn on_frame(
+        &self,
+        link: &Link,
+        header: FrameHeader,
+        payload: &[u8],
+        now: Millis,
+    ) -> Result<Acknowledgement, Malformed> {
+        let mut receiver = link.receiver.lock();
+        if link.is_closed() || self.is_frozen.load(SeqCst) {
+            return Err(Malformed("the link is closed"));
+        }
+        if header.base > receiver.offset {
+            (receiver.offset, receiver.partial) = (header.base, Vec::new());
+        }
+        let known = receiver.offset.checked_sub(header.offset).ok_or(Malformed("the stream has a gap"))?;
+        let fresh = payload.get(known as usize..).unwrap_or_default();
+        receiver.refused.retain(|_, offset| *offset > header.base);
+        self.consume(link.peer, &mut receiver, fresh, header.whole)?;
+
+        if header.version > receiver.version || header.released > receiver.released {
+            receiver.version = receiver.version.max(header.version);
+            receiver.released = receiver.released.max(header.released);
+            self.peer_advanced();
+        }
+        receiver.heard_at = now;
+        // A peer that has not seen this node's latest promotion may believe that it still leads those slots.
+        let lease_ms = header.lease_ms.min(MAX_LEASE_MS);
+        let lease_until = if header.version >= self.fence.load(SeqCst) {
+            receiver.granted_until = receiver.granted_until.max(now + lease_ms);
+            header.sent_at.saturating_add(lease_ms * (100 - DRIFT_PERCENT) / 100)
+        } else {
+            0
+        };
+        let full = self.keyspace.make_room(0, Some(0)).is_err();
+        let refused = receiver.refused.iter().map(|(&slot, &offset)| (slot, offset)).collect();
+        Ok(Acknowledgement { offset: receiver.offset, lease_until, shed: self.keyspace.budget.shed(), full, refused })
+    }
+
+    /// Applies the whole commands among what has arrived, and keeps the rest for the next frame.
+    ///
+    /// If a record cannot be read, nothing is applied and the offset stays, so the peer never gets an acknowledgement for
+    /// it. The peer then finds this follower lagging, has it expelled, and sends fresh copies.
+    fn consume(&self, peer: Incarnation, receiver: &mut Receiver, fresh: &[u8], whole: u64) -> Result<(), Malformed> {
+        let offset = receiver.offset.checked_add(fresh.len() as u64).ok_or(Malformed("the stream is too long"))?;
+        let Receiver { partial, refused, .. } = receiver;
+        let earlier_len = partial.len();
+        if earlier_len > 0 {
+            partial.extend_from_slice(fresh);
+        }
+        let arrived: &[u8] = if earlier_len > 0 { partial } else { fresh };
+        let whole_len = arrived.len().saturating_sub(offset.saturating_sub(whole) as usize);
+        let (records, rest) = arrived.split_at(whole_len);
+
+        let is_readable = Record::decode_all(records, self.keyspace.slot_count(), |_, _| Ok(()));
+        let applied = is_readable.and_then(|()| {
+            self.keyspace.for_each_record(records, |shard, slot, record| {
+                if !self.apply(shard, peer, slot, record) {
+                    refused.insert(slot, offset);
+                }
+                Ok(())
+            })
+        });
+        if let Err(error) = applied {
+            partial.truncate(earlier_len);
+            if receiver.unreadable_at.replace(receiver.offset) != Some(receiver.offset) {
+                tracing::warn!(
+                    peer = peer.0,
+                    "a peer's changes cannot be read, so its slots will be copied anew: {error}"
+                );
+            }
+            return Err(error);
+        }
+        // A large record that is still arriving is not copied again for each frame.
+        if earlier_len == 0 || whole_len > 0 {
+            *partial = rest.to_vec();
+        }
+        receiver.offset = offset;
+        Ok(())
+    }
+
+    /// Returns false to refuse the record.
+    #[inline]
+    fn apply(&self, shard: &mut Shard, peer: Incarnation, slot: u16, record: Record<'_>) -> bool {
+        let copy = shard.sink.copies.get_mut(slot);
+        match record {
+            Record::Change(_) | Record::End(_) if copy.source() != Some(peer) => false,
+            Record::Change(change) => {
+                let next = copy.position.next(copy.epoch);
+                let is_ignored =
+                    Sabotage::Deletions.is_active() && matches!(change, ringcache_store::Change::Remove { .. });
+                let applied = is_ignored || shard.apply(slot, change).is_ok();
+                let copy = shard.sink.copies.get_mut(slot);
+                match (applied, &mut copy.role) {
+                    (false, Role::Following { source } | Role::Taking { source, .. }) => *source = None,
+                    // A rename takes several changes while the slot is being saved.
+                    (true, _) if copy.position != next && copy.is_whole => shard.sink.complete(slot, next),
+                    _ => {}
+                }
+                applied
+            }
+            Record::End(position) => {
+                shard.sink.complete(slot, position);
+                true
+            }
+            Record::Saved => false,
+            Record::Begin { epoch, token } | Record::Offer { epoch, token, .. } => {
+                if epoch < copy.epoch || token < copy.token || !self.may_follow(slot, token) {
+                    return false;
+                }
+                let matches = match record {
+                    Record::Offer { position, .. } => !matches!(copy.role, Role::Absent) && position == copy.position,
+                    _ => true,
+                };
+                if matches && matches!(record, Record::Offer { .. }) && matches!(copy.role, Role::Kept) {
+                    self.kept_slots.fetch_add(1, Relaxed);
+                }
+                if matches && matches!(record, Record::Offer { .. }) && copy.source().is_none() {
+                    copy.handed_over = (copy.epoch, epoch);
+                }
+                // A copy that differs is kept, for it is still in sync until the map says otherwise.
+                (copy.role, copy.epoch, copy.token) =
+                    (Role::Following { source: matches.then_some(peer) }, epoch, token);
+                shard.set_leading(slot, false);
+                if let Record::Begin { .. } = record {
+                    shard.clear_slot(slot);
+                    shard.sink.void(slot);
+                    self.fetched_slots.fetch_add(1, Relaxed);
+                }
+                matches
+            }
+        }
+    }
+
+    /// Whether the map, as far as this node has seen it, lets it follow the slot with this token.
+    fn may_follow(&self, slot: u16, token: u64) -> bool {
+        let map = self.map.load();
+        let assigned =
+            |me: Incarnation| map.slots.get(slot).follower(me).is_some_and(|follower| follower.token == token);
+        token > map.version || self.me().is_some_and(assigned)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{Pair, START};
+
+    /// The primary writes two keys. Returns the frame that carries both.
+    fn frame_of_two_writes(pair: &Pair) -> (FrameHeader, Vec<u8>) {
+        pair.primary.put(0, "first", "1");
+        pair.primary.put(0, "second", "2");
+        let frame = pair.primary.replicator.next_frame(&pair.primary.link(), START).unwrap();
+        (frame.header, frame.payload.concat())
+    }
+
+    fn deliver(pair: &Pair, header: FrameHeader, payload: &[u8]) -> Result<u64, Malformed> {
+        pair.follower.replicator.on_frame(&pair.follower.link(), header, payload, START).map(|ack| ack.offset)
+    }
+
+    fn with_second_record_of_unknown_type(payload: &[u8]) -> Vec<u8> {
+        let second = 4 + u32::from_le_bytes(*payload.first_chunk().unwrap()) as usize;
+        let mut damaged = payload.to_vec();
+        damaged[second + 6] = 0xff;
+        damaged
+    }
+
+    #[test]
+    fn an_unreadable_record_is_never_acknowledged() {
+        let pair = Pair::new();
+        let (header, payload) = frame_of_two_writes(&pair);
+        let damaged = with_second_record_of_unknown_type(&payload);
+        // The primary reconnects and sends the same frame again, and then only asks for a lease.
+        assert!(deliver(&pair, header, &damaged).is_err());
+        assert!(deliver(&pair, header, &damaged).is_err());
+        assert_eq!(deliver(&pair, header, &[]), Ok(header.offset));
+        assert_eq!([pair.follower.get(0, "first"), pair.follower.get(0, "second")], [None, None]);
+    }
+
+    #[test]
+    fn the_stream_goes_on_once_the_record_arrives_intact_wherever_the_frames_were_split() {
+        for split in 0..20 {
+            let pair = Pair::new();
+            let (header, payload) = frame_of_two_writes(&pair);
+            let later = FrameHeader { offset: header.offset + split as u64, ..header };
+            let begun = FrameHeader { whole: header.offset, ..header };
+            assert_eq!(deliver(&pair, begun, &payload[..split]), Ok(later.offset));
+            assert!(deliver(&pair, later, &with_second_record_of_unknown_type(&payload)[split..]).is_err());
+            assert_eq!(deliver(&pair, later, &payload[split..]), Ok(header.whole));
+            assert_eq!(pair.follower.get(0, "second").as_deref(), Some("2"));
+            assert_eq!(pair.follower.position(0), pair.primary.position(0), "a change was applied twice");
+        }
+    }
+}

@@ -1,0 +1,198 @@
+//! Looks over this node's links and slots as time passes, and works out what to ask of the Raft leader.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use ringcache_base::clock::Millis;
+use ringcache_cluster::{ClusterMap, FollowerRequest, Incarnation, Level, Position, Report, Verdict};
+
+use super::replicator::{Replicator, State};
+use super::roles::{Roles, open_if_confirmed};
+use crate::copies::{Phase, Role};
+use crate::progress::Progress;
+
+/// What a review gathers from the slots.
+#[derive(Default)]
+struct Findings {
+    requests: BTreeMap<(Incarnation, u16), FollowerRequest>,
+    wanted: BTreeMap<Incarnation, VecDeque<u16>>,
+    fed: BTreeSet<Incarnation>,
+    first_closed_epoch: Option<u64>,
+    is_taking: bool,
+    kept: Vec<(u16, Position)>,
+}
+
+impl Replicator {
+    /// Does what time or earlier events call for. To be called many times a heartbeat, and after [`wake`](Self::wake).
+    /// Returns whether the [report](Self::report) has changed.
+    pub fn tick(&self, now: Millis) -> bool {
+        let mut state = self.state.lock();
+        let map = self.map.load();
+        let lagging = self.check_links(&mut state, &map, now);
+        if !self.needs_review.swap(false, SeqCst) && !self.is_taking.load(SeqCst) {
+            return false;
+        }
+        let mut findings = self.review(&state, &map, &lagging, now);
+        self.is_taking.store(findings.is_taking, SeqCst);
+        for link in state.links.values() {
+            let mut sender = link.sender.lock();
+            sender.copier.wanted = findings.wanted.remove(&link.peer).unwrap_or_default();
+            if !findings.fed.contains(&link.peer) && sender.lagging && sender.is_silent(patience(&map), now) {
+                sender.discard(link, &self.keyspace, now);
+                self.charge(&mut sender);
+            }
+        }
+        let report = self.me().map(|member| Report {
+            member,
+            version: map.version,
+            opened_version: findings.first_closed_epoch.map_or(map.version, |epoch| epoch - 1),
+            requests: merge_requests(findings.requests.into_values()),
+            kept: findings.kept,
+            level: Level::CURRENT,
+        });
+        self.changed.notify_waiters();
+        std::mem::replace(&mut state.report, report) != state.report
+    }
+
+    /// Finds the peers that lag, and releases the versions that all the others have flushed.
+    fn check_links(&self, state: &mut State, map: &ClusterMap, now: Millis) -> BTreeSet<Incarnation> {
+        let was_paused = now > std::mem::replace(&mut state.last_tick, now) + map.settings.failure_timeout_ms / 2;
+        let (mut lagging, mut released) = (BTreeSet::new(), map.version);
+        for link in state.links.values() {
+            let mut sender = link.sender.lock();
+            if was_paused {
+                sender.forgive(now);
+            }
+            let is_silent = sender.is_silent(patience(map), now);
+            let lags = link.is_closed() || is_silent || sender.is_slow(patience(map), now);
+            if std::mem::replace(&mut sender.lagging, lags) != lags || is_silent && sender.backlog_bytes() > 0 {
+                self.needs_review.store(true, SeqCst);
+            }
+            if lags {
+                lagging.insert(link.peer);
+            } else if map.is_up(link.peer) {
+                released = released.min(link.flushed.load(Relaxed));
+            }
+            if !sender.copier.is_idle() {
+                link.queue.wake.notify_one();
+            }
+        }
+        if self.released.fetch_max(released, Relaxed) < released {
+            state.links.values().for_each(|link| link.queue.wake.notify_one());
+        }
+        lagging
+    }
+
+    fn review(&self, state: &State, map: &ClusterMap, lagging: &BTreeSet<Incarnation>, now: Millis) -> Findings {
+        let roles = Roles { map, me: self.me(), links: &state.links, now, placement: Default::default() };
+        let predecessors = Predecessors::new(state, map, now);
+        let mut findings = Findings::default();
+        for mut shard in self.keyspace.shards() {
+            for slot in shard.sink.copies.slots() {
+                let copy = shard.sink.copies.get(slot);
+                let epoch = copy.token;
+                match copy.role {
+                    Role::Kept if roles.is_heir_to(map.slots.get(slot)) => {
+                        findings.kept.push((slot, copy.position));
+                        continue;
+                    }
+                    Role::Absent | Role::Kept | Role::Following { .. } => continue,
+                    Role::Leading { .. } => {}
+                    Role::Taking { source, not_before, round }
+                        if now >= not_before && predecessors.have_stopped(epoch, source) =>
+                    {
+                        let round = round.or(shard.sink.journal.unsynced_round());
+                        if round.is_some_and(|round| shard.sink.journal.progress(round) == Progress::Waiting) {
+                            shard.sink.copies.get_mut(slot).role = Role::Taking { source, not_before, round };
+                            findings.is_taking = true;
+                        } else {
+                            roles.lead(&mut shard, slot);
+                        }
+                    }
+                    Role::Taking { .. } => findings.is_taking = true,
+                }
+                if !open_if_confirmed(&mut shard, slot) {
+                    findings.first_closed_epoch = Some(epoch.min(findings.first_closed_epoch.unwrap_or(epoch)));
+                }
+                for feed in shard.sink.copies.get(slot).feeds() {
+                    let follower = feed.queue.peer;
+                    let verdict = match feed.phase {
+                        Phase::Wanted => {
+                            findings.wanted.entry(follower).or_default().push_back(slot);
+                            continue;
+                        }
+                        phase if phase == Phase::Diverged || lagging.contains(&follower) => Some(Verdict::Expel),
+                        Phase::Live if !feed.admitted => Some(Verdict::InSync),
+                        _ => None,
+                    };
+                    findings.fed.insert(follower);
+                    let request = |verdict| FollowerRequest {
+                        slots: slot..slot + 1,
+                        epoch,
+                        follower,
+                        token: feed.token,
+                        verdict,
+                    };
+                    findings.requests.extend(verdict.map(|verdict| ((follower, slot), request(verdict))));
+                }
+            }
+        }
+        findings.kept.sort_unstable();
+        // Neighbouring slots are copied together, which keeps the map's runs long.
+        findings.wanted.values_mut().for_each(|slots| slots.make_contiguous().sort_unstable());
+        findings
+    }
+}
+
+/// How long a peer may be silent or behind. Longer than the failure timeout, so that the Raft leader speaks first.
+fn patience(map: &ClusterMap) -> Millis {
+    map.settings.failure_timeout_ms * 5 / 4
+}
+
+/// What this node knows of the nodes that may have led a slot before it.
+struct Predecessors {
+    /// No peer that holds a lease from this node acts on a map older than this.
+    oldest_version: u64,
+    /// The `released` of each peer that is worth waiting for.
+    released: BTreeMap<Incarnation, u64>,
+}
+
+impl Predecessors {
+    fn new(state: &State, map: &ClusterMap, now: Millis) -> Self {
+        let oldest_version = if now < state.orphan_grants_until { 0 } else { u64::MAX };
+        let mut predecessors = Self { oldest_version, released: BTreeMap::new() };
+        for link in state.links.values() {
+            let receiver = link.receiver.lock();
+            if now < receiver.granted_until {
+                predecessors.oldest_version = predecessors.oldest_version.min(receiver.version);
+            }
+            if map.is_up(link.peer) && now <= receiver.heard_at + patience(map) {
+                predecessors.released.insert(link.peer, receiver.released);
+            }
+        }
+        predecessors
+    }
+
+    /// Whether nobody can still serve in an epoch before this one, and the last changes of a live `source` are here.
+    fn have_stopped(&self, epoch: u64, source: Option<Incarnation>) -> bool {
+        self.oldest_version >= epoch
+            && source.and_then(|source| self.released.get(&source)).is_none_or(|&at| at >= epoch)
+    }
+}
+
+/// Joins requests that differ only in being about neighbouring slots.
+fn merge_requests(requests: impl Iterator<Item = FollowerRequest>) -> Vec<FollowerRequest> {
+    let mut merged: Vec<FollowerRequest> = Vec::new();
+    for request in requests {
+        match merged.last_mut() {
+            Some(last)
+                if last.slots.end == request.slots.start
+                    && *last == (FollowerRequest { slots: last.slots.clone(), ..request }) =>
+            {
+                last.slots.end = request.slots.end;
+            }
+            _ => merged.push(request),
+        }
+    }
+    merged
+}

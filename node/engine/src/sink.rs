@@ -1,0 +1,100 @@
+//! Passes a shard's changes to their three consumers: the followers' copies, the journal and the observers.
+
+use ringcache_base::clock::Millis;
+use ringcache_cluster::Position;
+use ringcache_store::{Change, ChangeSink, Key};
+
+use crate::copies::{Admission, Copies, Phase, Role, SlotCopy};
+use crate::journal::Journal;
+use crate::observe::Observers;
+use crate::record::Record;
+
+pub type Shard = ringcache_store::Shard<Sink>;
+
+/// The sink lives in its shard. So a request checks its right to run, changes the data and feeds every consumer under
+/// one lock.
+pub struct Sink {
+    pub copies: Copies,
+    pub journal: Journal,
+    pub observers: Observers,
+}
+
+impl Sink {
+    pub(crate) fn new(shard: usize, shard_count: usize, slot_count: u16) -> Self {
+        Self {
+            copies: Copies::new(shard, shard_count, slot_count),
+            journal: Journal::default(),
+            observers: Observers::new(shard_count),
+        }
+    }
+
+    /// Says whether a request may use the slot at this time. A write also needs room in the consumers' buffers.
+    #[inline]
+    pub fn admit(&self, slot: u16, writes: bool, now: Millis) -> Admission {
+        match self.copies.admit(slot, writes, now) {
+            Admission::Run { .. } if writes && self.journal.is_congested() => Admission::Hold,
+            admission => admission,
+        }
+    }
+
+    /// Notes that the copy is whole, and where it stands.
+    pub(crate) fn complete(&mut self, slot: u16, position: Position) {
+        let copy = self.copies.get_mut(slot);
+        copy.position = position;
+        copy.is_whole = true;
+        self.journal.push(slot, Record::End(position));
+    }
+
+    /// Notes that the copy has just been cleared.
+    pub(crate) fn void(&mut self, slot: u16) {
+        let copy = self.copies.get_mut(slot);
+        copy.position = Position::default();
+        copy.is_whole = false;
+        self.journal.push(slot, Record::Begin { epoch: 0, token: 0 });
+    }
+}
+
+impl ChangeSink for Sink {
+    #[inline]
+    fn emit(&mut self, slot: u16, change: Change<'_>) {
+        let lane = self.copies.shard();
+        let copy = self.copies.get_mut(slot);
+        let begins_epoch = copy.position.epoch != copy.epoch;
+        copy.position = copy.position.next(copy.epoch);
+        for feed in copy.feeds_mut().iter_mut().filter(|feed| feed.is_fed()) {
+            feed.mark = feed.queue.push(lane, slot, Record::Change(change), None);
+        }
+        let SlotCopy { position, is_whole, .. } = *copy;
+        let is_leading = matches!(copy.role, Role::Leading { .. });
+        if self.journal.is_on() {
+            self.journal.push(slot, Record::Change(change));
+            if begins_epoch && is_whole {
+                self.complete(slot, position);
+            }
+        }
+        if is_leading && !self.observers.is_idle() {
+            self.observers.observe(slot, change);
+        }
+    }
+
+    #[inline]
+    fn deleting(&mut self, key: &Key<'_>) {
+        self.observers.void_lease(key.into());
+    }
+
+    fn clearing(&mut self, slot: u16, db: u8) {
+        self.observers.void_leases(slot, db, |_| true);
+    }
+
+    fn is_copying(&self, slot: u16) -> bool {
+        self.journal.is_saving(slot) || self.copies.get(slot).feeds().iter().any(|feed| feed.phase == Phase::Copying)
+    }
+}
+
+/// Removes this node's copy of the slot.
+pub(crate) fn drop_copy(shard: &mut Shard, slot: u16) {
+    shard.sink.copies.get_mut(slot).role = Role::Absent;
+    shard.clear_slot(slot);
+    shard.set_leading(slot, false);
+    shard.sink.void(slot);
+}

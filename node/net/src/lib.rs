@@ -1,0 +1,15 @@
+//! Listeners, and the connections that they let in. Internal to ringcache.
+
+mod accepted;
+mod clients;
+mod listener;
+mod port;
+mod security_files;
+mod stream;
+
+pub use accepted::{Accepted, Seat};
+pub use clients::{Client, ClientInfo, Clients, Hold, SubscriptionCounts};
+pub use listener::{Listener, bind};
+pub use port::Port;
+pub use security_files::follow_security_files;
+pub use stream::Stream;

@@ -1,0 +1,125 @@
+//! Listening, and letting connections in: their number, TLS, and the time that they have to log in.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use ringcache_access::Access;
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::{Semaphore, mpsc};
+use tokio::time::timeout;
+
+use crate::{Accepted, Client, Clients, Port, Seat, Stream};
+
+const BACKLOG: u32 = 4096;
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+const LOGIN_TIMEOUT: Duration = Duration::from_secs(60);
+/// Past the limit, this many more connections are let in for this long, to be told why they are refused.
+const EXCESS_CONNECTIONS: usize = 128;
+const EXCESS_TIMEOUT: Duration = Duration::from_secs(2);
+/// A port for nodes or probes takes this many even if the limit is lower.
+const MIN_SERVICE_CONNECTIONS: usize = 1024;
+
+/// Binds within a runtime. The error is one line that names the flag to change.
+pub fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener, String> {
+    let listen = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(BACKLOG)
+    };
+    listen().map_err(|error| match error.kind() {
+        io::ErrorKind::AddrInUse => format!("port {address} is already in use; free it, or choose another with {flag}"),
+        io::ErrorKind::AddrNotAvailable => {
+            format!("cannot listen on {address}: not an address of this machine; see --listen")
+        }
+        _ => format!("cannot listen on {address} ({flag}): {error}"),
+    })
+}
+
+/// A bound port, with what is needed to let its connections in.
+pub struct Listener {
+    pub socket: TcpListener,
+    pub port: Port,
+    pub clients: Arc<Clients>,
+    pub access: Arc<Access>,
+}
+
+impl Listener {
+    /// Gives each connection a task, in which it is served once it has shaken hands.
+    pub async fn serve<F: Future<Output = ()> + Send>(
+        self,
+        serve: impl Fn(Stream, Seat) -> F + Clone + Send + 'static,
+    ) {
+        let Self { socket: listener, port, clients, access } = self;
+        let least = if matches!(port, Port::Peer | Port::Http) { MIN_SERVICE_CONNECTIONS } else { 0 };
+        let seats = Arc::new(Semaphore::new(clients.max_connections.max(least)));
+        let spare = Arc::new(Semaphore::new(EXCESS_CONNECTIONS));
+        loop {
+            let (socket, address) = accept(&listener).await;
+            let permit = seats.clone().try_acquire_owned();
+            let is_excess = permit.is_err();
+            let Ok(permit) = permit.or_else(|_| spare.clone().try_acquire_owned()) else { continue };
+            let seat = Seat { client: clients.open(port, address, is_excess), _permit: permit };
+            if is_excess || access.has_users() && port != Port::Peer {
+                tokio::spawn(await_login(seat.client.clone()));
+            }
+            let (keyring, serve) = (access.keyring(), serve.clone());
+            tokio::spawn(async move {
+                let limit = if is_excess { EXCESS_TIMEOUT } else { HANDSHAKE_TIMEOUT };
+                let handshake = Box::pin(timeout(limit, Stream::accept(socket, &keyring, port))).await;
+                drop(keyring);
+                match handshake.unwrap_or_else(|elapsed| Err(elapsed.into())) {
+                    Ok(stream) => {
+                        seat.client.has_certificate.store(stream.has_certificate(), Relaxed);
+                        serve(stream, seat).await;
+                    }
+                    Err(error) => tracing::debug!(%address, %error, "a TLS handshake failed"),
+                }
+            });
+        }
+    }
+
+    /// Lets connections in for a server that takes them from a stream. It stops when the receiver is dropped.
+    pub fn incoming(self) -> mpsc::Receiver<Accepted> {
+        let (sender, receiver) = mpsc::channel(1);
+        let listening = sender.clone();
+        let pass_on = move |stream, seat| {
+            let sender = sender.clone();
+            async move { drop(sender.send(Accepted::new(stream, seat)).await) }
+        };
+        tokio::spawn(async move {
+            tokio::select! {
+                () = self.serve(pass_on) => {}
+                () = listening.closed() => {}
+            }
+        });
+        receiver
+    }
+}
+
+async fn await_login(client: Arc<Client>) {
+    let patience = if client.is_excess { EXCESS_TIMEOUT } else { LOGIN_TIMEOUT };
+    if timeout(patience, client.hangup.cancelled()).await.is_err() && !client.is_known.load(Relaxed) {
+        client.hangup.cancel();
+    }
+}
+
+/// The next connection. Failures, such as running out of descriptors, are waited out.
+async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+    loop {
+        match listener.accept().await {
+            Ok((stream, address)) => {
+                let _ = stream.set_nodelay(true);
+                return (stream, address);
+            }
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept a connection");
+                tokio::time::sleep(Duration::from_millis(250)).await;
+            }
+        }
+    }
+}

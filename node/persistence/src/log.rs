@@ -1,0 +1,124 @@
+//! The thread that appends the shards' changes to the log. All that arrive during one sync share the next.
+//!
+//! A write that fails is not tried again, since after a failed sync the system may have dropped what it could not
+//! write. The log ends there, and the next one builds on a new snapshot.
+
+use std::io;
+use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::mpsc::Receiver;
+use std::time::{Duration, Instant};
+
+use ringcache_base::sabotage::Sabotage;
+
+use crate::directory::Name;
+use crate::file::Writer;
+use crate::state::Log;
+use crate::{Fsync, Persistence};
+
+/// Unless writes wait for the disk, changes wait this long for the system to have them.
+const INTERVAL: Duration = Duration::from_millis(10);
+const SYNC_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Writes the log for as long as the process lives. `wake` says that writes are waiting.
+pub(crate) fn run(persistence: &Persistence, wake: &Receiver<()>) -> ! {
+    let mut synced_at = Instant::now();
+    loop {
+        let _ = wake.recv_timeout(INTERVAL);
+        let syncs = match persistence.options.fsync {
+            Fsync::Always => true,
+            Fsync::EverySecond => synced_at.elapsed() >= SYNC_INTERVAL,
+            Fsync::Never => false,
+        };
+        if syncs {
+            synced_at = Instant::now();
+        }
+        let has_written = persistence.flush(&mut persistence.log.lock(), syncs);
+        assert!(
+            !(Sabotage::PanicInLog.is_active()
+                && has_written == Ok(true)
+                && persistence.keyspace.led_and_followed_bytes().0 > 0),
+            "the log was sabotaged"
+        );
+        if has_written != Ok(false) {
+            persistence.written.notify_waiters();
+        }
+    }
+}
+
+impl Persistence {
+    /// Returns whether there was anything to write.
+    fn flush(&self, log: &mut Log, syncs: bool) -> Result<bool, String> {
+        let Some((name, file)) = &mut log.file else { return Ok(false) };
+        log.round += 1;
+        let (name, len) = (*name, file.len);
+        let written = (0..self.keyspace.shard_count()).try_for_each(|lane| {
+            let records = self.keyspace.lock(lane).sink.journal.take_log(log.round);
+            if records.is_empty() { Ok(()) } else { file.append(lane as u32, &records) }
+        });
+        self.log_bytes.fetch_add(file.len - len, Relaxed);
+        let has_news = file.len > len;
+        written
+            .and_then(|()| if syncs { file.sync() } else { Ok(()) })
+            .map_err(|error| self.fail(log, name, &error))?;
+        if syncs && !self.durability.has_failed.load(Relaxed) {
+            self.durability.synced_round.store(log.round, Release);
+        }
+        Ok(has_news)
+    }
+
+    fn fail(&self, log: &mut Log, name: Name, error: &io::Error) -> String {
+        self.abandon(log);
+        self.note_error(format!("cannot write {}: {error}", self.directory.path(name).display()))
+    }
+
+    fn abandon(&self, log: &mut Log) {
+        self.durability.has_failed.store(true, Relaxed);
+        self.keyspace.shards().for_each(|mut shard| shard.sink.journal.set_logging(false));
+        log.file.take().inspect(|&(name, _)| drop(std::fs::remove_file(self.directory.unfinished_path(name))));
+    }
+
+    /// Goes on in a log of the next generation, and returns that. After a failure, the log stays unfinished until its
+    /// snapshot is whole.
+    pub(crate) fn rotate(&self) -> Result<u64, String> {
+        let (log, name) = (&mut *self.log.lock(), Name { generation: self.next_generation(), is_log: true });
+        let _ = self.flush(log, true);
+        let has_gap = self.durability.has_failed.load(Relaxed);
+        let create = || {
+            let mut file = Writer::create(&self.directory.unfinished_path(name), self.header(name))?;
+            file.sync().and_then(|()| if has_gap { Ok(()) } else { self.publish(name) }).map(|()| file)
+        };
+        let file = create().map_err(|error| self.fail(log, name, &error))?;
+        log.file = Some((name, file));
+        if has_gap {
+            self.keyspace.shards().for_each(|mut shard| shard.sink.journal.set_logging(true));
+        }
+        Ok(name.generation)
+    }
+
+    /// Says what came of the snapshot that began with the present log.
+    pub(crate) fn settle_log(&self, is_saved: bool) -> Result<(), String> {
+        let log = &mut *self.log.lock();
+        let Some(&(name, _)) = log.file.as_ref().filter(|_| self.durability.has_failed.load(Relaxed)) else {
+            return Ok(());
+        };
+        if !is_saved {
+            self.abandon(log);
+            return Ok(());
+        }
+        self.flush(log, true)?;
+        self.publish(name).map_err(|error| self.fail(log, name, &error))?;
+        self.durability.synced_round.store(log.round, Release);
+        self.durability.has_failed.store(false, Relaxed);
+        tracing::info!("the log is being written again");
+        Ok(())
+    }
+
+    pub(crate) fn close_log(&self) -> Result<(), String> {
+        let log = &mut *self.log.lock();
+        self.flush(log, false)?;
+        let Some((name, mut file)) = log.file.take() else {
+            return self.failure().filter(|_| self.options.mode.has_log()).map_or(Ok(()), Err);
+        };
+        file.seal().map_err(|error| self.fail(log, name, &error))
+    }
+}

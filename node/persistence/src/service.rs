@@ -1,0 +1,124 @@
+//! The life of a node's files: loading them at the start, keeping them up to date, and closing them at the end.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use tokio::sync::oneshot;
+use tokio::time::timeout;
+
+use crate::{Mode, Persistence, log, snapshot};
+
+const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+const FIRST_RETRY: Duration = Duration::from_millis(500);
+const MAX_RETRY: Duration = Duration::from_secs(10);
+
+impl Persistence {
+    /// Loads the keys with this many threads, writes the log, and takes snapshots when they are due. It ends only if
+    /// the node cannot go on, and then says why.
+    pub async fn run(self: Arc<Self>, threads: usize) -> String {
+        if let Err(reason) = self.start(threads).await {
+            return reason;
+        }
+        // The files carry the cluster's hash seed, so none is written before the node has joined.
+        self.views.wait_for(|_| self.options.mode != Mode::None).await;
+        tokio::select! {
+            reason = self.keep_log() => reason,
+            never = self.take_snapshots() => match never {},
+        }
+    }
+
+    /// Runs the log's thread, if there is a log. It ends only if that thread does, and then says why: a node that went on
+    /// would acknowledge writes that never reach its disk.
+    async fn keep_log(self: &Arc<Self>) -> String {
+        let Some(wake) = self.wake.lock().take().filter(|_| self.options.mode.has_log()) else {
+            self.is_running.store(true, Relaxed);
+            return std::future::pending().await;
+        };
+        let (persistence, (alive, ended)) = (self.clone(), oneshot::channel::<Infallible>());
+        let write_log = move || {
+            let _alive = alive;
+            // A failure has been noted, and a snapshot will mend it.
+            let _ = persistence.rotate();
+            persistence.is_running.store(true, Relaxed);
+            log::run(&persistence, &wake);
+        };
+        if let Err(error) = std::thread::Builder::new().name("log".into()).spawn(write_log) {
+            return format!("cannot start the log's thread: {error}");
+        }
+        let _ = ended.await;
+        "the log's thread has ended".into()
+    }
+
+    /// Loads the stored keys. The node must not join before.
+    async fn start(self: &Arc<Self>, threads: usize) -> Result<(), String> {
+        if self.options.mode == Mode::None {
+            // The stored keys go stale from here on, and a later start must not take them for this one's.
+            if self.directory.0.exists()
+                && let Ok(aside) = self.directory.set_aside("unused")
+            {
+                let aside = aside.display();
+                tracing::warn!("without --persistence, the stored keys are not loaded; they are now in {aside}");
+            }
+            return Ok(());
+        }
+        let mut loading = std::pin::pin!(self.on_disk(move |persistence| persistence.load(threads)));
+        loop {
+            match timeout(Duration::from_secs(1), &mut loading).await {
+                Ok(loaded) => break loaded?,
+                Err(_) => tracing::info!("loading keys: {}%", self.loaded_percent().unwrap_or(100)),
+            }
+        }
+        for mut shard in self.keyspace.shards() {
+            shard.sink.journal.durability = Some(self.durability.clone());
+            shard.sink.journal.set_logging(self.options.mode.has_log());
+        }
+        self.progress.is_done.store(true, Relaxed);
+        Ok(())
+    }
+
+    async fn take_snapshots(self: &Arc<Self>) -> Infallible {
+        let mut level = self.level();
+        let (mut looked_at, mut retry) = (Instant::now(), FIRST_RETRY);
+        loop {
+            let mut is_due = timeout(LOOK_INTERVAL, self.wanted.notified()).await.is_ok();
+            if self.options.mode.has_timer() && looked_at.elapsed() >= self.options.snapshot_interval {
+                looked_at = Instant::now();
+                is_due |= self.fingerprint() != self.saved_fingerprint.load(Relaxed);
+            }
+            // The files that are open say that they hold nothing of the new level, so others must replace them.
+            is_due |= std::mem::replace(&mut level, self.level()) < level;
+            if is_due || self.needs_snapshot() {
+                if self.save().await.is_ok() {
+                    retry = FIRST_RETRY;
+                } else if timeout(retry, self.wanted.notified()).await.is_err() {
+                    retry = (retry * 2).min(MAX_RETRY);
+                }
+            }
+        }
+    }
+
+    /// Returns once the disk has a snapshot that began after this call. The error is one line for a person.
+    pub async fn save(self: &Arc<Self>) -> Result<(), String> {
+        self.views.wait_for(|_| true).await;
+        while !self.is_running.load(Relaxed) {
+            tokio::time::sleep(LOOK_INTERVAL / 10).await;
+        }
+        let persistence = self.clone();
+        tokio::spawn(async move { snapshot::save(&persistence, false).await })
+            .await
+            .map_err(|error| error.to_string())?
+    }
+
+    /// Leaves every key on the disk. Nothing may change them any more.
+    pub async fn finish(self: &Arc<Self>) -> Result<(), String> {
+        if !self.is_running.load(Relaxed) {
+            return Ok(());
+        }
+        let needs_snapshot = self.options.mode.has_timer() || self.durability.has_failed.load(Relaxed);
+        let saved = if needs_snapshot { snapshot::save(self, true).await } else { Ok(()) };
+        let _no_snapshot = self.saving.lock().await;
+        saved.and(self.on_disk(Self::close_log).await)
+    }
+}

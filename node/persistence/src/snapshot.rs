@@ -1,0 +1,129 @@
+//! Copies each slot into a file, as for a new follower. There is no fork.
+//!
+//! The copying is a task among the requests, in short steps: a thread of its own could be preempted while it holds a
+//! shard. Checksums and writes are a thread's.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use ringcache_base::clock;
+use ringcache_engine::{Cursor, Keyspace};
+use ringcache_proto::SLOT_COUNT;
+use tokio::sync::{mpsc, oneshot};
+
+use crate::Persistence;
+use crate::directory::Name;
+use crate::file::Writer;
+
+/// Requests get a turn after this much copying.
+const STEP_BYTES: u64 = 16 << 10;
+/// What a slot costs even if it is empty.
+const SLOT_OVERHEAD_BYTES: u64 = 128;
+const QUEUED_BLOCKS: usize = 64;
+/// So that neither the log's syncs nor, on a shared core, requests wait behind much.
+const SYNC_BYTES: u64 = 4 << 20;
+
+/// A lane and its records, or `None` once the snapshot is whole.
+type Piece = Option<(u32, Vec<u8>)>;
+
+/// Returns once the disk has a snapshot that began after this call. It must not be cancelled.
+pub(crate) async fn save(persistence: &Arc<Persistence>, is_last: bool) -> Result<(), String> {
+    let asked = persistence.snapshots_begun.load(Relaxed);
+    let mut last_whole = persistence.saving.lock().await;
+    if *last_whole > asked {
+        return Ok(());
+    }
+    let number = persistence.snapshots_begun.fetch_add(1, Relaxed) + 1;
+    let result = take(persistence, is_last).await;
+    persistence.has_snapshot_failed.store(result.is_err(), Relaxed);
+    result.inspect(|()| *last_whole = number)
+}
+
+async fn take(persistence: &Arc<Persistence>, is_last: bool) -> Result<(), String> {
+    let keyspace = &*persistence.keyspace;
+    let is_cut_short = || persistence.closing.is_cancelled() && !is_last;
+    if is_cut_short() {
+        return Err("the node is stopping".into());
+    }
+    let fingerprint = persistence.fingerprint();
+    let generation = match persistence.options.mode.has_log() {
+        true => persistence.on_disk(Persistence::rotate).await?,
+        false => persistence.next_generation(),
+    };
+    let name = Name { generation, is_log: false };
+    let ((pieces, queue), (finish, finished), writer) =
+        (mpsc::channel(QUEUED_BLOCKS), oneshot::channel(), persistence.clone());
+    let thread =
+        std::thread::Builder::new().name("snapshot".into()).spawn(move || finish.send(write(&writer, name, queue)));
+    copy(keyspace, pieces, is_cut_short).await;
+    keyspace.shards().for_each(|mut shard| shard.sink.journal.end_snapshot());
+    let written = match thread {
+        Ok(_) => finished.await.unwrap_or_else(|error| Err(io::Error::other(error))),
+        Err(error) => Err(error),
+    };
+    let is_saved = written.is_ok();
+    let settled = persistence.on_disk(move |persistence| {
+        let _ = std::fs::remove_file(persistence.directory.unfinished_path(name));
+        persistence.directory.prune().iter().for_each(|names| persistence.measure(names));
+        persistence.settle_log(is_saved)
+    });
+    match (settled.await, written) {
+        (_, Err(_)) if is_cut_short() => Err("the node is stopping".into()),
+        (_, Err(error)) => {
+            Err(persistence.note_error(format!("cannot write {}: {error}", persistence.directory.path(name).display())))
+        }
+        (settled, Ok(())) => {
+            persistence.saved_fingerprint.store(fingerprint, Relaxed);
+            persistence.saved_at_s.store(clock::unix_ms() / 1000, Relaxed);
+            settled
+        }
+    }
+}
+
+/// Ends early if the writer has.
+async fn copy(keyspace: &Keyspace, pieces: mpsc::Sender<Piece>, is_cut_short: impl Fn() -> bool) -> Option<()> {
+    let block_bytes = keyspace.lock(0).sink.journal.durability.as_ref()?.buffer_bytes.min(128 << 10) / 2;
+    let mut work_bytes = 0;
+    for slot in 0..SLOT_COUNT {
+        let (mut cursor, lane) = (Cursor::new(slot), keyspace.shard_of(slot));
+        while !cursor.is_finished() {
+            let block = {
+                let mut shard = keyspace.lock(lane);
+                work_bytes += cursor.save(&mut shard, STEP_BYTES.saturating_sub(work_bytes)) + SLOT_OVERHEAD_BYTES;
+                shard.sink.journal.take_snapshot(block_bytes)
+            };
+            if let Some(records) = block {
+                pieces.send(Some((lane as u32, records))).await.ok().filter(|()| !is_cut_short())?;
+            }
+            if work_bytes >= STEP_BYTES {
+                work_bytes = 0;
+                tokio::task::yield_now().await;
+            }
+        }
+    }
+    for lane in 0..keyspace.shard_count() {
+        let records = keyspace.lock(lane).sink.journal.take_snapshot(0)?;
+        pieces.send(Some((lane as u32, records))).await.ok()?;
+    }
+    pieces.send(None).await.ok()
+}
+
+fn write(persistence: &Persistence, name: Name, mut queue: mpsc::Receiver<Piece>) -> io::Result<()> {
+    let header = persistence.header(name);
+    // On Linux the priority is the thread's.
+    if cfg!(target_os = "linux") {
+        let _ = rustix::process::nice(10);
+    }
+    let mut file = Writer::create(&persistence.directory.unfinished_path(name), header)?;
+    file.gives_way = persistence.options.mode.has_log();
+    while let Some((lane, records)) = queue.blocking_recv().ok_or(io::ErrorKind::Interrupted)? {
+        file.append(lane, &records)?;
+        if file.unsynced_bytes() >= SYNC_BYTES {
+            file.sync()?;
+        }
+        // However low its priority, Linux lets a thread finish its slice of some milliseconds.
+        std::thread::yield_now();
+    }
+    file.seal().and_then(|()| persistence.publish(name))
+}

@@ -1,0 +1,126 @@
+//! Commands that wait for a [`Cue`], such as `BLPOP` and `LOCK.WAIT`.
+//!
+//! The node that received the command runs it without waiting. If there was nothing to take, it waits until the primary
+//! of one of its keys says that there is, and runs it again. Only that waiting is long, and it changes nothing, so it
+//! can be dropped when the client leaves, and begun again elsewhere when a slot moves or fails over.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use bytes::Bytes;
+use futures_util::future::select_all;
+use ringcache_base::Error;
+use ringcache_cluster::{Incarnation, View, Views};
+use ringcache_commands::{AWAIT, Block, Flags, Route, Spec, number, timeout_ms};
+use ringcache_engine::observe::Cue;
+use ringcache_engine::{Keyspace, Want, await_cue};
+use ringcache_proto::slot_of;
+use ringcache_proto::v1::cache_client::CacheClient;
+use ringcache_proto::v1::value::Kind as ValueKind;
+use ringcache_proto::v1::{Ack, Command, ErrorCode, Null, Routing, Value};
+use ringcache_telemetry::Counters;
+use tokio::time::{Instant, sleep, sleep_until};
+use tokio_util::sync::CancellationToken;
+
+use crate::forward::{Forwarder, RECHECK};
+use crate::options::Options;
+
+const MAX_KEYS: usize = 1024;
+
+/// What a blocked command needs while it waits.
+pub(crate) struct Blocker<'a> {
+    pub(crate) router: &'a dyn Route,
+    pub(crate) keyspace: &'a Keyspace,
+    pub(crate) forwarder: &'a Forwarder,
+    pub(crate) views: &'a Views,
+    pub(crate) counters: &'a Counters,
+    pub(crate) closing: &'a CancellationToken,
+}
+
+impl Blocker<'_> {
+    /// Runs a command that [blocks](Spec::blocks_for). Dropping the future gives up.
+    pub(crate) async fn run(&self, spec: &Spec, options: Options, mut command: Command) -> Value {
+        if spec.flags.contains(Flags::SYNC) {
+            command.set_ack(Ack::Sync);
+        }
+        let (args, cue) = (&command.args, spec.blocks_for.unwrap_or(Cue::Vacancy));
+        // The last key of a command that also stores is where it stores.
+        let sources = spec.keys.indexes(args).take(if spec.flags.contains(Flags::GROWS) { 1 } else { MAX_KEYS + 1 });
+        let (start, since_us) =
+            (Instant::now(), SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64);
+        let wants: Vec<Want<'_>> =
+            sources.map(|index| Want { db: options.db, key: &args[index], cue, since_us }).collect();
+        if wants.len() > MAX_KEYS {
+            return Error::rejected(format!("ERR a command can wait for at most {MAX_KEYS} keys")).into();
+        }
+        let mut counted = None;
+        loop {
+            for attempt in attempts(self.views.load().as_ref().is_some_and(|view| view.is_alone), spec, options, args) {
+                let mut block = Block::new(Bytes::copy_from_slice(spec.keys.first_of(&attempt)));
+                block.push(spec, options.db, &attempt);
+                let value =
+                    self.router.run_each(vec![Command { args: block.into_args(), ..command.clone() }]).await.remove(0);
+                match if value.as_error().is_some() { value } else { value.into_items().pop().unwrap_or_default() } {
+                    Value { kind: Some(ValueKind::Null(_) | ValueKind::NullArray(_)) } => {}
+                    answer => return answer,
+                }
+            }
+            // The attempts have checked the arguments, so there is a timeout, and at least one key.
+            let limit_ms = timeout_ms(&args[spec.timeout_index(args.len())]).ok().flatten();
+            let deadline = start + Duration::from_millis(limit_ms.unwrap_or(0));
+            counted.get_or_insert_with(|| self.counters.count_blocked());
+            tokio::select! {
+                biased;
+                () = self.closing.cancelled() => {
+                    return Error::new(ErrorCode::Unavailable, "UNBLOCKED this node is stopping".into()).into();
+                }
+                () = sleep_until(deadline), if limit_ms.is_some() => return ValueKind::NullArray(Null::default()).into(),
+                _ = select_all(wants.iter().map(|want| Box::pin(self.await_anywhere(want, options.routing)))) => {}
+            }
+        }
+    }
+
+    /// Returns when the command is worth running again, wherever the key's slot goes meanwhile.
+    async fn await_anywhere(&self, want: &Want<'_>, routing: Routing) {
+        let slot = slot_of(want.key);
+        loop {
+            let view = self.views.wait_for(|_| true).await;
+            let is_ready = match view.other_primary(slot) {
+                None => await_cue(self.keyspace, self.views, self.closing, want).await,
+                Some(_) if routing != Routing::Forward => true,
+                primary @ Some(peer) => tokio::select! {
+                    answer = self.await_at(&view, peer, want) => answer == Some(1),
+                    _ = self.views.wait_for(|view| view.other_primary(slot) != primary) => continue,
+                },
+            };
+            if is_ready {
+                return;
+            }
+            sleep(RECHECK).await;
+        }
+    }
+
+    /// A call of its own, rather than the shared stream, so that dropping it ends the wait there at once.
+    async fn await_at(&self, view: &View, peer: Incarnation, want: &Want<'_>) -> Option<i64> {
+        let args = vec![AWAIT.into(), want.key.clone(), number(want.cue.number()), number(want.since_us)];
+        let command = Command { args, database: want.db.into(), ..Default::default() };
+        let mut client = CacheClient::new(self.forwarder.channel_to(peer, &view.map).await?);
+        client.execute(command).await.inspect_err(|_| self.forwarder.forget_channel(peer)).ok()?.get_ref().as_integer()
+    }
+}
+
+/// The command, or, if it may be split and its keys are in several slots, the same for each key in turn.
+fn attempts(is_alone: bool, spec: &Spec, options: Options, args: &[Bytes]) -> impl Iterator<Item = Vec<Bytes>> {
+    let keys: Vec<usize> = spec.keys.indexes(args).collect();
+    let spans = keys.iter().any(|&key| slot_of(&args[key]) != slot_of(&args[keys[0]]));
+    let splits = spans && !is_alone && options.routing == Routing::Forward && !spec.flags.contains(Flags::GROWS);
+    (0..if splits { keys.len() } else { 1 }).map(move |turn| {
+        if !splits {
+            return args.to_vec();
+        }
+        let mut attempt = [&args[..keys[0]], &args[keys[turn]..=keys[turn]], &args[keys[0] + keys.len()..]].concat();
+        if spec.keys.first == 0 {
+            attempt[keys[0] - 1] = number(1);
+        }
+        attempt
+    })
+}

@@ -1,0 +1,29 @@
+//! From a parsed command to its reply: run it here, hold it, redirect it or forward it. Internal to ringcache.
+//!
+//! The [`Executor`] is the fast path. It runs what this node can serve at once, with no allocation and no waiting.
+//! Whatever it leaves goes to the [`Router`].
+
+mod admission;
+mod batch;
+mod blocking;
+mod clock;
+mod confirm;
+mod executor;
+mod forward;
+mod options;
+pub mod pipeline;
+mod prefetch;
+mod router;
+mod scatter;
+#[cfg(any(test, feature = "testing"))]
+pub mod testing;
+#[cfg(test)]
+mod tests;
+
+pub use admission::Outcome;
+pub use batch::Batch;
+pub use executor::Executor;
+pub use forward::Forwarder;
+pub use options::{Options, check};
+pub use prefetch::Prepared;
+pub use router::Router;

@@ -1,0 +1,350 @@
+//! The slow path: commands that have to wait, go to other nodes, or be cut up by slot.
+//!
+//! Work goes in rounds. Each round runs what it can here, sends the rest to their primaries, one message for each, and
+//! waits for the answers. Once a part is held, redirected or sent, later parts for its slot share its fate, which keeps
+//! them in order.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use hashbrown::HashMap;
+use prost::Message;
+use ringcache_base::clock::{self, SystemClock};
+use ringcache_base::limits::MAX_REPLY_BYTES;
+use ringcache_base::{Error, ValueReply};
+use ringcache_client::internal::{Link, Pending};
+use ringcache_cluster::{Incarnation, Settings, Slots, View, Views};
+use ringcache_commands::{Flags, Handler, Merge, Spec, borrow};
+use ringcache_engine::replication::Ticket;
+use ringcache_proto::slot_of;
+use ringcache_proto::v1::{self, Command, ErrorCode, Routing, SlotRange, Value};
+
+use crate::admission::Outcome;
+use crate::batch::Batch;
+use crate::confirm::confirm;
+use crate::executor::Executor;
+use crate::forward::{Forwarder, RECHECK};
+use crate::options::Options;
+use crate::prefetch::Prepared;
+
+/// A sweep goes at most this many slots at a time, so that other requests get in between.
+const PIECE_SLOTS: u16 = 64;
+/// What goes to one primary in a round, unless it is a single part. The primary would break the stream, which others
+/// share, over a message that is too large.
+const MESSAGE_BYTES: usize = 96 << 20;
+
+type Done<'a> = dyn FnMut(usize, Value) + Send + 'a;
+
+pub(crate) struct Scatter<'a> {
+    executor: &'a Executor,
+    forwarder: &'a Forwarder,
+    views: &'a Views,
+    jobs: Vec<Job>,
+    pending: VecDeque<Part>,
+}
+
+/// One command.
+struct Job {
+    index: usize,
+    spec: &'static Spec,
+    options: Options,
+    ack: i32,
+    track: bool,
+    /// `None` if it has one part, whose result is the command's.
+    merge: Option<Merge>,
+    /// Whether slots that another node leads are left out, rather than forwarded or redirected.
+    skips_others: bool,
+    key_slots: Vec<u16>,
+    parts_left: usize,
+    results: Vec<(u16, Value)>,
+    result_bytes: usize,
+}
+
+struct Part {
+    job: usize,
+    args: Vec<Bytes>,
+    slots: Slots,
+}
+
+/// One message on its way to a primary.
+struct Sent {
+    primary: Incarnation,
+    link: Arc<Link>,
+    parts: Vec<Part>,
+    replies: Vec<Pending>,
+}
+
+/// What one round leaves to wait for.
+#[derive(Default)]
+struct Round {
+    fates: HashMap<u16, Outcome>,
+    held: Vec<Part>,
+    outbound: BTreeMap<Incarnation, Vec<Part>>,
+    unconfirmed: Vec<(Part, Value)>,
+    /// Labelled with indexes into `unconfirmed`.
+    tickets: Vec<(usize, Ticket)>,
+}
+
+impl<'a> Scatter<'a> {
+    pub(crate) fn new(executor: &'a Executor, forwarder: &'a Forwarder, views: &'a Views) -> Self {
+        Self { executor, forwarder, views, jobs: Vec::new(), pending: VecDeque::new() }
+    }
+
+    pub(crate) fn add_keyed(
+        &mut self,
+        index: usize,
+        spec: &'static Spec,
+        mut options: Options,
+        command: Command,
+        done: &mut Done<'_>,
+    ) {
+        let (job, args, track) = (self.jobs.len(), command.args, command.track);
+        let first = slot_of(spec.keys.first_of(&args));
+        // A client could not have known where to send a script without keys.
+        if spec.keys.indexes(&args).next().is_none() {
+            options.routing = Routing::Forward;
+        }
+        let merge = if let Handler::Keyed(_, merge) = spec.handler { merge } else { None };
+        let key_slots: Vec<u16> =
+            merge.iter().flat_map(|_| spec.keys.indexes(&args)).map(|key| slot_of(&args[key])).collect();
+        if key_slots.iter().all(|&slot| slot == first) {
+            self.pending.push_back(Part { job, args, slots: first..first + 1 });
+            self.jobs.push(Job { track, ..Job::new(index, spec, options, command.ack, 1) });
+            return;
+        }
+        if options.routing != Routing::Forward {
+            return done(index, Error::CROSS_SLOT.into());
+        }
+        let by_slot = spec.keys.split(&args);
+        self.jobs.push(Job { merge, key_slots, track, ..Job::new(index, spec, options, command.ack, by_slot.len()) });
+        self.pending.extend(by_slot.into_iter().map(|(slot, args)| Part { job, args, slots: slot..slot + 1 }));
+    }
+
+    /// `is_exact` means that the command named its slots, so none of them may be left out.
+    pub(crate) fn add_sweep(
+        &mut self,
+        index: usize,
+        spec: &'static Spec,
+        options: Options,
+        command: Command,
+        slots: impl IntoIterator<Item = Slots>,
+        is_exact: bool,
+    ) {
+        let (job, before) = (self.jobs.len(), self.pending.len());
+        for slots in slots {
+            let pieces =
+                slots.clone().step_by(PIECE_SLOTS.into()).map(|start| start..slots.end.min(start + PIECE_SLOTS));
+            self.pending.extend(pieces.map(|slots| Part { job, args: command.args.clone(), slots }));
+        }
+        let parts = self.pending.len() - before;
+        let is_piece = is_exact && parts == 1 && options.routing != Routing::Forward;
+        let merge = if let (Handler::Sweep(_, merge), false) = (&spec.handler, is_piece) { Some(*merge) } else { None };
+        let skips_others = !is_exact && options.routing != Routing::Forward;
+        self.jobs.push(Job { merge, skips_others, ..Job::new(index, spec, options, command.ack, parts) });
+    }
+
+    /// Runs everything that has been added.
+    pub(crate) async fn run(&mut self, done: &mut Done<'_>) {
+        let (replicator, mut waiting_since) = (&self.executor.replicator, clock::monotonic());
+        let mut is_first_round = true;
+        while !self.pending.is_empty() {
+            let changed = replicator.changed.notified();
+            let mut round = Round::default();
+            let view = self.views.get();
+            if let Some(view) = &view {
+                let start = clock::monotonic();
+                while !self.take_turn(view, &mut round, done) {
+                    tokio::task::yield_now().await;
+                }
+                // A part that is held after slow commands has not been waiting for its slot while they ran.
+                waiting_since += clock::monotonic() - start;
+                self.finish_round(view, round, done).await;
+            }
+            if clock::monotonic() > waiting_since + self.views.settings(Settings::hold_ms) && !is_first_round {
+                for part in std::mem::take(&mut self.pending) {
+                    let message = match view {
+                        Some(_) => format!("CLUSTERDOWN Hash slot {} is not served at the moment", part.slots.start),
+                        None => "CLUSTERDOWN This node has not joined a cluster yet".into(),
+                    };
+                    self.complete(&part, Some(Error::new(ErrorCode::Unavailable, message).into()), done);
+                }
+            } else if !self.pending.is_empty() {
+                let _ = tokio::time::timeout(RECHECK, changed).await;
+            }
+            is_first_round = false;
+        }
+        self.jobs.clear();
+    }
+
+    /// Runs or sorts pending parts for a short while. Returns whether it got through them all.
+    fn take_turn(&mut self, view: &View, round: &mut Round, done: &mut Done<'_>) -> bool {
+        let mut batch = Batch::new(self.executor, view, &SystemClock, None);
+        while let Some(mut part) = self.pending.pop_front() {
+            let is_sweep = matches!(self.jobs[part.job].spec.handler, Handler::Sweep(..));
+            let result = if is_sweep {
+                self.try_sweep(&mut batch, view, &mut part)
+            } else {
+                self.try_keyed(&mut batch, view, round, &part)
+            };
+            let job = &self.jobs[part.job];
+            match result {
+                Ok(value) if batch.tickets().is_empty() => self.complete(&part, Some(value), done),
+                Ok(value) => {
+                    round.tickets.extend(batch.tickets().drain(..).map(|ticket| (round.unconfirmed.len(), ticket)));
+                    round.unconfirmed.push((part, value));
+                }
+                Err(Outcome::Elsewhere(_)) if job.skips_others => self.complete(&part, None, done),
+                Err(Outcome::Elsewhere(primary)) if job.options.routing == Routing::Forward => {
+                    round.outbound.entry(primary).or_default().push(part);
+                }
+                Err(Outcome::Elsewhere(primary)) => {
+                    self.complete(&part, Some(view.moved(part.slots.start, primary).into()), done)
+                }
+                Err(_) => round.held.push(part),
+            }
+            batch.tickets().clear();
+            if is_sweep || self.pending.len() % 256 == 255 {
+                batch.read_clock();
+            }
+            if batch.is_turn_over() && !self.pending.is_empty() {
+                return false;
+            }
+        }
+        true
+    }
+
+    fn try_keyed(&self, batch: &mut Batch<'_>, view: &View, round: &mut Round, part: &Part) -> Result<Value, Outcome> {
+        if let Some(&fate) = round.fates.get(&part.slots.start) {
+            return Err(fate);
+        }
+        let Job { spec, options, .. } = self.jobs[part.job];
+        let (args, mut reply) = (borrow(&part.args), ValueReply::default());
+        let command = Prepared::new(spec, &args, options.db, view.hasher);
+        match batch.run(command, &args, options, &mut reply) {
+            Outcome::Done => Ok(reply.take()),
+            outcome => Err(*round.fates.entry(part.slots.start).or_insert(outcome)),
+        }
+    }
+
+    /// First cuts the part down to slots that share a primary, where the job can merge the pieces.
+    fn try_sweep(&mut self, batch: &mut Batch<'_>, view: &View, part: &mut Part) -> Result<Value, Outcome> {
+        let job = &mut self.jobs[part.job];
+        let primary = view.map.slots.get(part.slots.start).primary;
+        let other = view.map.slots.within(part.slots.clone()).find(|(_, slot)| slot.primary != primary);
+        if let Some((other, _)) = other.filter(|_| job.merge.is_some()) {
+            self.pending.push_front(Part {
+                job: part.job,
+                args: part.args.clone(),
+                slots: other.start..part.slots.end,
+            });
+            job.parts_left += 1;
+            part.slots.end = other.start;
+        }
+        if job.skips_others && primary != view.me {
+            return Err(Outcome::Elsewhere(primary));
+        }
+        batch.sweep(job.spec, part.slots.clone(), &borrow(&part.args), job.options)
+    }
+
+    async fn finish_round(&mut self, view: &View, mut round: Round, done: &mut Done<'_>) {
+        let mut sent: Vec<Sent> = Vec::new();
+        for (primary, mut parts) in round.outbound {
+            let mut bytes = 0;
+            let fitting = parts.iter().take_while(|part| {
+                bytes += part.args.iter().map(|arg| arg.len() + size_of::<Bytes>()).sum::<usize>();
+                bytes <= MESSAGE_BYTES
+            });
+            let fitting = fitting.count().max(1);
+            round.held.extend(parts.split_off(fitting));
+            let link = self.forwarder.link_to(primary, &view.map);
+            let replies =
+                link.send_together(parts.iter().map(|part| self.jobs[part.job].command(part)).collect()).await;
+            sent.push(Sent { primary, link, parts, replies });
+        }
+        if !round.tickets.is_empty() {
+            for index in confirm(&self.executor.replicator, view.map.settings.hold_ms(), round.tickets).await {
+                round.unconfirmed[index].1 = Error::UNCONFIRMED.into();
+            }
+            round.unconfirmed.into_iter().for_each(|(part, value)| self.complete(&part, Some(value), done));
+        }
+        for Sent { primary, link, parts, replies } in sent {
+            // A read that is run again must not see a write that was sent after it.
+            let written: Vec<u16> =
+                parts.iter().filter(|part| self.jobs[part.job].writes()).map(|part| part.slots.start).collect();
+            for (part, reply) in parts.into_iter().zip(replies) {
+                let mut value = self.forwarder.await_reply(primary, &link, reply).await;
+                match value.as_error().map(|error| (error.code(), &error.message)) {
+                    Some((ErrorCode::Moved | ErrorCode::Unavailable, _)) => self.pending.push_back(part),
+                    Some((ErrorCode::OutcomeUnknown, _)) if !written.contains(&part.slots.start) => {
+                        self.pending.push_back(part)
+                    }
+                    error => {
+                        if let Some((code @ ErrorCode::OutcomeUnknown, why)) = error {
+                            let why = why.trim_start_matches("UNKNOWN ");
+                            value =
+                                Error::new(code, format!("UNKNOWN the command may or may not have run: {why}")).into();
+                        }
+                        self.complete(&part, Some(value), done);
+                    }
+                }
+            }
+        }
+        self.pending.extend(round.held);
+    }
+
+    /// Records a part's result, or with `None` that it was left out.
+    fn complete(&mut self, part: &Part, value: Option<Value>, done: &mut Done<'_>) {
+        let job = &mut self.jobs[part.job];
+        let Some(merge) = job.merge else { return done(job.index, value.unwrap_or_default()) };
+        job.result_bytes += value.as_ref().map_or(0, Value::encoded_len);
+        if job.result_bytes > MAX_REPLY_BYTES {
+            job.results = vec![(0, Error::REPLY_TOO_LARGE.into())];
+        } else {
+            job.results.extend(value.map(|value| (part.slots.start, value)));
+        }
+        job.parts_left -= 1;
+        if job.parts_left == 0 {
+            done(job.index, merge.apply(std::mem::take(&mut job.results), &job.key_slots, job.writes()));
+        }
+    }
+}
+
+impl Job {
+    fn new(index: usize, spec: &'static Spec, options: Options, ack: i32, parts_left: usize) -> Self {
+        let (key_slots, results) = (Vec::new(), Vec::new());
+        Self {
+            index,
+            spec,
+            options,
+            ack,
+            track: false,
+            merge: None,
+            skips_others: false,
+            key_slots,
+            parts_left,
+            results,
+            result_bytes: 0,
+        }
+    }
+
+    fn writes(&self) -> bool {
+        self.spec.flags.contains(Flags::WRITE)
+    }
+
+    /// The part as its primary is to run it.
+    fn command(&self, part: &Part) -> Command {
+        let range = SlotRange { first: part.slots.start.into(), last: u32::from(part.slots.end) - 1 };
+        Command {
+            args: part.args.clone(),
+            database: self.options.db.into(),
+            routing: v1::Routing::Direct.into(),
+            ack: self.ack,
+            track: self.track,
+            origin: self.options.origin.0,
+            user: self.options.user.0,
+            slots: matches!(self.spec.handler, Handler::Sweep(..)).then_some(range),
+            ..Default::default()
+        }
+    }
+}

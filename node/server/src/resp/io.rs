@@ -1,0 +1,158 @@
+//! A connection's reads and writes, and the bounds on what waits in between.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use ringcache_access::Caller;
+use ringcache_net::Stream;
+use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
+
+use super::connection::Connection;
+use super::moderation;
+use super::responder::FLUSH_BYTES;
+
+const READ_BYTES: usize = 16 << 10;
+/// What a connection holds up to here does not count against `--max-client-memory`.
+const FREE_BYTES: usize = 2 * FLUSH_BYTES;
+/// Some clients send a whole pipeline before they read. This much of it is taken in while their replies wait.
+const MAX_UNREAD_BYTES: usize = 512 << 20;
+/// How long a connection that is being closed may go on sending, so that it gets to read why.
+const LINGER: Duration = Duration::from_secs(2);
+
+impl Connection {
+    /// `more` is what it holds outside its two buffers.
+    #[inline]
+    pub(super) fn account(&mut self, more: usize) {
+        let bytes = self.input.len() + self.output.bytes.len() + self.session.queued_bytes() + more;
+        self.hold.set(bytes.saturating_sub(FREE_BYTES));
+    }
+
+    pub(super) async fn read(&mut self) -> io::Result<usize> {
+        self.parser.compact(&mut self.input);
+        if self.input.capacity() > 4 * self.input.len() {
+            self.input.shrink_to((2 * self.input.len()).max(4 * READ_BYTES));
+        }
+        self.account(0);
+        if !self.hold.may_grow() {
+            Box::pin(self.hold.await_turn()).await;
+        }
+        self.input.reserve(READ_BYTES);
+        if self.session.subscriber.is_some() {
+            return Box::pin(self.listen()).await;
+        }
+        let bytes = match self.session.takes_pushes() {
+            true => self.read_or_push().await?,
+            false => self.stream.read_buf(&mut self.input).await?,
+        };
+        moderation::note_read(&mut self.last_read_at);
+        Ok(bytes)
+    }
+
+    pub(super) async fn flush(&mut self) -> io::Result<()> {
+        if self.session.subscriber.is_some() {
+            Box::pin(self.confirm_subscriptions()).await;
+        }
+        if !self.tickets.is_empty() {
+            Box::pin(self.confirm()).await;
+        }
+        self.stopwatch.stop(&self.frontend.latencies, self.session.front);
+        let mut written = 0;
+        match poll_fn(|context| Poll::Ready(poll_send(&mut self.stream, &self.output.bytes, &mut written, context)))
+            .await
+        {
+            Poll::Ready(sent) => sent?,
+            Poll::Pending => Box::pin(self.send_slowly(written)).await?,
+        }
+        self.busy = None;
+        self.output.bytes.clear();
+        self.output.bytes.shrink_to(2 * FLUSH_BYTES);
+        self.account(0);
+        if !self.hold.may_grow() {
+            self.hold.note_progress();
+        }
+        Ok(())
+    }
+
+    /// Sends the rest, and meanwhile takes in what the client is still sending.
+    async fn send_slowly(&mut self, mut written: usize) -> io::Result<()> {
+        let (overflow, mut is_sending) = (self.overflow(), true);
+        let mut overflow = pin!(overflow);
+        poll_fn(|context| {
+            let before = written;
+            let sent = poll_send(&mut self.stream, &self.output.bytes, &mut written, context);
+            if written > before {
+                self.hold.note_progress();
+            }
+            while sent.is_pending() {
+                self.account(0);
+                if let Poll::Ready(error) = overflow.as_mut().poll(context) {
+                    return Poll::Ready(Err(error));
+                } else if !is_sending || !self.has_room_to_wait() {
+                    break;
+                }
+                self.input.reserve(READ_BYTES);
+                is_sending = ready!(pin!(self.stream.read_buf(&mut self.input)).poll(context))? > 0;
+            }
+            sent
+        })
+        .await
+    }
+
+    fn has_room_to_wait(&self) -> bool {
+        let is_anonymous = matches!(self.session.caller, Caller::Anonymous);
+        self.input.len() < (if is_anonymous { READ_BYTES } else { MAX_UNREAD_BYTES }) && self.hold.has_turn()
+    }
+
+    /// Sends the replies so far, and then waits for something that may take for ever, unless the client leaves.
+    pub(super) async fn while_connected<T>(&mut self, waiting: impl Future<Output = T>) -> io::Result<T> {
+        self.flush().await?;
+        self.busy = Some(self.frontend.shutdown.requests.token());
+        let mut waiting = pin!(waiting);
+        loop {
+            self.input.reserve(READ_BYTES);
+            self.account(0);
+            let has_room = self.has_room_to_wait();
+            tokio::select! {
+                biased;
+                result = &mut waiting => return Ok(result),
+                () = self.inbox.ready() => {
+                    self.push_invalidations();
+                    self.flush().await?;
+                    self.busy = Some(self.frontend.shutdown.requests.token());
+                }
+                bytes = self.stream.read_buf(&mut self.input), if has_room => if bytes? == 0 {
+                    return Err(io::ErrorKind::UnexpectedEof.into());
+                },
+            }
+        }
+    }
+
+    /// Closing with input unread would reset the connection, and the client could lose the last replies.
+    pub(super) async fn close(&mut self) -> io::Result<()> {
+        if let Some(subscriber) = &mut self.session.subscriber {
+            subscriber.clear();
+        }
+        self.flush().await?;
+        self.stream.shutdown().await?;
+        self.input = Vec::new();
+        self.account(0);
+        let _ = tokio::time::timeout(LINGER, tokio::io::copy(&mut self.stream, &mut tokio::io::sink())).await;
+        Ok(())
+    }
+}
+
+#[inline]
+fn poll_send(
+    stream: &mut Stream,
+    bytes: &[u8],
+    written: &mut usize,
+    context: &mut Context<'_>,
+) -> Poll<io::Result<()>> {
+    while *written < bytes.len() {
+        *written += ready!(Pin::new(&mut *stream).poll_write(context, &bytes[*written..]))?;
+    }
+    Pin::new(stream).poll_flush(context)
+}

@@ -1,0 +1,95 @@
+//! What a connection with subscriptions or tracked keys does between commands.
+
+use std::io;
+
+use ringcache_base::Front;
+use ringcache_commands::{push_message, push_moves};
+use ringcache_pubsub::{Closure, TopicKind};
+use tokio::io::AsyncReadExt;
+
+use super::connection::Connection;
+use super::responder::FLUSH_BYTES;
+
+impl Connection {
+    /// Only between commands: an invalidation must not overtake the reply to the read that it is about.
+    #[inline]
+    pub(super) fn push_invalidations(&mut self) {
+        if let Some(mail) = self.inbox.take() {
+            self.session.push_mail(mail, &mut self.output);
+        }
+    }
+
+    /// As [`listen`](Self::listen), without subscriptions.
+    pub(super) async fn read_or_push(&mut self) -> io::Result<usize> {
+        let received = self.input.len();
+        while self.input.len() == received {
+            tokio::select! {
+                biased;
+                bytes = self.stream.read_buf(&mut self.input) => return bytes,
+                () = self.inbox.ready() => self.push_invalidations(),
+            }
+            Box::pin(self.flush()).await?;
+        }
+        Ok(self.input.len() - received)
+    }
+
+    /// Sends messages as they come, until the client sends something too. Returns how much, or zero at the end.
+    pub(super) async fn listen(&mut self) -> io::Result<usize> {
+        let (received, mut views) = (self.input.len(), self.frontend.views.changes());
+        views.mark_unseen();
+        while self.input.len() == received {
+            let Some(subscriber) = &mut self.session.subscriber else {
+                return self.read_or_push().await;
+            };
+            let follows_slots =
+                self.session.front == Front::Cluster && !subscriber.names(TopicKind::Sharded).is_empty();
+            tokio::select! {
+                bytes = self.stream.read_buf(&mut self.input) => if bytes? == 0 {
+                    return Ok(0);
+                },
+                ready = subscriber.mailbox.ready() => ready.map_err(|why| dropped(&self.session.peer_address, why))?,
+                () = self.inbox.ready() => self.push_invalidations(),
+                () = views.next(), if follows_slots => if let Some(view) = self.frontend.views.get() {
+                    push_moves(subscriber, &view, &mut self.output);
+                },
+            }
+            // Also after a read, so that a reply never overtakes a message that was here before its command.
+            self.send_messages().await?;
+        }
+        Ok(self.input.len() - received)
+    }
+
+    /// Sends the messages that are waiting now. Later ones must not keep the client's commands from being read.
+    async fn send_messages(&mut self) -> io::Result<()> {
+        for _ in 0..self.session.subscriber.as_ref().map_or(0, |subscriber| subscriber.mailbox.len()) {
+            self.session.subscriber.iter().for_each(|subscriber| push_message(subscriber, &mut self.output));
+            if self.output.bytes.len() >= FLUSH_BYTES {
+                self.flush().await?;
+            }
+        }
+        self.flush().await
+    }
+
+    /// Holds back the replies until the other nodes know of the subscriptions that they acknowledge.
+    pub(super) async fn confirm_subscriptions(&mut self) {
+        if let Some(subscriber) = &mut self.session.subscriber {
+            subscriber.confirm(&self.frontend.views).await;
+        }
+        self.session.subscriber.take_if(|subscriber| subscriber.len() == 0);
+    }
+
+    /// Completes if the subscriber falls so far behind that the connection must end.
+    pub(super) fn overflow(&self) -> impl Future<Output = io::Error> + use<> {
+        let listener =
+            self.session.subscriber.as_ref().map(|it| (it.mailbox.clone(), self.session.peer_address.clone()));
+        async move {
+            let Some((mailbox, address)) = listener else { return std::future::pending().await };
+            dropped(&address, mailbox.closed().await)
+        }
+    }
+}
+
+fn dropped(address: &str, why: Closure) -> io::Error {
+    tracing::warn!(address, "closing a connection: {why}");
+    io::Error::other(why)
+}

@@ -1,0 +1,24 @@
+//! The Redis protocol: RESP2, RESP3 and inline commands, on the plain port and the cluster port.
+
+mod connection;
+mod io;
+mod listening;
+mod moderation;
+mod parser;
+mod responder;
+mod routed;
+mod writer;
+
+use std::sync::Arc;
+
+use ringcache_base::Front;
+use ringcache_net::Listener;
+
+use crate::frontend::Frontend;
+
+pub(crate) use self::moderation::before_waiting;
+pub(crate) use self::parser::parse_all;
+
+pub(crate) async fn serve(listener: Listener, frontend: Arc<Frontend>, front: Front) {
+    listener.serve(move |stream, seat| connection::serve(frontend.clone(), stream, seat, front)).await;
+}

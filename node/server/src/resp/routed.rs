@@ -1,0 +1,118 @@
+//! A connection's commands that have to wait: for another node, for a key, or for followers.
+
+use std::io;
+
+use bytes::Bytes;
+use prost::Message;
+use ringcache_base::{Error, Reply, write_value};
+use ringcache_commands::{Flags, Handler, Route, Spec, Words};
+use ringcache_proto::slot_of;
+use ringcache_proto::v1::{Command, ErrorCode, Value};
+use ringcache_routing::Router;
+use ringcache_routing::pipeline::MAX_COMMANDS;
+
+use super::connection::Connection;
+use super::responder::note_writes;
+use super::writer::Writer;
+
+const STRIDE_BYTES: usize = 8 << 20;
+
+impl Connection {
+    /// Runs the command `first` the slow way, with the keyed commands that follow it if it has keys. Returns the next.
+    pub(super) async fn run_routed(&mut self, first: usize) -> io::Result<usize> {
+        let frontend = self.frontend.clone();
+        self.busy = Some(frontend.shutdown.requests.token());
+        if frontend.shutdown.closing.is_cancelled() {
+            self.session.quitting = true;
+            return Ok(first);
+        }
+        let specs = self.specs_to_route(first);
+        let (spec, count) = (specs[0], specs.len());
+        if let Handler::Local(_) = spec.handler {
+            self.run_login(spec, first).await;
+            return Ok(first + 1);
+        }
+        let mut commands: Vec<Command> =
+            specs.iter().zip(first..).map(|(spec, index)| self.begin_routed(spec, index)).collect();
+        if spec.may_wait() {
+            self.stopwatch.stop(&frontend.latencies, self.session.front);
+        }
+        let values: Vec<Value> = match spec.handler {
+            _ if spec.blocks_for.is_some() => self.while_connected(frontend.router.run_each(commands)).await?,
+            Handler::Keyed(..) => self.run_together(&frontend.router, commands).await,
+            _ => vec![frontend.router.run_keyless(&mut self.session, spec, commands.remove(0)).await],
+        };
+        self.stopwatch.count(if spec.may_wait() { 0 } else { count });
+        self.session.end_command(spec);
+        values.into_iter().for_each(|value| write_value(&value, &mut self.output));
+        Ok(first + count)
+    }
+
+    /// The rows of the command `first`, and of those after it that may be routed together with it.
+    fn specs_to_route(&self, first: usize) -> Vec<&'static Spec> {
+        let may_join = |&(spec, index): &(&Spec, usize)| {
+            let args: Words<'_> = self.parser.command(index, &self.input).collect();
+            matches!(spec.handler, Handler::Keyed(..))
+                && spec.blocks_for.is_none()
+                && spec.authorize(&self.session.caller, &args).is_ok()
+        };
+        let specs = self.pipeline.commands[first..].iter().map_while(|command| command.spec());
+        let count = specs.clone().take(self.stride).zip(first..).take_while(may_join).count();
+        specs.take(count.max(1)).collect()
+    }
+
+    /// A local command is set aside only if its password needs the slow check.
+    async fn run_login(&mut self, spec: &Spec, index: usize) {
+        let args: Words<'_> = self.parser.command(index, &self.input).collect();
+        if let Some(login) = spec.login(&args) {
+            self.frontend.access.prepare(login).await;
+        }
+        if let Err(error) = self.frontend.dispatcher().run_local(spec, &args, &mut self.session, &mut self.output) {
+            self.output.error(error.code, &error.message);
+        }
+    }
+
+    /// Copies a command out of the input, and notes what it is going to read and write.
+    fn begin_routed(&mut self, spec: &Spec, index: usize) -> Command {
+        let (session, version) = (&mut self.session, self.frontend.views.version());
+        let mut command =
+            session.command(self.parser.command(index, &self.input).map(Bytes::copy_from_slice).collect());
+        if let Handler::Keyed(..) = spec.handler {
+            if let Some(tracker) = session.tracker_for(spec) {
+                self.frontend.dispatcher().track(tracker, session.db, spec, &command.args);
+                command.track = true;
+            }
+            session.end_command(spec);
+            note_writes(session, spec, slot_of(spec.keys.first_of(&command.args)), &command.args, version);
+        } else if spec.flags.contains(Flags::WRITE) {
+            session.note_write(None, version);
+        }
+        command
+    }
+
+    /// Runs keyed commands side by side, and lets the size of their replies decide how many go together next time.
+    async fn run_together(&mut self, router: &Router, commands: Vec<Command>) -> Vec<Value> {
+        let (mut values, mut bytes) = (vec![Value::default(); commands.len()], 0);
+        let done = |index: usize, value: Value| {
+            bytes += value.encoded_len();
+            values[index] = value;
+            self.account(bytes);
+        };
+        router.run_all(commands, done).await;
+        self.stride = (values.len() * STRIDE_BYTES / bytes.max(1)).clamp(1, MAX_COMMANDS);
+        values
+    }
+
+    /// Waits for the followers, and replaces each reply that they did not confirm with an error.
+    pub(super) async fn confirm(&mut self) {
+        self.busy = Some(self.frontend.shutdown.requests.token());
+        let mut unknown = self.frontend.router.confirm(std::mem::take(&mut self.tickets)).await;
+        unknown.sort_unstable_by_key(|reply| std::cmp::Reverse(reply.start));
+        unknown.dedup();
+        let mut error = Writer::default();
+        error.error(ErrorCode::OutcomeUnknown, &Error::UNCONFIRMED.message);
+        for reply in unknown {
+            self.output.bytes.splice(reply, error.bytes.iter().copied());
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! A seeded simulation of whole clusters, running the real planner, detector, replication, routing and store.
+//!
+//! The network, the clocks and Raft are models. `SIMULATION_SEEDS=N` runs more seeds, and `SIMULATION_SEED=N` replays one
+//! and prints its faults and events.
+
+#![cfg(test)]
+
+mod checker;
+mod consensus;
+mod faults;
+mod network;
+mod process;
+mod world;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use rand::prelude::*;
+use ringcache_base::sabotage::{self, Sabotage};
+use ringcache_cluster::Settings;
+
+use self::faults::Weather;
+use self::world::{Shape, World};
+
+const STORM_MS: u64 = 20_000;
+/// Seeds that reach a rare state, and so always run. In these a voter stops while the other nodes are draining.
+const RARE_SEEDS: [u64; 3] = [1471, 4474, 4884];
+
+fn variable(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|text| text.parse().expect(name))
+}
+
+/// Forms a cluster, subjects it to faults under load, heals it, and checks the promises throughout.
+fn run(seed: u64, is_verbose: bool) -> checker::Tally {
+    let mut rng = StdRng::seed_from_u64(seed);
+    let mut settings = Settings::default();
+    (settings.replicas, settings.heal_delay_ms) =
+        (*[0, 1, 1, 1, 2, 2, 4].choose(&mut rng).unwrap(), rng.random_range(0..4000));
+    (settings.loss_grace_ms, settings.copy_rate) = (Some(5000), *[64 << 10, 64 << 20].choose(&mut rng).unwrap());
+    let is_cramped = rng.random_bool(0.2);
+    if is_cramped {
+        settings.copy_rate = 64 << 20;
+    }
+    let weather = if rng.random_bool(0.2) { Weather::Calm } else { Weather::Stormy };
+    let has_slow_commands = weather == Weather::Stormy && seed % 3 == 2;
+    let shape = Shape {
+        nodes: rng.random_range(3..=6),
+        slots: 24,
+        settings,
+        is_cramped,
+        weather,
+        has_slow_commands,
+        is_verbose,
+    };
+    let mut world = World::new(shape, rng);
+    world.settle(20_000);
+    world.run_with_faults(STORM_MS);
+    world.heal();
+    world.settle(60_000);
+    world.compare_copies();
+    world.checker.tally
+}
+
+/// Runs seeds on every core. Returns the sum of their tallies, and the seeds that failed.
+fn run_all(seeds: &[u64], sabotage: Option<Sabotage>) -> (checker::Tally, Vec<(u64, String)>) {
+    let (next, outcome) = (AtomicUsize::new(0), parking_lot::Mutex::<(checker::Tally, Vec<_>)>::default());
+    std::thread::scope(|scope| {
+        for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
+            scope.spawn(|| {
+                sabotage::ACTIVE.set(sabotage);
+                while let Some(&seed) = seeds.get(next.fetch_add(1, Ordering::Relaxed)) {
+                    match catch_unwind(AssertUnwindSafe(|| run(seed, false))) {
+                        Ok(tally) => outcome.lock().0.add(tally),
+                        Err(panic) => outcome
+                            .lock()
+                            .1
+                            .push((seed, panic.downcast::<String>().map(|text| *text).unwrap_or_default())),
+                    }
+                }
+            });
+        }
+    });
+    outcome.into_inner()
+}
+
+#[test]
+fn the_promises_hold() {
+    if let Some(seed) = variable("SIMULATION_SEED") {
+        return println!("{:?}", run(seed, true));
+    }
+    let seeds = variable("SIMULATION_SEEDS").unwrap_or(300);
+    let (tally, failures) = run_all(&Vec::from_iter((0..seeds).chain(RARE_SEEDS)), None);
+    println!("{seeds} seeds: {tally:?}");
+    assert!(failures.is_empty(), "replay one with SIMULATION_SEED: {failures:#?}");
+    assert!(tally.confirmed > 1000 * seeds && tally.failovers > seeds / 2 && tally.losses > 0, "too little happened");
+    assert!(tally.outlasted_leases > seeds / 10, "too few commands were slow");
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    assert_eq!(run(1, false), run(1, false));
+}
+
+#[cfg(debug_assertions)]
+#[test]
+fn breaking_a_rule_of_replication_is_noticed() {
+    for (sabotage, symptom) in
+        [(Sabotage::Lease, "promise 1"), (Sabotage::FrozenClock, "promise 1"), (Sabotage::InSync, "promise 2")]
+    {
+        let failures = run_all(&Vec::from_iter(0..40), Some(sabotage)).1;
+        println!("{sabotage:?}: {} of 40 seeds fail", failures.len());
+        assert!(failures.iter().any(|(_, message)| message.starts_with(symptom)), "{sabotage:?}: {failures:?}");
+    }
+}
+
+#[test]
+fn a_hundred_nodes_form_and_survive_a_crash() {
+    let (settings, weather) = (Settings::default(), Weather::Stormy);
+    let shape = Shape {
+        nodes: 100,
+        slots: ringcache_proto::SLOT_COUNT,
+        settings,
+        is_cramped: false,
+        weather,
+        has_slow_commands: false,
+        is_verbose: false,
+    };
+    let mut world = World::new(shape, StdRng::seed_from_u64(1));
+    world.settle(60_000);
+    let map = world.raft.map();
+    println!("map: {} runs, {} KiB", map.slots.iter().count(), serde_json::to_vec(&*map).unwrap().len() >> 10);
+
+    world.has_clients = false;
+    world.run(500);
+    world.network.traffic = Default::default();
+    world.run(1000);
+    println!("one idle second, whole cluster: {:?}", std::mem::take(&mut world.network.traffic));
+
+    world.has_clients = true;
+    world.crash(world.raft.leader().unwrap());
+    world.run(1500);
+    assert_eq!(world.unserved_slots(), 0, "a failover of the Raft leader takes more than 1.5 s");
+    world.settle(60_000);
+    println!("from a crash until healed: {:?}", world.network.traffic);
+    world.compare_copies();
+    assert_eq!(world.checker.tally.losses, 0);
+}

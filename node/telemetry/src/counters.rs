@@ -1,0 +1,75 @@
+//! The counts that no shard keeps.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use crate::Stats;
+
+/// What no shard counts.
+pub struct Counters {
+    started: Instant,
+    pub started_unix_s: u64,
+    keyless_commands: AtomicU64,
+    accepted: AtomicU64,
+    open: Arc<AtomicU64>,
+    blocked: Arc<AtomicU64>,
+}
+
+/// Adds one to a count until it is dropped.
+pub struct Counted(Arc<AtomicU64>);
+
+impl Default for Counters {
+    fn default() -> Self {
+        let (open, blocked) = Default::default();
+        Self {
+            started: Instant::now(),
+            started_unix_s: ringcache_base::clock::unix_ms() / 1000,
+            keyless_commands: 0.into(),
+            accepted: 0.into(),
+            open,
+            blocked,
+        }
+    }
+}
+
+impl Counters {
+    /// Returns stats that have only these counts.
+    pub fn stats(&self) -> Stats {
+        Stats {
+            commands: self.keyless_commands.load(Relaxed),
+            connections: self.open.load(Relaxed),
+            blocked_clients: self.blocked.load(Relaxed),
+            accepted_connections: self.accepted.load(Relaxed),
+            uptime_ms: self.started.elapsed().as_millis() as u64,
+            ..Stats::default()
+        }
+    }
+
+    pub fn count_command(&self) {
+        self.keyless_commands.fetch_add(1, Relaxed);
+    }
+
+    pub fn open_connection(&self) -> Counted {
+        self.accepted.fetch_add(1, Relaxed);
+        Counted::new(&self.open)
+    }
+
+    pub fn count_blocked(&self) -> Counted {
+        Counted::new(&self.blocked)
+    }
+}
+
+impl Counted {
+    fn new(count: &Arc<AtomicU64>) -> Self {
+        count.fetch_add(1, Relaxed);
+        Self(count.clone())
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}

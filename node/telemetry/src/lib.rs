@@ -1,0 +1,15 @@
+//! What a node tells of itself: its figures now, and their recent history. Internal to ringcache.
+
+mod anomalies;
+mod counters;
+mod history;
+mod latency;
+mod logging;
+mod stats;
+
+pub use anomalies::AnomalyDetector;
+pub use counters::{Counted, Counters};
+pub use history::{History, Sample, Span};
+pub use latency::{BOUNDS_US, Histogram, Latencies, Stopwatch};
+pub use logging::{LogFormat, init_logging};
+pub use stats::{Database, DiskStatus, Stats};

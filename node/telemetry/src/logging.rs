@@ -1,0 +1,23 @@
+use std::io::{IsTerminal, stderr};
+
+use tracing::Level;
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::prelude::*;
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+pub fn init_logging(level: Level, format: LogFormat) {
+    // openraft logs an error for each failed call to a node that is down, which the cluster's own events say once.
+    let libraries = if level == Level::TRACE { LevelFilter::INFO } else { LevelFilter::OFF };
+    let filter = Targets::new().with_target("ringcache", level).with_default(libraries);
+    let lines = tracing_subscriber::fmt::layer().with_target(false).log_internal_errors(false).with_writer(stderr);
+    let lines = match format {
+        LogFormat::Text => lines.with_ansi(stderr().is_terminal()).boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).with_current_span(false).with_span_list(false).boxed(),
+    };
+    tracing_subscriber::registry().with(lines.with_filter(filter)).init();
+}
