@@ -103,7 +103,7 @@ impl<'a> Change<'a> {
         let db = database(body)?;
         match body.strip_prefix(&SAME_KEY) {
             Some(rest) => *body = rest,
-            None => *last_key = counted(body)?,
+            None => *last_key = length_prefixed(body)?,
         }
         let key = *last_key;
         Ok(match record_type {
@@ -114,7 +114,7 @@ impl<'a> Change<'a> {
             },
             ELEMENT => {
                 let (kind, deadline_ms, order) = (kind(body, true)?, deadline(body)?, body.try_get_u64_le()?);
-                let element = Element { name: counted(body)?, value: body, order, deadline_ms };
+                let element = Element { name: length_prefixed(body)?, value: body, order, deadline_ms };
                 if kind == Kind::List && !element.name.is_empty() {
                     return Err(Malformed("a list's item has a name"));
                 }
@@ -149,7 +149,7 @@ fn database(body: &mut &[u8]) -> Result<u8, Malformed> {
 }
 
 #[inline]
-pub(crate) fn counted<'a>(body: &mut &'a [u8]) -> Result<&'a [u8], Malformed> {
+pub(crate) fn length_prefixed<'a>(body: &mut &'a [u8]) -> Result<&'a [u8], Malformed> {
     let len = body.try_get_u32_le()? as usize;
     body.split_off(..len).ok_or(Malformed("a field is longer than its record"))
 }

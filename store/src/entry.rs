@@ -1,7 +1,7 @@
 use std::ops::ControlFlow;
 
 use crate::collection::{Form, Large, Packed};
-use crate::retention::Life;
+use crate::retention::Lifetime;
 use crate::{Change, Collection, Kind, Retention};
 
 /// A stored key and its value.
@@ -43,13 +43,13 @@ impl<'a> Entry<'a> {
     }
 
     /// Whether a value that replaces this one inherits from it. A lock's pin is the lock's.
-    pub(crate) fn leaves_legacy(&self, now_ms: u64) -> bool {
+    pub(crate) fn is_inheritable(&self, now_ms: u64) -> bool {
         self.kind != Kind::Lock && !self.is_expired(now_ms)
     }
 
     #[inline]
-    pub(crate) fn life(&self) -> Life {
-        Life { deadline_ms: self.deadline_ms, retention: self.retention }
+    pub(crate) fn lifetime(&self) -> Lifetime {
+        Lifetime { deadline_ms: self.deadline_ms, retention: self.retention }
     }
 
     /// When the key or one of its elements next expires.
@@ -73,7 +73,7 @@ impl<'a> Entry<'a> {
         } else {
             let _ = emit(Change::Put { db, key, kind, value, deadline_ms });
         }
-        if self.life().is_retained() {
+        if self.lifetime().has_retention() {
             let _ = emit(Change::Retain { db, key, retention });
         }
         None

@@ -8,7 +8,7 @@ use std::ops::ControlFlow;
 
 use bytes::Buf;
 
-use crate::codec::counted;
+use crate::codec::length_prefixed;
 use crate::{Change, ChangeSink, Key, Malformed, Shard};
 
 const VERSION: u8 = 1;
@@ -38,7 +38,7 @@ impl Export {
     pub fn changes(bytes: &[u8]) -> Result<impl Iterator<Item = Result<Change<'_>, Malformed>> + Clone, Malformed> {
         let mut rest = bytes.strip_prefix(&[VERSION]).ok_or(Malformed("its version is unknown"))?;
         Ok(std::iter::from_fn(move || {
-            let body = (!rest.is_empty()).then(|| counted(&mut rest))?;
+            let body = (!rest.is_empty()).then(|| length_prefixed(&mut rest))?;
             Some(body.and_then(|mut body| Change::decode(body.try_get_u8()?, body, &mut &[][..])))
         }))
     }

@@ -1,8 +1,8 @@
 //! An element, and its encoding in packed collections and in the leaves of trees.
 //!
 //! ```text
-//! element = tag:varint [value_len:varint] name value [order] [deadline:u64]
-//! tag     = name_len << 3 | has_deadline << 2 | has_order << 1 | has_value
+//! element = head:varint [value_len:varint] name value [order] [deadline:u64]
+//! head     = name_len << 3 | has_deadline << 2 | has_order << 1 | has_value
 //! order   = shape:u8 digits                 its distance from 2^63, without the zero bytes at either end
 //! shape   = is_below << 7 | zero bytes at the low end << 4 | bytes of digits
 //! ```
@@ -17,7 +17,7 @@ const HAS_DEADLINE: usize = 1 << 2;
 const FLAG_BITS: u32 = 3;
 
 /// The order of a score of zero, and of a list's first item.
-pub(crate) const MIDDLE: u64 = 1 << 63;
+pub(crate) const MIDDLE_ORDER: u64 = 1 << 63;
 
 /// One part of a collection. Each kind leaves the fields that it has no use for empty.
 ///
@@ -67,17 +67,17 @@ impl<'a> Element<'a> {
     /// The order of a score, which is not NaN. Orders compare as their scores do.
     pub fn order_of(score: f64) -> u64 {
         let size = score.abs().to_bits();
-        if score < 0.0 { MIDDLE - size } else { MIDDLE + size }
+        if score < 0.0 { MIDDLE_ORDER - size } else { MIDDLE_ORDER + size }
     }
 
     pub fn score(&self) -> f64 {
-        let size = f64::from_bits(self.order.abs_diff(MIDDLE));
-        if self.order < MIDDLE { -size } else { size }
+        let size = f64::from_bits(self.order.abs_diff(MIDDLE_ORDER));
+        if self.order < MIDDLE_ORDER { -size } else { size }
     }
 
     /// The order and the deadline alone, which borrow nothing.
     #[inline]
-    pub(super) fn numbers(&self) -> Element<'static> {
+    pub(super) fn without_bytes(&self) -> Element<'static> {
         Element { order: self.order, deadline_ms: self.deadline_ms, ..Element::default() }
     }
 
@@ -114,11 +114,11 @@ impl<'a> Element<'a> {
             }
         }
         if self.order != 0 {
-            let distance = self.order.abs_diff(MIDDLE);
+            let distance = self.order.abs_diff(MIDDLE_ORDER);
             let zeros = distance.trailing_zeros() / 8 % 8;
             let digits = distance >> (8 * zeros);
             let len = 8 - digits.leading_zeros() / 8;
-            write(&[u8::from(self.order < MIDDLE) << 7 | (zeros << 4 | len) as u8]);
+            write(&[u8::from(self.order < MIDDLE_ORDER) << 7 | (zeros << 4 | len) as u8]);
             write(&digits.to_le_bytes()[..len as usize]);
         }
         if let Some(deadline_ms) = self.deadline_ms {
@@ -129,17 +129,17 @@ impl<'a> Element<'a> {
     /// Takes an element off bytes that [`encode`](Self::encode) wrote. Such bytes never come from outside the shard.
     #[inline(always)]
     pub(super) fn decode(bytes: &mut &'a [u8]) -> Self {
-        let tag = read_varint(bytes);
-        let value_len = if tag & HAS_VALUE == 0 { 0 } else { read_varint(bytes) };
-        let (name, value) = (take(bytes, tag >> FLAG_BITS), take(bytes, value_len));
+        let head = read_varint(bytes);
+        let value_len = if head & HAS_VALUE == 0 { 0 } else { read_varint(bytes) };
+        let (name, value) = (take(bytes, head >> FLAG_BITS), take(bytes, value_len));
         let mut order = 0;
-        if tag & HAS_ORDER != 0 {
+        if head & HAS_ORDER != 0 {
             let shape = take(bytes, 1)[0];
             let digits = take(bytes, usize::from(shape & 0xF)).iter().rfold(0, |high, &low| high << 8 | u64::from(low));
             let distance = digits << (8 * (shape >> 4 & 7));
-            order = if shape >> 7 == 1 { MIDDLE - distance } else { MIDDLE + distance };
+            order = if shape >> 7 == 1 { MIDDLE_ORDER - distance } else { MIDDLE_ORDER + distance };
         }
-        Self { name, value, order, deadline_ms: (tag & HAS_DEADLINE != 0).then(|| take_u64(bytes)) }
+        Self { name, value, order, deadline_ms: (head & HAS_DEADLINE != 0).then(|| take_u64(bytes)) }
     }
 }
 
@@ -189,7 +189,7 @@ mod tests {
         for (score, order) in scores.into_iter().map(|score| (score, Element::order_of(score))) {
             assert_eq!(Element { order, ..Element::default() }.score(), score);
         }
-        for order in scores.map(Element::order_of).into_iter().chain([0, 1, MIDDLE + (1 << 16), u64::MAX]) {
+        for order in scores.map(Element::order_of).into_iter().chain([0, 1, MIDDLE_ORDER + (1 << 16), u64::MAX]) {
             let (element, mut bytes) =
                 (Element { name: &[7; 200], value: b"v", order, deadline_ms: Some(9) }, Vec::new());
             element.encode(|piece| bytes.extend_from_slice(piece));

@@ -122,8 +122,8 @@ impl Large {
     }
 
     /// Frees a bounded part of a collection that is no longer wanted. Returns whether it has nothing left to free.
-    pub(crate) fn crumble(&mut self) -> bool {
-        [&mut self.by_name, &mut self.by_order, &mut self.by_deadline].into_iter().for_each(Tree::crumble);
+    pub(crate) fn free_step(&mut self) -> bool {
+        [&mut self.by_name, &mut self.by_order, &mut self.by_deadline].into_iter().for_each(Tree::free_step);
         self.bytes() == size_of::<Self>()
     }
 

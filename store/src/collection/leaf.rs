@@ -1,8 +1,8 @@
 //! A leaf of a [`Tree`](super::tree::Tree): some sorted records, in one allocation.
 //!
 //! ```text
-//! leaf = slot* element*
-//! slot = number:u64 end:u32        where its element ends, counted from the start of the first
+//! leaf = descriptor* element*
+//! descriptor = number:u64 end:u32        where its element ends, counted from the start of the first
 //! ```
 
 use std::cmp::Ordering;
@@ -14,9 +14,9 @@ use crate::memory::allocation_bytes;
 
 /// A leaf with several elements splits past this size.
 pub(super) const MAX_LEAF_BYTES: usize = 896;
-const SLOT_BYTES: usize = 12;
+const DESCRIPTOR_BYTES: usize = 12;
 
-type Slot = [u8; SLOT_BYTES];
+type Descriptor = [u8; DESCRIPTOR_BYTES];
 
 /// Records are sorted by a number, and then by their element's name.
 pub(super) type SortKey<'a> = (u64, &'a [u8]);
@@ -52,8 +52,8 @@ impl Leaf {
 
     #[inline(always)]
     pub(super) fn get(&self, index: usize) -> (u64, Element<'_>) {
-        let mut encoded = &self.bytes[self.len * SLOT_BYTES + self.start_of(index)..];
-        (number(&self.slots()[index]), Element::decode(&mut encoded))
+        let mut encoded = &self.bytes[self.len * DESCRIPTOR_BYTES + self.start_of(index)..];
+        (number(&self.descriptors()[index]), Element::decode(&mut encoded))
     }
 
     #[inline]
@@ -64,14 +64,14 @@ impl Leaf {
     /// Where the key is, or else where it would go.
     #[inline]
     pub(super) fn seek(&self, (wanted, name): SortKey<'_>) -> Result<usize, usize> {
-        let slots = self.slots();
+        let descriptors = self.descriptors();
         // A list is changed at its ends.
-        let mut index = match slots {
+        let mut index = match descriptors {
             [first, ..] if wanted <= number(first) => 0,
-            [.., last] if wanted > number(last) => return Err(slots.len()),
-            _ => slots.partition_point(|slot| number(slot) < wanted),
+            [.., last] if wanted > number(last) => return Err(descriptors.len()),
+            _ => descriptors.partition_point(|descriptor| number(descriptor) < wanted),
         };
-        while slots.get(index).is_some_and(|slot| number(slot) == wanted) {
+        while descriptors.get(index).is_some_and(|descriptor| number(descriptor) == wanted) {
             // `memcmp` can be very slow on empty slices, whose pointers are not mapped.
             let found = self.get(index).1.name;
             match if name.is_empty() { found.len().cmp(&0) } else { found.cmp(name) } {
@@ -86,21 +86,21 @@ impl Leaf {
     #[inline]
     pub(super) fn insert(&mut self, index: usize, number: u64, element: &Element<'_>) {
         let (size, start, old_len) = (element.encoded_len(), self.start_of(index), self.bytes.len());
-        let (slot_at, element_at) = (index * SLOT_BYTES, self.len * SLOT_BYTES + start);
-        self.set_filled_bytes(old_len + SLOT_BYTES + size);
-        self.bytes.copy_within(element_at..old_len, element_at + SLOT_BYTES + size);
-        self.bytes.copy_within(slot_at..element_at, slot_at + SLOT_BYTES);
-        self.bytes[slot_at..][..8].copy_from_slice(&number.to_le_bytes());
-        self.bytes[slot_at + 8..][..4].copy_from_slice(&(start as u32).to_le_bytes());
+        let (descriptor_at, element_at) = (index * DESCRIPTOR_BYTES, self.len * DESCRIPTOR_BYTES + start);
+        self.set_filled_bytes(old_len + DESCRIPTOR_BYTES + size);
+        self.bytes.copy_within(element_at..old_len, element_at + DESCRIPTOR_BYTES + size);
+        self.bytes.copy_within(descriptor_at..element_at, descriptor_at + DESCRIPTOR_BYTES);
+        self.bytes[descriptor_at..][..8].copy_from_slice(&number.to_le_bytes());
+        self.bytes[descriptor_at + 8..][..4].copy_from_slice(&(start as u32).to_le_bytes());
         self.len += 1;
         self.shift_ends(index, size as u32);
-        element.encode_into(&mut self.bytes[element_at + SLOT_BYTES..]);
+        element.encode_into(&mut self.bytes[element_at + DESCRIPTOR_BYTES..]);
     }
 
     #[inline]
     pub(super) fn replace(&mut self, index: usize, element: &Element<'_>) {
         let (start, end) = (self.start_of(index), self.start_of(index + 1));
-        let (size, at, old_len) = (element.encoded_len(), self.len * SLOT_BYTES + start, self.bytes.len());
+        let (size, at, old_len) = (element.encoded_len(), self.len * DESCRIPTOR_BYTES + start, self.bytes.len());
         if size != end - start {
             let new_len = old_len - (end - start) + size;
             self.set_filled_bytes(new_len.max(old_len));
@@ -114,10 +114,10 @@ impl Leaf {
     #[inline]
     pub(super) fn remove(&mut self, index: usize) {
         let (start, end, old_len) = (self.start_of(index), self.start_of(index + 1), self.bytes.len());
-        let (slot_at, element_at) = (index * SLOT_BYTES, self.len * SLOT_BYTES + start);
-        self.bytes.copy_within(slot_at + SLOT_BYTES..element_at, slot_at);
-        self.bytes.copy_within(element_at + end - start..old_len, element_at - SLOT_BYTES);
-        self.set_filled_bytes(old_len - SLOT_BYTES - (end - start));
+        let (descriptor_at, element_at) = (index * DESCRIPTOR_BYTES, self.len * DESCRIPTOR_BYTES + start);
+        self.bytes.copy_within(descriptor_at + DESCRIPTOR_BYTES..element_at, descriptor_at);
+        self.bytes.copy_within(element_at + end - start..old_len, element_at - DESCRIPTOR_BYTES);
+        self.set_filled_bytes(old_len - DESCRIPTOR_BYTES - (end - start));
         self.len -= 1;
         self.shift_ends(index, ((end - start) as u32).wrapping_neg());
     }
@@ -131,15 +131,16 @@ impl Leaf {
         let at = match changed {
             0 => 1,
             _ if changed == self.len - 1 => changed,
-            _ => self.slots().partition_point(|slot| end(slot) <= half).clamp(1, self.len - 1),
+            _ => self.descriptors().partition_point(|descriptor| end(descriptor) <= half).clamp(1, self.len - 1),
         };
         let part = |range: std::ops::Range<usize>| {
-            let (start, elements) = (self.start_of(range.start), &self.bytes[self.len * SLOT_BYTES..]);
-            let (slots, elements) =
-                (self.slots()[range.clone()].as_flattened(), &elements[start..self.start_of(range.end)]);
+            let (start, elements) = (self.start_of(range.start), &self.bytes[self.len * DESCRIPTOR_BYTES..]);
+            let (descriptors, elements) =
+                (self.descriptors()[range.clone()].as_flattened(), &elements[start..self.start_of(range.end)]);
             let room = if range == (changed..changed + 1) { MAX_LEAF_BYTES } else { 0 };
-            let mut leaf = Self { bytes: Vec::with_capacity(room.max(slots.len() + elements.len())), len: range.len() };
-            leaf.bytes.extend_from_slice(slots);
+            let mut leaf =
+                Self { bytes: Vec::with_capacity(room.max(descriptors.len() + elements.len())), len: range.len() };
+            leaf.bytes.extend_from_slice(descriptors);
             leaf.bytes.extend_from_slice(elements);
             leaf.shift_ends(0, (start as u32).wrapping_neg());
             leaf
@@ -155,21 +156,23 @@ impl Leaf {
     }
 
     #[inline]
-    fn slots(&self) -> &[Slot] {
-        self.bytes[..self.len * SLOT_BYTES].as_chunks().0
+    fn descriptors(&self) -> &[Descriptor] {
+        self.bytes[..self.len * DESCRIPTOR_BYTES].as_chunks().0
     }
 
     #[inline]
     fn start_of(&self, index: usize) -> usize {
-        index.checked_sub(1).map_or(0, |before| end(&self.slots()[before]))
+        index.checked_sub(1).map_or(0, |before| end(&self.descriptors()[before]))
     }
 
     /// Moves the ends of the elements from this one on, by a distance that wraps.
     #[inline]
     fn shift_ends(&mut self, first: usize, distance: u32) {
-        for slot in self.bytes[first * SLOT_BYTES..self.len * SLOT_BYTES].as_chunks_mut::<SLOT_BYTES>().0 {
-            let shifted = (end(slot) as u32).wrapping_add(distance);
-            slot[8..].copy_from_slice(&shifted.to_le_bytes());
+        for descriptor in
+            self.bytes[first * DESCRIPTOR_BYTES..self.len * DESCRIPTOR_BYTES].as_chunks_mut::<DESCRIPTOR_BYTES>().0
+        {
+            let shifted = (end(descriptor) as u32).wrapping_add(distance);
+            descriptor[8..].copy_from_slice(&shifted.to_le_bytes());
         }
     }
 
@@ -188,11 +191,11 @@ impl Leaf {
 }
 
 #[inline(always)]
-fn number(slot: &Slot) -> u64 {
-    u64::from_le_bytes(*slot.first_chunk().expect("a slot is longer"))
+fn number(descriptor: &Descriptor) -> u64 {
+    u64::from_le_bytes(*descriptor.first_chunk().expect("a descriptor is longer"))
 }
 
 #[inline(always)]
-fn end(slot: &Slot) -> usize {
-    u32::from_le_bytes(*slot.last_chunk().expect("a slot is longer")) as usize
+fn end(descriptor: &Descriptor) -> usize {
+    u32::from_le_bytes(*descriptor.last_chunk().expect("a descriptor is longer")) as usize
 }

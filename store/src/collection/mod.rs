@@ -11,7 +11,7 @@ mod tree;
 
 use std::ops::{ControlFlow, Range};
 
-pub(crate) use self::element::MIDDLE;
+pub(crate) use self::element::MIDDLE_ORDER;
 pub use self::element::{Element, ElementId};
 pub(crate) use self::large::Large;
 use self::leaf::Leaf;
@@ -69,7 +69,7 @@ impl<'a> Collection<'a> {
     #[inline]
     pub fn get(self, id: ElementId<'_>) -> Option<Element<'a>> {
         match self.form {
-            Form::Packed(packed) => packed.iter().find(|element| id.is(element, self.kind)),
+            Form::Packed(packed) => packed.iter().find(|element| id.identifies(element, self.kind)),
             Form::Large(large) => large.get(id),
         }
     }

@@ -63,7 +63,7 @@ impl<'a> Packed<'a> {
         while !rest.is_empty() {
             let start = self.body.len() - rest.len();
             let element = Element::decode(&mut rest);
-            if old.is_none() && id.is(&element, kind) {
+            if old.is_none() && id.identifies(&element, kind) {
                 old = Some(start..self.body.len() - rest.len());
                 place = place.or((kind != Kind::SortedSet || new.is_none()).then_some(start));
             } else if let Some(deadline_ms) = element.deadline_ms {
@@ -97,7 +97,7 @@ impl<'a> Packed<'a> {
 
 impl ElementId<'_> {
     #[inline]
-    pub(super) fn is(&self, element: &Element<'_>, kind: Kind) -> bool {
+    pub(super) fn identifies(&self, element: &Element<'_>, kind: Kind) -> bool {
         // Names tend to differ at the end, and looking there first spares most calls of `memcmp`.
         let is_named = || self.name.last() == element.name.last() && self.name == element.name;
         if kind == Kind::List { self.order == element.order } else { is_named() }

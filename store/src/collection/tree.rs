@@ -133,8 +133,8 @@ impl Tree {
     }
 
     /// Frees a bounded part of a tree that is no longer wanted, and leaves it fit for nothing else.
-    pub(super) fn crumble(&mut self) {
-        self.root.crumble(&mut self.bytes);
+    pub(super) fn free_step(&mut self) {
+        self.root.free_step(&mut self.bytes);
     }
 
     #[inline]
@@ -224,13 +224,13 @@ impl Node {
     }
 
     /// Frees its last branch of leaves. Returns whether nothing is left of it.
-    fn crumble(&mut self, bytes: &mut usize) -> bool {
+    fn free_step(&mut self, bytes: &mut usize) -> bool {
         match self {
             Self::Leaf(leaf) => *bytes -= std::mem::take(leaf).allocated_bytes(),
             Self::Branch { branch, .. } => {
                 while let Some(last) = branch.children.last_mut() {
                     let is_leaf = matches!(last, Self::Leaf(_));
-                    if last.crumble(bytes) {
+                    if last.free_step(bytes) {
                         branch.children.pop();
                         *bytes -= branch.names.pop().map_or(0, |name| bound_bytes(&name));
                     }
@@ -248,7 +248,7 @@ impl Edit<'_> {
     #[inline]
     fn apply(&mut self, leaf: &mut Leaf) -> Option<Sibling> {
         let (place, before) = (leaf.seek(self.key), leaf.allocated_bytes());
-        self.old = place.ok().map(|index| leaf.get(index).1.numbers());
+        self.old = place.ok().map(|index| leaf.get(index).1.without_bytes());
         match (place, self.new) {
             (Ok(index), Some(new)) => leaf.replace(index, new),
             (Err(index), Some(new)) => leaf.insert(index, self.key.0, new),
@@ -313,7 +313,7 @@ impl Branch {
         let (number, name) = (self.numbers.remove(lower), self.names.remove(lower));
         if self.children[index].len() == 0 {
             *bytes -= bound_bytes(&name);
-            self.children.remove(index).crumble(bytes);
+            self.children.remove(index).free_step(bytes);
             return;
         }
         match (self.children.remove(lower + 1), &mut self.children[lower]) {

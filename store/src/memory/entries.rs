@@ -6,8 +6,8 @@ use super::header::{DEADLINE_AT, Header, LINKS_AT, STATE_AT, array};
 use super::size_class::MAX_CELL_BYTES;
 use super::spills::{Spill, Spills};
 use crate::collection::Large;
-use crate::policy::{Capacity, Id, Residents, Tracked, Was};
-use crate::retention::Life;
+use crate::policy::{Capacity, Id, Previous, Residents, Tracked};
+use crate::retention::Lifetime;
 use crate::{Entry, Key, KeyHasher, Kind, Prefixes, Retention};
 
 /// A value to store.
@@ -76,7 +76,7 @@ impl Entries {
         } else {
             (cell[header.body_at()..header.end()].split_at(header.key_len()), None)
         };
-        let retention = if header.is_retained() { retention(cell, header) } else { Retention::default() };
+        let retention = if header.has_retention() { retention(cell, header) } else { Retention::default() };
         Entry { key, kind: header.kind(), value, deadline_ms: deadline(cell, header), retention, large }
     }
 
@@ -96,8 +96,8 @@ impl Entries {
     }
 
     #[inline]
-    pub(crate) fn is_retained(&self, handle: Handle) -> bool {
-        self.header(handle).is_retained()
+    pub(crate) fn has_retention(&self, handle: Handle) -> bool {
+        self.header(handle).has_retention()
     }
 
     /// Writes an entry, in place of `old` if there is one, whose policy marks it inherits.
@@ -108,16 +108,16 @@ impl Entries {
         key: &Key<'_>,
         kind: Kind,
         content: Content<'_>,
-        life: Life,
+        lifetime: Lifetime,
     ) -> Result<Handle, OutOfMemory> {
         let (value, large) = match content {
             Content::Bytes(value) => (value, None),
             Content::Large(large) => (&[][..], Some(large)),
         };
-        let header = Header::new(key, kind, large.is_none().then_some(value.len()), &life);
+        let header = Header::new(key, kind, large.is_none().then_some(value.len()), &lifetime);
         let spill = if header.is_spilled() { Some(Spill::new(key.bytes, value, large)?) } else { None };
         let old_spill = old.and_then(|old| self.spill_of(old));
-        let handle = self.place(old, header, life)?;
+        let handle = self.place(old, header, lifetime)?;
         match spill {
             None => self.write_body(handle, header, key.bytes, value),
             Some(spill) => {
@@ -158,7 +158,7 @@ impl Entries {
         let mut longer = value.to_vec();
         longer.resize(offset, 0);
         longer.extend_from_slice(bytes);
-        self.write(Some(old), key, kind, Content::Bytes(&longer), entry.life())
+        self.write(Some(old), key, kind, Content::Bytes(&longer), entry.lifetime())
     }
 
     /// Changes an entry's large collection, if it has one. Also returns by how many bytes that grew.
@@ -173,19 +173,19 @@ impl Entries {
     }
 
     /// Gives an entry a new life. Gaining or losing a part of one changes its size, and may move it.
-    pub(crate) fn set_life(&mut self, old: Handle, life: Life) -> Result<Handle, OutOfMemory> {
+    pub(crate) fn set_lifetime(&mut self, old: Handle, lifetime: Lifetime) -> Result<Handle, OutOfMemory> {
         let before = self.header(old);
-        let after = before.with_life(&life);
+        let after = before.with_lifetime(&lifetime);
         if before.body_at() == after.body_at() {
-            return self.place(Some(old), after, life);
+            return self.place(Some(old), after, lifetime);
         }
         let body: Vec<u8> = self.arena.cell(old)[before.body_at()..before.end()].to_vec();
         let (key, value) = body.split_at(before.key_len());
         if after.end() > MAX_CELL_BYTES {
             let key = self.hasher.key(before.slot(), before.db(), key);
-            return self.write(Some(old), &key, before.kind(), Content::Bytes(value), life);
+            return self.write(Some(old), &key, before.kind(), Content::Bytes(value), lifetime);
         }
-        let handle = self.place(Some(old), after, life)?;
+        let handle = self.place(Some(old), after, lifetime)?;
         self.write_body(handle, after, key, value);
         self.schedule(handle);
         Ok(handle)
@@ -200,25 +200,25 @@ impl Entries {
 
     /// Finds a cell for `header` and fills in everything before the key. Reuses or frees the cell `old`.
     #[inline]
-    fn place(&mut self, old: Option<Handle>, header: Header, life: Life) -> Result<Handle, OutOfMemory> {
+    fn place(&mut self, old: Option<Handle>, header: Header, lifetime: Lifetime) -> Result<Handle, OutOfMemory> {
         let class = header.class();
-        let (handle, stamp) = match old.map(|old| (old, self.header(old))) {
+        let (handle, owner) = match old.map(|old| (old, self.header(old))) {
             None => (self.arena.allocate(class)?, 0),
-            Some((old, before)) if before.class() == class => (old, before.stamp()),
+            Some((old, before)) if before.class() == class => (old, before.owner()),
             Some((old, before)) => {
                 let handle = self.arena.allocate(class)?;
-                let marks: [u8; DEADLINE_AT - STATE_AT] = array(self.arena.cell(old), STATE_AT);
-                self.arena.cell_mut(handle)[STATE_AT..DEADLINE_AT].copy_from_slice(&marks);
+                let policy_bytes: [u8; DEADLINE_AT - STATE_AT] = array(self.arena.cell(old), STATE_AT);
+                self.arena.cell_mut(handle)[STATE_AT..DEADLINE_AT].copy_from_slice(&policy_bytes);
                 self.arena.free(old, before.class());
-                (handle, before.stamp())
+                (handle, before.owner())
             }
         };
         let cell = self.arena.cell_mut(handle);
-        header.with_stamp(stamp).write(cell);
-        if header.is_retained() {
-            cell[header.retention_at()..header.body_at()].copy_from_slice(&life.retention.encode());
+        header.with_owner(owner).write(cell);
+        if header.has_retention() {
+            cell[header.retention_at()..header.body_at()].copy_from_slice(&lifetime.retention.encode());
         }
-        if let Some(deadline_ms) = life.deadline_ms {
+        if let Some(deadline_ms) = lifetime.deadline_ms {
             cell[DEADLINE_AT..DEADLINE_AT + 8].copy_from_slice(&deadline_ms.to_le_bytes());
             self.deadlines.lower(handle.page(), deadline_ms);
         }
@@ -282,11 +282,11 @@ impl Entries {
     }
 
     /// Moves every entry off a page and frees it. `moved` hears of each right after its move.
-    pub(crate) fn vacate(&mut self, page: Page, mut moved: impl FnMut(&mut Self, Was, Handle)) {
+    pub(crate) fn vacate(&mut self, page: Page, mut moved: impl FnMut(&mut Self, Previous, Handle)) {
         for from in self.arena.retire(page) {
             let to = self.arena.move_cell(from);
             self.schedule(to);
-            moved(self, Was { id: from.0, bytes: self.bytes(to.0) }, to);
+            moved(self, Previous { id: from.0, bytes: self.bytes(to.0) }, to);
         }
         self.arena.release(page);
     }
@@ -297,7 +297,7 @@ impl Residents for Entries {
     fn bytes(&self, id: Id) -> usize {
         let cell = self.arena.cell(Handle(id));
         let header = Header::read(cell);
-        let spilled = if header.is_spilled() { self.spills.get(spill_index(cell, header)).charge() } else { 0 };
+        let spilled = if header.is_spilled() { self.spills.get(spill_index(cell, header)).charged_bytes() } else { 0 };
         header.class().cell_bytes() + spilled
     }
 
@@ -348,26 +348,26 @@ impl crate::table::HashOf for Entries {
     }
 
     #[inline]
-    fn expect(&self, handle: Handle) {
+    fn prefetch_hash(&self, handle: Handle) {
         self.arena.prefetch(handle, 1);
     }
 }
 
 impl Tracked for Entries {
     #[inline]
-    fn stamp(&self, id: Id) -> u8 {
-        self.header(Handle(id)).stamp()
+    fn owner(&self, id: Id) -> u8 {
+        self.header(Handle(id)).owner()
     }
 
     #[inline]
-    fn set_stamp(&mut self, id: Id, stamp: u8) {
-        self.header(Handle(id)).with_stamp(stamp).write(self.arena.cell_mut(Handle(id)));
+    fn set_owner(&mut self, id: Id, owner: u8) {
+        self.header(Handle(id)).with_owner(owner).write(self.arena.cell_mut(Handle(id)));
     }
 
     #[inline]
     fn is_pinned(&self, id: Id) -> bool {
-        let is_pinned = |entry: Entry<'_>| self.prefixes.applied(entry.key, entry.retention).is_pinned;
-        (self.is_retained(Handle(id)) || self.prefixes.has_pins()) && is_pinned(self.get(Handle(id)))
+        let is_pinned = |entry: Entry<'_>| self.prefixes.effective_retention(entry.key, entry.retention).is_pinned;
+        (self.has_retention(Handle(id)) || self.prefixes.has_pins()) && is_pinned(self.get(Handle(id)))
     }
 
     fn set_capacity(&mut self, capacity: Capacity) {

@@ -9,7 +9,7 @@
 //!
 //!  header bit  0      4    8         9          10        11      13     27        36          48
 //!              ┌──────┬────┬─────────┬──────────┬─────────┬───────┬──────┬─────────┬───────────┐
-//!              │ kind │ db │ expires │ retained │ spilled │ stamp │ slot │ key len │ value len │
+//!              │ kind │ db │ expires │ retained │ spilled │ owner │ slot │ key len │ value len │
 //!              └──────┴────┴─────────┴──────────┴─────────┴───────┴──────┴─────────┴───────────┘
 //! ```
 //!
@@ -17,7 +17,7 @@
 //! their place. `kind` is never zero, which tells an entry from a hole.
 
 use super::size_class::{Class, MAX_CELL_BYTES};
-use crate::retention::Life;
+use crate::retention::Lifetime;
 use crate::{DATABASES, Key, Kind, Retention};
 
 pub(super) const STATE_AT: usize = 6;
@@ -45,10 +45,10 @@ impl Field {
 const KIND: Field = Field { shift: 0, bits: 4 };
 const DB: Field = KIND.then(4);
 const EXPIRES: Field = DB.then(1);
-const RETAINED: Field = EXPIRES.then(1);
-const SPILLED: Field = RETAINED.then(1);
-const STAMP: Field = SPILLED.then(2);
-const SLOT: Field = STAMP.then(14);
+const RETENTION: Field = EXPIRES.then(1);
+const SPILLED: Field = RETENTION.then(1);
+const OWNER: Field = SPILLED.then(2);
+const SLOT: Field = OWNER.then(14);
 const KEY_LEN: Field = SLOT.then(9);
 const VALUE_LEN: Field = KEY_LEN.then(12);
 
@@ -62,9 +62,9 @@ pub(super) struct Header(u64);
 impl Header {
     /// With no `value_len`, the value is not bytes, and is always spilled.
     #[inline]
-    pub(super) fn new(key: &Key<'_>, kind: Kind, value_len: Option<usize>, life: &Life) -> Self {
+    pub(super) fn new(key: &Key<'_>, kind: Kind, value_len: Option<usize>, lifetime: &Lifetime) -> Self {
         let header = Self(0).with(KIND, kind as usize).with(DB, key.db.into()).with(SLOT, key.slot.into());
-        let (header, key_len) = (header.with_life(life), key.bytes.len());
+        let (header, key_len) = (header.with_lifetime(lifetime), key.bytes.len());
         match value_len {
             Some(value_len) if key_len <= KEY_LEN.max() && header.body_at() + key_len + value_len <= MAX_CELL_BYTES => {
                 header.with(KEY_LEN, key_len).with(VALUE_LEN, value_len)
@@ -100,25 +100,25 @@ impl Header {
         self.get(EXPIRES) != 0
     }
 
-    pub(super) fn is_retained(self) -> bool {
-        self.get(RETAINED) != 0
+    pub(super) fn has_retention(self) -> bool {
+        self.get(RETENTION) != 0
     }
 
     #[inline]
-    pub(super) fn with_life(self, life: &Life) -> Self {
-        self.with(EXPIRES, life.deadline_ms.is_some().into()).with(RETAINED, life.is_retained().into())
+    pub(super) fn with_lifetime(self, lifetime: &Lifetime) -> Self {
+        self.with(EXPIRES, lifetime.deadline_ms.is_some().into()).with(RETENTION, lifetime.has_retention().into())
     }
 
     pub(super) fn is_spilled(self) -> bool {
         self.get(SPILLED) != 0
     }
 
-    pub(super) fn stamp(self) -> u8 {
-        self.get(STAMP) as u8
+    pub(super) fn owner(self) -> u8 {
+        self.get(OWNER) as u8
     }
 
-    pub(super) fn with_stamp(self, stamp: u8) -> Self {
-        self.with(STAMP, stamp.into())
+    pub(super) fn with_owner(self, owner: u8) -> Self {
+        self.with(OWNER, owner.into())
     }
 
     pub(super) fn key_len(self) -> usize {
@@ -131,7 +131,7 @@ impl Header {
 
     /// Where the key starts.
     pub(super) fn body_at(self) -> usize {
-        self.retention_at() + self.get(RETAINED) * Retention::BYTES
+        self.retention_at() + self.get(RETENTION) * Retention::BYTES
     }
 
     /// Where the value ends.

@@ -21,7 +21,7 @@ pub(super) struct Spill {
     pub(super) key_len: usize,
     pub(super) large: Option<Box<Large>>,
     /// Its place on its stack, if it has one.
-    height: u32,
+    stack_index: u32,
 }
 
 impl Spill {
@@ -32,7 +32,7 @@ impl Spill {
         bytes.try_reserve_exact(capacity).map_err(|_| OutOfMemory)?;
         bytes.extend_from_slice(key);
         bytes.extend_from_slice(value);
-        Ok(Self { bytes, key_len: key.len(), large, height: 0 })
+        Ok(Self { bytes, key_len: key.len(), large, stack_index: 0 })
     }
 
     /// Whether the value may be lengthened so far. A buffer on a stack must keep its size.
@@ -55,7 +55,7 @@ impl Spill {
     }
 
     #[inline]
-    pub(super) fn charge(&self) -> usize {
+    pub(super) fn charged_bytes(&self) -> usize {
         size_of::<Self>() + allocation_bytes(self.bytes.capacity()) + self.large.as_ref().map_or(0, |it| it.bytes())
     }
 }
@@ -89,9 +89,9 @@ impl Spills {
 
     pub(super) fn edit<T>(&mut self, index: usize, change: impl FnOnce(&mut Spill) -> T) -> T {
         let spill = &mut self.spills[index];
-        self.bytes -= spill.charge();
+        self.bytes -= spill.charged_bytes();
         let result = change(spill);
-        self.bytes += spill.charge();
+        self.bytes += spill.charged_bytes();
         result
     }
 
@@ -106,13 +106,13 @@ impl Spills {
     }
 
     pub(super) fn add(&mut self, mut spill: Spill) -> u32 {
-        self.bytes += spill.charge();
+        self.bytes += spill.charged_bytes();
         let index = self.vacant.pop().unwrap_or_else(|| {
             self.spills.push(Spill::default());
             self.spills.len() as u32 - 1
         });
         if let Some(stack) = spill.stack().map(|capacity| self.stacks.entry(capacity).or_default()) {
-            spill.height = stack.len() as u32;
+            spill.stack_index = stack.len() as u32;
             stack.push(index);
         }
         self.spills[index as usize] = spill;
@@ -122,9 +122,9 @@ impl Spills {
     pub(super) fn free(&mut self, index: usize) {
         self.repacking.note(self.bytes);
         let mut spill = std::mem::take(&mut self.spills[index]);
-        self.bytes -= spill.charge();
+        self.bytes -= spill.charged_bytes();
         self.vacant.push(index as u32);
-        if let Some(newest) = self.unstack(spill.stack(), spill.height) {
+        if let Some(newest) = self.unstack(spill.stack(), spill.stack_index) {
             spill.bytes.clone_from(&newest.bytes);
             newest.bytes = spill.bytes;
         }
@@ -139,7 +139,7 @@ impl Spills {
     pub(super) fn collect_garbage(&mut self) -> bool {
         let Some(mut large) = self.garbage.pop() else { return false };
         self.bytes -= large.bytes();
-        if !large.crumble() {
+        if !large.free_step() {
             self.bytes += large.bytes();
             self.garbage.push(large);
         }
@@ -155,11 +155,11 @@ impl Spills {
     }
 
     /// Gives a place on a stack to the spill at its top. Returns that spill, unless the place was the top.
-    fn unstack(&mut self, capacity: Option<usize>, height: u32) -> Option<&mut Spill> {
+    fn unstack(&mut self, capacity: Option<usize>, stack_index: u32) -> Option<&mut Spill> {
         let stack = self.stacks.get_mut(&capacity?)?;
-        stack.swap_remove(height as usize);
-        let newest = &mut self.spills[*stack.get(height as usize)? as usize];
-        newest.height = height;
+        stack.swap_remove(stack_index as usize);
+        let newest = &mut self.spills[*stack.get(stack_index as usize)? as usize];
+        newest.stack_index = stack_index;
         Some(newest)
     }
 }

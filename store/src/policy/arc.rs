@@ -1,5 +1,5 @@
 use super::parts::{Balance, FREQUENT, Queues};
-use super::{Id, Policy, Residents, Roster};
+use super::{Container, Id, Policy, Residents};
 
 /// ARC (Megiddo and Modha, FAST 2003): two LRU queues, whose shares follow their ghosts.
 #[derive(Default)]
@@ -9,7 +9,7 @@ pub(super) struct Arc {
 }
 
 impl<R: Residents> Policy<R> for Arc {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.queues
     }
 
@@ -23,7 +23,7 @@ impl<R: Residents> Policy<R> for Arc {
     }
 
     fn evict(&mut self, residents: &mut R) -> Option<Id> {
-        let side = self.balance.heavier(&self.queues);
+        let side = self.balance.side_to_evict_from(&self.queues);
         self.queues.pop(residents, side).map(|(id, _)| self.balance.leave_ghost(residents, id, side))
     }
 

@@ -1,5 +1,5 @@
 use super::parts::{Balance, FREQUENT, Queues};
-use super::{Id, MAX_STEPS, Policy, Residents, Roster};
+use super::{Container, Id, MAX_STEPS, Policy, Residents};
 
 const USED: u8 = 1;
 
@@ -11,7 +11,7 @@ pub(super) struct Car {
 }
 
 impl<R: Residents> Policy<R> for Car {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.queues
     }
 
@@ -21,12 +21,12 @@ impl<R: Residents> Policy<R> for Car {
     }
 
     fn touch(&mut self, residents: &mut R, id: Id) {
-        self.queues.retag(residents, id, |_| USED);
+        self.queues.update_note(residents, id, |_| USED);
     }
 
     fn evict(&mut self, residents: &mut R) -> Option<Id> {
         for _ in 0..MAX_STEPS {
-            let side = self.balance.heavier(&self.queues);
+            let side = self.balance.side_to_evict_from(&self.queues);
             match self.queues.pop(residents, side)? {
                 (id, USED) => self.queues.push(residents, id, FREQUENT, 0),
                 (id, _) => return Some(self.balance.leave_ghost(residents, id, side)),

@@ -1,5 +1,5 @@
 use super::parts::Queues;
-use super::{Id, MAX_STEPS, Policy, Residents, Roster};
+use super::{Container, Id, MAX_STEPS, Policy, Residents};
 
 const USED: u8 = 1;
 
@@ -8,7 +8,7 @@ const USED: u8 = 1;
 pub(super) struct Clock(Queues<1>);
 
 impl<R: Residents> Policy<R> for Clock {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.0
     }
 
@@ -17,7 +17,7 @@ impl<R: Residents> Policy<R> for Clock {
     }
 
     fn touch(&mut self, residents: &mut R, id: Id) {
-        self.0.retag(residents, id, |_| USED);
+        self.0.update_note(residents, id, |_| USED);
     }
 
     fn evict(&mut self, residents: &mut R) -> Option<Id> {

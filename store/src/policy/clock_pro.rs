@@ -4,12 +4,12 @@
 //! used by then, resident or as a ghost, it becomes hot.
 
 use super::parts::{Epochs, Ghosts, Queues};
-use super::{Id, MAX_STEPS, Policy, Residents, Roster};
+use super::{Container, Id, MAX_STEPS, Policy, Residents};
 
 const COLD: usize = 0;
 const HOT: usize = 1;
 const HOT_PERCENT: usize = 95;
-/// The rest of a tag is the stamp of the entry's last move.
+/// The rest of a note is the stamp of the entry's last move.
 const USED: u8 = 1 << 6;
 
 #[derive(Default)]
@@ -44,7 +44,7 @@ impl ClockPro {
 }
 
 impl<R: Residents> Policy<R> for ClockPro {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.queues
     }
 
@@ -54,15 +54,15 @@ impl<R: Residents> Policy<R> for ClockPro {
     }
 
     fn touch(&mut self, residents: &mut R, id: Id) {
-        self.queues.retag(residents, id, |tag| tag | USED);
+        self.queues.update_note(residents, id, |note| note | USED);
     }
 
     fn evict(&mut self, residents: &mut R) -> Option<Id> {
         for _ in 0..MAX_STEPS {
-            let Some((id, tag)) = self.queues.pop(residents, COLD) else { break };
-            let epoch = self.epochs.of(tag & !USED);
+            let Some((id, note)) = self.queues.pop(residents, COLD) else { break };
+            let epoch = self.epochs.of(note & !USED);
             let is_on_test = self.is_on_test(residents, epoch);
-            if tag & USED != 0 {
+            if note & USED != 0 {
                 self.enter(residents, id, is_on_test);
                 continue;
             }

@@ -1,15 +1,15 @@
-use super::parts::{MARKS, Pool, Turnovers};
-use super::{Id, Policy, Residents, Roster};
+use super::parts::{MARKS, Pool, TurnoverClock};
+use super::{Container, Id, Policy, Residents};
 
 /// Evicts the entry of a sample that expires first. If none expires, the least recently used.
 #[derive(Default)]
 pub(super) struct Deadline {
     pool: Pool,
-    time: Turnovers,
+    time: TurnoverClock,
 }
 
 impl<R: Residents> Policy<R> for Deadline {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.pool
     }
 

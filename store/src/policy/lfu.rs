@@ -1,5 +1,5 @@
 use super::parts::Queues;
-use super::{Id, Policy, Residents, Roster};
+use super::{Container, Id, Policy, Residents};
 
 const COUNTS: usize = 256;
 
@@ -8,7 +8,7 @@ const COUNTS: usize = 256;
 pub(super) struct Lfu(Queues<COUNTS>);
 
 impl<R: Residents> Policy<R> for Lfu {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.0
     }
 

@@ -4,12 +4,12 @@
 //! used twice within that entry's age.
 
 use super::parts::{Epochs, Ghosts, Queues};
-use super::{Id, MAX_STEPS, Policy, Residents, Roster};
+use super::{Container, Id, MAX_STEPS, Policy, Residents};
 
 const COLD: usize = 0;
 const HOT: usize = 1;
 
-/// A tag is the stamp of an entry's last use, and a ghost's note is its epoch.
+/// A note is the stamp of an entry's last use, and a ghost's note is its epoch.
 #[derive(Default)]
 pub(super) struct Lirs {
     queues: Queues<2>,
@@ -40,7 +40,7 @@ impl Lirs {
 }
 
 impl<R: Residents> Policy<R> for Lirs {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.queues
     }
 

@@ -1,12 +1,12 @@
 use super::parts::Queues;
-use super::{Id, Policy, Residents, Roster};
+use super::{Container, Id, Policy, Residents};
 
 /// Evicts the least recently used entry.
 #[derive(Default)]
 pub(super) struct Lru(Queues<1>);
 
 impl<R: Residents> Policy<R> for Lru {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.0
     }
 

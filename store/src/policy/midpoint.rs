@@ -1,5 +1,5 @@
 use super::parts::Queues;
-use super::{Id, Policy, Residents, Roster};
+use super::{Container, Id, Policy, Residents};
 
 const OLD: usize = 0;
 const YOUNG: usize = 1;
@@ -9,7 +9,7 @@ const YOUNG: usize = 1;
 pub(super) struct Midpoint(Queues<2>);
 
 impl<R: Residents> Policy<R> for Midpoint {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.0
     }
 
@@ -19,7 +19,7 @@ impl<R: Residents> Policy<R> for Midpoint {
 
     fn touch(&mut self, residents: &mut R, id: Id) {
         self.0.requeue(residents, id, YOUNG, 0);
-        self.0.spill(residents, YOUNG, residents.capacity().bytes / 8 * 5);
+        self.0.demote_overflow(residents, YOUNG, residents.capacity().bytes / 8 * 5);
     }
 
     fn evict(&mut self, residents: &mut R) -> Option<Id> {

@@ -39,7 +39,7 @@ const MAX_STEPS: usize = 256;
 
 /// An entry's id and size before a change.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Was {
+pub(crate) struct Previous {
     pub(crate) id: Id,
     pub(crate) bytes: usize,
 }
@@ -84,14 +84,14 @@ pub(crate) trait Residents: 'static {
 }
 
 /// Where a policy keeps its entries.
-pub(crate) trait Roster<R> {
+pub(crate) trait Container<R> {
     /// The entry has a new id, a new size or both. Its state and links came with it.
-    fn moved(&mut self, residents: &mut R, was: Was, id: Id);
+    fn moved(&mut self, residents: &mut R, previous: Previous, id: Id);
     fn remove(&mut self, residents: &mut R, id: Id);
 }
 
 pub(crate) trait Policy<R>: Send {
-    fn roster(&mut self) -> &mut dyn Roster<R>;
+    fn container(&mut self) -> &mut dyn Container<R>;
     /// Starts tracking an entry, whose state and links hold rubbish.
     fn insert(&mut self, residents: &mut R, id: Id);
     /// The entry was used.
@@ -100,11 +100,11 @@ pub(crate) trait Policy<R>: Send {
     fn evict(&mut self, residents: &mut R) -> Option<Id>;
 
     /// Starts loading what it will look at if a key with this hash is inserted.
-    fn expect(&self, _hash: u64) {}
+    fn prefetch_for_insert(&self, _hash: u64) {}
 
     /// Stops tracking an entry that it did not choose.
     fn remove(&mut self, residents: &mut R, id: Id) {
-        self.roster().remove(residents, id);
+        self.container().remove(residents, id);
     }
 
     /// Starts tracking an entry that another policy thought worth keeping.

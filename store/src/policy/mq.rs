@@ -6,11 +6,11 @@
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use super::parts::{Ghosts, Queues, TURNOVER, Turnovers};
-use super::{Id, Policy, Residents, Roster};
+use super::parts::{Ghosts, Queues, TURNOVER, TurnoverClock};
+use super::{Container, Id, Policy, Residents};
 
 const LEVELS: usize = 8;
-/// A tag is the time of an entry's last move, in half turnovers, modulo this.
+/// A note is the time of an entry's last move, in half turnovers, modulo this.
 const STAMPS: u8 = 32;
 const LIFETIME: u8 = 8;
 const GHOSTS_PER_ENTRY: usize = 4;
@@ -18,7 +18,7 @@ const GHOSTS_PER_ENTRY: usize = 4;
 pub(super) struct MultiQueue {
     queues: Queues<LEVELS>,
     ghosts: Ghosts<u8>,
-    time: Turnovers,
+    time: TurnoverClock,
     rng: SmallRng,
 }
 
@@ -35,7 +35,7 @@ impl MultiQueue {
     }
 
     /// Counts a use in this queue, and returns the queue that it earns.
-    fn used(&mut self, residents: &mut impl Residents, level: Option<usize>) -> usize {
+    fn count_use(&mut self, residents: &mut impl Residents, level: Option<usize>) -> usize {
         self.time.count_use(None, residents.capacity());
         for level in 1..LEVELS {
             let is_idle = |&id: &Id| self.stamp().wrapping_sub(self.queues.place(residents, id).1) % STAMPS > LIFETIME;
@@ -48,18 +48,18 @@ impl MultiQueue {
 }
 
 impl<R: Residents> Policy<R> for MultiQueue {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.queues
     }
 
     fn insert(&mut self, residents: &mut R, id: Id) {
         let remembered = self.ghosts.take(residents.hash(id)).map(usize::from);
-        let level = self.used(residents, remembered);
+        let level = self.count_use(residents, remembered);
         self.queues.push(residents, id, level, self.stamp());
     }
 
     fn touch(&mut self, residents: &mut R, id: Id) {
-        let level = self.used(residents, Some(self.queues.place(residents, id).0));
+        let level = self.count_use(residents, Some(self.queues.place(residents, id).0));
         self.queues.requeue(residents, id, level, self.stamp());
     }
 

@@ -1,12 +1,12 @@
 use super::parts::Queues;
-use super::{Id, Policy, Residents, Roster};
+use super::{Container, Id, Policy, Residents};
 
 /// Evicts the most recently used entry, which suits a loop that is longer than the cache.
 #[derive(Default)]
 pub(super) struct Mru(Queues<1>);
 
 impl<R: Residents> Policy<R> for Mru {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.0
     }
 

@@ -1,12 +1,12 @@
 use super::parts::Pool;
-use super::{Id, Policy, Residents, Roster};
+use super::{Container, Id, Policy, Residents};
 
 /// Evicts any entry.
 #[derive(Default)]
 pub(super) struct Random(Pool);
 
 impl<R: Residents> Policy<R> for Random {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.0
     }
 

@@ -5,14 +5,14 @@
 //! queue, where each hit, up to three, buys another trip.
 
 use super::parts::{Ghosts, Queues};
-use super::{Id, MAX_STEPS, Policy, Residents, Roster};
+use super::{Container, Id, MAX_STEPS, Policy, Residents};
 
 const SMALL: usize = 0;
 const MAIN: usize = 1;
 const MAX_HITS: u8 = 3;
 const HITS_TO_PROMOTE: u8 = 2;
 
-/// A tag is a count of hits.
+/// A note is a count of hits.
 #[derive(Default)]
 pub(super) struct S3Fifo {
     queues: Queues<2>,
@@ -27,7 +27,7 @@ impl S3Fifo {
 }
 
 impl<R: Residents> Policy<R> for S3Fifo {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.queues
     }
 
@@ -45,7 +45,7 @@ impl<R: Residents> Policy<R> for S3Fifo {
     }
 
     fn touch(&mut self, residents: &mut R, id: Id) {
-        self.queues.retag(residents, id, |hits| (hits + 1).min(MAX_HITS));
+        self.queues.update_note(residents, id, |hits| (hits + 1).min(MAX_HITS));
     }
 
     fn evict(&mut self, residents: &mut R) -> Option<Id> {

@@ -9,8 +9,8 @@ use std::str::FromStr;
 
 use smallvec::SmallVec;
 
-use super::parts::{Ghosts, Heat, MARKS, Pool, TIME_BITS};
-use super::{ElementPolicy, Id, Policy, Residents, Roster};
+use super::parts::{DecayedCounts, Ghosts, MARKS, Pool, TIME_BITS};
+use super::{Container, ElementPolicy, Id, Policy, Residents};
 
 const EPSILON: f32 = 1.0;
 /// The marks of elements take at most one part in this many of the bytes.
@@ -30,7 +30,7 @@ impl Weights {
 pub(super) struct Score {
     weights: Weights,
     pool: Pool,
-    heat: Heat,
+    counts: DecayedCounts,
     elements: Ghosts<u32>,
 }
 
@@ -39,19 +39,25 @@ type Item = (u32, usize);
 
 impl Score {
     pub(super) fn new(weights: Weights) -> Self {
-        Self { weights, pool: Pool::default(), heat: Heat::default(), elements: Ghosts::default() }
+        Self { weights, pool: Pool::default(), counts: DecayedCounts::default(), elements: Ghosts::default() }
     }
 }
 
 /// The score of any item of this sample.
-fn scorer(heat: &Heat, weights: Weights, sample: impl Iterator<Item = Item>, limit: usize) -> impl Fn(Item) -> f32 {
+fn scorer(
+    counts: &DecayedCounts,
+    weights: Weights,
+    sample: impl Iterator<Item = Item>,
+    limit: usize,
+) -> impl Fn(Item) -> f32 {
     let (oldest, hottest, least) = sample.fold((1, f32::MIN, usize::MAX), |(age, log_count, least), (marks, bytes)| {
-        (heat.time.age(marks).max(age), heat.log_count(marks).max(log_count), bytes.min(least))
+        (counts.time.age(marks).max(age), counts.log_count(marks).max(log_count), bytes.min(least))
     });
     let [by_age, by_frequency, by_size] = weights.parts.map(f32::from);
     let reference = if weights.is_unscaled { limit } else { least } as f32;
     move |(marks, bytes)| {
-        let (age, frequency) = (heat.time.age(marks) as f32 / oldest as f32, (heat.log_count(marks) - hottest).exp2());
+        let (age, frequency) =
+            (counts.time.age(marks) as f32 / oldest as f32, (counts.log_count(marks) - hottest).exp2());
         by_age / (age + EPSILON) + by_frequency * frequency + by_size * reference / bytes as f32
     }
 }
@@ -61,22 +67,22 @@ fn item(residents: &impl Residents, id: Id) -> Item {
 }
 
 impl<R: Residents> Policy<R> for Score {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.pool
     }
 
     fn insert(&mut self, residents: &mut R, id: Id) {
-        self.pool.add(residents, id, self.heat.used(None, residents.capacity()));
+        self.pool.add(residents, id, self.counts.count_use(None, residents.capacity()));
     }
 
     fn touch(&mut self, residents: &mut R, id: Id) {
-        residents.set_link(id, MARKS, self.heat.used(Some(residents.link(id, MARKS)), residents.capacity()));
+        residents.set_link(id, MARKS, self.counts.count_use(Some(residents.link(id, MARKS)), residents.capacity()));
     }
 
     fn evict(&mut self, residents: &mut R) -> Option<Id> {
         let candidates = self.pool.candidates(residents);
         let sample = candidates.iter().map(|&id| item(residents, id)).collect::<SmallVec<[Item; 24]>>();
-        let score = scorer(&self.heat, self.weights, sample.into_iter(), residents.capacity().bytes);
+        let score = scorer(&self.counts, self.weights, sample.into_iter(), residents.capacity().bytes);
         self.pool.take_worst(residents, &candidates, |residents, id| score(item(residents, id)))
     }
 
@@ -95,7 +101,7 @@ impl<R: Residents> ElementPolicy<R> for Score {
         self.elements.set_capacity(capacity.bytes / ELEMENT_MARKS_SHARE / Ghosts::<u32>::BYTES_EACH);
         // There may be far more elements than entries, and time must not race for that.
         capacity.entries += self.elements.capacity();
-        let marks = self.heat.used(self.elements.take(hash), capacity);
+        let marks = self.counts.count_use(self.elements.take(hash), capacity);
         self.elements.add(hash, marks);
     }
 
@@ -105,11 +111,11 @@ impl<R: Residents> ElementPolicy<R> for Score {
         sample.extend(elements.iter().map(|&(hash, bytes)| Some((self.elements.get(hash)?, bytes))));
         // An element that has been forgotten counts as used once, as long ago as anything here.
         let known = sample.iter().flatten().chain(&entries);
-        let (oldest, _) = *known.max_by_key(|(marks, _)| self.heat.time.age(*marks))?;
+        let (oldest, _) = *known.max_by_key(|(marks, _)| self.counts.time.age(*marks))?;
         let forgotten = |&(_, bytes): &(u64, usize)| (oldest % (1 << TIME_BITS), bytes);
         let items =
             sample.iter().zip(elements).map(|(item, element)| item.unwrap_or(forgotten(element))).chain(entries);
-        let score = scorer(&self.heat, self.weights, items.clone(), residents.capacity().bytes);
+        let score = scorer(&self.counts, self.weights, items.clone(), residents.capacity().bytes);
         let rivals = if must { elements.len() } else { usize::MAX };
         let (lowest, _) = items.take(rivals).map(score).enumerate().min_by(|a, b| a.1.total_cmp(&b.1))?;
         (lowest < elements.len()).then_some(lowest)

@@ -1,5 +1,5 @@
 use super::parts::Queues;
-use super::{Id, Policy, Residents, Roster};
+use super::{Container, Id, Policy, Residents};
 
 const SEGMENTS: usize = 4;
 
@@ -8,7 +8,7 @@ const SEGMENTS: usize = 4;
 pub(super) struct Slru(Queues<SEGMENTS>);
 
 impl<R: Residents> Policy<R> for Slru {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.0
     }
 
@@ -21,7 +21,7 @@ impl<R: Residents> Policy<R> for Slru {
     fn touch(&mut self, residents: &mut R, id: Id) {
         let higher = (self.0.place(residents, id).0 + 1).min(SEGMENTS - 1);
         self.0.requeue(residents, id, higher, 0);
-        (1..=higher).rev().for_each(|segment| self.0.spill(residents, segment, segment_bytes(residents)));
+        (1..=higher).rev().for_each(|segment| self.0.demote_overflow(residents, segment, segment_bytes(residents)));
     }
 
     fn evict(&mut self, residents: &mut R) -> Option<Id> {

@@ -4,7 +4,7 @@
 //! only if it is used more often than the entry that would make way.
 
 use super::parts::{Frequencies, Queues};
-use super::{Id, MAX_STEPS, Policy, Residents, Roster};
+use super::{Container, Id, MAX_STEPS, Policy, Residents};
 
 const PROBATION: usize = 0;
 const PROTECTED: usize = 1;
@@ -18,7 +18,7 @@ pub(super) struct TinyLfu {
 }
 
 impl<R: Residents> Policy<R> for TinyLfu {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.queues
     }
 
@@ -49,7 +49,7 @@ impl<R: Residents> Policy<R> for TinyLfu {
         }
         self.frequencies.count(residents.hash(id), residents.capacity().entries);
         self.queues.requeue(residents, id, PROTECTED, 0);
-        self.queues.spill(residents, PROTECTED, residents.capacity().percent(PROTECTED_PERCENT));
+        self.queues.demote_overflow(residents, PROTECTED, residents.capacity().percent(PROTECTED_PERCENT));
     }
 
     fn evict(&mut self, residents: &mut R) -> Option<Id> {

@@ -5,7 +5,7 @@
 //! pauses, and an entry's nine bytes belong to one policy at a time.
 
 use super::catalog::Scope;
-use super::{Capacity, ElementPolicy, Eviction, Id, MAX_STEPS, Policy, Residents, Was};
+use super::{Capacity, ElementPolicy, Eviction, Id, MAX_STEPS, Policy, Previous, Residents};
 
 /// The stamps. The other two are the policies', which take turns with them.
 const UNTRACKED: u8 = 0;
@@ -23,8 +23,8 @@ const MIN_PLANNED_ENTRIES: usize = 1 << 16;
 /// What a tracker needs of the entries, beyond what its policy does.
 pub(crate) trait Tracked: Residents {
     /// Two bits, which are zero in a new entry.
-    fn stamp(&self, id: Id) -> u8;
-    fn set_stamp(&mut self, id: Id, stamp: u8);
+    fn owner(&self, id: Id) -> u8;
+    fn set_owner(&mut self, id: Id, owner: u8);
     fn is_pinned(&self, id: Id) -> bool;
     fn set_capacity(&mut self, capacity: Capacity);
 }
@@ -32,8 +32,8 @@ pub(crate) trait Tracked: Residents {
 pub(crate) struct Tracker<R> {
     eviction: Eviction,
     policy: Box<dyn Policy<R>>,
-    /// The policy's stamp: 1 or 2.
-    stamp: u8,
+    /// The policy's owner: 1 or 2.
+    owner: u8,
     outgoing: Option<Outgoing<R>>,
     /// What the owner expects there to be room for.
     room_bytes: usize,
@@ -59,7 +59,7 @@ impl<R: Tracked> Tracker<R> {
         Self {
             eviction,
             policy,
-            stamp: 1,
+            owner: 1,
             outgoing,
             room_bytes,
             len,
@@ -106,7 +106,7 @@ impl<R: Tracked> Tracker<R> {
 
     pub(crate) fn set_room(&mut self, residents: &mut R, bytes: usize) {
         self.room_bytes = bytes;
-        self.plan(residents);
+        self.update_capacity(residents);
     }
 
     /// Starts to change the policy, unless the last change is still going on. If other keys may be evicted now, the
@@ -117,7 +117,7 @@ impl<R: Tracked> Tracker<R> {
         }
         if std::mem::replace(&mut self.eviction, eviction).algorithm != eviction.algorithm {
             let policy = std::mem::replace(&mut self.policy, eviction.algorithm.build());
-            (self.outgoing, self.stamp) = (Some(Outgoing { policy, cold_left: self.len / COLD_SHARE }), 3 - self.stamp);
+            (self.outgoing, self.owner) = (Some(Outgoing { policy, cold_left: self.len / COLD_SHARE }), 3 - self.owner);
         }
         true
     }
@@ -130,7 +130,7 @@ impl<R: Tracked> Tracker<R> {
                 self.outgoing = None;
                 break;
             };
-            residents.set_stamp(id, self.stamp);
+            residents.set_owner(id, self.owner);
             if outgoing.cold_left == 0 {
                 self.policy.adopt(residents, id);
             } else {
@@ -138,7 +138,7 @@ impl<R: Tracked> Tracker<R> {
                 self.policy.insert(residents, id);
             }
         }
-        self.measure();
+        self.update_heap_bytes();
         true
     }
 
@@ -151,66 +151,66 @@ impl<R: Tracked> Tracker<R> {
 
     #[inline]
     pub(crate) fn tracks(&self, residents: &R, id: Id) -> bool {
-        residents.stamp(id) != UNTRACKED
+        residents.owner(id) != UNTRACKED
     }
 
     #[inline]
-    pub(crate) fn expect(&self, hash: u64) {
-        self.policy.expect(hash);
+    pub(crate) fn prefetch_for_insert(&self, hash: u64) {
+        self.policy.prefetch_for_insert(hash);
     }
 
     /// Starts tracking an entry, or looks again at whether it may be evicted.
     #[inline]
     pub(crate) fn track(&mut self, residents: &mut R, id: Id) {
         let exemption = self.exemption(residents, id);
-        match residents.stamp(id) {
+        match residents.owner(id) {
             UNTRACKED => {}
             EXEMPT if exemption == Some(residents.state(id) != 0) => return,
             1 | 2 if exemption.is_none() => return,
             _ => self.untrack(residents, id),
         }
         if let Some(is_pinned) = exemption {
-            residents.set_stamp(id, EXEMPT);
+            residents.set_owner(id, EXEMPT);
             residents.set_state(id, is_pinned.into());
             return self.resize_exempt(residents, id, 0, residents.bytes(id));
         }
-        residents.set_stamp(id, self.stamp);
+        residents.set_owner(id, self.owner);
         (self.len, self.bytes, self.inserts) = (self.len + 1, self.bytes + residents.bytes(id), self.inserts + 1);
         if self.len <= 64 || self.inserts.is_multiple_of(64) {
-            self.plan(residents);
+            self.update_capacity(residents);
         }
         self.policy.insert(residents, id);
     }
 
     pub(crate) fn untrack(&mut self, residents: &mut R, id: Id) {
-        let stamp = residents.stamp(id);
-        if let Some(policy) = self.holder(stamp) {
+        let owner = residents.owner(id);
+        if let Some(policy) = self.policy_of(owner) {
             policy.remove(residents, id);
             (self.len, self.bytes) = (self.len - 1, self.bytes - residents.bytes(id));
-        } else if stamp == EXEMPT {
+        } else if owner == EXEMPT {
             self.resize_exempt(residents, id, residents.bytes(id), 0);
         }
-        residents.set_stamp(id, UNTRACKED);
+        residents.set_owner(id, UNTRACKED);
     }
 
     #[inline]
     pub(crate) fn touch(&mut self, residents: &mut R, id: Id) {
-        if let Some(policy) = self.holder(residents.stamp(id)) {
+        if let Some(policy) = self.policy_of(residents.owner(id)) {
             policy.touch(residents, id);
         }
     }
 
     #[inline]
-    pub(crate) fn moved(&mut self, residents: &mut R, was: Was, id: Id) {
-        let (stamp, bytes) = (residents.stamp(id), residents.bytes(id));
-        if was.id == id && was.bytes == bytes {
+    pub(crate) fn moved(&mut self, residents: &mut R, previous: Previous, id: Id) {
+        let (owner, bytes) = (residents.owner(id), residents.bytes(id));
+        if previous.id == id && previous.bytes == bytes {
             return;
         }
-        if let Some(policy) = self.holder(stamp) {
-            policy.roster().moved(residents, was, id);
-            self.bytes = self.bytes - was.bytes + bytes;
-        } else if stamp == EXEMPT {
-            self.resize_exempt(residents, id, was.bytes, bytes);
+        if let Some(policy) = self.policy_of(owner) {
+            policy.container().moved(residents, previous, id);
+            self.bytes = self.bytes - previous.bytes + bytes;
+        } else if owner == EXEMPT {
+            self.resize_exempt(residents, id, previous.bytes, bytes);
         }
     }
 
@@ -220,7 +220,7 @@ impl<R: Tracked> Tracker<R> {
             self.hand_over(residents, HANDOVERS_PER_EVICTION);
             let id = self.policy.evict(residents)?;
             (self.len, self.bytes) = (self.len - 1, self.bytes - residents.bytes(id));
-            residents.set_stamp(id, UNTRACKED);
+            residents.set_owner(id, UNTRACKED);
             if self.may_evict(residents, id) {
                 return Some(id);
             }
@@ -250,9 +250,9 @@ impl<R: Tracked> Tracker<R> {
     }
 
     #[inline]
-    fn holder(&mut self, stamp: u8) -> Option<&mut dyn Policy<R>> {
-        match stamp {
-            _ if stamp == self.stamp => Some(&mut *self.policy),
+    fn policy_of(&mut self, owner: u8) -> Option<&mut dyn Policy<R>> {
+        match owner {
+            _ if owner == self.owner => Some(&mut *self.policy),
             UNTRACKED | EXEMPT => None,
             _ => Some(&mut *self.outgoing.as_mut()?.policy),
         }
@@ -265,17 +265,17 @@ impl<R: Tracked> Tracker<R> {
         }
     }
 
-    fn plan(&mut self, residents: &mut R) {
+    fn update_capacity(&mut self, residents: &mut R) {
         let mut capacity = self.capacity();
         let most = (MAX_GROWTH * self.len).max(MIN_PLANNED_ENTRIES);
         if capacity.entries > most {
             capacity = Capacity { bytes: most * capacity.mean_bytes(), entries: most };
         }
         residents.set_capacity(capacity);
-        self.measure();
+        self.update_heap_bytes();
     }
 
-    fn measure(&mut self) {
+    fn update_heap_bytes(&mut self) {
         self.heap_bytes = self.policy.heap_bytes() + self.outgoing.as_ref().map_or(0, |old| old.policy.heap_bytes());
     }
 }

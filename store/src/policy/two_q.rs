@@ -4,7 +4,7 @@
 //! lasts enters the main LRU.
 
 use super::parts::{GhostLists, Queues};
-use super::{Id, Policy, Residents, Roster};
+use super::{Container, Id, Policy, Residents};
 
 const MAIN: usize = 0;
 const INCOMING: usize = 1;
@@ -16,7 +16,7 @@ pub(super) struct TwoQ {
 }
 
 impl<R: Residents> Policy<R> for TwoQ {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.queues
     }
 

@@ -1,10 +1,10 @@
 //! What keeps a key beyond its plain deadline: a pin, or a TTL that follows use.
 
+mod frequencies;
 mod prefixes;
-mod uses;
 
+pub(crate) use frequencies::UseFrequencies;
 pub use prefixes::Prefixes;
-pub(crate) use uses::Uses;
 
 /// The longest time in a [`Renewal`], about 34 years.
 const MAX_SPAN_MS: u64 = (1 << (8 * SPAN_BYTES)) - 1;
@@ -56,7 +56,7 @@ impl Renewal {
 
     /// Whether followers should hear that a deadline has moved. They do at most eight times in each base TTL, once its
     /// frequency is steady, however often it is read.
-    pub(crate) fn is_news(self, before_ms: Option<u64>, after_ms: u64) -> bool {
+    pub(crate) fn is_worth_replicating(self, before_ms: Option<u64>, after_ms: u64) -> bool {
         let step_ms = self.base_ms.div_ceil(8);
         before_ms.is_none_or(|before_ms| before_ms / step_ms != after_ms / step_ms)
     }
@@ -91,7 +91,7 @@ impl Retention {
     }
 
     /// Without a renewal of the key's own deadline.
-    pub(crate) fn fixed(self) -> Self {
+    pub(crate) fn without_key_renewal(self) -> Self {
         Self { renewal: self.renewal.filter(|renewal| renewal.of_elements), ..self }
     }
 }
@@ -113,14 +113,14 @@ impl Terms {
 
 /// Everything in an entry that says how long it stays.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Life {
+pub(crate) struct Lifetime {
     pub(crate) deadline_ms: Option<u64>,
     pub(crate) retention: Retention,
 }
 
-impl Life {
+impl Lifetime {
     #[inline]
-    pub(crate) fn is_retained(&self) -> bool {
+    pub(crate) fn has_retention(&self) -> bool {
         self.retention.is_pinned || self.retention.renewal.is_some()
     }
 }

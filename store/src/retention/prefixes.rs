@@ -44,7 +44,7 @@ impl Prefixes {
 
     /// What holds for a key that has asked for `own`.
     #[inline]
-    pub(crate) fn applied(&self, key: &[u8], own: Retention) -> Retention {
+    pub(crate) fn effective_retention(&self, key: &[u8], own: Retention) -> Retention {
         let Some(Rule { retention: given, .. }) = self.rule_for(key) else { return own };
         Retention { is_pinned: own.is_pinned || given.is_pinned, renewal: own.renewal.or(given.renewal) }
     }
@@ -145,7 +145,7 @@ mod tests {
     fn the_longest_prefix_decides() {
         let text = "* sliding=1h\n a%20b* pin ;a adaptive=1m..2m saturation=4 elements evict-elements;";
         let prefixes: Prefixes = text.parse().unwrap();
-        let of = |key: &str| prefixes.applied(key.as_bytes(), Retention::default());
+        let of = |key: &str| prefixes.effective_retention(key.as_bytes(), Retention::default());
         assert_eq!(of("").renewal, Some(Renewal::new(3_600_000, 3_600_000)));
         assert_eq!(of("a bc"), Retention { is_pinned: true, renewal: None });
         assert_eq!(

@@ -4,9 +4,9 @@ use std::num::NonZeroU64;
 
 use hashbrown::HashTable;
 
-use super::{Event, Sighting};
+use super::{EntrySummary, Event};
 use crate::Eviction;
-use crate::policy::{Capacity, Id, Residents, Tracked, Tracker, Was};
+use crate::policy::{Capacity, Id, Previous, Residents, Tracked, Tracker};
 
 pub(super) struct Shadow {
     pub(super) records: Records,
@@ -30,7 +30,7 @@ struct Record {
     bytes: u32,
     links: [u32; 2],
     state: u8,
-    stamp: u8,
+    owner: u8,
 }
 
 impl Shadow {
@@ -54,7 +54,7 @@ impl Shadow {
     /// They would have filled it after its own misses, not the real cache's. So a real hit fills it, and a real fill
     /// of a key that it has is no use of that key.
     #[inline]
-    pub(super) fn follow(&mut self, hash: u64, event: Event, now_ms: u64) -> bool {
+    pub(super) fn observe(&mut self, hash: u64, event: Event, now_ms: u64) -> bool {
         let mut found = self.ids.find(spread(hash), |&id| self.records.hash(id) == hash).copied();
         let is_over = |id: Id| event == Event::Delete || self.records.deadline_ms(id).is_some_and(|ms| ms <= now_ms);
         if let Some(id) = found.take_if(|&mut id| is_over(id)) {
@@ -76,7 +76,7 @@ impl Shadow {
         self.ids.find(spread(hash), |&id| self.records.hash(id) == hash).map(|&id| self.records.bytes(id))
     }
 
-    fn insert(&mut self, hash: u64, entry: Sighting) {
+    fn insert(&mut self, hash: u64, entry: EntrySummary) {
         if entry.bytes > self.room_bytes || !self.make_room(entry.bytes) {
             return;
         }
@@ -90,11 +90,11 @@ impl Shadow {
     }
 
     #[inline]
-    fn update(&mut self, id: Id, entry: Sighting) {
+    fn update(&mut self, id: Id, entry: EntrySummary) {
         let record = &mut self.records.all[id as usize];
         let before = std::mem::replace(record, record.with(entry));
         if (before.bytes, before.deadline_ms) != (record.bytes, record.deadline_ms) {
-            self.tracker.moved(&mut self.records, Was { id, bytes: before.bytes as usize }, id);
+            self.tracker.moved(&mut self.records, Previous { id, bytes: before.bytes as usize }, id);
             self.tracker.track(&mut self.records, id);
             self.make_room(0);
         }
@@ -124,7 +124,7 @@ fn spread(hash: u64) -> u64 {
 }
 
 impl Record {
-    fn with(self, Sighting { bytes, deadline_ms }: Sighting) -> Self {
+    fn with(self, EntrySummary { bytes, deadline_ms }: EntrySummary) -> Self {
         let bytes = bytes.clamp(1, u32::MAX as usize) as u32;
         Self { bytes, deadline_ms: deadline_ms.and_then(NonZeroU64::new), ..self }
     }
@@ -165,12 +165,12 @@ impl Residents for Records {
 }
 
 impl Tracked for Records {
-    fn stamp(&self, id: Id) -> u8 {
-        self.all[id as usize].stamp
+    fn owner(&self, id: Id) -> u8 {
+        self.all[id as usize].owner
     }
 
-    fn set_stamp(&mut self, id: Id, stamp: u8) {
-        self.all[id as usize].stamp = stamp;
+    fn set_owner(&mut self, id: Id, owner: u8) {
+        self.all[id as usize].owner = owner;
     }
 
     fn is_pinned(&self, _: Id) -> bool {

@@ -4,12 +4,12 @@
 //! USENIX ATC 2017). So a few small *shadows* show what other policies, or other sizes, would make of live traffic.
 
 mod cache;
-mod panel;
+mod group;
 mod probes;
 mod simulation;
 mod tuner;
 
-pub use panel::{Standing, Standings, z_score};
+pub use group::{Standing, Standings, z_score};
 pub(crate) use probes::Probes;
 pub use probes::Recorded;
 pub use simulation::Simulation;
@@ -18,11 +18,11 @@ pub use tuner::MIN_Z;
 /// Something that happened to a key in the real cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Event {
-    Hit(Sighting),
+    Hit(EntrySummary),
     Miss,
     /// `is_new` if the real cache did not have the key.
     Write {
-        entry: Sighting,
+        entry: EntrySummary,
         is_new: bool,
     },
     /// It was deleted or has expired. An eviction is no event, since each shadow makes its own.
@@ -30,7 +30,7 @@ pub(crate) enum Event {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Sighting {
+pub(crate) struct EntrySummary {
     pub(crate) bytes: usize,
     pub(crate) deadline_ms: Option<u64>,
 }

@@ -4,7 +4,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::cache::Shadow;
 use super::tuner::Tuner;
-use super::{Event, Sighting};
+use super::{EntrySummary, Event};
 use crate::{Eviction, Stats};
 
 /// Stands for a shard's background work, which keeps the sample in proportion.
@@ -27,19 +27,19 @@ impl Simulation {
     pub fn request(&mut self, key: u64, bytes: usize) -> bool {
         let hash = xxh3_64(&key.to_le_bytes());
         let held = self.cache.bytes_of(hash);
-        let entry = Sighting { bytes: held.unwrap_or(bytes), deadline_ms: None };
-        self.cache.follow(hash, Event::Hit(entry), 0);
+        let entry = EntrySummary { bytes: held.unwrap_or(bytes), deadline_ms: None };
+        self.cache.observe(hash, Event::Hit(entry), 0);
         *if held.is_some() { &mut self.stats.hits } else { &mut self.stats.misses } += 1;
         if let Some(tuner) = &mut self.tuner {
             if (self.stats.hits + self.stats.misses) % REQUESTS_PER_UPKEEP == 1 {
-                tuner.panel.resize(self.cache.tracker.capacity(), self.stats);
+                tuner.group.resize(self.cache.tracker.capacity(), self.stats);
             }
             let events = if held.is_some() {
                 &[Event::Hit(entry)][..]
             } else {
                 &[Event::Miss, Event::Write { entry, is_new: true }]
             };
-            events.iter().for_each(|&event| tuner.follow(hash, event, 0, self.stats));
+            events.iter().for_each(|&event| tuner.observe(hash, event, 0, self.stats));
             self.cache.tracker.switch_to(tuner.choice());
             self.cache.tracker.hand_over(&mut self.cache.records, 64);
         }

@@ -1,7 +1,7 @@
 //! `auto`: the candidates compete as shadows, and the real cache follows the winner.
 
 use super::Event;
-use super::panel::{Panel, Standings, z_score};
+use super::group::{ShadowGroup, Standings, z_score};
 use crate::{Eviction, Stats};
 
 /// The sizes for which the hit ratio is estimated. S3-FIFO stands in for the policy there, since it costs least.
@@ -17,8 +17,8 @@ const MIN_GAIN: f64 = 0.02;
 const ROUNDS_TO_WIN: u32 = 2;
 
 pub(super) struct Tuner {
-    pub(super) panel: Panel,
-    holder: usize,
+    pub(super) group: ShadowGroup,
+    current: usize,
     /// Who has been ahead, and for how many rounds.
     challenger: (usize, u32),
     round_reads: usize,
@@ -27,26 +27,26 @@ pub(super) struct Tuner {
 impl Tuner {
     pub(super) fn new(stats: Stats) -> Self {
         let candidates = Eviction::CANDIDATES.into_iter().map(|candidate| (candidate, 1.0));
-        let panel = Panel::new(candidates.chain(SCALES.map(|scale| (Eviction::S3_FIFO, scale))), stats);
-        Self { panel, holder: 0, challenger: (0, 0), round_reads: 0 }
+        let group = ShadowGroup::new(candidates.chain(SCALES.map(|scale| (Eviction::S3_FIFO, scale))), stats);
+        Self { group, current: 0, challenger: (0, 0), round_reads: 0 }
     }
 
     pub(super) fn choice(&self) -> Eviction {
-        Eviction::CANDIDATES[self.holder]
+        Eviction::CANDIDATES[self.current]
     }
 
-    pub(super) fn follow(&mut self, hash: u64, event: Event, now_ms: u64, stats: Stats) {
-        self.round_reads += usize::from(self.panel.follow(hash, event, now_ms));
-        if self.round_reads >= self.panel.entries().max(MIN_ROUND_READS) {
+    pub(super) fn observe(&mut self, hash: u64, event: Event, now_ms: u64, stats: Stats) {
+        self.round_reads += usize::from(self.group.observe(hash, event, now_ms));
+        if self.round_reads >= self.group.entries().max(MIN_ROUND_READS) {
             self.round_reads = 0;
-            self.judge(stats);
-            self.panel.fade(KEPT_PER_ROUND, stats);
+            self.choose_policy(stats);
+            self.group.decay_scores(KEPT_PER_ROUND, stats);
         }
     }
 
     /// The candidates, and then the holder at each other size.
     pub(super) fn standings(&self, stats: Stats) -> Standings {
-        let mut standings = self.panel.standings(self.holder, stats);
+        let mut standings = self.group.standings(self.current, stats);
         let stand_in =
             standings.entrants.iter().find(|it| it.eviction == Eviction::S3_FIFO).map_or(0.0, |it| it.misses);
         let ratio = if stand_in > 0.0 { standings.misses / stand_in } else { 1.0 };
@@ -56,23 +56,24 @@ impl Tuner {
         standings
     }
 
-    fn judge(&mut self, stats: Stats) {
-        let (standings, misses) = (self.panel.standings(self.holder, stats), self.panel.sampled_misses_of(self.holder));
+    fn choose_policy(&mut self, stats: Stats) {
+        let (standings, misses) =
+            (self.group.standings(self.current, stats), self.group.sampled_misses_of(self.current));
         let candidates = standings.entrants[..Eviction::CANDIDATES.len()].iter().enumerate();
         // A sample can flatter a policy by the luck of its keys, however many reads there are. The first candidate is
         // the best on the whole, so only a move away from it has to allow for that.
-        let min_gain = |index: usize| MIN_GAIN + if index == 0 { 0.0 } else { self.panel.sampling_error() };
+        let min_gain = |index: usize| MIN_GAIN + if index == 0 { 0.0 } else { self.group.sampling_error() };
         let better = candidates.filter(|&(index, it)| {
             z_score(it.wins, it.losses) >= MIN_Z && it.wins - it.losses >= min_gain(index) * misses
         });
         let best = better.max_by(|(_, a), (_, b)| (a.wins - a.losses).total_cmp(&(b.wins - b.losses)));
         self.challenger = match best {
-            None => (self.holder, 0),
+            None => (self.current, 0),
             Some((index, _)) if index == self.challenger.0 => (index, self.challenger.1 + 1),
             Some((index, _)) => (index, 1),
         };
         if self.challenger.1 >= ROUNDS_TO_WIN {
-            (self.holder, self.challenger.1) = (self.challenger.0, 0);
+            (self.current, self.challenger.1) = (self.challenger.0, 0);
         }
     }
 }

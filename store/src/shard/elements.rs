@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::{Access, Shard};
 use crate::collection::{Large, Packed};
 use crate::memory::{Content, Handle};
-use crate::policy::{Residents, Was};
+use crate::policy::{Previous, Residents};
 use crate::{Cause, Change, ChangeSink, Collection, Element, ElementId, Key, Kind, OutOfMemory, Renewal};
 
 /// A collection, or the place for one, open for changes. Its key is looked up once, however many there are.
@@ -33,7 +33,7 @@ impl<S: ChangeSink> Shard<S> {
     }
 
     /// Opens the key's collection, whatever has expired. A value of another kind makes way.
-    pub(super) fn edit_as_it_is<'a>(&'a mut self, key: Key<'a>, kind: Kind) -> Editor<'a, S> {
+    pub(super) fn edit_without_expiring<'a>(&'a mut self, key: Key<'a>, kind: Kind) -> Editor<'a, S> {
         let mut handle = self.find(&key);
         if let Some(other) = handle.take_if(|&mut handle| self.entries.kind(handle) != kind) {
             self.drop_entry(other, Cause::Replaced);
@@ -65,8 +65,8 @@ impl<'a, S: ChangeSink> Editor<'a, S> {
     /// Adds or replaces an element, making the collection if need be. Returns whether the element is new.
     #[inline]
     pub fn put(&mut self, element: &Element<'_>) -> Result<bool, OutOfMemory> {
-        let is_minded = self.renewal.is_some() || self.evicts_elements;
-        let deadline_ms = if is_minded { self.deadline_of_write(element) } else { element.deadline_ms };
+        let has_rules = self.renewal.is_some() || self.evicts_elements;
+        let deadline_ms = if has_rules { self.deadline_of_write(element) } else { element.deadline_ms };
         let (element, was_absent) = (Element { deadline_ms, ..*element }, self.handle.is_none());
         let (had, Key { slot, db, bytes: key, .. }) = (self.set(element.id(), Some(&element))?, self.key);
         self.shard.sink.emit(slot, Change::PutElement { db, key, kind: self.kind, element });
@@ -135,8 +135,8 @@ impl<'a, S: ChangeSink> Editor<'a, S> {
         };
         new.and_then(|new| new.deadline_ms).inspect(|&deadline_ms| entries.defer(handle, deadline_ms));
         if growth != 0 {
-            let was = Was { id: handle.0, bytes: entries.bytes(handle.0).wrapping_add_signed(-growth) };
-            tracker.moved(entries, was, handle.0);
+            let previous = Previous { id: handle.0, bytes: entries.bytes(handle.0).wrapping_add_signed(-growth) };
+            tracker.moved(entries, previous, handle.0);
         }
         Ok(had)
     }
@@ -146,19 +146,19 @@ impl<'a, S: ChangeSink> Editor<'a, S> {
         let mut bytes = std::mem::take(&mut shard.scratch);
         let entry = handle.map(|handle| shard.entries.get(handle));
         let packed = entry.map_or(Packed::default(), |entry| Packed::read(entry.value));
-        let (had, life) =
-            (packed.edit(*kind, id, new, &mut bytes), entry.map(|entry| entry.life()).unwrap_or_default());
+        let (had, lifetime) =
+            (packed.edit(*kind, id, new, &mut bytes), entry.map(|entry| entry.lifetime()).unwrap_or_default());
         let content = match (new, Packed::read(&bytes)) {
             (Some(new), edited) if !edited.is_small(*kind, new) => {
                 let large = Large::new(*kind, shard.hasher(), edited.iter());
-                *handle = Some(shard.store(key, *handle, *kind, Content::Large(large), life)?);
+                *handle = Some(shard.store(key, *handle, *kind, Content::Large(large), lifetime)?);
                 // The buffer may have grown by a long element, so it is not kept.
                 return Ok(had);
             }
             _ => Content::Bytes(&bytes),
         };
         if had || new.is_some() {
-            *handle = Some(shard.store(key, *handle, *kind, content, life)?);
+            *handle = Some(shard.store(key, *handle, *kind, content, lifetime)?);
         }
         shard.scratch = bytes;
         Ok(had)

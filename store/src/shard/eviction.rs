@@ -5,7 +5,7 @@ use rand::RngExt;
 use super::Shard;
 use crate::memory::Handle;
 use crate::policy::Residents;
-use crate::shadow::{Event, Sighting};
+use crate::shadow::{EntrySummary, Event};
 use crate::{Cause, ChangeSink, ElementId, Eviction, Key, Recorded, Standings};
 
 /// One step of upkeep passes this many entries from an old policy to the new.
@@ -16,7 +16,7 @@ const MAX_EARLY_MEAN_BYTES: usize = 8 << 10;
 /// Just after a change to a volatile policy, a write looks only this far for a key with a deadline.
 const MAX_SWEEPS: usize = 32;
 /// Elements are evicted from this many collections, the last to be used of those that have opted in.
-const MAX_TRIMMED: usize = 32;
+const MAX_ELEMENT_EVICTION_KEYS: usize = 32;
 const ELEMENT_SAMPLES: usize = 8;
 /// What an element takes beyond its name and value, roughly.
 const ELEMENT_OVERHEAD_BYTES: usize = 12;
@@ -48,7 +48,7 @@ impl<S: ChangeSink> Shard<S> {
         self.tracker.set_room(&mut self.entries, room_bytes);
         self.tracker.forget_if_empty();
         if self.led_bytes() == 0 {
-            self.uses = Default::default();
+            self.frequencies = Default::default();
         }
         let mut capacity = self.tracker.capacity();
         if self.evictable_bytes() < capacity.bytes / 4 {
@@ -66,11 +66,11 @@ impl<S: ChangeSink> Shard<S> {
         loop {
             match self.tracker.victim(&mut self.entries).map(Handle) {
                 Some(handle) if !self.leads(self.entries.slot(handle)) => {}
-                Some(handle) if self.is_trimmed(handle) => {
+                Some(handle) if self.evicts_by_element(handle) => {
                     self.tracker.track(&mut self.entries, handle.0);
                     let key = self.entries.key(handle);
-                    self.trimmed.truncate(MAX_TRIMMED - 1);
-                    self.trimmed.push_front(OwnedKey::from(&key));
+                    self.element_eviction_keys.truncate(MAX_ELEMENT_EVICTION_KEYS - 1);
+                    self.element_eviction_keys.push_front(OwnedKey::from(&key));
                     return self.evict_element(true);
                 }
                 Some(handle) => {
@@ -109,12 +109,12 @@ impl<S: ChangeSink> Shard<S> {
     #[inline]
     pub(super) fn report(&mut self, slot: u16, hash: u64, event: impl FnOnce(&Self) -> Event) {
         if self.probes.wants(hash) && self.leads(slot) {
-            self.probes.follow(hash, event(self), self.now_ms, self.stats);
+            self.probes.observe(hash, event(self), self.now_ms, self.stats);
         }
     }
 
-    pub(super) fn sighting(&self, Handle(id): Handle) -> Sighting {
-        Sighting { bytes: self.entries.bytes(id), deadline_ms: self.entries.deadline_ms(id) }
+    pub(super) fn summary(&self, Handle(id): Handle) -> EntrySummary {
+        EntrySummary { bytes: self.entries.bytes(id), deadline_ms: self.entries.deadline_ms(id) }
     }
 
     pub(super) fn switch_policy(&mut self) -> bool {
@@ -126,17 +126,17 @@ impl<S: ChangeSink> Shard<S> {
     }
 
     /// Counts a use of an element that may be evicted by itself.
-    pub(super) fn note_element(&mut self, key: &Key<'_>, hash: u64) {
+    pub(super) fn count_element_use(&mut self, key: &Key<'_>, hash: u64) {
         let Some(policy) = self.tracker.elements() else { return };
         policy.touch(&self.entries, hash);
-        if self.trimmed.iter().all(|other| (other.hash, other.db) != (key.hash, key.db)) {
-            self.trimmed.truncate(MAX_TRIMMED - 1);
-            self.trimmed.push_front(key.into());
+        if self.element_eviction_keys.iter().all(|other| (other.hash, other.db) != (key.hash, key.db)) {
+            self.element_eviction_keys.truncate(MAX_ELEMENT_EVICTION_KEYS - 1);
+            self.element_eviction_keys.push_front(key.into());
         }
     }
 
     /// Whether the entry gives up an element at a time.
-    fn is_trimmed(&mut self, handle: Handle) -> bool {
+    fn evicts_by_element(&mut self, handle: Handle) -> bool {
         let entry = self.entries.get(handle);
         self.entries.prefixes.rule_for(entry.key).is_some_and(|rule| rule.evicts_elements)
             && entry.collection().len() > 1
@@ -147,9 +147,10 @@ impl<S: ChangeSink> Shard<S> {
     /// Evicts an element of the next trimmed collection, if it must or if that is worth less than any whole entry.
     #[inline]
     fn evict_element(&mut self, must: bool) -> bool {
-        let Some(owned) = self.trimmed.pop_front() else { return false };
+        let Some(owned) = self.element_eviction_keys.pop_front() else { return false };
         let key = Key { bytes: &owned.bytes, slot: owned.slot, db: owned.db, hash: owned.hash };
-        let Some(handle) = self.find(&key).filter(|&handle| self.leads(key.slot) && self.is_trimmed(handle)) else {
+        let Some(handle) = self.find(&key).filter(|&handle| self.leads(key.slot) && self.evicts_by_element(handle))
+        else {
             return false;
         };
         let collection = self.entries.get(handle).collection();
@@ -162,10 +163,10 @@ impl<S: ChangeSink> Shard<S> {
         let chosen = self.tracker.elements().and_then(|policy| policy.choose(&mut self.entries, &sized, must));
         let element = chosen.and_then(|index| self.entries.get(handle).collection().at(ranks[index]));
         if let Some((name, order)) = element.map(|element| (element.name.to_vec(), element.order)) {
-            self.edit_as_it_is(key, kind).remove_for(ElementId { name: &name, order }, Cause::Evicted);
+            self.edit_without_expiring(key, kind).remove_for(ElementId { name: &name, order }, Cause::Evicted);
             self.stats.evicted_elements += 1;
         }
-        self.trimmed.push_back(owned);
+        self.element_eviction_keys.push_back(owned);
         chosen.is_some()
     }
 }

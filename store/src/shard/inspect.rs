@@ -26,7 +26,7 @@ impl<S: ChangeSink> Shard<S> {
             + self.index.bytes()
             + self.tracker.heap_bytes()
             + self.probes.heap_bytes()
-            + self.uses.heap_bytes()
+            + self.frequencies.heap_bytes()
             + self.tags.heap_bytes()
     }
 

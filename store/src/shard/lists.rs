@@ -1,7 +1,7 @@
 //! Giving a list's items the labels that keep them in order.
 
 use super::Editor;
-use crate::collection::MIDDLE;
+use crate::collection::MIDDLE_ORDER;
 use crate::{Cause, ChangeSink, Element, ElementId, OutOfMemory};
 
 /// The step between the labels of items that are pushed onto a list.
@@ -15,7 +15,7 @@ impl<S: ChangeSink> Editor<'_, S> {
         let (len, rank) = (list.len(), rank.min(list.len()));
         let label = |rank: Option<usize>| list.at(rank?).map(|item| item.order);
         let free_label = match (label(rank.checked_sub(1)), label(Some(rank))) {
-            (None, None) => Some(MIDDLE),
+            (None, None) => Some(MIDDLE_ORDER),
             (None, Some(next)) => next.checked_sub(LABEL_GAP),
             (Some(previous), None) => previous.checked_add(LABEL_GAP),
             (Some(previous), Some(next)) => Some(previous.midpoint(next)).filter(|&label| label != previous),
@@ -34,7 +34,7 @@ impl<S: ChangeSink> Editor<'_, S> {
             let window = rank.saturating_sub(1 << doublings)..list.len().min(rank + (1 << doublings));
             let (places, label) = (window.len() as u64 + 2, |rank: usize| list.at(rank).map(|item| item.order));
             let (low, high) = match (window.start.checked_sub(1).and_then(label), label(window.end)) {
-                (None, None) => (MIDDLE - places * LABEL_GAP / 2, MIDDLE + places * LABEL_GAP / 2),
+                (None, None) => (MIDDLE_ORDER - places * LABEL_GAP / 2, MIDDLE_ORDER + places * LABEL_GAP / 2),
                 (None, Some(high)) => (high.saturating_sub(places * LABEL_GAP), high),
                 (Some(low), None) => (low, low.saturating_add(places * LABEL_GAP)),
                 (Some(low), Some(high)) => (low, high),

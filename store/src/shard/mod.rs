@@ -20,8 +20,8 @@ use self::eviction::OwnedKey;
 pub use self::inspect::KeyCount;
 pub use self::transfer::Detached;
 use crate::memory::{Content, Entries, Handle};
-use crate::policy::{Residents, Tracker, Was};
-use crate::retention::{Life, Uses};
+use crate::policy::{Previous, Residents, Tracker};
+use crate::retention::{Lifetime, UseFrequencies};
 use crate::shadow::{Event, Probes};
 use crate::table::Index;
 use crate::tags::Tags;
@@ -71,9 +71,9 @@ pub struct Shard<S> {
     wanted_eviction: Eviction,
     probes: Probes,
     /// Collections that give up single elements.
-    trimmed: VecDeque<OwnedKey>,
+    element_eviction_keys: VecDeque<OwnedKey>,
     rng: SmallRng,
-    uses: Uses,
+    frequencies: UseFrequencies,
     tags: Tags,
     /// Whether a key has ever asked for its elements to be renewed.
     has_renewed_elements: bool,
@@ -97,9 +97,9 @@ impl<S: ChangeSink> Shard<S> {
             tracker: Tracker::new(Eviction::default()),
             wanted_eviction: Eviction::default(),
             probes: Probes::new(),
-            trimmed: VecDeque::new(),
+            element_eviction_keys: VecDeque::new(),
             rng: SmallRng::seed_from_u64(0),
-            uses: Uses::default(),
+            frequencies: UseFrequencies::default(),
             tags: Tags::default(),
             has_renewed_elements: false,
             now_ms: 0,
@@ -146,7 +146,7 @@ impl<S: ChangeSink> Shard<S> {
     pub fn prefetch_entry(&self, key: &Key<'_>) {
         match self.index.table(key.slot, key.db).and_then(|table| table.find(key.hash, |_| true)) {
             Some(handle) => self.entries.prefetch(handle),
-            None => self.tracker.expect(key.hash),
+            None => self.tracker.prefetch_for_insert(key.hash),
         }
     }
 
@@ -199,8 +199,8 @@ impl<S: ChangeSink> Shard<S> {
             handle = self.renew(key, handle);
         }
         self.report(key.slot, key.hash, |shard| match access {
-            Access::Read => Event::Hit(shard.sighting(handle)),
-            _ => Event::Write { entry: shard.sighting(handle), is_new: false },
+            Access::Read => Event::Hit(shard.summary(handle)),
+            _ => Event::Write { entry: shard.summary(handle), is_new: false },
         });
         Some(handle)
     }
@@ -228,7 +228,7 @@ impl<S: ChangeSink> Shard<S> {
             self.drop_entry(handle, Cause::Expired);
             return None;
         }
-        self.edit_as_it_is(*key, entry.kind).expire(now_ms, max_elements);
+        self.edit_without_expiring(*key, entry.kind).expire(now_ms, max_elements);
         self.find(key)
     }
 
@@ -240,18 +240,18 @@ impl<S: ChangeSink> Shard<S> {
         old: Option<Handle>,
         kind: Kind,
         content: Content<'_>,
-        life: Life,
+        lifetime: Lifetime,
     ) -> Result<Handle, OutOfMemory> {
         if let Some(old) = old {
-            return self.rewrite(key, old, |entries| entries.write(Some(old), key, kind, content, life));
+            return self.rewrite(key, old, |entries| entries.write(Some(old), key, kind, content, lifetime));
         }
-        let handle = self.entries.write(None, key, kind, content, life)?;
+        let handle = self.entries.write(None, key, kind, content, lifetime)?;
         let table = self.index.insert(key, handle, &self.entries);
-        table.expiring += u32::from(life.deadline_ms.is_some());
+        table.expiring += u32::from(lifetime.deadline_ms.is_some());
         if self.leads(key.slot) {
             self.tracker.track(&mut self.entries, handle.0);
         }
-        self.report(key.slot, key.hash, |shard| Event::Write { entry: shard.sighting(handle), is_new: true });
+        self.report(key.slot, key.hash, |shard| Event::Write { entry: shard.summary(handle), is_new: true });
         Ok(handle)
     }
 
@@ -264,11 +264,12 @@ impl<S: ChangeSink> Shard<S> {
         change: impl FnOnce(&mut Entries) -> Result<Handle, OutOfMemory>,
     ) -> Result<Handle, OutOfMemory> {
         let expires = |entries: &Entries, handle| u32::from(entries.get(handle).deadline_ms.is_some());
-        let (was, expired) = (Was { id: old.0, bytes: self.entries.bytes(old.0) }, expires(&self.entries, old));
-        let was_retained = self.entries.is_retained(old);
+        let (previous, expired) =
+            (Previous { id: old.0, bytes: self.entries.bytes(old.0) }, expires(&self.entries, old));
+        let had_retention = self.entries.has_retention(old);
         let handle = change(&mut self.entries)?;
-        self.tracker.moved(&mut self.entries, was, handle.0);
-        let may_be_exempt = was_retained || self.entries.is_retained(handle) || !self.eviction().evicts_any_key();
+        self.tracker.moved(&mut self.entries, previous, handle.0);
+        let may_be_exempt = had_retention || self.entries.has_retention(handle) || !self.eviction().evicts_any_key();
         if may_be_exempt && self.leads(key.slot) {
             self.tracker.track(&mut self.entries, handle.0);
         }

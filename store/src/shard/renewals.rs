@@ -3,11 +3,11 @@
 use super::{Editor, Shard};
 use crate::memory::Handle;
 use crate::policy::Residents;
-use crate::retention::{Life, Uses};
+use crate::retention::{Lifetime, UseFrequencies};
 use crate::{Change, ChangeSink, Element, ElementId, Key, Kind, OutOfMemory, Prefixes, Renewal, Retention, Terms};
 
 /// Frequencies take at most one part in this many of the led bytes.
-const USES_SHARE: usize = 32;
+const FREQUENCIES_SHARE: usize = 32;
 
 impl<S: ChangeSink> Shard<S> {
     pub fn set_prefixes(&mut self, prefixes: &Prefixes) {
@@ -21,7 +21,9 @@ impl<S: ChangeSink> Shard<S> {
 
     /// What holds for the key, whether it exists or not: what it has asked for, and the rule of its prefix.
     pub fn retention_of(&self, key: &Key<'_>) -> Retention {
-        self.entries.prefixes.applied(key.bytes, self.peek(key).map(|entry| entry.retention).unwrap_or_default())
+        self.entries
+            .prefixes
+            .effective_retention(key.bytes, self.peek(key).map(|entry| entry.retention).unwrap_or_default())
     }
 
     /// False if no key here is pinned, or could be without asking.
@@ -33,15 +35,15 @@ impl<S: ChangeSink> Shard<S> {
     /// Changes what the key has asked for, if the shard has it. A new renewal takes effect at once, as a use.
     pub fn retain(&mut self, key: &Key<'_>, retention: Retention) -> Result<(), OutOfMemory> {
         let Some(old) = self.find(key) else { return Ok(()) };
-        let before = self.entries.get(old).life();
-        self.has_renewed_elements |= retention.fixed().renewal.is_some();
-        let handle = self.rewrite(key, old, |entries| entries.set_life(old, Life { retention, ..before }))?;
+        let before = self.entries.get(old).lifetime();
+        self.has_renewed_elements |= retention.without_key_renewal().renewal.is_some();
+        let handle = self.rewrite(key, old, |entries| entries.set_lifetime(old, Lifetime { retention, ..before }))?;
         self.sink.emit(key.slot, Change::Retain { db: key.db, key: key.bytes, retention });
         match retention.renewal.filter(|_| self.leads(key.slot) && retention.renewal != before.retention.renewal) {
             Some(Renewal { of_elements: true, .. }) => {
                 let entry = self.entries.get(handle);
                 let ids: Vec<(Vec<u8>, u64)> = entry.collection().iter().map(|it| (it.name.into(), it.order)).collect();
-                let mut editor = self.edit_as_it_is(*key, entry.kind);
+                let mut editor = self.edit_without_expiring(*key, entry.kind);
                 editor.renewal = retention.renewal;
                 ids.iter().for_each(|(name, order)| editor.renew(ElementId { name, order: *order }, true));
             }
@@ -58,7 +60,7 @@ impl<S: ChangeSink> Shard<S> {
     /// Runs something that replaces the key whole. It keeps its tags and its own pin, and follows its prefix's rule.
     pub fn replacing<T>(&mut self, key: &Key<'_>, replace: impl FnOnce(&mut Self) -> T) -> T {
         self.sink.deleting(key);
-        let old = self.peek(key).filter(|old| old.leaves_legacy(self.now_ms));
+        let old = self.peek(key).filter(|old| old.is_inheritable(self.now_ms));
         let (was_pinned, tags) = old.map(|old| (old.retention.is_pinned, self.tags.of(key))).unwrap_or_default();
         let outcome = replace(self);
         if !tags.is_empty() && self.tags.of(key).is_empty() {
@@ -94,25 +96,25 @@ impl<S: ChangeSink> Shard<S> {
     /// Whether a use of the key, or a write of a new one, may move its deadline.
     #[inline]
     pub(super) fn may_renew(&self, handle: Option<Handle>) -> bool {
-        !self.entries.prefixes.is_empty() || handle.is_some_and(|handle| self.entries.is_retained(handle))
+        !self.entries.prefixes.is_empty() || handle.is_some_and(|handle| self.entries.has_retention(handle))
     }
 
     /// Counts a use of an entry, which may move it. The caller compacts.
     #[cold]
     pub(super) fn renew(&mut self, key: &Key<'_>, handle: Handle) -> Handle {
-        let Life { deadline_ms: before_ms, retention } = self.entries.get(handle).life();
+        let Lifetime { deadline_ms: before_ms, retention } = self.entries.get(handle).lifetime();
         // Only its owner may extend a lock, whatever its prefix.
         let is_due =
             self.entries.kind(handle) != Kind::Lock && (before_ms.is_none() || self.last_renewed != Some(key.hash));
         let Some(renewal) = self.key_renewal(key, retention).filter(|_| is_due) else { return handle };
         let after_ms = self.deadline_after_use(key.hash, renewal, before_ms);
         // With no room for a first deadline, the key goes without until its next use.
-        self.move_deadline(key, handle, after_ms, renewal.is_news(before_ms, after_ms)).unwrap_or(handle)
+        self.move_deadline(key, handle, after_ms, renewal.is_worth_replicating(before_ms, after_ms)).unwrap_or(handle)
     }
 
     /// The life of a value that is about to be written. A deadline that the write gives stands.
     #[cold]
-    pub(super) fn life_of_write(&mut self, key: &Key<'_>, old: Life, terms: Terms) -> Life {
+    pub(super) fn lifetime_of_write(&mut self, key: &Key<'_>, old: Lifetime, terms: Terms) -> Lifetime {
         let Terms { deadline_ms, keeps_ttl, asked } = terms;
         let kept = old.retention.renewal.filter(|renewal| keeps_ttl && !renewal.of_elements || !self.leads(key.slot));
         let retention =
@@ -124,7 +126,7 @@ impl<S: ChangeSink> Shard<S> {
             }
             _ => deadline_ms,
         };
-        Life { deadline_ms, retention }
+        Lifetime { deadline_ms, retention }
     }
 
     pub(super) fn move_deadline(
@@ -132,28 +134,28 @@ impl<S: ChangeSink> Shard<S> {
         key: &Key<'_>,
         old: Handle,
         deadline_ms: u64,
-        is_news: bool,
+        should_emit: bool,
     ) -> Result<Handle, OutOfMemory> {
-        let life = Life { deadline_ms: Some(deadline_ms), ..self.entries.get(old).life() };
-        let handle = self.rewrite(key, old, |entries| entries.set_life(old, life))?;
-        if is_news {
+        let lifetime = Lifetime { deadline_ms: Some(deadline_ms), ..self.entries.get(old).lifetime() };
+        let handle = self.rewrite(key, old, |entries| entries.set_lifetime(old, lifetime))?;
+        if should_emit {
             self.sink.emit(key.slot, Change::Renew { db: key.db, key: key.bytes, element: None, deadline_ms });
         }
         Ok(handle)
     }
 
     fn key_renewal(&self, key: &Key<'_>, own: Retention) -> Option<Renewal> {
-        let renewal = self.entries.prefixes.applied(key.bytes, own).renewal;
+        let renewal = self.entries.prefixes.effective_retention(key.bytes, own).renewal;
         renewal.filter(|renewal| !renewal.of_elements && self.leads(key.slot))
     }
 
     fn deadline_after_use(&mut self, hash: u64, renewal: Renewal, deadline_ms: Option<u64>) -> u64 {
-        let affordable = self.led_bytes() / USES_SHARE / Uses::BYTES_EACH;
+        let affordable = self.led_bytes() / FREQUENCIES_SHARE / UseFrequencies::BYTES_EACH;
         let room = if renewal.of_elements { affordable } else { affordable.min(2 * self.tracker.len()) };
         if !renewal.of_elements {
             self.last_renewed = Some(hash);
         }
-        self.uses.renew(hash, renewal, deadline_ms, self.now_ms, room)
+        self.frequencies.renew(hash, renewal, deadline_ms, self.now_ms, room)
     }
 }
 
@@ -164,7 +166,8 @@ impl<S: ChangeSink> Editor<'_, S> {
         let (shard, key) = (&*self.shard, self.key);
         if shard.may_renew(self.handle) && shard.leads(key.slot) {
             let own = self.handle.map(|handle| shard.entries.get(handle).retention).unwrap_or_default();
-            self.renewal = shard.entries.prefixes.applied(key.bytes, own).renewal.filter(|it| it.of_elements);
+            self.renewal =
+                shard.entries.prefixes.effective_retention(key.bytes, own).renewal.filter(|it| it.of_elements);
             self.evicts_elements = shard.entries.prefixes.rule_for(key.bytes).is_some_and(|rule| rule.evicts_elements);
         }
         self
@@ -186,13 +189,13 @@ impl<S: ChangeSink> Editor<'_, S> {
         &mut self,
         id: ElementId<'_>,
         deadline_ms: u64,
-        is_news: bool,
+        should_emit: bool,
     ) -> Result<(), OutOfMemory> {
         let Some((value, order)) = self.view().get(id).map(|old| (old.value.to_vec(), old.order)) else {
             return Ok(());
         };
         self.set(id, Some(&Element { name: id.name, value: &value, order, deadline_ms: Some(deadline_ms) }))?;
-        if is_news {
+        if should_emit {
             let Key { slot, db, bytes: key, .. } = self.key;
             self.shard.sink.emit(slot, Change::Renew { db, key, element: Some(id), deadline_ms });
         }
@@ -213,7 +216,7 @@ impl<S: ChangeSink> Editor<'_, S> {
         if let Some(renewal) = self.renewal {
             let after_ms = self.shard.deadline_after_use(hash, renewal, before_ms);
             // With no room for a first deadline, the element goes without until its next use.
-            let _ = self.move_deadline(id, after_ms, renewal.is_news(before_ms, after_ms));
+            let _ = self.move_deadline(id, after_ms, renewal.is_worth_replicating(before_ms, after_ms));
         }
     }
 
@@ -221,7 +224,7 @@ impl<S: ChangeSink> Editor<'_, S> {
     fn count_use(&mut self, id: ElementId<'_>) -> u64 {
         let hash = id.hash(self.kind, self.key.hash);
         if self.evicts_elements {
-            self.shard.note_element(&self.key, hash);
+            self.shard.count_element_use(&self.key, hash);
         }
         hash
     }

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use super::Shard;
 use crate::collection::Large;
 use crate::memory::{Content, Handle};
-use crate::retention::Life;
+use crate::retention::Lifetime;
 use crate::{Cause, Change, ChangeSink, Entry, Key, Kind, OutOfMemory, Retention, Tag};
 
 /// A value with its deadline and tags, outside any shard.
@@ -13,7 +13,7 @@ pub struct Detached {
     kind: Kind,
     bytes: Vec<u8>,
     large: Option<Box<Large>>,
-    life: Life,
+    lifetime: Lifetime,
     tags: Vec<Tag>,
 }
 
@@ -22,8 +22,8 @@ impl<S: ChangeSink> Shard<S> {
     pub fn duplicate(&self, key: &Key<'_>) -> Option<Detached> {
         let entry = self.peek(key)?;
         let large = entry.large.map(|_| Large::new(entry.kind, self.hasher(), entry.collection().iter()));
-        let life = Life { retention: Retention { is_pinned: false, ..entry.retention }, ..entry.life() };
-        Some(Detached { kind: entry.kind, bytes: entry.value.to_vec(), large, life, tags: self.tags.of(key) })
+        let lifetime = Lifetime { retention: Retention { is_pinned: false, ..entry.retention }, ..entry.lifetime() };
+        Some(Detached { kind: entry.kind, bytes: entry.value.to_vec(), large, lifetime, tags: self.tags.of(key) })
     }
 
     /// Deletes the key, and returns its value.
@@ -86,14 +86,15 @@ impl<S: ChangeSink> Shard<S> {
         self.unlink(handle, Cause::Deleted);
         let large = self.entries.take_large(handle);
         let entry = self.entries.get(handle);
-        let detached = Detached { kind: entry.kind, bytes: entry.value.to_vec(), large, life: entry.life(), tags };
+        let detached =
+            Detached { kind: entry.kind, bytes: entry.value.to_vec(), large, lifetime: entry.lifetime(), tags };
         self.entries.free(handle);
         detached
     }
 
     fn place(&mut self, key: &Key<'_>, detached: Detached) -> Result<Handle, OutOfMemory> {
-        self.has_renewed_elements |= detached.life.retention.fixed().renewal.is_some();
+        self.has_renewed_elements |= detached.lifetime.retention.without_key_renewal().renewal.is_some();
         let content = detached.large.map_or(Content::Bytes(&detached.bytes), Content::Large);
-        self.store(key, None, detached.kind, content, detached.life).inspect(|_| self.tags.set(key, &detached.tags))
+        self.store(key, None, detached.kind, content, detached.lifetime).inspect(|_| self.tags.set(key, &detached.tags))
     }
 }

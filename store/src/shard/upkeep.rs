@@ -87,9 +87,9 @@ impl<S: ChangeSink> Shard<S> {
     fn compact_counting(&mut self) -> Option<usize> {
         let Some(page) = self.entries.page_to_vacate() else { return self.entries.trim().then_some(0) };
         let mut moves: usize = 0;
-        self.entries.vacate(page, |entries, was, handle| {
-            self.index.replace(&entries.key(handle), Handle(was.id), handle);
-            self.tracker.moved(entries, was, handle.0);
+        self.entries.vacate(page, |entries, previous, handle| {
+            self.index.replace(&entries.key(handle), Handle(previous.id), handle);
+            self.tracker.moved(entries, previous, handle.0);
             moves += 1;
         });
         Some(moves)

@@ -2,7 +2,7 @@
 
 use super::Shard;
 use crate::memory::Content;
-use crate::retention::Life;
+use crate::retention::Lifetime;
 use crate::shadow::Event;
 use crate::{Cause, Change, ChangeSink, DATABASES, Key, Kind, OutOfMemory, Terms};
 
@@ -22,20 +22,21 @@ impl<S: ChangeSink> Shard<S> {
         debug_assert!(!kind.is_collection());
         let old = self.find(key);
         old.inspect(|old| self.tracker.touch(&mut self.entries, old.0));
-        let (mut before, mut life) = (Life::default(), Life { deadline_ms: terms.deadline_ms, retention: terms.asked });
-        if life.is_retained() || self.may_renew(old) {
+        let (mut before, mut lifetime) =
+            (Lifetime::default(), Lifetime { deadline_ms: terms.deadline_ms, retention: terms.asked });
+        if lifetime.has_retention() || self.may_renew(old) {
             let old_entry = old.map(|old| self.entries.get(old));
-            before = old_entry.map(|old| old.life()).unwrap_or_default();
-            let is_over = self.leads(key.slot) && old_entry.is_some_and(|old| !old.leaves_legacy(self.now_ms));
-            life = self.life_of_write(key, if is_over { Life::default() } else { before }, terms);
+            before = old_entry.map(|old| old.lifetime()).unwrap_or_default();
+            let is_over = self.leads(key.slot) && old_entry.is_some_and(|old| !old.is_inheritable(self.now_ms));
+            lifetime = self.lifetime_of_write(key, if is_over { Lifetime::default() } else { before }, terms);
         }
-        let handle = self.store(key, old, kind, Content::Bytes(value), life)?;
+        let handle = self.store(key, old, kind, Content::Bytes(value), lifetime)?;
         if old.is_some() {
-            self.report(key.slot, key.hash, |shard| Event::Write { entry: shard.sighting(handle), is_new: false });
+            self.report(key.slot, key.hash, |shard| Event::Write { entry: shard.summary(handle), is_new: false });
         }
         self.sink
-            .emit(key.slot, Change::Put { db: key.db, key: key.bytes, kind, value, deadline_ms: life.deadline_ms });
-        self.emit_retention(key, before, life);
+            .emit(key.slot, Change::Put { db: key.db, key: key.bytes, kind, value, deadline_ms: lifetime.deadline_ms });
+        self.emit_retention(key, before, lifetime);
         self.compact();
         Ok(())
     }
@@ -57,12 +58,13 @@ impl<S: ChangeSink> Shard<S> {
     pub fn set_deadline(&mut self, key: &Key<'_>, deadline_ms: Option<u64>) -> Result<(), OutOfMemory> {
         if let Some(old) = self.find(key) {
             self.tracker.touch(&mut self.entries, old.0);
-            let before = self.entries.get(old).life();
-            let retention = if self.leads(key.slot) { before.retention.fixed() } else { before.retention };
-            let life = Life { deadline_ms, retention };
-            self.rewrite(key, old, |entries| entries.set_life(old, life))?;
+            let before = self.entries.get(old).lifetime();
+            let retention =
+                if self.leads(key.slot) { before.retention.without_key_renewal() } else { before.retention };
+            let lifetime = Lifetime { deadline_ms, retention };
+            self.rewrite(key, old, |entries| entries.set_lifetime(old, lifetime))?;
             self.sink.emit(key.slot, Change::Deadline { db: key.db, key: key.bytes, deadline_ms });
-            self.emit_retention(key, before, life);
+            self.emit_retention(key, before, lifetime);
             self.compact();
         }
         Ok(())
@@ -118,18 +120,20 @@ impl<S: ChangeSink> Shard<S> {
                 self.put_as(&at(db, key), kind, value, Terms::keeping(deadline_ms))?
             }
             Change::Patch { db, key, offset, bytes, .. } => self.patch(&at(db, key), offset, bytes)?,
-            Change::PutElement { db, key, kind, element } => _ = self.edit_as_it_is(at(db, key), kind).put(&element)?,
+            Change::PutElement { db, key, kind, element } => {
+                _ = self.edit_without_expiring(at(db, key), kind).put(&element)?
+            }
             Change::RemoveElement { db, key, kind, id, cause } => {
-                _ = self.edit_as_it_is(at(db, key), kind).remove_for(id, cause)
+                _ = self.edit_without_expiring(at(db, key), kind).remove_for(id, cause)
             }
             Change::Deadline { db, key, deadline_ms } => self.set_deadline(&at(db, key), deadline_ms)?,
             Change::Renew { db, key, element, deadline_ms } => {
                 let key = at(db, key);
                 match (self.find(&key), element) {
                     (Some(handle), None) => _ = self.move_deadline(&key, handle, deadline_ms, true)?,
-                    (Some(handle), Some(id)) => {
-                        self.edit_as_it_is(key, self.entries.kind(handle)).move_deadline(id, deadline_ms, true)?
-                    }
+                    (Some(handle), Some(id)) => self
+                        .edit_without_expiring(key, self.entries.kind(handle))
+                        .move_deadline(id, deadline_ms, true)?,
                     (None, _) => {}
                 }
             }
@@ -143,7 +147,7 @@ impl<S: ChangeSink> Shard<S> {
     }
 
     #[inline]
-    fn emit_retention(&mut self, key: &Key<'_>, before: Life, Life { retention, .. }: Life) {
+    fn emit_retention(&mut self, key: &Key<'_>, before: Lifetime, Lifetime { retention, .. }: Lifetime) {
         if retention != before.retention {
             self.sink.emit(key.slot, Change::Retain { db: key.db, key: key.bytes, retention });
         }

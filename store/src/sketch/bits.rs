@@ -21,12 +21,13 @@ pub fn position(value: &[u8], bits: Range<usize>, bit: bool) -> Option<usize> {
         return None;
     }
     let Span { bytes, before, .. } = Span::of(value, &bits);
-    let dull = if bit { 0 } else { u8::MAX };
-    let (index, hits) = match (bytes[0] ^ dull) & !before {
+    let skipped_byte = if bit { 0 } else { u8::MAX };
+    let (index, hits) = match (bytes[0] ^ skipped_byte) & !before {
         0 => {
-            let skipped = 1 + 16 * bytes[1..].as_chunks::<16>().0.iter().take_while(|run| **run == [dull; 16]).count();
-            let index = skipped + bytes[skipped..].iter().position(|&byte| byte != dull)?;
-            (index, bytes[index] ^ dull)
+            let skipped =
+                1 + 16 * bytes[1..].as_chunks::<16>().0.iter().take_while(|run| **run == [skipped_byte; 16]).count();
+            let index = skipped + bytes[skipped..].iter().position(|&byte| byte != skipped_byte)?;
+            (index, bytes[index] ^ skipped_byte)
         }
         hits => (0, hits),
     };

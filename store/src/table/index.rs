@@ -73,12 +73,12 @@ impl Index {
 
     /// Points a key at another cell, whether its table is live or discarded.
     pub(crate) fn replace(&mut self, key: &Key<'_>, old: Handle, new: Handle) {
-        self.with_holder(key, |table, _| table.replace(key.hash, old, new));
+        self.change_table_of(key, |table, _| table.replace(key.hash, old, new));
     }
 
     /// Takes a key out of its table. Returns false if that table had been discarded.
     pub(crate) fn remove(&mut self, key: &Key<'_>, handle: Handle, expires: bool, hash_of: &impl HashOf) -> bool {
-        let live = self.with_holder(key, |table, bytes| table.remove(key.hash, handle, hash_of, bytes));
+        let live = self.change_table_of(key, |table, bytes| table.remove(key.hash, handle, hash_of, bytes));
         let Some(table) = live else { return false };
         table.expiring -= u32::from(expires);
         if table.len() == 0 {
@@ -89,7 +89,7 @@ impl Index {
 
     /// Tries `change` on the key's live table and then on the discarded ones, until it succeeds. Returns the table if
     /// it was the live one.
-    fn with_holder(
+    fn change_table_of(
         &mut self,
         key: &Key<'_>,
         mut change: impl FnMut(&mut Table, &mut usize) -> bool,

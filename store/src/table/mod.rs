@@ -14,7 +14,7 @@ pub(crate) trait HashOf {
     fn hash_of(&self, handle: Handle) -> u64;
 
     /// Says that the hash is about to be asked for.
-    fn expect(&self, handle: Handle);
+    fn prefetch_hash(&self, handle: Handle);
 }
 
 /// The keys of one slot in one database.

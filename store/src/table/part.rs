@@ -16,28 +16,36 @@ const MAX_BUCKETS: usize = 256;
 /// Past this, the bits of a position no longer tell `MAX_BUCKETS` buckets apart.
 const MAX_DEPTH: u8 = 24;
 const EMPTY: u8 = 0;
-/// The byte of `Bucket::tags` that counts the keys that found the bucket full and went on. It sticks at its maximum.
-const PASSED: usize = WAYS;
+/// The byte of `Bucket::fingerprints` that counts the keys that found the bucket full and went on. It sticks at its maximum.
+const OVERFLOW_COUNT: usize = WAYS;
 
 #[derive(Clone, Default)]
 #[repr(C, align(64))]
 struct Bucket {
-    tags: [u8; 16],
+    fingerprints: [u8; 16],
     handles: [Handle; WAYS],
 }
 
 const _: () = assert!(size_of::<Bucket>() == 64);
 
 impl Bucket {
-    /// The ways that have this tag, as bits. Compiles to one vector comparison.
+    /// The ways that have this fingerprint, as bits. Compiles to one vector comparison.
     #[inline]
-    fn matching(&self, tag: u8) -> u32 {
-        let bits = self.tags.iter().enumerate().fold(0u16, |bits, (way, &found)| bits | u16::from(found == tag) << way);
+    fn matching(&self, fingerprint: u8) -> u32 {
+        let bits = self
+            .fingerprints
+            .iter()
+            .enumerate()
+            .fold(0u16, |bits, (way, &found)| bits | u16::from(found == fingerprint) << way);
         u32::from(bits) & ((1 << WAYS) - 1)
     }
 
     fn handles(&self) -> impl Iterator<Item = Handle> {
-        self.handles.iter().zip(self.tags).filter(|&(_, tag)| tag != EMPTY).map(|(&handle, _)| handle)
+        self.handles
+            .iter()
+            .zip(self.fingerprints)
+            .filter(|&(_, fingerprint)| fingerprint != EMPTY)
+            .map(|(&handle, _)| handle)
     }
 }
 
@@ -57,7 +65,7 @@ pub(super) fn position(hash: u64) -> u32 {
 }
 
 #[inline]
-fn tag(hash: u64) -> u8 {
+fn fingerprint(hash: u64) -> u8 {
     (hash as u8).max(1)
 }
 
@@ -90,11 +98,11 @@ impl Part {
             let bucket = &mut self.buckets[index];
             let way = bucket.matching(EMPTY).trailing_zeros() as usize;
             if way < WAYS {
-                (bucket.tags[way], bucket.handles[way]) = (tag(hash), handle);
+                (bucket.fingerprints[way], bucket.handles[way]) = (fingerprint(hash), handle);
                 self.len += 1;
                 return;
             }
-            bucket.tags[PASSED] = bucket.tags[PASSED].saturating_add(1);
+            bucket.fingerprints[OVERFLOW_COUNT] = bucket.fingerprints[OVERFLOW_COUNT].saturating_add(1);
         }
         unreachable!("a part grows before it fills");
     }
@@ -106,12 +114,12 @@ impl Part {
     }
 
     pub(super) fn remove(&mut self, hash: u64, handle: Handle) -> bool {
-        let Some((holder, way)) = self.locate(hash, |found| found == handle) else { return false };
-        self.buckets[holder].tags[way] = EMPTY;
+        let Some((found_in, way)) = self.locate(hash, |found| found == handle) else { return false };
+        self.buckets[found_in].fingerprints[way] = EMPTY;
         self.len -= 1;
-        for index in self.probe(position(hash)).take_while(|&index| index != holder) {
-            let passed = &mut self.buckets[index].tags[PASSED];
-            *passed -= u8::from(*passed != u8::MAX);
+        for index in self.probe(position(hash)).take_while(|&index| index != found_in) {
+            let overflow_count = &mut self.buckets[index].fingerprints[OVERFLOW_COUNT];
+            *overflow_count -= u8::from(*overflow_count != u8::MAX);
         }
         true
     }
@@ -157,10 +165,10 @@ impl Part {
         let width: u64 = (1 << (32 - self.depth)) / self.buckets.len().max(1) as u64;
         let range = u64::from(from)..(u64::from(from) / width + 1) * width;
         for bucket in self.probe(from).map(|index| &self.buckets[index]) {
-            bucket.handles().for_each(|handle| hash_of.expect(handle));
+            bucket.handles().for_each(|handle| hash_of.prefetch_hash(handle));
             let keys = bucket.handles().map(|handle| (position(hash_of.hash_of(handle)), handle));
             found.extend(keys.filter(|&(position, _)| range.contains(&position.into())));
-            if bucket.tags[PASSED] == 0 {
+            if bucket.fingerprints[OVERFLOW_COUNT] == 0 {
                 break;
             }
         }
@@ -170,7 +178,7 @@ impl Part {
 
     fn take_keys(&mut self, hash_of: &impl HashOf) -> Vec<(u64, Handle)> {
         let handles = self.drain();
-        handles.iter().for_each(|&handle| hash_of.expect(handle));
+        handles.iter().for_each(|&handle| hash_of.prefetch_hash(handle));
         handles.into_iter().map(|handle| (hash_of.hash_of(handle), handle)).collect()
     }
 
@@ -184,7 +192,7 @@ impl Part {
     fn locate(&self, hash: u64, mut matches: impl FnMut(Handle) -> bool) -> Option<(usize, usize)> {
         for index in self.probe(position(hash)) {
             let bucket = &self.buckets[index];
-            let mut ways = bucket.matching(tag(hash));
+            let mut ways = bucket.matching(fingerprint(hash));
             while ways != 0 {
                 let way = ways.trailing_zeros() as usize;
                 if matches(bucket.handles[way]) {
@@ -192,7 +200,7 @@ impl Part {
                 }
                 ways &= ways - 1;
             }
-            if bucket.tags[PASSED] == 0 {
+            if bucket.fingerprints[OVERFLOW_COUNT] == 0 {
                 break;
             }
         }

@@ -6,15 +6,15 @@
 
 mod history;
 mod model;
-mod novelty;
+mod scan_detector;
 
 use rand::RngExt;
 
 use self::history::History;
 use self::model::Model;
-use self::novelty::Novelty;
-use super::parts::{Ghosts, MARKS, Pool, TURNOVER, Turnovers};
-use super::{Id, Policy, Residents, Roster};
+use self::scan_detector::ScanDetector;
+use super::parts::{Ghosts, MARKS, Pool, TURNOVER, TurnoverClock};
+use super::{Container, Id, Policy, Residents};
 
 const MAX_GHOSTS_PER_ENTRY: usize = 8;
 /// Ghosts take at most one part in this many of the bytes.
@@ -22,7 +22,7 @@ const GHOSTS_SHARE: usize = 32;
 /// Only the newest keys of a scan are distrusted. So it churns a few entries, and if it comes round again, its start hits.
 const DISTRUSTED_AGE: u32 = TURNOVER / 16;
 /// Training looks at this many entries, and as many ghosts, to learn how long keys have waited in vain so far.
-const CENSUS: usize = 512;
+const TRAINING_SAMPLE: usize = 512;
 /// Training comes after a sixteenth of all uses so far, and at least this many.
 const MIN_USES_BETWEEN_TRAININGS: u64 = 32;
 /// But it waits no longer than two turnovers, taken to be within these bounds.
@@ -34,9 +34,9 @@ pub(super) struct Learned {
     ghosts: Ghosts<u32>,
     /// The last victim's hash and marks. They join the ghosts with the next, when their bucket has been loaded.
     last_victim: Option<(u64, u32)>,
-    time: Turnovers,
+    time: TurnoverClock,
     model: Model,
-    novelty: Novelty,
+    scan_detector: ScanDetector,
     uses: u64,
     /// The count of uses at the last training.
     trained_at: u64,
@@ -49,7 +49,7 @@ impl Learned {
         let (history, age) = (History::of(marks), self.time.age(marks));
         self.model.count_reuse(history, age);
         if history.is_new() {
-            self.novelty.count_first_reuse();
+            self.scan_detector.count_first_reuse();
         }
         self.time.count_use(Some(age), residents.capacity());
         self.uses += 1;
@@ -61,16 +61,16 @@ impl Learned {
         self.last_victim.take_if(|(last, _)| *last == hash).map(|(_, marks)| marks).or_else(|| self.ghosts.take(hash))
     }
 
-    fn give_up_on(&mut self, marks: u32) {
+    fn stop_watching(&mut self, marks: u32) {
         self.model.count_end(History::of(marks), self.time.age(marks));
     }
 
     #[cold]
     fn train(&mut self, residents: &impl Residents) {
-        let entries = self.pool.spread(CENSUS);
+        let entries = self.pool.evenly_spaced(TRAINING_SAMPLE);
         entries.clone().for_each(|id| residents.prefetch(id));
-        let weight = self.pool.len() as f32 / self.pool.len().clamp(1, CENSUS) as f32;
-        let (ghosts, ghost_weight) = self.ghosts.sample(CENSUS);
+        let weight = self.pool.len() as f32 / self.pool.len().clamp(1, TRAINING_SAMPLE) as f32;
+        let (ghosts, ghost_weight) = self.ghosts.sample(TRAINING_SAMPLE);
         let waiting = entries.map(|id| (residents.link(id, MARKS), weight)).chain(ghosts.map(|it| (it, ghost_weight)));
         let waiting = waiting.map(|(marks, weight)| (History::of(marks), self.time.age(marks), weight));
         self.model.train(waiting, &self.time, residents.capacity().entries);
@@ -79,7 +79,7 @@ impl Learned {
 }
 
 impl<R: Residents> Policy<R> for Learned {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.pool
     }
 
@@ -87,14 +87,14 @@ impl<R: Residents> Policy<R> for Learned {
         let ghost = if self.ghosts.capacity() == 0 { None } else { self.take_ghost(residents.hash(id)) };
         let marks = ghost.map(|marks| self.reuse(residents, marks)).unwrap_or_else(|| {
             self.time.count_use(None, residents.capacity());
-            self.novelty.count_new(residents.capacity().entries);
+            self.scan_detector.count_new(residents.capacity().entries);
             self.uses += 1;
             History::new(residents.bytes(id)).marks(self.time.now())
         });
         self.pool.add(residents, id, marks);
     }
 
-    fn expect(&self, hash: u64) {
+    fn prefetch_for_insert(&self, hash: u64) {
         if self.ghosts.capacity() > 0 {
             self.ghosts.prefetch(hash);
         }
@@ -110,7 +110,7 @@ impl<R: Residents> Policy<R> for Learned {
     }
 
     fn remove(&mut self, residents: &mut R, id: Id) {
-        self.give_up_on(residents.link(id, MARKS));
+        self.stop_watching(residents.link(id, MARKS));
         self.pool.remove(residents, id);
     }
 
@@ -120,8 +120,8 @@ impl<R: Residents> Policy<R> for Learned {
         if !self.model.is_trained() || self.uses - self.trained_at >= wait {
             self.train(residents);
         }
-        let trust = self.novelty.trust();
-        let id = self.pool.take_bad(residents, |residents, id| {
+        let trust = self.scan_detector.trust();
+        let id = self.pool.take_nearly_worst(residents, |residents, id| {
             let marks = residents.link(id, MARKS);
             let (history, age) = (History::of(marks), self.time.age(marks));
             let trust = if history.is_new() && age < DISTRUSTED_AGE { trust } else { 1.0 };
@@ -132,7 +132,7 @@ impl<R: Residents> Policy<R> for Learned {
         let victim = (residents.hash(id), residents.link(id, MARKS));
         self.ghosts.prefetch(victim.0);
         let oldest = self.last_victim.replace(victim).and_then(|(hash, marks)| self.ghosts.add(hash, marks));
-        oldest.inspect(|&oldest| self.give_up_on(oldest));
+        oldest.inspect(|&oldest| self.stop_watching(oldest));
         Some(id)
     }
 

@@ -5,7 +5,7 @@
 //! observations leans on what all the others do at the same multiple of their usual gap.
 
 use super::history::{CLASSES, History};
-use crate::policy::parts::{TURNOVER, Turnovers};
+use crate::policy::parts::{TURNOVER, TurnoverClock};
 
 /// Ages are in buckets: one for each of the first eight ticks, then four to each doubling, up to 128 turnovers.
 const AGES: usize = 52;
@@ -20,8 +20,8 @@ const GUESS_WEIGHT: f32 = 2.0;
 const MIN_HAZARD_OF_REUSED: f32 = 0.002;
 /// Today's new keys are not yesterday's: the popular ones come first, and scans come and go. So what new keys have done
 /// is discounted, and fades this many times as fast.
-const NEWCOMER_WORTH: f32 = 0.5;
-const NEWCOMER_FADING: i32 = 8;
+const NEW_KEY_WORTH: f32 = 0.5;
+const NEW_KEY_FADING: i32 = 8;
 
 type Row = [f32; AGES];
 
@@ -79,7 +79,7 @@ impl Model {
     pub(super) fn train(
         &mut self,
         waiting: impl Iterator<Item = (History, u32, f32)>,
-        time: &Turnovers,
+        time: &TurnoverClock,
         entries: usize,
     ) {
         // The table first holds the keys that are waiting, then those that were exposed, and at last the rates.
@@ -106,14 +106,14 @@ impl Model {
                 tally.hazard(shared[age], SHARED_WEIGHT).clamp(least, 0.99)
             }));
             if History::usual_gap(class).is_none() {
-                table[class].iter_mut().for_each(|rate| *rate *= NEWCOMER_WORTH);
+                table[class].iter_mut().for_each(|rate| *rate *= NEW_KEY_WORTH);
             }
         }
 
         let turnovers = time.age(std::mem::replace(&mut self.trained_at, time.now())) as f32 / TURNOVER as f32;
         let kept = (-turnovers / MEMORY.0.max(MEMORY.1 / entries as f32)).exp().max(0.5);
         for class in 0..CLASSES {
-            let kept = if History::usual_gap(class).is_some() { kept } else { kept.powi(NEWCOMER_FADING) };
+            let kept = if History::usual_gap(class).is_some() { kept } else { kept.powi(NEW_KEY_FADING) };
             for count in reuses[class].iter_mut().chain(&mut ends[class]) {
                 // Subnormal floats are slow.
                 *count = if *count < 1e-6 { 0.0 } else { *count * kept };

@@ -39,7 +39,7 @@ impl Balance {
     }
 
     /// The side that should give up an entry.
-    pub(crate) fn heavier(&self, queues: &Queues<2>) -> usize {
+    pub(crate) fn side_to_evict_from(&self, queues: &Queues<2>) -> usize {
         if queues.bytes(RECENT) > self.target_bytes || queues.bytes(FREQUENT) == 0 { RECENT } else { FREQUENT }
     }
 

@@ -6,8 +6,8 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use smallvec::SmallVec;
 
-use super::nursery::{NUMBERS, Nursery};
-use crate::policy::{Id, MAX_STEPS, Residents, Roster, Was};
+use super::newest::{NUMBERS, NewestEntries};
+use crate::policy::{Container, Id, MAX_STEPS, Previous, Residents};
 
 /// The link that holds an entry's place in the pool.
 const PLACE: usize = 0;
@@ -23,9 +23,9 @@ const MAX_SHORTCUTS: u32 = 15;
 /// Tiers grow by chunks of this many, so that growing never copies much.
 const CHUNK: usize = 1 << 14;
 
-/// An index in a tier, times the number of tiers, plus the tier. Or `NURSED` plus a number in the nursery.
+/// An index in a tier, times the number of tiers, plus the tier. Or `FIRST_NEWEST_PLACE` plus a number in the newest.
 type Place = u32;
-const NURSED: Place = Place::MAX - (NUMBERS - 1) as Place;
+const FIRST_NEWEST_PLACE: Place = Place::MAX - (NUMBERS - 1) as Place;
 
 /// The worst entries in order, and then `u64::MAX`. A worth and an id make one number, so sorting needs no branch.
 type Ranking = [u64; RUNNERS_UP + 1];
@@ -41,26 +41,26 @@ struct Tier {
 }
 
 pub(crate) struct Pool {
-    nursery: Nursery,
+    newest: NewestEntries,
     tiers: [Tier; TIERS],
     /// Places rather than ids: if another entry is there by now, it is as good a sample as any.
     runners_up: SmallVec<[Place; RUNNERS_UP]>,
     next_sample: Vec<Place>,
     /// The bits of the worth up to which a suspect is taken without a new sample.
-    bar: u64,
+    worth_limit: u64,
     shortcuts_left: u32,
     pub(crate) rng: SmallRng,
 }
 
 impl Default for Pool {
     fn default() -> Self {
-        let (nursery, tiers, runners_up, next_sample) = Default::default();
+        let (newest, tiers, runners_up, next_sample) = Default::default();
         Self {
-            nursery,
+            newest,
             tiers,
             runners_up,
             next_sample,
-            bar: u64::MAX,
+            worth_limit: u64::MAX,
             shortcuts_left: 0,
             rng: SmallRng::seed_from_u64(0),
         }
@@ -68,53 +68,53 @@ impl Default for Pool {
 }
 
 impl Pool {
-    /// The entries that are out of the nursery.
+    /// The entries that are out of the newest.
     pub(crate) fn len(&self) -> usize {
         self.tiers.iter().map(|tier| tier.len).sum()
     }
 
     pub(crate) fn heap_bytes(&self) -> usize {
-        self.len() * size_of::<Id>() + self.nursery.heap_bytes()
+        self.len() * size_of::<Id>() + self.newest.heap_bytes()
     }
 
     #[inline]
     pub(crate) fn add(&mut self, residents: &mut impl Residents, id: Id, marks: u32) {
-        residents.set_link(id, PLACE, NURSED + self.nursery.push(id, residents.bytes(id)) as Place);
+        residents.set_link(id, PLACE, FIRST_NEWEST_PLACE + self.newest.push(id, residents.bytes(id)) as Place);
         residents.set_link(id, MARKS, marks);
         for _ in 0..MAX_STEPS {
-            if !self.nursery.overflows(residents.capacity()) {
+            if !self.newest.overflows(residents.capacity()) {
                 break;
             }
-            self.graduate(residents);
+            self.move_oldest_to_tier(residents);
         }
     }
 
     /// Each entry is as likely as any other.
     pub(crate) fn any(&mut self, residents: &mut impl Residents) -> Option<Id> {
-        while self.len() == 0 && self.graduate(residents) {}
+        while self.len() == 0 && self.move_oldest_to_tier(residents) {}
         let rank = self.rng.random_range(0..self.len().max(1));
         self.at(rank)
     }
 
     /// Up to this many entries, spread evenly.
-    pub(crate) fn spread(&self, count: usize) -> impl Iterator<Item = Id> + Clone {
+    pub(crate) fn evenly_spaced(&self, count: usize) -> impl Iterator<Item = Id> + Clone {
         let (len, count) = (self.len(), count.min(self.len()));
         (0..count).filter_map(move |step| self.at(step * len / count))
     }
 
     /// Entries to choose a victim from, some perhaps twice.
     pub(crate) fn candidates(&mut self, residents: &mut impl Residents) -> Candidates {
-        let mut ids = self.suspects(residents);
+        let mut ids = self.likely_victims(residents);
         if self.next_sample.is_empty() {
-            self.draw(residents);
+            self.draw_next_sample(residents);
         }
         self.next_sample.iter().filter_map(|&place| self.id_at(place)).for_each(|id| ids.push(id));
-        self.draw(residents);
+        self.draw_next_sample(residents);
         ids
     }
 
     /// Chooses the next sample, so that its entries have been loaded by the time that it is needed.
-    fn draw(&mut self, residents: &impl Residents) {
+    fn draw_next_sample(&mut self, residents: &impl Residents) {
         self.next_sample.clear();
         let (len, bytes) = (self.len() as f32, self.tiers.iter().map(|tier| tier.bytes).sum::<usize>() as f32);
         for (number, tier) in self.tiers.iter().enumerate().filter(|(_, tier)| tier.len > 0) {
@@ -147,11 +147,15 @@ impl Pool {
     /// Takes out an entry that is about as bad as the worst of a sample, where worths are not negative and mean the
     /// same from call to call. A sample costs a cache miss for each entry, so one is drawn only if no suspect will do.
     #[inline]
-    pub(crate) fn take_bad<R: Residents>(&mut self, residents: &mut R, worth: impl Fn(&R, Id) -> f32) -> Option<Id> {
+    pub(crate) fn take_nearly_worst<R: Residents>(
+        &mut self,
+        residents: &mut R,
+        worth: impl Fn(&R, Id) -> f32,
+    ) -> Option<Id> {
         if self.shortcuts_left > 0 {
-            let suspects = self.suspects(residents);
-            let ranking = rank(residents, &suspects, &worth);
-            if ranking[0] >> 32 <= self.bar {
+            let likely_victims = self.likely_victims(residents);
+            let ranking = rank(residents, &likely_victims, &worth);
+            if ranking[0] >> 32 <= self.worth_limit {
                 self.shortcuts_left -= 1;
                 return self.take_first(residents, ranking);
             }
@@ -159,15 +163,15 @@ impl Pool {
         let candidates = self.candidates(residents);
         let ranking = rank(residents, &candidates, &worth);
         // The bar rises slowly, or one sample that happened to have only good entries would doom many.
-        let highest = (ranking[0] >> 32).min(self.bar) + DOUBLING;
-        (self.bar, self.shortcuts_left) = ((ranking[RUNNERS_UP - 1] >> 32).min(highest), MAX_SHORTCUTS);
+        let highest = (ranking[0] >> 32).min(self.worth_limit) + DOUBLING;
+        (self.worth_limit, self.shortcuts_left) = ((ranking[RUNNERS_UP - 1] >> 32).min(highest), MAX_SHORTCUTS);
         self.take_first(residents, ranking)
     }
 
-    /// The last sample's runners-up, and the last entries to leave the nursery, which may well not be worth keeping.
+    /// The last sample's runners-up, and the last entries to leave the newest, which may well not be worth keeping.
     #[inline]
-    fn suspects(&mut self, residents: &mut impl Residents) -> Candidates {
-        while self.len() == 0 && self.graduate(residents) {}
+    fn likely_victims(&mut self, residents: &mut impl Residents) -> Candidates {
+        while self.len() == 0 && self.move_oldest_to_tier(residents) {}
         let mut ids = Candidates::new();
         self.runners_up.iter().filter_map(|&place| self.id_at(place)).for_each(|id| ids.push(id));
         for tier in self.tiers.iter().filter(|tier| tier.len > 0) {
@@ -186,20 +190,20 @@ impl Pool {
         Some(victim)
     }
 
-    /// Returns false if the nursery is empty.
+    /// Returns false if the newest is empty.
     #[inline]
-    fn graduate(&mut self, residents: &mut impl Residents) -> bool {
-        let Some(oldest) = self.nursery.pop() else { return false };
-        self.nursery.upcoming().inspect(|&id| residents.prefetch(id));
+    fn move_oldest_to_tier(&mut self, residents: &mut impl Residents) -> bool {
+        let Some(oldest) = self.newest.pop() else { return false };
+        self.newest.upcoming().inspect(|&id| residents.prefetch(id));
         if let Some(id) = oldest {
-            self.nursery.bytes -= residents.bytes(id);
-            self.put_in(residents, id);
+            self.newest.bytes -= residents.bytes(id);
+            self.add_to_tier(residents, id);
         }
         true
     }
 
     #[inline]
-    fn put_in(&mut self, residents: &mut impl Residents, id: Id) {
+    fn add_to_tier(&mut self, residents: &mut impl Residents, id: Id) {
         let bytes = residents.bytes(id);
         let tier = tier_of(bytes);
         residents.set_link(id, PLACE, (self.tiers[tier].len * TIERS + tier) as Place);
@@ -218,9 +222,9 @@ impl Pool {
     #[inline]
     fn take_out(&mut self, residents: &mut impl Residents, id: Id, bytes: usize) {
         let place = residents.link(id, PLACE);
-        if let Some(number) = place.checked_sub(NURSED) {
-            *self.nursery.at(number as usize) = None;
-            self.nursery.bytes -= bytes;
+        if let Some(number) = place.checked_sub(FIRST_NEWEST_PLACE) {
+            *self.newest.at(number as usize) = None;
+            self.newest.bytes -= bytes;
             return;
         }
         let (tier, index) = (&mut self.tiers[place as usize % TIERS], place as usize / TIERS);
@@ -232,19 +236,19 @@ impl Pool {
     }
 }
 
-impl<R: Residents> Roster<R> for Pool {
-    fn moved(&mut self, residents: &mut R, was: Was, id: Id) {
+impl<R: Residents> Container<R> for Pool {
+    fn moved(&mut self, residents: &mut R, previous: Previous, id: Id) {
         let (place, bytes) = (residents.link(id, PLACE) as usize, residents.bytes(id));
-        if let Some(number) = place.checked_sub(NURSED as usize) {
-            *self.nursery.at(number) = Some(id);
-            self.nursery.bytes = self.nursery.bytes - was.bytes + bytes;
+        if let Some(number) = place.checked_sub(FIRST_NEWEST_PLACE as usize) {
+            *self.newest.at(number) = Some(id);
+            self.newest.bytes = self.newest.bytes - previous.bytes + bytes;
         } else if tier_of(bytes) == place % TIERS {
             let (tier, index) = (&mut self.tiers[place % TIERS], place / TIERS);
             tier.chunks[index / CHUNK][index % CHUNK] = id;
-            tier.bytes = tier.bytes - was.bytes + bytes;
+            tier.bytes = tier.bytes - previous.bytes + bytes;
         } else {
-            self.take_out(residents, id, was.bytes);
-            self.put_in(residents, id);
+            self.take_out(residents, id, previous.bytes);
+            self.add_to_tier(residents, id);
         }
     }
 

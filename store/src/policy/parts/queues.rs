@@ -1,8 +1,8 @@
 //! Doubly linked queues that live in their entries' links.
 //!
-//! The low bits of an entry's state say which queue it is in. The rest are its *tag*, for the policy to use.
+//! The low bits of an entry's state say which queue it is in. The rest are its *note*, for the policy to use.
 
-use crate::policy::{Id, MAX_STEPS, Residents, Roster, Was};
+use crate::policy::{Container, Id, MAX_STEPS, Previous, Residents};
 
 const NONE: Id = Id::MAX;
 const OLDER: usize = 0;
@@ -27,7 +27,7 @@ impl<const N: usize> Default for Queues<N> {
 }
 
 impl<const N: usize> Queues<N> {
-    const TAG_UNIT: usize = N.next_power_of_two();
+    const NOTE_UNIT: usize = N.next_power_of_two();
 
     /// The entries in all the queues.
     pub(crate) fn len(&self) -> usize {
@@ -46,23 +46,23 @@ impl<const N: usize> Queues<N> {
         Some(self.queues[queue].ends[NEWER]).filter(|&id| id != NONE)
     }
 
-    /// The entry's queue and tag.
+    /// The entry's queue and note.
     #[inline]
     pub(crate) fn place(&self, residents: &impl Residents, id: Id) -> (usize, u8) {
         let state = usize::from(residents.state(id));
-        (state % Self::TAG_UNIT, (state / Self::TAG_UNIT) as u8)
+        (state % Self::NOTE_UNIT, (state / Self::NOTE_UNIT) as u8)
     }
 
     #[inline]
-    pub(crate) fn retag(&self, residents: &mut impl Residents, id: Id, change: impl FnOnce(u8) -> u8) {
-        let (queue, tag) = self.place(residents, id);
-        residents.set_state(id, (usize::from(change(tag)) * Self::TAG_UNIT + queue) as u8);
+    pub(crate) fn update_note(&self, residents: &mut impl Residents, id: Id, change: impl FnOnce(u8) -> u8) {
+        let (queue, note) = self.place(residents, id);
+        residents.set_state(id, (usize::from(change(note)) * Self::NOTE_UNIT + queue) as u8);
     }
 
     /// Adds an entry as the newest of a queue.
     #[inline]
-    pub(crate) fn push(&mut self, residents: &mut impl Residents, id: Id, queue: usize, tag: u8) {
-        residents.set_state(id, (usize::from(tag) * Self::TAG_UNIT + queue) as u8);
+    pub(crate) fn push(&mut self, residents: &mut impl Residents, id: Id, queue: usize, note: u8) {
+        residents.set_state(id, (usize::from(note) * Self::NOTE_UNIT + queue) as u8);
         let queue = &mut self.queues[queue];
         queue.join(residents, queue.ends[NEWER], id);
         queue.join(residents, id, NONE);
@@ -72,12 +72,12 @@ impl<const N: usize> Queues<N> {
 
     /// Makes an entry, wherever it is, the newest of a queue.
     #[inline]
-    pub(crate) fn requeue(&mut self, residents: &mut impl Residents, id: Id, queue: usize, tag: u8) {
+    pub(crate) fn requeue(&mut self, residents: &mut impl Residents, id: Id, queue: usize, note: u8) {
         self.remove(residents, id);
-        self.push(residents, id, queue, tag);
+        self.push(residents, id, queue, note);
     }
 
-    /// Takes out the oldest entry of a queue, and returns it with its tag.
+    /// Takes out the oldest entry of a queue, and returns it with its note.
     #[inline]
     pub(crate) fn pop(&mut self, residents: &mut impl Residents, queue: usize) -> Option<(Id, u8)> {
         let id = self.oldest(queue)?;
@@ -91,7 +91,7 @@ impl<const N: usize> Queues<N> {
     }
 
     /// Moves the oldest entries of a queue to the queue before it, while it holds more than this.
-    pub(crate) fn spill(&mut self, residents: &mut impl Residents, queue: usize, max_bytes: usize) {
+    pub(crate) fn demote_overflow(&mut self, residents: &mut impl Residents, queue: usize, max_bytes: usize) {
         for _ in 0..MAX_STEPS {
             let Some(id) = self.oldest(queue).filter(|_| self.bytes(queue) > max_bytes) else { break };
             self.requeue(residents, id, queue - 1, 0);
@@ -99,15 +99,15 @@ impl<const N: usize> Queues<N> {
     }
 }
 
-impl<R: Residents, const N: usize> Roster<R> for Queues<N> {
-    fn moved(&mut self, residents: &mut R, was: Was, id: Id) {
+impl<R: Residents, const N: usize> Container<R> for Queues<N> {
+    fn moved(&mut self, residents: &mut R, previous: Previous, id: Id) {
         let queue = &mut self.queues[self.place(residents, id).0];
-        if was.id != id {
+        if previous.id != id {
             let (older, newer) = (residents.link(id, OLDER), residents.link(id, NEWER));
             queue.join(residents, older, id);
             queue.join(residents, id, newer);
         }
-        queue.bytes = queue.bytes - was.bytes + residents.bytes(id);
+        queue.bytes = queue.bytes - previous.bytes + residents.bytes(id);
     }
 
     #[inline]

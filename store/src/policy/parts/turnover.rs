@@ -11,13 +11,13 @@ pub(crate) const TIME_BITS: u32 = 22;
 const TIME_MASK: u32 = (1 << TIME_BITS) - 1;
 
 #[derive(Default)]
-pub(crate) struct Turnovers {
+pub(crate) struct TurnoverClock {
     now: u32,
     /// Of a tick, in parts of the number of entries.
     fraction: usize,
 }
 
-impl Turnovers {
+impl TurnoverClock {
     #[inline]
     pub(crate) fn now(&self) -> u32 {
         self.now

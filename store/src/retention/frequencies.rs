@@ -9,12 +9,12 @@ use crate::policy::Ghosts;
 const MIN_REMEMBERED: usize = 1024;
 
 #[derive(Default)]
-pub(crate) struct Uses {
+pub(crate) struct UseFrequencies {
     /// Each note is the low bits of the time of the last use, and then the bits of the frequency.
     notes: Ghosts<u64>,
 }
 
-impl Uses {
+impl UseFrequencies {
     pub(crate) const BYTES_EACH: usize = Ghosts::<u64>::BYTES_EACH;
 
     #[inline]

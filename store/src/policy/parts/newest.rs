@@ -13,14 +13,14 @@ const BYTES_SHARE: usize = 8;
 pub(super) const NUMBERS: usize = 1 << 28;
 
 #[derive(Default)]
-pub(super) struct Nursery {
+pub(super) struct NewestEntries {
     /// Oldest first, with a gap for each that has gone.
     ids: VecDeque<Option<Id>>,
     first_number: usize,
     pub(super) bytes: usize,
 }
 
-impl Nursery {
+impl NewestEntries {
     pub(super) fn heap_bytes(&self) -> usize {
         self.ids.capacity() * size_of::<Option<Id>>()
     }

@@ -11,7 +11,7 @@ const TOLERANCE: f32 = 2.0;
 const MIN_TRUST: f32 = 1e-3;
 
 #[derive(Default)]
-pub(super) struct Novelty {
+pub(super) struct ScanDetector {
     /// Since the shares were last worked out.
     new: usize,
     reused: usize,
@@ -19,7 +19,7 @@ pub(super) struct Novelty {
     long: f32,
 }
 
-impl Novelty {
+impl ScanDetector {
     #[inline]
     pub(super) fn count_first_reuse(&mut self) {
         self.reused += 1;

@@ -40,7 +40,7 @@ pub fn z_score(wins: f64, losses: f64) -> f64 {
     (wins - losses) / (wins + losses).max(1.0).sqrt()
 }
 
-struct Entrant {
+struct ScoredShadow {
     shadow: Shadow,
     scale: f32,
     misses: f64,
@@ -48,8 +48,8 @@ struct Entrant {
     wins: Vec<f64>,
 }
 
-pub(super) struct Panel {
-    entrants: Vec<Entrant>,
+pub(super) struct ShadowGroup {
+    shadows: Vec<ScoredShadow>,
     /// One key in `1 << shift` is in the sample.
     shift: u32,
     entries: usize,
@@ -61,14 +61,14 @@ pub(super) struct Panel {
     counted: Stats,
 }
 
-impl Panel {
+impl ShadowGroup {
     /// At most 32 policies, each with a scale.
     pub(super) fn new(entrants: impl Iterator<Item = (Eviction, f32)> + Clone, stats: Stats) -> Self {
         let wins = vec![0.0; entrants.clone().count()];
         let enter =
-            |(eviction, scale)| Entrant { shadow: Shadow::new(eviction), scale, misses: 0.0, wins: wins.clone() };
+            |(eviction, scale)| ScoredShadow { shadow: Shadow::new(eviction), scale, misses: 0.0, wins: wins.clone() };
         let (entrants, real) = (entrants.map(enter).collect(), [0.0; 2]);
-        Self { entrants, shift: 0, entries: 1, sampled_reads: 0.0, sampled_misses: 0.0, real, counted: stats }
+        Self { shadows: entrants, shift: 0, entries: 1, sampled_reads: 0.0, sampled_misses: 0.0, real, counted: stats }
     }
 
     pub(super) fn mask(&self) -> u64 {
@@ -86,11 +86,11 @@ impl Panel {
     }
 
     pub(super) fn is_full(&self) -> bool {
-        self.entrants[0].shadow.has_evicted
+        self.shadows[0].shadow.has_evicted
     }
 
     pub(super) fn heap_bytes(&self) -> usize {
-        self.entrants.iter().map(|entrant| entrant.shadow.heap_bytes()).sum()
+        self.shadows.iter().map(|scored| scored.shadow.heap_bytes()).sum()
     }
 
     /// Starts afresh if the sample has become much too large or too small.
@@ -102,39 +102,35 @@ impl Panel {
             self.shift = shift;
         }
         self.entries = (capacity.entries >> self.shift).max(1);
-        for Entrant { shadow, scale, .. } in &mut self.entrants {
+        for ScoredShadow { shadow, scale, .. } in &mut self.shadows {
             shadow.set_room(((capacity.bytes >> self.shift) as f64 * f64::from(*scale)) as usize);
         }
     }
 
     pub(super) fn restart(&mut self, stats: Stats) {
-        let entrants = self.entrants.iter().map(|entrant| (entrant.shadow.tracker.eviction(), entrant.scale));
-        *self = Self { shift: self.shift, ..Self::new(entrants, stats) };
+        let shadows = self.shadows.iter().map(|scored| (scored.shadow.tracker.eviction(), scored.scale));
+        *self = Self { shift: self.shift, ..Self::new(shadows, stats) };
     }
 
     /// Returns whether the event was a read of a sampled key.
-    pub(super) fn follow(&mut self, hash: u64, event: Event, now_ms: u64) -> bool {
+    pub(super) fn observe(&mut self, hash: u64, event: Event, now_ms: u64) -> bool {
         if hash & self.mask() != 0 {
             return false;
         }
-        let follow =
-            |hits: u32, entrant: &mut Entrant| hits << 1 | u32::from(entrant.shadow.follow(hash, event, now_ms));
-        let hits = self.entrants.iter_mut().rev().fold(0, follow);
+        let observe =
+            |hits: u32, scored: &mut ScoredShadow| hits << 1 | u32::from(scored.shadow.observe(hash, event, now_ms));
+        let hits = self.shadows.iter_mut().rev().fold(0, observe);
         if !matches!(event, Event::Hit(_) | Event::Miss) {
             return false;
         }
         self.sampled_reads += 1.0;
         self.sampled_misses += f64::from(event == Event::Miss);
-        if (hits.count_ones() as usize) < self.entrants.len() {
-            for (index, entrant) in self.entrants.iter_mut().enumerate() {
+        if (hits.count_ones() as usize) < self.shadows.len() {
+            for (index, scored) in self.shadows.iter_mut().enumerate() {
                 if hits >> index & 1 == 0 {
-                    entrant.misses += 1.0;
+                    scored.misses += 1.0;
                 } else {
-                    entrant
-                        .wins
-                        .iter_mut()
-                        .enumerate()
-                        .for_each(|(other, wins)| *wins += f64::from(!hits >> other & 1));
+                    scored.wins.iter_mut().enumerate().for_each(|(other, wins)| *wins += f64::from(!hits >> other & 1));
                 }
             }
         }
@@ -142,30 +138,30 @@ impl Panel {
     }
 
     /// Makes everything so far count for this share of what it did.
-    pub(super) fn fade(&mut self, kept: f64, stats: Stats) {
+    pub(super) fn decay_scores(&mut self, kept: f64, stats: Stats) {
         (self.real, self.counted) = (self.real_at(stats), stats);
-        let scores = self.entrants.iter_mut().flat_map(|entrant| entrant.wins.iter_mut().chain([&mut entrant.misses]));
+        let scores = self.shadows.iter_mut().flat_map(|scored| scored.wins.iter_mut().chain([&mut scored.misses]));
         let totals = self.real.iter_mut().chain([&mut self.sampled_reads, &mut self.sampled_misses]);
         scores.chain(totals).for_each(|count| *count *= kept);
     }
 
     /// The sampled reads that one entrant missed.
     pub(super) fn sampled_misses_of(&self, index: usize) -> f64 {
-        self.entrants[index].misses
+        self.shadows[index].misses
     }
 
-    pub(super) fn standings(&self, holder: usize, stats: Stats) -> Standings {
+    pub(super) fn standings(&self, current: usize, stats: Stats) -> Standings {
         let [reads, misses] = self.real_at(stats);
         // A few hot keys make a sample's share of the hits erratic. Misses are spread evenly, so they set the scale.
         let weight = (misses + f64::from(1 << self.shift)) / (self.sampled_misses + 1.0);
-        let standing = |(index, entrant): (usize, &Entrant)| Standing {
-            eviction: entrant.shadow.tracker.eviction(),
-            scale: entrant.scale,
-            misses: (entrant.misses * weight).min(reads),
-            wins: entrant.wins[holder],
-            losses: self.entrants[holder].wins[index],
+        let standing = |(index, scored): (usize, &ScoredShadow)| Standing {
+            eviction: scored.shadow.tracker.eviction(),
+            scale: scored.scale,
+            misses: (scored.misses * weight).min(reads),
+            wins: scored.wins[current],
+            losses: self.shadows[current].wins[index],
         };
-        let entrants = self.entrants.iter().enumerate().map(standing).collect();
+        let entrants = self.shadows.iter().enumerate().map(standing).collect();
         Standings { reads, misses, sampled_reads: self.sampled_reads, is_full: self.is_full(), entrants }
     }
 

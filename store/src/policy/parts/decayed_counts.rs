@@ -4,21 +4,21 @@
 //! marks = 64 × log2(count):10  time:22
 //! ```
 
-use super::{TIME_BITS, TURNOVER, Turnovers};
+use super::{TIME_BITS, TURNOVER, TurnoverClock};
 use crate::policy::Capacity;
 
 const HALF_LIFE: u32 = 2 * TURNOVER;
 const STEPS_PER_DOUBLING: f32 = 64.0;
 
 #[derive(Default)]
-pub(crate) struct Heat {
-    pub(crate) time: Turnovers,
+pub(crate) struct DecayedCounts {
+    pub(crate) time: TurnoverClock,
 }
 
-impl Heat {
+impl DecayedCounts {
     /// The marks of something that had these, or is new, and is used now.
     #[inline]
-    pub(crate) fn used(&mut self, marks: Option<u32>, capacity: Capacity) -> u32 {
+    pub(crate) fn count_use(&mut self, marks: Option<u32>, capacity: Capacity) -> u32 {
         self.time.count_use(marks.map(|marks| self.time.age(marks)), capacity);
         let count = marks.map_or(0.0, |marks| self.log_count(marks).exp2()) + 1.0;
         // Rounding stops the count near 185, well inside its bits.
