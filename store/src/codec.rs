@@ -115,7 +115,7 @@ impl<'a> Change<'a> {
             ELEMENT => {
                 let (kind, deadline_ms, order) = (kind(body, true)?, deadline(body)?, body.try_get_u64_le()?);
                 let element = Element { name: length_prefixed(body)?, value: body, order, deadline_ms };
-                if kind == Kind::List && !element.name.is_empty() {
+                if kind.is_sequence() && !element.name.is_empty() {
                     return Err(Malformed("a list's item has a name"));
                 }
                 Self::PutElement { db, key, kind, element }

@@ -44,7 +44,7 @@ impl<'a> Entry<'a> {
 
     /// Whether a value that replaces this one inherits from it. A lock's pin is the lock's.
     pub(crate) fn is_inheritable(&self, now_ms: u64) -> bool {
-        self.kind != Kind::Lock && !self.is_expired(now_ms)
+        !self.kind.is_lock_like() && !self.is_expired(now_ms)
     }
 
     #[inline]

@@ -1,5 +1,12 @@
-/// What a key holds. The numbers are part of the peer and the stored formats.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+//! The types of value, and every property in which they differ.
+//!
+//! To add a type, add a variant. Each property is an exhaustive match, so the compiler then lists what must be decided.
+
+use strum::{FromRepr, VariantArray};
+
+/// The type of a key's value. The numbers are part of the peer and the stored formats.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, FromRepr, VariantArray)]
+#[repr(u8)]
 pub enum Kind {
     String = 1,
     Hash = 2,
@@ -11,27 +18,30 @@ pub enum Kind {
     Lock = 8,
 }
 
-impl Kind {
-    pub const ALL: [Self; 8] =
-        [Self::String, Self::Hash, Self::List, Self::Set, Self::SortedSet, Self::Bloom, Self::CountMin, Self::Lock];
+/// Whether a value has elements, and if so how they are identified and ordered.
+#[derive(Clone, Copy)]
+enum Structure {
+    /// The value is plain bytes to the store.
+    Bytes,
+    /// Each element is identified by its name, and has no order.
+    Named,
+    /// Each element is identified by its name, and sorted by an order that can change.
+    Scored,
+    /// Each element is identified and sorted by its order, and has no name.
+    Sequence,
+}
 
+impl Kind {
+    /// Every kind, in the order of declaration.
+    pub const ALL: [Self; Self::VARIANTS.len()] = *Self::VARIANTS.first_chunk().expect("the lengths are equal");
+
+    /// Returns the kind that has this number in the peer and the stored formats.
     #[inline]
     pub fn from_number(number: u8) -> Option<Self> {
-        Self::ALL.get(usize::from(number).wrapping_sub(1)).copied()
+        Self::from_repr(number)
     }
 
-    /// Whether the value is made of [elements](crate::Element). Every other kind is plain bytes to the store.
-    #[inline]
-    pub fn is_collection(self) -> bool {
-        matches!(self, Self::Hash | Self::List | Self::Set | Self::SortedSet)
-    }
-
-    /// Whether its elements are sorted by their `order`.
-    pub(crate) fn is_ordered(self) -> bool {
-        matches!(self, Self::List | Self::SortedSet)
-    }
-
-    /// As `TYPE` gives it.
+    /// Returns the name that `TYPE` replies with.
     pub fn name(self) -> &'static str {
         match self {
             Self::String => "string",
@@ -43,5 +53,121 @@ impl Kind {
             Self::CountMin => "CMSk-TYPE",
             Self::Lock => "lock",
         }
+    }
+
+    /// Whether the value belongs to an owner, who alone may extend or release it.
+    ///
+    /// Such a value cannot be exported, moved, renewed by use or invalidated, and a value that replaces it inherits
+    /// neither its pin nor its tags.
+    #[inline]
+    pub fn is_lock_like(self) -> bool {
+        match self {
+            Self::Lock => true,
+            Self::String | Self::Hash | Self::List | Self::Set | Self::SortedSet | Self::Bloom | Self::CountMin => {
+                false
+            }
+        }
+    }
+
+    #[inline]
+    fn structure(self) -> Structure {
+        match self {
+            Self::String | Self::Bloom | Self::CountMin | Self::Lock => Structure::Bytes,
+            Self::Hash | Self::Set => Structure::Named,
+            Self::SortedSet => Structure::Scored,
+            Self::List => Structure::Sequence,
+        }
+    }
+
+    /// Whether the value is made of elements. Every other kind is plain bytes to the store.
+    #[inline]
+    pub fn is_collection(self) -> bool {
+        match self.structure() {
+            Structure::Named | Structure::Scored | Structure::Sequence => true,
+            Structure::Bytes => false,
+        }
+    }
+
+    /// Whether the elements are sorted by their `order`.
+    #[inline]
+    pub(crate) fn is_ordered(self) -> bool {
+        match self.structure() {
+            Structure::Scored | Structure::Sequence => true,
+            Structure::Bytes | Structure::Named => false,
+        }
+    }
+
+    /// Whether the elements have no names, and are identified by their `order` instead.
+    #[inline]
+    pub(crate) fn is_sequence(self) -> bool {
+        match self.structure() {
+            Structure::Sequence => true,
+            Structure::Bytes | Structure::Named | Structure::Scored => false,
+        }
+    }
+
+    /// Whether the elements have both a name and an `order`, so that replacing one can move it to another rank.
+    #[inline]
+    pub(crate) fn is_scored(self) -> bool {
+        match self.structure() {
+            Structure::Scored => true,
+            Structure::Bytes | Structure::Named | Structure::Sequence => false,
+        }
+    }
+
+    /// Whether the entry's cell is rounded up in coarse steps. A list grows one item at a time, and the spare room saves
+    /// it from moving at most pushes.
+    #[inline]
+    pub(crate) fn reserves_room_to_grow(self) -> bool {
+        match self {
+            Self::List => true,
+            Self::String | Self::Hash | Self::Set | Self::SortedSet | Self::Bloom | Self::CountMin | Self::Lock => {
+                false
+            }
+        }
+    }
+
+    /// Whether a packed collection that has only ever held integers is kept in numeric order, as Redis's `intset` is.
+    #[inline]
+    pub(crate) fn sorts_integers(self) -> bool {
+        match self {
+            Self::Set => true,
+            Self::String | Self::Hash | Self::List | Self::SortedSet | Self::Bloom | Self::CountMin | Self::Lock => {
+                false
+            }
+        }
+    }
+
+    /// Returns the most elements that a packed collection may have. The limits are those of Redis's small encodings.
+    #[inline]
+    pub(crate) fn max_packed_len(self, has_only_integers: bool) -> usize {
+        match self {
+            Self::Hash => 512,
+            Self::Set if has_only_integers => 512,
+            Self::Set | Self::List | Self::SortedSet => 128,
+            Self::String | Self::Bloom | Self::CountMin | Self::Lock => 0,
+        }
+    }
+
+    /// Returns Redis's name for the encoding of a collection that is too large to be packed.
+    pub(crate) fn large_encoding(self) -> &'static str {
+        match self.structure() {
+            Structure::Sequence => "quicklist",
+            Structure::Scored => "skiplist",
+            Structure::Named | Structure::Bytes => "hashtable",
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_stored_numbers_do_not_change_and_no_other_number_is_a_kind() {
+        let known: Vec<(u8, &str)> =
+            (0..=u8::MAX).filter_map(|number| Some((number, Kind::from_number(number)?.name()))).collect();
+        let names = ["string", "hash", "list", "set", "zset", "MBbloom--", "CMSk-TYPE", "lock"];
+        assert_eq!(known, (1..).zip(names).collect::<Vec<_>>());
     }
 }

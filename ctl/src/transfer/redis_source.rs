@@ -7,7 +7,7 @@ use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, ConnectionAddr, ConnectionInfo, FromRedisValue, RedisResult, TlsCertificates, cmd};
 use ringcache_store::{Change, Element, Export, Kind};
 
-/// Keys or elements in one reply.
+/// One reply is asked to hold this many keys or elements.
 const PAGE: usize = 1000;
 
 /// How to reach the servers.
@@ -24,11 +24,20 @@ pub(crate) struct Part {
     pub(crate) keys: u64,
 }
 
+/// What reading one key gave.
 pub(crate) enum Found {
     Value(Bytes),
     Gone,
-    /// With the name of its type.
+    /// The key's type, which has this name, cannot be imported.
     Unsupported(String),
+}
+
+/// The collections that are read with a cursor, by what each element of a reply is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Scan {
+    Fields,
+    Members,
+    ScoredMembers,
 }
 
 #[derive(Clone)]
@@ -43,7 +52,7 @@ impl Source {
                 .ask::<String>(cmd("CLUSTER").arg("NODES"))
                 .await?
                 .lines()
-                .filter_map(|it| primary(it, &seed))
+                .filter_map(|line| primary(line, &seed))
                 .collect(),
             false => vec![seed],
         };
@@ -102,28 +111,28 @@ impl Database {
         command.query_async(&mut self.0.clone()).await
     }
 
-    /// The next cursor, which is zero at the end, and some keys.
+    /// Returns the next cursor, which is zero at the end, and some keys.
     pub(crate) async fn scan(&self, cursor: u64) -> RedisResult<(u64, Vec<Vec<u8>>)> {
         self.ask(cmd("SCAN").arg(cursor).arg("COUNT").arg(PAGE)).await
     }
 
-    /// TTLs are read as spans, so the server's clock does not matter.
+    /// Reads one key with its deadlines. TTLs are read as time left, so the server's clock does not matter.
     pub(crate) async fn read(&self, key: &[u8]) -> RedisResult<Found> {
-        let (type_name, mut export) = (self.ask::<String>(cmd("TYPE").arg(key)).await?, Export::default());
-        let exists = match &*type_name {
-            "none" => false,
-            "string" => {
-                let value: Option<Vec<u8>> = self.ask(cmd("GET").arg(key)).await?;
-                let put = |value: &Vec<u8>| {
-                    export.push(Change::Put { db: 0, key, kind: Kind::String, value, deadline_ms: None })
-                };
-                value.inspect(put).is_some()
-            }
-            "list" => self.read_list(key, &mut export).await?,
-            "hash" => self.read_elements(key, Kind::Hash, "HSCAN", &mut export).await?,
-            "set" => self.read_elements(key, Kind::Set, "SSCAN", &mut export).await?,
-            "zset" => self.read_elements(key, Kind::SortedSet, "ZSCAN", &mut export).await?,
-            _ => return Ok(Found::Unsupported(type_name)),
+        let type_name: String = self.ask(cmd("TYPE").arg(key)).await?;
+        if type_name == "none" {
+            return Ok(Found::Gone);
+        }
+        let Some(kind) = Kind::ALL.into_iter().find(|kind| kind.name() == type_name) else {
+            return Ok(Found::Unsupported(type_name));
+        };
+        let mut export = Export::default();
+        let exists = match kind {
+            Kind::String => self.read_string(key, &mut export).await?,
+            Kind::List => self.read_list(key, &mut export).await?,
+            Kind::Hash => self.read_elements(key, Scan::Fields, &mut export).await?,
+            Kind::Set => self.read_elements(key, Scan::Members, &mut export).await?,
+            Kind::SortedSet => self.read_elements(key, Scan::ScoredMembers, &mut export).await?,
+            Kind::Bloom | Kind::CountMin | Kind::Lock => return Ok(Found::Unsupported(type_name)),
         };
         let asked_ms = unix_ms();
         let Some(deadline_ms) = deadline(self.ask(cmd("PTTL").arg(key)).await?, asked_ms).filter(|_| exists) else {
@@ -135,7 +144,14 @@ impl Database {
         Ok(Found::Value(export.into_bytes().into()))
     }
 
-    /// In one piece, since indexes shift under a reader. Returns whether it has any items.
+    /// Returns whether the key exists.
+    async fn read_string(&self, key: &[u8], export: &mut Export) -> RedisResult<bool> {
+        let Some(value) = self.ask::<Option<Vec<u8>>>(cmd("GET").arg(key)).await? else { return Ok(false) };
+        export.push(Change::Put { db: 0, key, kind: Kind::String, value: &value, deadline_ms: None });
+        Ok(true)
+    }
+
+    /// Reads a list in one piece, since its indexes can shift between requests. Returns whether it has any items.
     async fn read_list(&self, key: &[u8], export: &mut Export) -> RedisResult<bool> {
         let items: Vec<Vec<u8>> = self.ask(cmd("LRANGE").arg(key).arg(0).arg(-1)).await?;
         for value in &items {
@@ -149,21 +165,28 @@ impl Database {
         Ok(!items.is_empty())
     }
 
-    async fn read_elements(&self, key: &[u8], kind: Kind, scan: &str, export: &mut Export) -> RedisResult<bool> {
+    /// Reads a collection a page at a time. Returns whether it has any elements.
+    async fn read_elements(&self, key: &[u8], scan: Scan, export: &mut Export) -> RedisResult<bool> {
+        let (kind, command, words_per_element) = match scan {
+            Scan::Fields => (Kind::Hash, "HSCAN", 2),
+            Scan::Members => (Kind::Set, "SSCAN", 1),
+            Scan::ScoredMembers => (Kind::SortedSet, "ZSCAN", 2),
+        };
         let (mut cursor, mut exists): (u64, bool) = (0, false);
         loop {
             let words: Vec<Vec<u8>>;
-            (cursor, words) = self.ask(cmd(scan).arg(key).arg(cursor).arg("COUNT").arg(PAGE)).await?;
-            let (elements, asked_ms) = (words.chunks_exact(if kind == Kind::Set { 1 } else { 2 }), unix_ms());
+            (cursor, words) = self.ask(cmd(command).arg(key).arg(cursor).arg("COUNT").arg(PAGE)).await?;
+            let elements = words.chunks_exact(words_per_element);
+            let asked_ms = unix_ms();
             let names: Vec<&Vec<u8>> = elements.clone().map(|words| &words[0]).collect();
-            let ttls = if kind == Kind::Hash { self.field_ttls(key, &names).await? } else { Vec::new() };
+            let ttls = if scan == Scan::Fields { self.field_ttls(key, &names).await? } else { Vec::new() };
             for (words, ttl_ms) in elements.zip(ttls.into_iter().chain(std::iter::repeat(-1))) {
                 let Some(deadline_ms) = deadline(ttl_ms, asked_ms) else { continue };
                 let element = Element { deadline_ms, ..Element::named(&words[0]) };
-                let element = match kind {
-                    Kind::Hash => Element { value: &words[1], ..element },
-                    Kind::SortedSet => Element { order: Element::order_of(score(&words[1])?), ..element },
-                    _ => element,
+                let element = match scan {
+                    Scan::Fields => Element { value: &words[1], ..element },
+                    Scan::Members => element,
+                    Scan::ScoredMembers => Element { order: Element::order_of(score(&words[1])?), ..element },
                 };
                 export.push(Change::PutElement { db: 0, key, kind, element });
                 exists = true;
@@ -174,7 +197,7 @@ impl Database {
         }
     }
 
-    /// None from a server before Redis 7.4, whose fields have no TTLs.
+    /// Returns the fields' TTLs, or an empty list if the server is older than Redis 7.4 and has no `HPTTL`.
     async fn field_ttls(&self, key: &[u8], fields: &[&Vec<u8>]) -> RedisResult<Vec<i64>> {
         if fields.is_empty() {
             return Ok(Vec::new());
@@ -191,7 +214,7 @@ fn score(text: &[u8]) -> RedisResult<f64> {
     score.ok_or_else(|| (redis::ErrorKind::UnexpectedReturnType, "a score is not a number").into())
 }
 
-/// From the reply of `PTTL`. `None` if what it is about has gone.
+/// Turns a reply of `PTTL` into an optional deadline. Returns `None` if the key or the field no longer exists.
 fn deadline(ttl_ms: i64, asked_ms: u64) -> Option<Option<u64>> {
     (ttl_ms >= -1).then(|| u64::try_from(ttl_ms).ok().map(|ttl_ms| (asked_ms + ttl_ms).min(i64::MAX as u64)))
 }

@@ -51,7 +51,7 @@ impl<'a> ElementId<'a> {
     /// Stands for this element of the key that has this hash.
     pub(crate) fn hash(self, kind: Kind, key_hash: u64) -> u64 {
         let label = self.order.to_le_bytes();
-        xxh3_64_with_seed(if kind == Kind::List { &label } else { self.name }, key_hash)
+        xxh3_64_with_seed(if kind.is_sequence() { &label } else { self.name }, key_hash)
     }
 }
 

@@ -42,9 +42,10 @@ impl Large {
 
     #[inline]
     pub(super) fn get(&self, id: ElementId<'_>) -> Option<Element<'_>> {
-        match self.kind {
-            Kind::List => self.by_order.get((id.order, &[])).map(|item| Element { order: id.order, ..item }),
-            _ => self.by_name.get((self.position(id.name), id.name)),
+        if self.kind.is_sequence() {
+            self.by_order.get((id.order, &[])).map(|item| Element { order: id.order, ..item })
+        } else {
+            self.by_name.get((self.position(id.name), id.name))
         }
     }
 
@@ -57,11 +58,12 @@ impl Large {
     /// Makes `new`, or nothing, the element `id`. Returns whether there was one.
     pub(crate) fn set(&mut self, id: ElementId<'_>, new: Option<&Element<'_>>) -> bool {
         let unordered = new.map(|new| Element { order: 0, ..*new });
-        let old = match self.kind {
-            Kind::List => self.by_order.set((id.order, &[]), unordered.as_ref()),
-            _ => self.by_name.set((self.position(id.name), id.name), new),
+        let old = if self.kind.is_sequence() {
+            self.by_order.set((id.order, &[]), unordered.as_ref())
+        } else {
+            self.by_name.set((self.position(id.name), id.name), new)
         };
-        if self.kind == Kind::SortedSet {
+        if self.kind.is_scored() {
             if let Some(old) = old.filter(|old| new.is_none_or(|new| new.order != old.order)) {
                 self.by_order.set((old.order, id.name), None);
             }
@@ -70,7 +72,7 @@ impl Large {
         let (old_ms, new_ms) = (old.and_then(|old| old.deadline_ms), new.and_then(|new| new.deadline_ms));
         if old_ms != new_ms {
             let label = id.order.to_be_bytes();
-            let name = if self.kind == Kind::List { &label } else { id.name };
+            let name = if self.kind.is_sequence() { &label } else { id.name };
             old_ms.inspect(|&ms| _ = self.by_deadline.set((ms, name), None));
             new_ms.inspect(|&ms| _ = self.by_deadline.set((ms, name), Some(&Element::named(name))));
         }
@@ -85,23 +87,24 @@ impl Large {
     /// The deadline and id of the element that is this many after the first to expire.
     pub(super) fn expiring(&self, rank: usize) -> Option<(u64, ElementId<'_>)> {
         let (deadline_ms, Element { name, .. }) = self.by_deadline.at(rank)?;
-        let id = match self.kind {
-            Kind::List => ElementId { name: &[], order: u64::from_be_bytes(name.try_into().ok()?) },
-            _ => ElementId::named(name),
+        let id = if self.kind.is_sequence() {
+            ElementId { name: &[], order: u64::from_be_bytes(name.try_into().ok()?) }
+        } else {
+            ElementId::named(name)
         };
         Some((deadline_ms, id))
     }
 
     /// See [`Collection::scan`](super::Collection::scan).
     pub(super) fn scan<'a>(&'a self, from: u64, mut visit: impl FnMut(Element<'a>) -> ControlFlow<()>) -> Option<u64> {
-        let tree = if self.kind == Kind::List { &self.by_order } else { &self.by_name };
+        let tree = if self.kind.is_sequence() { &self.by_order } else { &self.by_name };
         let mut stopped_at: Option<u64> = None;
         for (number, element) in tree.iter_from(tree.rank((from, &[]))) {
             // Elements that share a position cannot be told apart by a cursor, so they go together.
             if stopped_at.is_some_and(|last| last != number) {
                 return Some(number);
             }
-            let order = if self.kind == Kind::List { number } else { element.order };
+            let order = if self.kind.is_sequence() { number } else { element.order };
             if visit(Element { order, ..element }).is_break() {
                 stopped_at = Some(number);
             }

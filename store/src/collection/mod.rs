@@ -57,12 +57,10 @@ impl<'a> Collection<'a> {
 
     /// The name of the nearest of Redis's encodings.
     pub fn encoding(self) -> &'static str {
-        match (self.form, self.kind) {
-            (Form::Packed(packed), Kind::Set) if !packed.is_mixed => "intset",
-            (Form::Packed(_), _) => "listpack",
-            (Form::Large(_), Kind::List) => "quicklist",
-            (Form::Large(_), Kind::SortedSet) => "skiplist",
-            (Form::Large(_), _) => "hashtable",
+        match self.form {
+            Form::Packed(packed) if self.kind.sorts_integers() && !packed.is_mixed => "intset",
+            Form::Packed(_) => "listpack",
+            Form::Large(_) => self.kind.large_encoding(),
         }
     }
 

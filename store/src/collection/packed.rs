@@ -14,8 +14,6 @@ use crate::Kind;
 const HAS_DEADLINES: u16 = 1 << 15;
 const IS_MIXED: u16 = 1 << 14;
 
-const MAX_ELEMENTS: usize = 128;
-const MAX_FIELDS_OR_INTEGERS: usize = 512;
 /// Past this many bytes a collection stays packed only while what it gains is short.
 const MAX_BYTES_WITH_LONG_ELEMENTS: usize = 3 << 10;
 const SHORT_BYTES: usize = 64;
@@ -45,15 +43,13 @@ impl<'a> Packed<'a> {
 
     /// Whether the collection should stay packed, now that it has `newest`.
     pub(crate) fn is_small(self, kind: Kind, newest: &Element<'_>) -> bool {
-        let is_roomy = kind == Kind::Hash || kind == Kind::Set && !self.is_mixed;
         let is_short = newest.name.len().max(newest.value.len()) <= SHORT_BYTES;
-        self.len <= if is_roomy { MAX_FIELDS_OR_INTEGERS } else { MAX_ELEMENTS }
-            && (is_short || self.body.len() <= MAX_BYTES_WITH_LONG_ELEMENTS)
+        self.len <= kind.max_packed_len(!self.is_mixed) && (is_short || self.body.len() <= MAX_BYTES_WITH_LONG_ELEMENTS)
     }
 
     /// Writes the collection to `out`, with `new` or nothing as its element `id`. Returns whether it had that element.
     pub(crate) fn edit(self, kind: Kind, id: ElementId<'_>, new: Option<&Element<'_>>, out: &mut Vec<u8>) -> bool {
-        let new_integer = new.filter(|_| kind == Kind::Set && !self.is_mixed).and_then(|new| integer(new.name));
+        let new_integer = new.filter(|_| kind.sorts_integers() && !self.is_mixed).and_then(|new| integer(new.name));
         let goes_before = |other: &Element<'_>| match new {
             Some(new) if kind.is_ordered() => (new.order, new.name) <= (other.order, other.name),
             _ => new_integer.is_some() && new_integer <= integer(other.name),
@@ -65,7 +61,7 @@ impl<'a> Packed<'a> {
             let element = Element::decode(&mut rest);
             if old.is_none() && id.identifies(&element, kind) {
                 old = Some(start..self.body.len() - rest.len());
-                place = place.or((kind != Kind::SortedSet || new.is_none()).then_some(start));
+                place = place.or((!kind.is_scored() || new.is_none()).then_some(start));
             } else if let Some(deadline_ms) = element.deadline_ms {
                 earliest_ms = Some(deadline_ms.min(earliest_ms.unwrap_or(u64::MAX)));
             }
@@ -73,7 +69,7 @@ impl<'a> Packed<'a> {
                 place = Some(start);
             }
             // A list is sorted by its ids, so there can be none to find past the place.
-            if place.is_some() && (old.is_some() || kind == Kind::List) && self.earliest_ms.is_none() {
+            if place.is_some() && (old.is_some() || kind.is_sequence()) && self.earliest_ms.is_none() {
                 break;
             }
         }
@@ -100,7 +96,7 @@ impl ElementId<'_> {
     pub(super) fn identifies(&self, element: &Element<'_>, kind: Kind) -> bool {
         // Names tend to differ at the end, and looking there first spares most calls of `memcmp`.
         let is_named = || self.name.last() == element.name.last() && self.name == element.name;
-        if kind == Kind::List { self.order == element.order } else { is_named() }
+        if kind.is_sequence() { self.order == element.order } else { is_named() }
     }
 }
 

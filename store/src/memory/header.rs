@@ -55,6 +55,15 @@ const VALUE_LEN: Field = KEY_LEN.then(12);
 const _: () = assert!(VALUE_LEN.then(0).shift as usize == STATE_AT * 8);
 const _: () = assert!(DB.max() + 1 == DATABASES as usize);
 const _: () = assert!(VALUE_LEN.max() >= MAX_CELL_BYTES - DEADLINE_AT);
+// Every kind fits its field, and none is zero, which would make an entry look like a hole.
+const _: () = {
+    let mut index = 0;
+    while index < Kind::ALL.len() {
+        let number = Kind::ALL[index] as usize;
+        assert!(number != 0 && number <= KIND.max());
+        index += 1;
+    }
+};
 
 #[derive(Clone, Copy)]
 pub(super) struct Header(u64);
@@ -85,7 +94,7 @@ impl Header {
 
     #[inline]
     pub(super) fn kind(self) -> Kind {
-        Kind::from_number(self.get(KIND) as u8).unwrap_or(Kind::String)
+        Kind::from_number(self.get(KIND) as u8).expect("a header is written only with a kind's number")
     }
 
     pub(super) fn db(self) -> u8 {
@@ -139,10 +148,10 @@ impl Header {
         self.body_at() + self.get(KEY_LEN) + self.get(VALUE_LEN)
     }
 
-    /// The size of its cell. A list grows an item at a time, and coarser steps spare it most moves.
+    /// Returns the size class of the entry's cell.
     #[inline]
     pub(super) fn class(self) -> Class {
-        let spare = if self.kind() == Kind::List { self.end().next_power_of_two() / 4 - 1 } else { 0 };
+        let spare = if self.kind().reserves_room_to_grow() { self.end().next_power_of_two() / 4 - 1 } else { 0 };
         Class::fitting((self.end() + spare) & !spare)
     }
 

@@ -104,8 +104,8 @@ impl<S: ChangeSink> Shard<S> {
     pub(super) fn renew(&mut self, key: &Key<'_>, handle: Handle) -> Handle {
         let Lifetime { deadline_ms: before_ms, retention } = self.entries.get(handle).lifetime();
         // Only its owner may extend a lock, whatever its prefix.
-        let is_due =
-            self.entries.kind(handle) != Kind::Lock && (before_ms.is_none() || self.last_renewed != Some(key.hash));
+        let is_renewable = !self.entries.kind(handle).is_lock_like();
+        let is_due = is_renewable && (before_ms.is_none() || self.last_renewed != Some(key.hash));
         let Some(renewal) = self.key_renewal(key, retention).filter(|_| is_due) else { return handle };
         let after_ms = self.deadline_after_use(key.hash, renewal, before_ms);
         // With no room for a first deadline, the key goes without until its next use.
