@@ -4,6 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU64};
 use std::time::Instant;
 
+use ringcache_count_min as count_min;
+
 const HOT_READS: u8 = 4;
 const WINDOW_READS: u64 = 4096;
 const WINDOW_MS: u64 = 1000;
@@ -27,15 +29,14 @@ impl Sketch {
     /// Counts a read, and returns whether its key is hot.
     pub(super) fn count(&self, hash: u64, now: Instant) -> bool {
         let now_ms = now.saturating_duration_since(self.epoch).as_millis() as u64;
+        let mut counts = &*self.counts;
         if self.reads.fetch_add(1, Relaxed) >= WINDOW_READS || now_ms >= self.emptied_ms.load(Relaxed) + WINDOW_MS {
             self.reads.store(0, Relaxed);
             self.emptied_ms.store(now_ms, Relaxed);
-            self.counts.iter().for_each(|count| count.store(0, Relaxed));
+            count_min::clear(&mut counts);
         }
-        let cells = [(hash >> 8) as usize % WIDTH, WIDTH + (hash >> 32) as usize % WIDTH].map(|at| &self.counts[at]);
-        let count = cells[0].load(Relaxed).min(cells[1].load(Relaxed)).saturating_add(1);
-        cells.iter().filter(|cell| cell.load(Relaxed) < count).for_each(|cell| cell.store(count, Relaxed));
-        count >= HOT_READS
+        let cells = [(hash >> 8) as usize % WIDTH, WIDTH + (hash >> 32) as usize % WIDTH];
+        count_min::add_conservatively(&mut counts, cells, 1) >= HOT_READS
     }
 }
 

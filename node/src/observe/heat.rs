@@ -5,6 +5,7 @@
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
+use ringcache_count_min as count_min;
 use ringcache_store::Key;
 
 /// One command in this many is sampled, and counts for that many.
@@ -18,7 +19,7 @@ const HALF_LIFE_MS: u64 = 5000;
 pub(crate) struct Heat {
     until_sample: u32,
     rng: SmallRng,
-    counts: Box<[[u32; WIDTH]; 2]>,
+    counts: Box<[u32; 2 * WIDTH]>,
     total: u64,
     names: Vec<Name>,
     halved_at_ms: u64,
@@ -44,7 +45,7 @@ pub(crate) struct HotKey {
 
 impl Default for Heat {
     fn default() -> Self {
-        let (rng, counts) = (SmallRng::seed_from_u64(0), Box::new([[0; WIDTH]; 2]));
+        let (rng, counts) = (SmallRng::seed_from_u64(0), Box::new([0; 2 * WIDTH]));
         Self { until_sample: 1, rng, counts, total: 0, names: Vec::new(), halved_at_ms: 0, earlier_ms: 0 }
     }
 }
@@ -65,9 +66,7 @@ impl Heat {
     pub(crate) fn count(&mut self, key: &Key<'_>, uses: u32, is_local: bool, now_ms: u64) {
         self.age(now_ms);
         let id = key.hash.wrapping_add(key.db.into());
-        for (row, column) in self.counts.iter_mut().zip(columns(id)) {
-            row[column] = row[column].saturating_add(uses);
-        }
+        count_min::add(&mut self.counts[..], cells(id), uses);
         self.total += u64::from(uses);
         let Some(count) = self.estimate(id) else { return };
         let local_uses = if is_local { uses } else { 0 };
@@ -97,9 +96,8 @@ impl Heat {
 
     /// `None` if chance and the other keys could account for the count.
     fn estimate(&self, id: u64) -> Option<u32> {
-        let [first, second] = columns(id);
         let (noise, weight) = (self.total as f32 / WIDTH as f32, SAMPLE_WEIGHT as f32);
-        let count = self.counts[0][first].min(self.counts[1][second]) as f32 - noise;
+        let count = count_min::estimate(&self.counts[..], cells(id)) as f32 - noise;
         (count > 2.0 * weight + 4.0 * (noise * weight).sqrt()).then_some(count as u32)
     }
 
@@ -112,16 +110,19 @@ impl Heat {
             *self = Self { rng: self.rng.clone(), halved_at_ms: now_ms, ..Self::default() };
             return;
         }
-        let local_uses = self.names.iter_mut().map(|name| &mut name.local_uses);
-        self.counts.as_flattened_mut().iter_mut().chain(local_uses).for_each(|count| *count >>= halvings);
+        count_min::halve(&mut self.counts[..], halvings as u32);
+        for name in &mut self.names {
+            name.local_uses >>= halvings;
+        }
         self.total >>= halvings;
         self.earlier_ms = (0..halvings).fold(self.earlier_ms, |ms, _| ms.midpoint(HALF_LIFE_MS));
         self.halved_at_ms += halvings * HALF_LIFE_MS;
     }
 }
 
-fn columns(id: u64) -> [usize; 2] {
-    [id as usize % WIDTH, (id >> 32) as usize % WIDTH]
+/// Returns a key's counter in each of the sketch's two rows.
+fn cells(id: u64) -> [usize; 2] {
+    [id as usize % WIDTH, WIDTH + (id >> 32) as usize % WIDTH]
 }
 
 #[cfg(test)]

@@ -9,6 +9,8 @@
 //!
 //! Numbers are little-endian. An item adds to one counter in each row, and its count is the least of those.
 
+use ringcache_count_min::{self as count_min, Counters};
+
 use super::digest::Digest;
 use super::{Draft, MAX_SKETCH_BYTES};
 
@@ -34,10 +36,32 @@ pub enum Error {
     MergeOverflow,
 }
 
+/// A sketch that is open for reading and changing. The changes collect in its [draft](Self::draft).
 pub struct CountMin<'a> {
-    value: Draft<'a>,
+    table: Table<'a>,
     width: usize,
     depth: usize,
+}
+
+/// A sketch's value, seen as the counters that follow its header.
+struct Table<'a> {
+    value: Draft<'a>,
+}
+
+impl Counters for Table<'_> {
+    type Count = u32;
+
+    fn cell_count(&self) -> usize {
+        (self.value.size() - HEADER_BYTES) / COUNTER_BYTES
+    }
+
+    fn load(&self, cell: usize) -> u32 {
+        u32::from_le_bytes(self.value.read(HEADER_BYTES + cell * COUNTER_BYTES))
+    }
+
+    fn store(&mut self, cell: usize, count: u32) {
+        self.value.write(HEADER_BYTES + cell * COUNTER_BYTES, &count.to_le_bytes());
+    }
 }
 
 /// The width and depth at which a count is too high by more than `error` times the total with at most this
@@ -54,30 +78,27 @@ impl<'a> CountMin<'a> {
         value.write(0, &[VERSION]);
         value.write(DEPTH_AT, &(depth as u16).to_le_bytes());
         value.write(WIDTH_AT, &(width as u32).to_le_bytes());
-        Ok(Self { value, width, depth })
+        Ok(Self { table: Table { value }, width, depth })
     }
 
     pub fn open(bytes: &'a [u8]) -> Result<Self, Error> {
         let value = Draft::new(bytes);
         let depth = u16::from_le_bytes(value.read(DEPTH_AT)).into();
-        let sketch = Self { width: u32::from_le_bytes(value.read(WIDTH_AT)) as usize, depth, value };
+        let width = u32::from_le_bytes(value.read(WIDTH_AT)) as usize;
+        let sketch = Self { table: Table { value }, width, depth };
         let sound = size(sketch.width, depth) == Some(bytes.len()) && bytes[0] == VERSION && sketch.total() >= 0;
         if sound { Ok(sketch) } else { Err(Error::Malformed) }
     }
 
     pub fn count(&self, item: &[u8]) -> u32 {
-        self.counters(item).map(|at| u32::from_le_bytes(self.value.read(at))).fold(u32::MAX, u32::min)
+        count_min::estimate(&self.table, self.cells(item))
     }
 
     /// Returns the item's new count. Counters stop at `u32::MAX`.
     pub fn add(&mut self, item: &[u8], amount: u64) -> u32 {
-        let mut count = u32::MAX;
-        for at in self.counters(item) {
-            let sum = u32::from_le_bytes(self.value.read(at)).saturating_add(amount.try_into().unwrap_or(u32::MAX));
-            self.value.write(at, &sum.to_le_bytes());
-            count = count.min(sum);
-        }
-        self.value.write(TOTAL_AT, &self.total().saturating_add_unsigned(amount).to_le_bytes());
+        let cells = self.cells(item);
+        let count = count_min::add(&mut self.table, cells, amount.try_into().unwrap_or(u32::MAX));
+        self.table.value.write(TOTAL_AT, &self.total().saturating_add_unsigned(amount).to_le_bytes());
         count
     }
 
@@ -91,11 +112,11 @@ impl<'a> CountMin<'a> {
 
     /// The sum of all that was added.
     pub fn total(&self) -> i64 {
-        i64::from_le_bytes(self.value.read(TOTAL_AT))
+        i64::from_le_bytes(self.table.value.read(TOTAL_AT))
     }
 
     pub fn draft(&self) -> &Draft<'a> {
-        &self.value
+        &self.table.value
     }
 
     /// The value of a sketch of these dimensions that is the weighted sum of other values.
@@ -109,8 +130,8 @@ impl<'a> CountMin<'a> {
             total = total.saturating_add(i128::from(source.total()) * i128::from(weight));
         }
         let total = i64::try_from(total).ok().filter(|&total| total >= 0).ok_or(Error::MergeOverflow)?;
-        let mut merged = Vec::with_capacity(self.value.size());
-        merged.extend(self.value.read::<TOTAL_AT>(0));
+        let mut merged = Vec::with_capacity(self.table.value.size());
+        merged.extend(self.table.value.read::<TOTAL_AT>(0));
         merged.extend(total.to_le_bytes());
         for index in 0..self.width * self.depth {
             let counter = |bytes: &[u8]| u32::from_le_bytes(bytes[HEADER_BYTES..].as_chunks().0[index]);
@@ -121,10 +142,10 @@ impl<'a> CountMin<'a> {
         Ok(merged)
     }
 
-    /// The offset of an item's counter in each row.
-    fn counters(&self, item: &[u8]) -> impl Iterator<Item = usize> + use<> {
+    /// Returns the item's counter in each row.
+    fn cells(&self, item: &[u8]) -> impl Iterator<Item = usize> + use<> {
         let (digest, width) = (Digest::of(item), self.width);
-        (0..self.depth).map(move |row| HEADER_BYTES + (row * width + digest.column(row, width)) * COUNTER_BYTES)
+        (0..self.depth).map(move |row| row * width + digest.column(row, width))
     }
 }
 
