@@ -1,7 +1,6 @@
-use std::array::from_fn;
-use std::sync::LazyLock;
+//! Maps a key to its slot.
 
-use crc16::{State, XMODEM};
+use crc::{CRC_16_XMODEM, Crc, Table};
 
 /// How many slots the keyspace has.
 pub const SLOT_COUNT: u16 = 16384;
@@ -17,20 +16,12 @@ pub fn slot_of(key: &[u8]) -> u16 {
     checksum(hash_tag(key).unwrap_or(key)) % SLOT_COUNT
 }
 
-/// The checksum of each byte, followed by so many zeros.
-static TABLES: LazyLock<[[u16; 256]; 8]> = LazyLock::new(|| {
-    from_fn(|zeros| from_fn(|byte| State::<XMODEM>::calculate(&[byte as u8, 0, 0, 0, 0, 0, 0, 0][..=zeros])))
-});
+/// With sixteen tables, the lookups for sixteen bytes need not wait for each other.
+static CRC: Crc<u16, Table<16>> = Crc::<u16, Table<16>>::new(&CRC_16_XMODEM);
 
-/// A CRC is linear, so the lookups for eight bytes need not wait for each other.
 #[inline]
 fn checksum(bytes: &[u8]) -> u16 {
-    let (tables, (words, tail)) = (&*TABLES, bytes.as_chunks::<8>());
-    let crc = words.iter().fold(0, |crc: u16, word| {
-        let word = (u64::from_be_bytes(*word) ^ u64::from(crc) << 48).to_le_bytes();
-        tables.iter().zip(word).fold(0, |sum, (table, byte)| sum ^ table[usize::from(byte)])
-    });
-    tail.iter().fold(crc, |crc, &byte| crc << 8 ^ tables[0][usize::from(byte ^ (crc >> 8) as u8)])
+    CRC.checksum(bytes)
 }
 
 #[inline]
@@ -44,6 +35,8 @@ fn hash_tag(key: &[u8]) -> Option<&[u8]> {
 
 #[cfg(test)]
 mod tests {
+    use crc16::{State, XMODEM};
+
     use super::*;
 
     #[test]
