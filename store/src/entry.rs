@@ -59,7 +59,8 @@ impl<'a> Entry<'a> {
         earliest_ms.map_or(self.deadline_ms, |ms| Some(ms.min(self.deadline_ms.unwrap_or(ms))))
     }
 
-    /// As [`Shard::replay`](crate::Shard::replay), but without the tags, which the entry does not know.
+    /// Emits the changes that make this entry, as `Shard::replay` does. The tags are left out, since an entry does not
+    /// know them.
     pub(crate) fn replay(&self, db: u8, from: u64, mut emit: impl FnMut(Change<'_>) -> ControlFlow<()>) -> Option<u64> {
         let Self { key, kind, value, deadline_ms, retention, .. } = *self;
         if kind.is_collection() {

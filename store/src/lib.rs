@@ -3,6 +3,7 @@
 //! A [`Shard`] is single-threaded and has no sockets and no clock. Time is an argument, in Unix milliseconds, and
 //! every effect on the data goes to the shard's [`ChangeSink`].
 
+mod allocation;
 mod change;
 mod codec;
 mod collection;
@@ -16,6 +17,7 @@ mod retention;
 mod shadow;
 mod shard;
 pub mod sketch;
+mod stats;
 mod table;
 mod tags;
 
@@ -30,5 +32,6 @@ pub use memory::{MAX_SHARD_BYTES, OutOfMemory};
 pub use policy::Eviction;
 pub use retention::{Prefixes, Renewal, Retention, Terms};
 pub use shadow::{MIN_Z, Recorded, Simulation, Standing, Standings, z_score};
-pub use shard::{Access, Detached, Editor, KeyCount, Shard, ShardConfig, Stats};
+pub use shard::{Access, Detached, Editor, KeyCount, Shard, ShardConfig};
+pub use stats::Stats;
 pub use tags::{TAG_BYTES, Tag, tag_named};

@@ -10,7 +10,7 @@ use std::cmp::Ordering;
 use prefetch_index::prefetch_index;
 
 use super::element::Element;
-use crate::memory::allocation_bytes;
+use crate::allocation::allocation_bytes;
 
 /// A leaf with several elements splits past this size.
 pub(super) const MAX_LEAF_BYTES: usize = 896;

@@ -4,7 +4,7 @@
 
 use super::element::Element;
 use super::leaf::{Leaf, MAX_LEAF_BYTES, SortKey};
-use crate::memory::{MAX_SLAB_BYTES, allocation_bytes};
+use crate::allocation::{MAX_SLAB_BYTES, allocation_bytes};
 
 const MAX_CHILDREN: usize = 128;
 /// What a branch holds for each child but its first, with its share of the spare room.

@@ -341,18 +341,6 @@ impl Residents for Entries {
     }
 }
 
-impl crate::table::HashOf for Entries {
-    #[inline]
-    fn hash_of(&self, handle: Handle) -> u64 {
-        self.hash(handle.0)
-    }
-
-    #[inline]
-    fn prefetch_hash(&self, handle: Handle) {
-        self.arena.prefetch(handle, 1);
-    }
-}
-
 impl Tracked for Entries {
     #[inline]
     fn owner(&self, id: Id) -> u8 {

@@ -11,4 +11,3 @@ mod spills;
 pub(crate) use arena::Handle;
 pub use arena::{MAX_SHARD_BYTES, OutOfMemory};
 pub(crate) use entries::{Content, Entries};
-pub(crate) use spills::{MAX_SLAB_BYTES, allocation_bytes};

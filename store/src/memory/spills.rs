@@ -8,10 +8,8 @@ use std::collections::BTreeMap;
 
 use super::arena::OutOfMemory;
 use super::repacking::Repacking;
+use crate::allocation::{MAX_SLAB_BYTES, allocation_bytes};
 use crate::collection::Large;
-
-/// Larger allocations have pages of their own.
-pub(crate) const MAX_SLAB_BYTES: usize = 14 << 10;
 
 /// The key and value of an entry that is too large for a cell.
 #[derive(Default)]
@@ -162,12 +160,4 @@ impl Spills {
         newest.stack_index = stack_index;
         Some(newest)
     }
-}
-
-/// What the allocator holds for a request: jemalloc has four size classes to each doubling, and beyond 16 KiB it
-/// touches only the pages in use, plus one.
-#[inline]
-pub(crate) fn allocation_bytes(len: usize) -> usize {
-    let step = (len.next_power_of_two() / 8).max(16);
-    if len <= MAX_SLAB_BYTES { (len + step - 1) & !(step - 1) } else { len + (4 << 10) }
 }

@@ -2,10 +2,10 @@
 
 use std::ops::ControlFlow;
 
-use super::{Shard, Stats};
+use super::Shard;
 use crate::memory::Handle;
 use crate::policy::Residents;
-use crate::{ChangeSink, Entry, Key};
+use crate::{ChangeSink, Entry, Key, Stats};
 
 /// Includes keys that have expired and are not yet reclaimed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

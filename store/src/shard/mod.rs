@@ -25,7 +25,7 @@ use crate::retention::{Lifetime, UseFrequencies};
 use crate::shadow::{Event, Probes};
 use crate::table::Index;
 use crate::tags::Tags;
-use crate::{Cause, Change, ChangeSink, Entry, Eviction, Key, KeyHasher, Kind, OutOfMemory};
+use crate::{Cause, Change, ChangeSink, Entry, Eviction, Key, KeyHasher, Kind, OutOfMemory, Stats};
 
 #[derive(Clone, Copy, Debug)]
 pub struct ShardConfig {
@@ -47,16 +47,6 @@ pub enum Access {
     Edit,
     /// Nothing: the first half of a write that replaces the value or the deadline, which is a use in itself.
     Update,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Stats {
-    pub hits: u64,
-    pub misses: u64,
-    pub expired: u64,
-    pub expired_elements: u64,
-    pub evicted: u64,
-    pub evicted_elements: u64,
 }
 
 /// The data of some slots.

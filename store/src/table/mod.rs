@@ -7,7 +7,8 @@ use smallvec::SmallVec;
 
 pub(crate) use self::index::Index;
 use self::part::{Part, position};
-use crate::memory::Handle;
+use crate::memory::{Entries, Handle};
+use crate::policy::Residents;
 
 /// Gives the hash of a stored entry. Tables keep only eight bits of it, and ask again when they resize.
 pub(crate) trait HashOf {
@@ -15,6 +16,18 @@ pub(crate) trait HashOf {
 
     /// Says that the hash is about to be asked for.
     fn prefetch_hash(&self, handle: Handle);
+}
+
+impl HashOf for Entries {
+    #[inline]
+    fn hash_of(&self, handle: Handle) -> u64 {
+        self.hash(handle.0)
+    }
+
+    #[inline]
+    fn prefetch_hash(&self, handle: Handle) {
+        Residents::prefetch(self, handle.0);
+    }
 }
 
 /// The keys of one slot in one database.
