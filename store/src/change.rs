@@ -1,6 +1,8 @@
+//! The stream of changes that a shard emits, from which followers, the log and observers are fed.
+
 use crate::{Element, ElementId, Key, Kind, Retention, Tag};
 
-/// An effect on one slot.
+/// One effect on the data of one slot.
 ///
 /// Changes are results rather than commands, and their deadlines are absolute, so applying them in order gives the
 /// same data on any node at any later time.
@@ -10,17 +12,17 @@ pub enum Change<'a> {
     Put { db: u8, key: &'a [u8], kind: Kind, value: &'a [u8], deadline_ms: Option<u64> },
     /// Part of the key's bytes is overwritten. Zeros fill any gap before it.
     Patch { db: u8, key: &'a [u8], kind: Kind, offset: usize, bytes: &'a [u8] },
-    /// The key's collection, which this may create, now has this element.
+    /// The key's collection now has this element. The collection is created if it does not exist.
     PutElement { db: u8, key: &'a [u8], kind: Kind, element: Element<'a> },
-    /// The element is gone. If it was the last, a `Remove` follows.
+    /// The element is gone. If it was the collection's last, a `Remove` of the key follows.
     RemoveElement { db: u8, key: &'a [u8], kind: Kind, id: ElementId<'a>, cause: Cause },
     /// The key keeps its value and has a new deadline.
     Deadline { db: u8, key: &'a [u8], deadline_ms: Option<u64> },
-    /// Use has moved the deadline of the key, or of one of its elements. Nobody has written to it.
+    /// A use has moved the deadline of the key, or of one of its elements. The value has not been written to.
     Renew { db: u8, key: &'a [u8], element: Option<ElementId<'a>>, deadline_ms: u64 },
-    /// The key has asked for this. No other change alters it, short of the key's end.
+    /// The key now has this retention of its own. No other change alters it until the key is removed.
     Retain { db: u8, key: &'a [u8], retention: Retention },
-    /// The key has these tags and no others. No other change alters them, short of the key's end.
+    /// The key has these tags and no others. No other change alters them until the key is removed.
     Tag { db: u8, key: &'a [u8], tags: &'a [Tag] },
     /// The key's value, deadline, retention and tags now belong to another key of the slot, which did not exist.
     Rename { db: u8, key: &'a [u8], to_db: u8, to: &'a [u8] },
@@ -30,13 +32,13 @@ pub enum Change<'a> {
     Clear { db: u8 },
 }
 
-/// Why a key or an element went. The numbers are part of the peer and the stored formats.
+/// Why a key or an element was removed. The numbers are part of the peer and the stored formats.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
     Deleted = 0,
     Expired = 1,
     Evicted = 2,
-    /// To make way for what the next changes bring.
+    /// It was removed to make way for what the next changes write.
     Replaced = 3,
 }
 
@@ -44,14 +46,14 @@ pub enum Cause {
 pub trait ChangeSink {
     fn emit(&mut self, slot: u16, change: Change<'_>);
 
-    /// A command is deleting this key, which is no change if it does not exist.
+    /// Reports that a command is deleting this key. It is called even if the key is missing and no change follows.
     fn deleting(&mut self, _key: &Key<'_>) {}
 
-    /// The same, for all the slot's keys in a database.
+    /// Reports that the slot's keys in a database are being cleared, even if there are none.
     fn clearing(&mut self, _slot: u16, _db: u8) {}
 
-    /// Whether the changes go to a copy of the slot that is still being built. It may lack the source of a `Rename`,
-    /// so it is told the value instead.
+    /// Whether the changes go to a copy of the slot that is still being built. Such a copy may lack the source of a
+    /// `Rename`, so the shard emits the whole value instead.
     fn is_copying(&self, _slot: u16) -> bool {
         false
     }

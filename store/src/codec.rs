@@ -1,13 +1,13 @@
-//! A change as bytes. A peer format and a stored one; integers are little-endian.
+//! Encodes a change as bytes and decodes it. Peers and files both use this format. Integers are little-endian.
 //!
 //! ```text
-//! change   = type:u8 body                          whatever frames it says where it ends
+//! change   = type:u8 body                          the enclosing frame gives its length
 //! put      = db:u8 key kind:u8 deadline value
 //! patch    = db:u8 key kind:u8 offset:u32 bytes
 //! element  = db:u8 key kind:u8 deadline order:u64 name_len:u32 name value
 //! drop     = db:u8 key kind:u8 cause:u8 order:u64 name      removes an element
 //! expire   = db:u8 key deadline
-//! renew    = db:u8 key deadline [order:u64 name]   of the key, or of that element
+//! renew    = db:u8 key deadline [order:u64 name]   renews that element, or else the key
 //! retain   = db:u8 key retention                   as the store encodes it
 //! tag      = db:u8 key hash:u64*
 //! rename   = db:u8 key to_db:u8 to
@@ -23,10 +23,10 @@ use bytes::Buf;
 
 use crate::{Cause, Change, DATABASES, Element, ElementId, Kind, Retention};
 
-/// The most that a node can be told to allow.
+/// The highest limit on a value's size that a node can be configured with.
 pub const MAX_VALUE_BYTES: usize = 512 << 20;
 
-/// Stands for the key of the last change, so that a command on many elements names its key once.
+/// Stands for the key of the previous change, so that a command on many elements names its key only once.
 const SAME_KEY: [u8; 4] = [0xFF; 4];
 
 const PUT: u8 = 1;
@@ -41,7 +41,7 @@ const RENEW: u8 = 9;
 const RETAIN: u8 = 10;
 const TAG: u8 = 11;
 
-/// Bytes that no correct node has written.
+/// The error for bytes that a correct node would not have written. It holds the reason.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("malformed data: {0}")]
 pub struct Malformed(pub &'static str);
@@ -53,7 +53,7 @@ impl From<bytes::TryGetError> for Malformed {
 }
 
 impl<'a> Change<'a> {
-    /// `last_key` is where in `out` the last key is, if there is one.
+    /// Appends the change to `out`. `last_key` is where in `out` the previous key is, if any, and is kept up to date.
     #[inline]
     pub fn encode(self, out: &mut Vec<u8>, last_key: &mut Option<Range<usize>>) {
         let deadline = |deadline_ms: Option<u64>| deadline_ms.map_or(0, |ms| ms.max(1)).to_le_bytes();
@@ -97,6 +97,7 @@ impl<'a> Change<'a> {
         }
     }
 
+    /// Reads a change from its type and the bytes after that. `last_key` is the previous key, and is kept up to date.
     #[inline]
     pub fn decode(record_type: u8, mut body: &'a [u8], last_key: &mut &'a [u8]) -> Result<Self, Malformed> {
         let body = &mut body;
@@ -113,7 +114,9 @@ impl<'a> Change<'a> {
                 _ => return Err(Malformed("a patch is past the end of any value")),
             },
             ELEMENT => {
-                let (kind, deadline_ms, order) = (kind(body, true)?, deadline(body)?, body.try_get_u64_le()?);
+                let kind = kind(body, true)?;
+                let deadline_ms = deadline(body)?;
+                let order = body.try_get_u64_le()?;
                 let element = Element { name: length_prefixed(body)?, value: body, order, deadline_ms };
                 if kind.is_sequence() && !element.name.is_empty() {
                     return Err(Malformed("a list's item has a name"));
@@ -121,7 +124,9 @@ impl<'a> Change<'a> {
                 Self::PutElement { db, key, kind, element }
             }
             DROP => {
-                let (kind, cause, order) = (kind(body, true)?, cause(body)?, body.try_get_u64_le()?);
+                let kind = kind(body, true)?;
+                let cause = cause(body)?;
+                let order = body.try_get_u64_le()?;
                 Self::RemoveElement { db, key, kind, id: ElementId { name: body, order }, cause }
             }
             EXPIRE => Self::Deadline { db, key, deadline_ms: deadline(body)? },
@@ -165,6 +170,7 @@ fn deadline(body: &mut &[u8]) -> Result<Option<u64>, Malformed> {
     Ok(Some(body.try_get_u64_le()?).filter(|&ms| ms != 0))
 }
 
+/// Reads a cause. A number that this version does not know is read as `Deleted`.
 fn cause(body: &mut &[u8]) -> Result<Cause, Malformed> {
     let number = body.try_get_u8()?;
     let known = [Cause::Expired, Cause::Evicted, Cause::Replaced].into_iter().find(|&cause| cause as u8 == number);

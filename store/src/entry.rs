@@ -1,3 +1,5 @@
+//! The read-only view of one stored key, which lookups and scans return.
+
 use std::ops::ControlFlow;
 
 use crate::collection::{Form, Large, Packed};
@@ -9,17 +11,18 @@ use crate::{Change, Collection, Kind, Retention};
 pub struct Entry<'a> {
     pub key: &'a [u8],
     pub kind: Kind,
-    /// The value, unless it is a [collection](Self::collection).
+    /// The value's bytes. A collection is read through [`collection`](Self::collection) instead.
     pub value: &'a [u8],
     /// The first millisecond at which the key does not exist.
     pub deadline_ms: Option<u64>,
-    /// What the key itself has asked for, whatever its prefix.
+    /// The key's own retention, without the rule of its prefix.
     pub retention: Retention,
+    /// The collection, if it has outgrown its packed form.
     pub(crate) large: Option<&'a Large>,
 }
 
 impl<'a> Entry<'a> {
-    /// Empty if the value is not a collection.
+    /// Returns the value as a collection, which is empty if the value is of another kind.
     #[inline]
     pub fn collection(&self) -> Collection<'a> {
         let form = match self.large {
@@ -42,7 +45,8 @@ impl<'a> Entry<'a> {
         is_past(self.deadline_ms) || self.is_due(now_ms) && self.collection().has_expired_whole(now_ms)
     }
 
-    /// Whether a value that replaces this one inherits from it. A lock's pin is the lock's.
+    /// Whether a value that replaces this one inherits its pin and tags. An expired value passes nothing on. Nor does a
+    /// lock, which is pinned only so that it is not evicted while it is held.
     pub(crate) fn is_inheritable(&self, now_ms: u64) -> bool {
         !self.kind.is_lock_like() && !self.is_expired(now_ms)
     }
@@ -52,7 +56,7 @@ impl<'a> Entry<'a> {
         Lifetime { deadline_ms: self.deadline_ms, retention: self.retention }
     }
 
-    /// When the key or one of its elements next expires.
+    /// Returns the time at which the key or one of its elements next expires.
     #[inline]
     pub(crate) fn due_ms(&self) -> Option<u64> {
         let earliest_ms = if self.kind.is_collection() { self.collection().earliest_ms() } else { None };

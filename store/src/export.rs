@@ -1,7 +1,7 @@
-//! One key's value with its deadlines, retention and tags, as bytes that any cluster can read. A stored format.
+//! Exports one key's value with its deadlines, retention and tags, in a stored format that any cluster can read.
 //!
 //! ```text
-//! export = version:u8 (length:u32 change)*      each of database 0, with an empty key
+//! export = version:u8 (length:u32 change)*      each change has database 0 and an empty key
 //! ```
 
 use std::ops::ControlFlow;
@@ -13,6 +13,7 @@ use crate::{Change, ChangeSink, Key, Malformed, Shard};
 
 const VERSION: u8 = 1;
 
+/// An export that is being built from the changes that make a value.
 pub struct Export(Vec<u8>);
 
 impl Default for Export {
@@ -34,7 +35,8 @@ impl Export {
         self.0
     }
 
-    /// Each is well formed, but they may make no sense together. Nothing may be read past an error.
+    /// Returns the changes in an export. Each is well formed, but the caller must check that they make sense together,
+    /// and must stop at the first error.
     pub fn changes(bytes: &[u8]) -> Result<impl Iterator<Item = Result<Change<'_>, Malformed>> + Clone, Malformed> {
         let mut rest = bytes.strip_prefix(&[VERSION]).ok_or(Malformed("its version is unknown"))?;
         Ok(std::iter::from_fn(move || {
@@ -45,7 +47,7 @@ impl Export {
 }
 
 impl<'a> Change<'a> {
-    /// The same change to another key, if it is one of those that make a value.
+    /// Returns the same change for another key. Only the changes that make up a value are altered.
     pub fn about(mut self, to_db: u8, to: &'a [u8]) -> Self {
         if let Self::Put { db, key, .. }
         | Self::PutElement { db, key, .. }
@@ -60,6 +62,7 @@ impl<'a> Change<'a> {
 }
 
 impl<S: ChangeSink> Shard<S> {
+    /// Exports the key's value, even if it has expired.
     pub fn export(&self, key: &Key<'_>) -> Option<Export> {
         let mut export = Export::default();
         self.replay((key.slot, key.db), self.peek(key)?, 0, |change| {

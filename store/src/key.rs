@@ -1,3 +1,5 @@
+//! A key's address in the store, and the hash by which tables find it.
+
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 /// How many numbered databases there are.
@@ -9,7 +11,7 @@ pub struct Key<'a> {
     pub bytes: &'a [u8],
     pub slot: u16,
     pub db: u8,
-    /// From the shard's [`KeyHasher`].
+    /// The hash of `bytes`, which must come from the shard's [`KeyHasher`].
     pub hash: u64,
 }
 

@@ -1,7 +1,7 @@
-//! Which keys have which tags, both ways round. Only tagged keys cost anything.
+//! The index from keys to their tags, and from tags to their keys. Only tagged keys cost anything.
 //!
-//! A tag is known by its hash alone, and so is a key. If two tags shared one, invalidating either would delete the keys
-//! of both, which a cache may always do.
+//! Both tags and keys are known here by their hashes alone. If two tags shared a hash, invalidating either would delete
+//! the keys of both, which a cache may always do.
 
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
@@ -13,14 +13,15 @@ use crate::Key;
 /// A tag's hash. It has no seed, so it means the same in every cluster.
 pub type Tag = [u8; 8];
 
+/// Returns the tag that has this name.
 pub fn tag_named(name: &[u8]) -> Tag {
     xxh3_64(name).to_le_bytes()
 }
 
-/// A slot, a database and two hashes.
+/// A slot, a database, and the hashes of a key and a tag. The hash that the set is searched by comes first.
 type Pair = (u16, u8, u64, u64);
 
-/// Two pairs, in trees that are about two thirds full.
+/// The memory of one tag on one key: two pairs, in trees that are about two thirds full.
 pub const TAG_BYTES: usize = 3 * size_of::<Pair>() + 8;
 
 #[derive(Default)]
@@ -39,7 +40,7 @@ impl Tags {
         self.by_key.range(starting(key.slot, key.db, key.hash)).map(|&(.., tag)| tag.to_le_bytes()).collect()
     }
 
-    /// The hashes of the keys that have the tag.
+    /// Returns the hashes of the keys that have the tag.
     pub(crate) fn keys(&self, slot: u16, db: u8, tag: Tag) -> Vec<u64> {
         self.by_tag.range(starting(slot, db, u64::from_le_bytes(tag))).map(|&(.., hash)| hash).collect()
     }
@@ -67,6 +68,7 @@ impl Tags {
     }
 }
 
+/// Returns the range of all the pairs whose first hash is this one.
 fn starting(slot: u16, db: u8, hash: u64) -> RangeInclusive<Pair> {
     (slot, db, hash, 0)..=(slot, db, hash, u64::MAX)
 }

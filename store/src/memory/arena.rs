@@ -1,4 +1,4 @@
-//! The cell allocator.
+//! The allocator of cells, the pieces of memory that each hold one entry.
 //!
 //! Memory comes from the system in regions, regions are cut into pages, and a page holds cells of one size class.
 //! Nothing stays fragmented: as soon as a class has more than a page and a half of holes, or the arena more than a
@@ -19,7 +19,7 @@ const HUGE_PAGE_BYTES: usize = 2 << 20;
 const SMALL_REGION_BYTES: usize = 128 << 10;
 /// The first regions use ordinary pages, so that a nearly empty shard stays small.
 const REGIONS_BEFORE_HUGE_PAGES: usize = 2;
-/// A cell whose first bytes are zero is a hole. Entries always start otherwise.
+/// A cell that starts with these bytes is a *hole*, a free cell. An entry never starts with them.
 const HOLE: [u8; 2] = [0; 2];
 
 /// The system, or a shard's address space, has no more memory.
@@ -46,19 +46,21 @@ impl Handle {
 
 #[derive(Clone, Copy, Default)]
 struct PageUse {
-    /// `None` while the page is free.
+    /// The size class of the page's cells, or `None` while the page is free.
     class: Option<Class>,
     live_cells: u16,
 }
 
+/// The regions of one shard, and the free space in them.
 pub(super) struct Arena {
     regions: Vec<MmapMut>,
     region_shift: u32,
     pages: Vec<PageUse>,
-    /// Taken lowest first, which lets the last region empty.
+    /// Free pages are taken lowest first, which lets the last region become empty.
     free_pages: BTreeSet<Page>,
+    /// The free cells of each size class.
     holes: Vec<Vec<Handle>>,
-    /// Classes that may have too many holes.
+    /// The size classes that may have too many holes.
     sparse: Vec<Class>,
     live_bytes: usize,
 }
@@ -87,7 +89,7 @@ impl Arena {
         self.pages.len() * PAGE_BYTES
     }
 
-    /// The memory from the start of a cell to the end of its region.
+    /// Returns the memory from the start of a cell to the end of its region.
     #[inline]
     pub(super) fn cell(&self, handle: Handle) -> &[u8] {
         let (region, offset) = self.locate(handle);
@@ -141,7 +143,7 @@ impl Arena {
         cells.filter(|&handle| !self.cell(handle).starts_with(&HOLE))
     }
 
-    /// A page whose cells fit into free space elsewhere, if too much space is free.
+    /// Returns a page whose cells fit into free space elsewhere, if too much space is free.
     #[inline]
     pub(super) fn page_to_vacate(&mut self) -> Option<Page> {
         while let Some(&class) = self.sparse.last() {
@@ -156,7 +158,7 @@ impl Arena {
         self.spare_region()?.find(|&page| self.pages[page].class.is_some())
     }
 
-    /// Gives the last region back if it is empty, and too much space is free.
+    /// Gives the last region back to the system, if it is empty and too much space is free. Returns whether it did.
     #[inline]
     pub(super) fn trim(&mut self) -> bool {
         let is_empty = |pages: &Range<Page>| pages.clone().all(|page| self.pages[page].class.is_none());
@@ -167,7 +169,7 @@ impl Arena {
         true
     }
 
-    /// The pages of the last region, if the arena can do without it.
+    /// Returns the pages of the last region, if the arena has enough free pages to do without it.
     #[inline]
     fn spare_region(&self) -> Option<Range<Page>> {
         let (end, count) = (self.pages.len(), self.pages_per_region());
@@ -182,11 +184,14 @@ impl Arena {
         self.live_cells(page).collect()
     }
 
+    /// Copies a cell of a retired page to another page, and returns its new handle.
     pub(super) fn move_cell(&mut self, from: Handle) -> Handle {
         let class = self.class_of(from.page());
         let to = self.allocate(class).expect("a page is vacated only when there is room for its cells");
-        let ((source, from), (target, offset)) = (self.locate(from), self.locate(to));
-        let (from, bytes) = (from..from + class.cell_bytes(), class.cell_bytes());
+        let (source, source_offset) = self.locate(from);
+        let (target, offset) = self.locate(to);
+        let bytes = class.cell_bytes();
+        let from = source_offset..source_offset + bytes;
         match self.regions.get_disjoint_mut([source, target]) {
             Ok([source, target]) => target[offset..offset + bytes].copy_from_slice(&source[from]),
             Err(_) => self.regions[source].copy_within(from, offset),
@@ -230,7 +235,7 @@ impl Arena {
         }
         let region = MmapMut::map_anon(bytes).map_err(|_| OutOfMemory)?;
         if bytes == HUGE_PAGE_BYTES && self.regions.len() >= REGIONS_BEFORE_HUGE_PAGES {
-            // Only advice: a kernel without huge pages refuses it, and all is well.
+            // This is only advice, so it does no harm if a kernel without huge pages refuses it.
             #[cfg(target_os = "linux")]
             let _ = region.advise(memmap2::Advice::HugePage);
         }
@@ -242,7 +247,8 @@ impl Arena {
     }
 }
 
-/// More than a page, so that a class does not give a page back only to need it again.
+/// Returns how many holes a class may keep. That is more than a page's worth, so that a class does not give a page back
+/// only to need it again.
 fn max_holes(class: Class) -> usize {
     class.cells_per_page() * 3 / 2
 }

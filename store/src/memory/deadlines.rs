@@ -1,8 +1,8 @@
 //! Finds expired entries without an index of keys.
 //!
-//! Each page has a lower bound on the deadlines in it, and each group of pages the least of theirs. A write only
-//! lowers two numbers, and a delete does nothing, where a timing wheel would need links in every entry. The price is
-//! that finding one expired entry means reading its page's other headers, which is bounded and sequential.
+//! Each page has a lower bound on the deadlines in it, and each group of pages has the least of its pages' bounds. A
+//! write only lowers two numbers, and a delete does nothing, whereas a timing wheel would need links in every entry.
+//! The price is that finding one expired entry means reading its page's other headers, which is bounded and sequential.
 
 use super::arena::Page;
 
@@ -18,7 +18,7 @@ pub(super) struct Deadlines {
 }
 
 impl Deadlines {
-    /// Notes that the page needs a look no later than this.
+    /// Notes that the page must be checked for expired entries no later than this.
     #[inline]
     pub(super) fn lower(&mut self, page: Page, deadline_ms: u64) {
         let group = page / GROUP_PAGES;
@@ -31,7 +31,7 @@ impl Deadlines {
         }
     }
 
-    /// A page that is due. Its bound is forgotten: the caller lowers it again for the entries that stay.
+    /// Returns a page that is due, and forgets its bound. The caller lowers the bound again for the entries that stay.
     pub(super) fn take_due(&mut self, now_ms: u64) -> Option<Page> {
         for group in (self.next_group..self.groups.len()).chain(0..self.next_group) {
             if self.groups[group] > now_ms {
@@ -49,6 +49,7 @@ impl Deadlines {
         None
     }
 
+    /// Returns the earliest time at which the page will be found to be due.
     pub(super) fn bound(&self, page: Page) -> u64 {
         let group = page / GROUP_PAGES;
         self.pages.get(group).map_or(NEVER, |bounds| bounds[page % GROUP_PAGES].max(self.groups[group]))

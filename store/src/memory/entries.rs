@@ -16,6 +16,7 @@ pub(crate) enum Content<'a> {
     Large(Box<Large>),
 }
 
+/// All the entries of a shard, each of which is reached by its handle.
 pub(crate) struct Entries {
     arena: Arena,
     deadlines: Deadlines,
@@ -27,15 +28,21 @@ pub(crate) struct Entries {
 
 impl Entries {
     pub(crate) fn new(hasher: KeyHasher, large_regions: bool) -> Self {
-        let (deadlines, spills, prefixes, capacity) = Default::default();
-        Self { arena: Arena::new(large_regions), deadlines, spills, hasher, prefixes, capacity }
+        Self {
+            arena: Arena::new(large_regions),
+            deadlines: Deadlines::default(),
+            spills: Spills::default(),
+            hasher,
+            prefixes: Prefixes::default(),
+            capacity: Capacity::default(),
+        }
     }
 
     pub(crate) fn used_bytes(&self) -> usize {
         self.arena.live_bytes() + self.spills.bytes()
     }
 
-    /// The part of [`used_bytes`](Self::used_bytes) that no entry has any more.
+    /// The part of [`used_bytes`](Self::used_bytes) that is removed collections which are not yet freed.
     pub(crate) fn garbage_bytes(&self) -> usize {
         self.spills.garbage_bytes()
     }
@@ -45,7 +52,7 @@ impl Entries {
         self.spills.collect_garbage()
     }
 
-    /// Does a bounded step of closing the gaps on the heap. Returns false if there was none.
+    /// Does a bounded step of closing the gaps on the heap. Returns false if there was nothing to do.
     pub(crate) fn repack(&mut self) -> bool {
         self.spills.repack()
     }
@@ -65,7 +72,7 @@ impl Entries {
         self.header(handle).kind()
     }
 
-    // Inlined, each caller works out only the fields that it uses.
+    // This is always inlined, so that each caller computes only the fields that it uses.
     #[inline(always)]
     pub(crate) fn get(&self, handle: Handle) -> Entry<'_> {
         let cell = self.arena.cell(handle);
@@ -85,7 +92,7 @@ impl Entries {
         self.hasher.key(slot, db, bytes)
     }
 
-    /// The entry's slot, database and key.
+    /// Returns the entry's slot, database and key.
     pub(crate) fn address(&self, handle: Handle) -> (u16, u8, &[u8]) {
         let header = self.header(handle);
         (header.slot(), header.db(), self.get(handle).key)
@@ -100,7 +107,7 @@ impl Entries {
         self.header(handle).has_retention()
     }
 
-    /// Writes an entry, in place of `old` if there is one, whose policy marks it inherits.
+    /// Writes an entry. If it replaces `old`, it inherits the bytes that the eviction policy keeps there.
     #[inline]
     pub(crate) fn write(
         &mut self,
@@ -134,7 +141,7 @@ impl Entries {
         Ok(handle)
     }
 
-    /// Overwrites part of a value, after padding it with zeros if it is too short. That may move it.
+    /// Overwrites part of a value, after padding it with zeros if it is too short. The entry may move.
     pub(crate) fn patch(
         &mut self,
         old: Handle,
@@ -142,7 +149,8 @@ impl Entries {
         offset: usize,
         bytes: &[u8],
     ) -> Result<Handle, OutOfMemory> {
-        let (header, end) = (self.header(old), offset + bytes.len());
+        let header = self.header(old);
+        let end = offset + bytes.len();
         if let Some(index) = self.spill_of(old).filter(|&index| self.spills.get(index).can_reach(end)) {
             return self.spills.edit(index, |spill| {
                 spill.lengthen(end)?;
@@ -161,7 +169,7 @@ impl Entries {
         self.write(Some(old), key, kind, Content::Bytes(&longer), entry.lifetime())
     }
 
-    /// Changes an entry's large collection, if it has one. Also returns by how many bytes that grew.
+    /// Changes an entry's large collection, if it has one. Also returns by how many bytes the collection grew.
     #[inline]
     pub(crate) fn edit_large<T>(&mut self, handle: Handle, edit: impl FnOnce(&mut Large) -> T) -> Option<(T, isize)> {
         self.spills.edit_large(self.spill_of(handle)?, edit)
@@ -172,7 +180,7 @@ impl Entries {
         self.spills.edit(self.spill_of(handle)?, |spill| spill.large.take())
     }
 
-    /// Gives an entry a new life. Gaining or losing a part of one changes its size, and may move it.
+    /// Changes an entry's deadline and retention. Gaining or losing either changes the entry's size, and may move it.
     pub(crate) fn set_lifetime(&mut self, old: Handle, lifetime: Lifetime) -> Result<Handle, OutOfMemory> {
         let before = self.header(old);
         let after = before.with_lifetime(&lifetime);
@@ -245,27 +253,29 @@ impl Entries {
     }
 }
 
-/// Work on whole pages: expiry and compaction.
+/// Expiry and compaction work on whole pages.
 impl Entries {
-    /// The entries with any deadline on a page that is due, each with its first. The caller [defers](Self::defer) each
-    /// one that it keeps.
+    /// Finds a page that is due, and returns its entries that have any deadline, each with its earliest. The caller
+    /// must [defer](Self::defer) each entry that it keeps.
     pub(crate) fn take_due_page(&mut self, now_ms: u64) -> Option<Vec<(Handle, u64)>> {
         let page = self.deadlines.take_due(now_ms)?;
         Some(self.arena.live_cells(page).filter_map(|handle| Some((handle, self.get(handle).due_ms()?))).collect())
     }
 
-    /// Asks for the entry's page to be due when the entry is.
+    /// Makes the entry's page due no later than the entry's earliest deadline.
     #[inline]
     pub(crate) fn schedule(&mut self, handle: Handle) {
-        self.get(handle).due_ms().inspect(|&due_ms| self.defer(handle, due_ms));
+        if let Some(due_ms) = self.get(handle).due_ms() {
+            self.defer(handle, due_ms);
+        }
     }
 
-    /// Asks for the entry's page to be due at this time.
+    /// Makes the entry's page due no later than this time.
     pub(crate) fn defer(&mut self, handle: Handle, until_ms: u64) {
         self.deadlines.lower(handle.page(), until_ms);
     }
 
-    /// When the entry's page is next due.
+    /// Returns the time at which the entry's page is next due.
     pub(crate) fn due_ms(&self, handle: Handle) -> u64 {
         self.deadlines.bound(handle.page())
     }
@@ -281,7 +291,7 @@ impl Entries {
         self.arena.trim()
     }
 
-    /// Moves every entry off a page and frees it. `moved` hears of each right after its move.
+    /// Moves every entry off a page and frees the page. `moved` is called for each entry right after its move.
     pub(crate) fn vacate(&mut self, page: Page, mut moved: impl FnMut(&mut Self, Previous, Handle)) {
         for from in self.arena.retire(page) {
             let to = self.arena.move_cell(from);

@@ -14,7 +14,8 @@
 //! ```
 //!
 //! An entry too large for a cell is *spilled*: its key and value are on the heap, and the cell holds their index in
-//! their place. `kind` is never zero, which tells an entry from a hole.
+//! their place. `kind` is never zero, which tells an entry from a hole. `expires` and `retained` say whether the
+//! deadline and the retention are present. `owner` says which eviction policy, if any, tracks the entry.
 
 use super::size_class::{Class, MAX_CELL_BYTES};
 use crate::retention::Lifetime;
@@ -26,6 +27,7 @@ pub(super) const DEADLINE_AT: usize = 15;
 const DEADLINE_BYTES: usize = 8;
 const SPILL_INDEX_BYTES: usize = 4;
 
+/// A range of the header's bits.
 #[derive(Clone, Copy)]
 struct Field {
     shift: u32,
@@ -33,6 +35,7 @@ struct Field {
 }
 
 impl Field {
+    /// Returns the field of this width that comes right after this one.
     const fn then(self, bits: u32) -> Self {
         Self { shift: self.shift + self.bits, bits }
     }
@@ -69,11 +72,12 @@ const _: () = {
 pub(super) struct Header(u64);
 
 impl Header {
-    /// With no `value_len`, the value is not bytes, and is always spilled.
+    /// `value_len` is `None` for a large collection, which is always spilled.
     #[inline]
     pub(super) fn new(key: &Key<'_>, kind: Kind, value_len: Option<usize>, lifetime: &Lifetime) -> Self {
         let header = Self(0).with(KIND, kind as usize).with(DB, key.db.into()).with(SLOT, key.slot.into());
-        let (header, key_len) = (header.with_lifetime(lifetime), key.bytes.len());
+        let header = header.with_lifetime(lifetime);
+        let key_len = key.bytes.len();
         match value_len {
             Some(value_len) if key_len <= KEY_LEN.max() && header.body_at() + key_len + value_len <= MAX_CELL_BYTES => {
                 header.with(KEY_LEN, key_len).with(VALUE_LEN, value_len)
@@ -138,12 +142,12 @@ impl Header {
         DEADLINE_AT + self.get(EXPIRES) * DEADLINE_BYTES
     }
 
-    /// Where the key starts.
+    /// Returns the offset at which the key starts.
     pub(super) fn body_at(self) -> usize {
         self.retention_at() + self.get(RETENTION) * Retention::BYTES
     }
 
-    /// Where the value ends.
+    /// Returns the offset at which the value ends.
     pub(super) fn end(self) -> usize {
         self.body_at() + self.get(KEY_LEN) + self.get(VALUE_LEN)
     }

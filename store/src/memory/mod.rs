@@ -1,4 +1,4 @@
-//! Where entries live: cells of size-class pages, named by 32-bit handles.
+//! The memory that entries live in. Each entry has a cell in a page of one size class, and a 32-bit handle to it.
 
 mod arena;
 mod deadlines;

@@ -13,9 +13,9 @@ const SPILLS_PER_STEP: usize = 4096;
 
 #[derive(Default)]
 pub(super) struct Repacking {
-    /// The most that the spills have held since the last pass started.
+    /// The most bytes that the spills have held since the last pass started.
     peak_bytes: usize,
-    /// The spill, and the record in it, that a pass has reached.
+    /// The spill, and the record in it, that the running pass has reached.
     cursor: Option<(usize, usize)>,
 }
 
@@ -24,7 +24,7 @@ impl Repacking {
         self.peak_bytes = self.peak_bytes.max(held_bytes);
     }
 
-    /// Returns false if there was nothing to do.
+    /// Continues a pass, or starts one if enough has been freed. Returns false if there was nothing to do.
     pub(super) fn step(&mut self, held_bytes: usize, spills: &mut [Spill]) -> bool {
         self.note(held_bytes);
         if self.cursor.is_none() && self.peak_bytes - held_bytes > MIN_SHRINKAGE_BYTES.max(self.peak_bytes / 8) {
@@ -37,7 +37,8 @@ impl Repacking {
             let next = spills[index].large.as_mut().and_then(|large| large.repack(record, &mut vacated));
             (index, record) = next.map_or((index + 1, 0), |record| (index, record));
         }
-        // The allocator's cache hands out what was freed last, whatever its slab. This keeps those to a few slabs.
+        // The allocator's cache hands out what was freed last, whatever its slab. Freeing in order of address keeps
+        // those buffers to a few slabs.
         vacated.sort_unstable_by_key(|buffer| Reverse(buffer.as_ptr()));
         self.cursor = (index < spills.len()).then_some((index, record));
         true

@@ -1,17 +1,17 @@
-//! Cell sizes.
+//! The sizes that cells come in.
 //!
 //! There is one class for each number of cells that a page can be cut into, and its cells are as large as that allows.
 //! This gives steps of 8 bytes up to about 400, and of 6% around 1 KiB.
 
 pub(super) const PAGE_BYTES: usize = 16 << 10;
-/// Cells start at multiples of this, which is what lets 32 bits address 32 GiB.
+/// Cells start at multiples of this unit, the *grain*, which lets 32 bits address 32 GiB.
 pub(super) const GRAIN_BYTES: usize = 8;
 pub(super) const MAX_CELL_BYTES: usize = PAGE_BYTES / 4;
 
 const MAX_GRAINS: usize = MAX_CELL_BYTES / GRAIN_BYTES;
 const PAGE_GRAINS: usize = PAGE_BYTES / GRAIN_BYTES;
 
-/// A size class, named by the grains in its cells.
+/// A size class, identified by the number of grains in each of its cells.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Class(u16);
 
@@ -19,7 +19,7 @@ impl Class {
     /// One more than the highest [`index`](Self::index).
     pub(super) const LIMIT: usize = MAX_GRAINS + 1;
 
-    /// The smallest class that fits. `bytes` is from 1 to [`MAX_CELL_BYTES`].
+    /// Returns the smallest class that fits. `bytes` must be from 1 to [`MAX_CELL_BYTES`].
     #[inline]
     pub(super) fn fitting(bytes: usize) -> Self {
         const CLASSES: [u16; Class::LIMIT] = {

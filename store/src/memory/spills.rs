@@ -1,8 +1,8 @@
-//! What does not fit in a cell, and lives on the heap instead.
+//! Keeps *spills* on the heap: the keys and values of the entries that do not fit in a cell.
 //!
-//! The allocator keeps buffers of up to 14 KiB several to a slab, and gives a slab back only when it is empty. Freed
-//! in the order of eviction, they would leave most slabs half full. So the buffers of each size form a stack: the newest
-//! is the one that goes, after its bytes have moved to the one that fell vacant.
+//! The allocator keeps buffers of up to 14 KiB several to a slab, and gives a slab back only when it is empty. If they
+//! were freed in the order of eviction, they would leave most slabs half full. So the buffers of each size form a
+//! stack. When a spill is removed, the newest spill of that size moves into its buffer, and the newest buffer is freed.
 
 use std::collections::BTreeMap;
 
@@ -18,14 +18,14 @@ pub(super) struct Spill {
     pub(super) bytes: Vec<u8>,
     pub(super) key_len: usize,
     pub(super) large: Option<Box<Large>>,
-    /// Its place on its stack, if it has one.
+    /// The spill's position in the stack of its size, if it is small enough to be in one.
     stack_index: u32,
 }
 
 impl Spill {
     pub(super) fn new(key: &[u8], value: &[u8], large: Option<Box<Large>>) -> Result<Self, OutOfMemory> {
         let (mut bytes, len) = (Vec::new(), key.len() + value.len());
-        // It takes the whole of a place in a slab, so that any buffer of a stack can hold the bytes of any other.
+        // The buffer fills its whole size class, so that any buffer of a stack can hold the bytes of any other.
         let capacity: usize = if len <= MAX_SLAB_BYTES { allocation_bytes(len) } else { len };
         bytes.try_reserve_exact(capacity).map_err(|_| OutOfMemory)?;
         bytes.extend_from_slice(key);
@@ -33,12 +33,13 @@ impl Spill {
         Ok(Self { bytes, key_len: key.len(), large, stack_index: 0 })
     }
 
-    /// Whether the value may be lengthened so far. A buffer on a stack must keep its size.
+    /// Whether the value can grow to this length in place. A buffer in a stack must keep its capacity.
     pub(super) fn can_reach(&self, value_len: usize) -> bool {
         self.stack().is_none_or(|capacity| self.key_len + value_len <= capacity)
     }
 
-    /// Pads the value with zeros to a length that it can reach. The spare room keeps a run of appends linear.
+    /// Pads the value with zeros to a length that it [can reach](Self::can_reach). A buffer that must grow gets spare
+    /// room, which keeps the cost of a run of appends linear.
     pub(super) fn lengthen(&mut self, value_len: usize) -> Result<(), OutOfMemory> {
         let len = (self.key_len + value_len).max(self.bytes.len());
         if len > self.bytes.capacity() {
@@ -48,24 +49,29 @@ impl Spill {
         Ok(())
     }
 
+    /// Returns the capacity that identifies the spill's stack, or `None` if it is too large for one.
     fn stack(&self) -> Option<usize> {
         Some(self.bytes.capacity()).filter(|&capacity| capacity <= MAX_SLAB_BYTES)
     }
 
+    /// Returns the memory that the spill counts for.
     #[inline]
     pub(super) fn charged_bytes(&self) -> usize {
-        size_of::<Self>() + allocation_bytes(self.bytes.capacity()) + self.large.as_ref().map_or(0, |it| it.bytes())
+        size_of::<Self>()
+            + allocation_bytes(self.bytes.capacity())
+            + self.large.as_ref().map_or(0, |large| large.bytes())
     }
 }
 
 #[derive(Default)]
 pub(super) struct Spills {
     spills: Vec<Spill>,
+    /// The indexes in `spills` that are free for reuse.
     vacant: Vec<u32>,
     /// For each capacity, the spills in the order in which their buffers were allocated.
     stacks: BTreeMap<usize, Vec<u32>>,
     repacking: Repacking,
-    /// Collections that are gone from their keys, and are freed a little at a time.
+    /// Large collections whose keys are gone. They are freed a little at a time.
     #[expect(clippy::vec_box, reason = "they arrive boxed")]
     garbage: Vec<Box<Large>>,
     bytes: usize,
@@ -93,11 +99,12 @@ impl Spills {
         result
     }
 
-    /// Also returns by how many bytes the collection grew.
+    /// Changes a spill's large collection, if it has one. Also returns by how many bytes the collection grew.
     #[inline]
     pub(super) fn edit_large<T>(&mut self, index: usize, edit: impl FnOnce(&mut Large) -> T) -> Option<(T, isize)> {
         let large = self.spills[index].large.as_mut()?;
-        let (before, result) = (large.bytes(), edit(large));
+        let before = large.bytes();
+        let result = edit(large);
         let growth = large.bytes().wrapping_sub(before).cast_signed();
         self.bytes = self.bytes.wrapping_add_signed(growth);
         Some((result, growth))
@@ -144,7 +151,7 @@ impl Spills {
         true
     }
 
-    /// Does a bounded step of giving back what freed spills have left unused. Returns false if there was none.
+    /// Does a bounded step of giving back what freed spills have left unused. Returns false if there was nothing to do.
     pub(super) fn repack(&mut self) -> bool {
         if self.bytes == 0 && !self.spills.is_empty() {
             *self = Self::default();
@@ -152,7 +159,8 @@ impl Spills {
         self.repacking.step(self.bytes, &mut self.spills)
     }
 
-    /// Gives a place on a stack to the spill at its top. Returns that spill, unless the place was the top.
+    /// Removes a position from a stack, by moving the top spill there. Returns that spill, unless the position was the
+    /// top.
     fn unstack(&mut self, capacity: Option<usize>, stack_index: u32) -> Option<&mut Spill> {
         let stack = self.stacks.get_mut(&capacity?)?;
         stack.swap_remove(stack_index as usize);

@@ -1,4 +1,4 @@
-//! All the tables of a shard.
+//! Holds all the tables of a shard, and finds the one for a slot and a database.
 
 use std::collections::BTreeMap;
 
@@ -55,7 +55,9 @@ impl Index {
     pub(crate) fn prefetch_table(&self, slot: u16, db: u8) {
         if let Some(table) = self.table(slot, db) {
             // A table may span two cache lines, and the next one starts where it ends.
-            (0..2).for_each(|next| prefetch_index(std::slice::from_ref(table), next));
+            for next in 0..2 {
+                prefetch_index(std::slice::from_ref(table), next);
+            }
         }
     }
 
@@ -87,8 +89,8 @@ impl Index {
         true
     }
 
-    /// Tries `change` on the key's live table and then on the discarded ones, until it succeeds. Returns the table if
-    /// it was the live one.
+    /// Tries `change` on the key's live table and then on the discarded ones, until it succeeds. Returns the table only
+    /// if it was the live one.
     fn change_table_of(
         &mut self,
         key: &Key<'_>,
@@ -111,7 +113,8 @@ impl Index {
         let Some(table) = self.table_mut(slot, db).filter(|table| table.len() > 0).map(std::mem::take) else {
             return 0;
         };
-        let (number, len) = (self.number(slot, db), table.len());
+        let number = self.number(slot, db);
+        let len = table.len();
         self.discarded.entry(number).or_default().push(table);
         self.free_block_if_empty(number);
         len
@@ -128,7 +131,7 @@ impl Index {
         !self.discarded.is_empty()
     }
 
-    /// Lets go of a bounded number of discarded entries, which the caller must free.
+    /// Takes a bounded number of entries out of the discarded tables. The caller must free them.
     pub(crate) fn drain_discarded(&mut self) -> Vec<Handle> {
         let Some(mut tables) = self.discarded.first_entry() else { return Vec::new() };
         let handles = tables.get_mut()[0].drain_part(&mut self.bytes);
@@ -139,7 +142,7 @@ impl Index {
         handles
     }
 
-    /// Every table, and whether it is live.
+    /// Returns every table, each with whether it is live rather than discarded.
     pub(crate) fn tables(&self) -> impl Iterator<Item = (&Table, bool)> {
         let live = self.blocks.iter().flatten().flat_map(|block| block.iter()).map(|table| (table, true));
         live.chain(self.discarded.values().flatten().map(|table| (table, false)))

@@ -1,4 +1,4 @@
-//! From key to handle: one hash table for each slot of each database.
+//! The hash tables that map a key to its entry's handle. Each slot of each database has one.
 
 mod index;
 mod part;
@@ -14,7 +14,7 @@ use crate::policy::Residents;
 pub(crate) trait HashOf {
     fn hash_of(&self, handle: Handle) -> u64;
 
-    /// Says that the hash is about to be asked for.
+    /// Starts loading what `hash_of` will read for this entry.
     fn prefetch_hash(&self, handle: Handle);
 }
 
@@ -37,10 +37,10 @@ impl HashOf for Entries {
 /// position also serves as a scan cursor that no resize disturbs.
 #[derive(Default)]
 pub(crate) struct Table {
-    /// In order of position. Empty while the table is.
+    /// The parts in order of position. There are none while the table is empty.
     parts: SmallVec<[Part; 1]>,
     len: u32,
-    /// How many of the keys have a deadline. The shard keeps count.
+    /// How many of the keys have a deadline. The shard keeps this up to date.
     pub(crate) expiring: u32,
 }
 
@@ -56,7 +56,7 @@ impl Table {
         }
     }
 
-    /// The first handle that may have this hash and that `matches` accepts.
+    /// Returns the first handle that may have this hash and that `matches` accepts.
     #[inline]
     pub(crate) fn find(&self, hash: u64, matches: impl FnMut(Handle) -> bool) -> Option<Handle> {
         self.parts.get(self.part_at(position(hash)))?.find(hash, matches)
@@ -106,7 +106,7 @@ impl Table {
         true
     }
 
-    /// Empties one part and returns its handles. Empty only if the table is.
+    /// Empties one part and returns its handles. The result is empty only if the table is.
     pub(crate) fn drain_part(&mut self, bytes: &mut usize) -> Vec<Handle> {
         let Some(part) = self.parts.iter_mut().find(|part| part.bytes() > 0) else { return Vec::new() };
         *bytes -= part.bytes();

@@ -1,4 +1,4 @@
-//! An open-addressed table of cache-line buckets, covering one range of positions.
+//! One part of a table: an open-addressed array of cache-line buckets that covers one range of positions.
 //!
 //! A lookup reads one line of the table and then, almost always, only the right entry. Unlike a general-purpose map, it
 //! can prefetch that line and has a stable scan order.
@@ -8,15 +8,18 @@ use prefetch_index::prefetch_index;
 use super::HashOf;
 use crate::memory::Handle;
 
+/// How many keys a bucket has room for.
 const WAYS: usize = 12;
+/// A part grows or shrinks when its mean number of keys in a bucket passes one of these.
 const MAX_LOAD: usize = 10;
 const MIN_LOAD: usize = 2;
-/// Bounds a resize to 2,560 keys.
+/// This limit bounds a resize to 2,560 keys.
 const MAX_BUCKETS: usize = 256;
-/// Past this, the bits of a position no longer tell `MAX_BUCKETS` buckets apart.
+/// Past this depth, the remaining bits of a position no longer tell `MAX_BUCKETS` buckets apart.
 const MAX_DEPTH: u8 = 24;
 const EMPTY: u8 = 0;
-/// The byte of `Bucket::fingerprints` that counts the keys that found the bucket full and went on. It sticks at its maximum.
+/// The byte of `Bucket::fingerprints` that counts the keys that found the bucket full and went on to the next. Once it
+/// reaches its maximum, it stays there.
 const OVERFLOW_COUNT: usize = WAYS;
 
 #[derive(Clone, Default)]
@@ -29,7 +32,7 @@ struct Bucket {
 const _: () = assert!(size_of::<Bucket>() == 64);
 
 impl Bucket {
-    /// The ways that have this fingerprint, as bits. Compiles to one vector comparison.
+    /// Returns a bit for each way that has this fingerprint. It compiles to one vector comparison.
     #[inline]
     fn matching(&self, fingerprint: u8) -> u32 {
         let bits = self
@@ -51,7 +54,7 @@ impl Bucket {
 
 #[derive(Default)]
 pub(super) struct Part {
-    /// A power of two of them, or none.
+    /// The number of buckets is a power of two, or zero.
     buckets: Box<[Bucket]>,
     /// The part covers the positions whose first `depth` bits are those of `start`.
     start: u32,
@@ -98,7 +101,8 @@ impl Part {
             let bucket = &mut self.buckets[index];
             let way = bucket.matching(EMPTY).trailing_zeros() as usize;
             if way < WAYS {
-                (bucket.fingerprints[way], bucket.handles[way]) = (fingerprint(hash), handle);
+                bucket.fingerprints[way] = fingerprint(hash);
+                bucket.handles[way] = handle;
                 self.len += 1;
                 return;
             }
@@ -109,8 +113,9 @@ impl Part {
 
     #[inline]
     pub(super) fn replace(&mut self, hash: u64, old: Handle, new: Handle) -> bool {
-        let place = self.locate(hash, |found| found == old);
-        place.map(|(bucket, way)| self.buckets[bucket].handles[way] = new).is_some()
+        let Some((bucket, way)) = self.locate(hash, |found| found == old) else { return false };
+        self.buckets[bucket].handles[way] = new;
+        true
     }
 
     pub(super) fn remove(&mut self, hash: u64, handle: Handle) -> bool {
@@ -124,7 +129,8 @@ impl Part {
         true
     }
 
-    /// Makes room, by doubling or else by giving the upper half of its range to the part that it returns.
+    /// Makes room by doubling. At the size limit it splits instead, and returns a new part with the upper half of its
+    /// range.
     #[cold]
     pub(super) fn grow(&mut self, hash_of: &impl HashOf) -> Option<Self> {
         let mut keys = self.take_keys(hash_of);
@@ -152,7 +158,8 @@ impl Part {
     pub(super) fn drain(&mut self) -> Vec<Handle> {
         let mut handles: Vec<Handle> = Vec::with_capacity(self.len.into());
         handles.extend(self.handles());
-        (self.buckets, self.len) = (Box::default(), 0);
+        self.buckets = Box::default();
+        self.len = 0;
         handles
     }
 
@@ -207,13 +214,14 @@ impl Part {
         None
     }
 
-    /// Every bucket, starting from a position's home.
+    /// Returns the index of every bucket, starting from a position's home.
     #[inline]
     fn probe(&self, position: u32) -> impl Iterator<Item = usize> + use<> {
         let (home, count) = (self.home(position), self.buckets.len());
         (home..home + count).map(move |index| index & (count - 1))
     }
 
+    /// Returns the bucket in which a key at this position is looked for first.
     #[inline]
     fn home(&self, position: u32) -> usize {
         ((u64::from(position << self.depth) * self.buckets.len() as u64) >> 32) as usize
