@@ -1,4 +1,4 @@
-//! What keeps a key beyond its plain deadline: a pin, or a TTL that follows use.
+//! The settings that keep a key beyond its plain deadline: a pin against eviction, and a TTL that each use renews.
 
 mod frequencies;
 mod prefixes;
@@ -14,30 +14,35 @@ const DEFAULT_SATURATION: u16 = 10;
 const PINNED: u8 = 1;
 const OF_ELEMENTS: u8 = 1 << 1;
 
-/// What has been asked for one key. An entry pays for it only if it is not the default.
+/// The pin and the renewal of one key. An entry takes room for them only if they are not the default.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Retention {
+    /// Whether the key is exempt from eviction.
     pub is_pinned: bool,
     pub renewal: Option<Renewal>,
 }
 
-/// A TTL that each use sets again: f ← f · 2^(−Δt / half-life) + 1, and TTL = base + (max − base) · min(f / saturation, 1).
+/// A TTL that each use sets again, from the key's decayed frequency of use, f.
+///
+/// A use makes f ← f · 2^(−Δt / half-life) + 1, and then TTL = base + (max − base) · min(f / saturation, 1).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Renewal {
     pub base_ms: u64,
     pub max_ms: u64,
     pub half_life_ms: u64,
+    /// The frequency at which the TTL reaches `max_ms`.
     pub saturation: u16,
-    /// Whether it is for each element of a collection, instead of the key.
+    /// Whether the renewal applies to each element of a collection, instead of the key.
     pub of_elements: bool,
 }
 
 impl Renewal {
-    /// With equal times, it is a sliding TTL.
+    /// Makes an adaptive TTL, or a sliding one if the two times are equal.
     pub fn new(base_ms: u64, max_ms: u64) -> Self {
         Self { base_ms, max_ms, half_life_ms: base_ms, saturation: DEFAULT_SATURATION, of_elements: false }
     }
 
+    /// Returns the renewal if it is valid, and otherwise a message that says what is wrong.
     pub fn checked(self) -> Result<Self, &'static str> {
         if [self.base_ms, self.max_ms, self.half_life_ms].iter().any(|ms| !(1..=MAX_SPAN_MS).contains(ms)) {
             Err("a time must be from 1 ms to 34 years")
@@ -54,16 +59,16 @@ impl Renewal {
         self.base_ms == self.max_ms
     }
 
-    /// Whether followers should hear that a deadline has moved. They do at most eight times in each base TTL, once its
-    /// frequency is steady, however often it is read.
+    /// Whether a deadline has moved far enough for followers to be told. Once a key's frequency is steady, they are
+    /// told at most eight times in each base TTL, however often it is read.
     pub(crate) fn is_worth_replicating(self, before_ms: Option<u64>, after_ms: u64) -> bool {
         let step_ms = self.base_ms.div_ceil(8);
         before_ms.is_none_or(|before_ms| before_ms / step_ms != after_ms / step_ms)
     }
 }
 
-/// The form in entries, on disk and between peers: `flags:u8 saturation:u16 base:u40 max:u40 half_life:u40`, little-endian. A
-/// saturation of zero means no renewal.
+/// Entries, files and peers all use one encoding: `flags:u8 saturation:u16 base:u40 max:u40 half_life:u40`,
+/// little-endian. A saturation of zero means no renewal.
 impl Retention {
     pub(crate) const BYTES: usize = 3 + 3 * SPAN_BYTES;
 
@@ -80,38 +85,42 @@ impl Retention {
         bytes
     }
 
-    /// A renewal that makes no sense is read as none.
+    /// Reads a retention. An invalid renewal is read as no renewal.
     #[inline]
     pub(crate) fn decode(bytes: [u8; Self::BYTES]) -> Self {
         let number = |bytes: &[u8]| bytes.iter().rfold(0, |high, &low| high << 8 | u64::from(low));
         let [base_ms, max_ms, half_life_ms] = [0, 1, 2].map(|at| number(&bytes[3 + at * SPAN_BYTES..][..SPAN_BYTES]));
-        let (saturation, of_elements) = (number(&bytes[1..3]) as u16, bytes[0] & OF_ELEMENTS != 0);
+        let saturation = number(&bytes[1..3]) as u16;
+        let of_elements = bytes[0] & OF_ELEMENTS != 0;
         let renewal = Renewal { base_ms, max_ms, half_life_ms, saturation, of_elements }.checked().ok();
         Self { is_pinned: bytes[0] & PINNED != 0, renewal }
     }
 
-    /// Without a renewal of the key's own deadline.
+    /// Drops a renewal of the key's own deadline. A pin and a renewal of elements stay.
     pub(crate) fn without_key_renewal(self) -> Self {
         Self { renewal: self.renewal.filter(|renewal| renewal.of_elements), ..self }
     }
 }
 
-/// How long a value that is being written is to stay. A pin that its key has stays in any case.
+/// How long a value that is being written is to stay. If its key is already pinned, the pin stays in any case.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Terms {
     pub deadline_ms: Option<u64>,
-    /// Whether that is the key's present deadline, which is to go on as it was. Otherwise the key's own renewal ends.
+    /// Whether `deadline_ms` is the key's present deadline, whose renewal is to go on. Otherwise the key's own renewal
+    /// ends.
     pub keeps_ttl: bool,
+    /// The retention that the write asks for.
     pub asked: Retention,
 }
 
 impl Terms {
+    /// Returns the terms of a write that keeps the key's TTL, given the key's present deadline.
     pub fn keeping(deadline_ms: Option<u64>) -> Self {
         Self { deadline_ms, keeps_ttl: true, ..Self::default() }
     }
 }
 
-/// Everything in an entry that says how long it stays.
+/// An entry's deadline and retention, which together say how long it stays.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Lifetime {
     pub(crate) deadline_ms: Option<u64>,

@@ -1,4 +1,4 @@
-//! Rules for all the keys that start alike, as text: `session: sliding=30m; config: pin`.
+//! Retention rules for all the keys that share a prefix, and their text form: `session: sliding=30m; config: pin`.
 
 use std::fmt;
 use std::str::FromStr;
@@ -10,10 +10,11 @@ const MAX_RULES: usize = 32;
 const MAX_TEXT_BYTES: usize = 4096;
 const WORDS: &str = "pin, sliding=TIME, adaptive=TIME..TIME, half-life=TIME, saturation=N, elements or evict-elements";
 
+/// A set of rules, of which a key follows the one with its longest prefix.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Prefixes {
     text: Arc<str>,
-    /// Longest prefix first.
+    /// The rules are sorted with the longest prefix first.
     rules: Arc<[Rule]>,
 }
 
@@ -36,13 +37,13 @@ impl Prefixes {
         self.rules.iter().any(|rule| rule.retention.is_pinned)
     }
 
-    /// The rule with the longest prefix that the key has.
+    /// Returns the rule with the longest prefix that the key has.
     #[inline]
     pub(crate) fn rule_for(&self, key: &[u8]) -> Option<&Rule> {
         self.rules.iter().find(|rule| key.starts_with(&rule.prefix))
     }
 
-    /// What holds for a key that has asked for `own`.
+    /// Combines a key's own retention with the rule of its prefix. Either can pin it, and its own renewal comes first.
     #[inline]
     pub(crate) fn effective_retention(&self, key: &[u8], own: Retention) -> Retention {
         let Some(Rule { retention: given, .. }) = self.rule_for(key) else { return own };
@@ -81,7 +82,9 @@ fn rule(line: &str) -> Result<Rule, String> {
     let mut words = line.split_whitespace().peekable();
     let prefix = words.next().filter(|_| words.peek().is_some()).ok_or(format!("expected a prefix, then {WORDS}"))?;
     let mut rule = Rule { prefix: prefix_bytes(prefix)?, retention: Retention::default(), evicts_elements: false };
-    let (mut half_life_ms, mut saturation, mut of_elements) = (None, None, false);
+    let mut half_life_ms = None;
+    let mut saturation = None;
+    let mut of_elements = false;
     for word in words {
         let renewal = &mut rule.retention.renewal;
         match word.split_once('=').unwrap_or((word, "")) {
@@ -119,7 +122,7 @@ fn span_ms(text: &str) -> Result<u64, String> {
     Ok(span.as_millis().try_into().unwrap_or(u64::MAX))
 }
 
-/// A star at the end is left out, and `%20` is a byte in hexadecimal.
+/// Reads a prefix. A star at the end is left out, and an escape such as `%20` is a byte in hexadecimal.
 fn prefix_bytes(word: &str) -> Result<Vec<u8>, &'static str> {
     let word = word.strip_suffix('*').unwrap_or(word);
     if word.contains('*') {

@@ -1,4 +1,4 @@
-//! A cache without values.
+//! One shadow: a cache that runs an eviction policy on keys' hashes and sizes, and holds no values.
 
 use std::num::NonZeroU64;
 
@@ -12,11 +12,13 @@ pub(super) struct Shadow {
     pub(super) records: Records,
     pub(super) tracker: Tracker<Records>,
     ids: HashTable<Id>,
+    /// The ids of the records that are free for reuse.
     unused: Vec<Id>,
     room_bytes: usize,
     pub(super) has_evicted: bool,
 }
 
+/// A shadow's entries, in the form in which its policy sees them.
 #[derive(Default)]
 pub(super) struct Records {
     all: Vec<Record>,
@@ -35,8 +37,14 @@ struct Record {
 
 impl Shadow {
     pub(super) fn new(eviction: Eviction) -> Self {
-        let (records, ids, unused) = Default::default();
-        Self { records, tracker: Tracker::new(eviction), ids, unused, room_bytes: 0, has_evicted: false }
+        Self {
+            records: Records::default(),
+            tracker: Tracker::new(eviction),
+            ids: HashTable::new(),
+            unused: Vec::new(),
+            room_bytes: 0,
+            has_evicted: false,
+        }
     }
 
     pub(super) fn heap_bytes(&self) -> usize {
@@ -51,8 +59,8 @@ impl Shadow {
 
     /// Does what this cache's own clients would have done, and returns whether it had the key.
     ///
-    /// They would have filled it after its own misses, not the real cache's. So a real hit fills it, and a real fill
-    /// of a key that it has is no use of that key.
+    /// Those clients would have filled it after its own misses, not the real cache's. So a real hit inserts a key that
+    /// the shadow lacks, and a real fill of a key that the shadow has does not count as a use.
     #[inline]
     pub(super) fn observe(&mut self, hash: u64, event: Event, now_ms: u64) -> bool {
         let mut found = self.ids.find(spread(hash), |&id| self.records.hash(id) == hash).copied();
@@ -100,6 +108,7 @@ impl Shadow {
         }
     }
 
+    /// Evicts until this many more bytes fit. Returns false if the policy has nothing left to evict.
     fn make_room(&mut self, bytes: usize) -> bool {
         while self.tracker.tracked_bytes() + bytes > self.room_bytes {
             self.has_evicted = true;
@@ -117,7 +126,7 @@ impl Shadow {
     }
 }
 
-/// Sampled hashes have zeros where a large table would look.
+/// Mixes a hash for the table, because sampled hashes have zeros in bits that a large table would use.
 #[inline]
 fn spread(hash: u64) -> u64 {
     hash ^ hash >> 32

@@ -1,14 +1,15 @@
-//! Some shadows that follow the same sample of keys, and their scores.
+//! A group of shadows that see the same sample of keys, and the scores that compare them.
 
 use super::cache::Shadow;
 use super::{Event, sample_mask};
 use crate::policy::Capacity;
 use crate::{Eviction, Stats};
 
-/// The sample is chosen so that a shadow of the real cache's size has one entry for this many of its bytes, within
-/// these bounds.
+/// The sample is chosen so that a shadow has one entry for this many of the real cache's bytes, within the next two
+/// bounds. That holds for a shadow whose scale is 1.
 const BYTES_PER_SHADOW_ENTRY: usize = 32 << 10;
-const SHADOW_ENTRIES: (usize, usize) = (512, 2048);
+const MIN_SHADOW_ENTRIES: usize = 512;
+const MAX_SHADOW_ENTRIES: usize = 2048;
 const MAX_SHIFT: u32 = 16;
 
 /// How some policies have done on the same reads. Figures from several shards add up.
@@ -23,19 +24,21 @@ pub struct Standings {
     pub entrants: Vec<Standing>,
 }
 
+/// How one policy has done at one size.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Standing {
     pub eviction: Eviction,
-    /// Its room, as a multiple of the real cache's.
+    /// The memory that the policy was given, as a multiple of the real cache's.
     pub scale: f32,
-    /// An estimate of how many of all the reads it would have missed.
+    /// An estimate of how many of all the reads the policy would have missed.
     pub misses: f64,
-    /// The sampled reads that it hit and the holder missed, and the other way round.
+    /// The sampled reads that this policy hit and the current one missed.
     pub wins: f64,
+    /// The sampled reads that this policy missed and the current one hit.
     pub losses: f64,
 }
 
-/// McNemar's statistic: by how many standard deviations one policy is better than another on the same reads.
+/// Returns McNemar's statistic: by how many standard deviations one policy is better than another on the same reads.
 pub fn z_score(wins: f64, losses: f64) -> f64 {
     (wins - losses) / (wins + losses).max(1.0).sqrt()
 }
@@ -44,7 +47,7 @@ struct ScoredShadow {
     shadow: Shadow,
     scale: f32,
     misses: f64,
-    /// The reads that it hit and each other entrant missed.
+    /// For each shadow of the group, the reads that it missed and this one hit.
     wins: Vec<f64>,
 }
 
@@ -52,35 +55,36 @@ pub(super) struct ShadowGroup {
     shadows: Vec<ScoredShadow>,
     /// One key in `1 << shift` is in the sample.
     shift: u32,
+    /// About how many entries a shadow with a scale of 1 has.
     entries: usize,
     sampled_reads: f64,
-    /// The real cache's misses among those.
+    /// The real cache's misses among the sampled reads.
     sampled_misses: f64,
-    /// The real cache's reads and misses that still count, up to when its figures were `counted`.
+    /// The real cache's reads and misses, decayed like the scores, up to the moment at which `counted` was taken.
     real: [f64; 2],
     counted: Stats,
 }
 
 impl ShadowGroup {
-    /// At most 32 policies, each with a scale.
-    pub(super) fn new(entrants: impl Iterator<Item = (Eviction, f32)> + Clone, stats: Stats) -> Self {
-        let wins = vec![0.0; entrants.clone().count()];
-        let enter =
+    /// Makes a shadow for each policy and scale. There may be at most 32.
+    pub(super) fn new(policies: impl Iterator<Item = (Eviction, f32)> + Clone, stats: Stats) -> Self {
+        let wins = vec![0.0; policies.clone().count()];
+        let scored =
             |(eviction, scale)| ScoredShadow { shadow: Shadow::new(eviction), scale, misses: 0.0, wins: wins.clone() };
-        let (entrants, real) = (entrants.map(enter).collect(), [0.0; 2]);
-        Self { shadows: entrants, shift: 0, entries: 1, sampled_reads: 0.0, sampled_misses: 0.0, real, counted: stats }
+        let shadows = policies.map(scored).collect();
+        Self { shadows, shift: 0, entries: 1, sampled_reads: 0.0, sampled_misses: 0.0, real: [0.0; 2], counted: stats }
     }
 
     pub(super) fn mask(&self) -> u64 {
         sample_mask(self.shift)
     }
 
-    /// About how many entries a shadow of the real cache's size has.
+    /// Returns about how many entries a shadow with a scale of 1 has.
     pub(super) fn entries(&self) -> usize {
         self.entries
     }
 
-    /// About twice the standard error, as a share, that comes of sampling the keys.
+    /// Returns about twice the standard error that comes from sampling the keys, as a fraction.
     pub(super) fn sampling_error(&self) -> f64 {
         2.0 * ((1.0 - 1.0 / f64::from(1 << self.shift)) / self.entries as f64).sqrt()
     }
@@ -93,9 +97,10 @@ impl ShadowGroup {
         self.shadows.iter().map(|scored| scored.shadow.heap_bytes()).sum()
     }
 
-    /// Starts afresh if the sample has become much too large or too small.
+    /// Fits the shadows to the real cache's capacity. They start afresh if the sample has become much too large or
+    /// small.
     pub(super) fn resize(&mut self, capacity: Capacity, stats: Stats) {
-        let wanted = (capacity.bytes / BYTES_PER_SHADOW_ENTRY).clamp(SHADOW_ENTRIES.0, SHADOW_ENTRIES.1);
+        let wanted = (capacity.bytes / BYTES_PER_SHADOW_ENTRY).clamp(MIN_SHADOW_ENTRIES, MAX_SHADOW_ENTRIES);
         let shift = capacity.entries.div_ceil(wanted).next_power_of_two().ilog2().min(MAX_SHIFT);
         if shift != self.shift && !(wanted / 3..wanted * 3 / 2).contains(&(capacity.entries >> self.shift)) {
             self.restart(stats);
@@ -112,14 +117,16 @@ impl ShadowGroup {
         *self = Self { shift: self.shift, ..Self::new(shadows, stats) };
     }
 
-    /// Returns whether the event was a read of a sampled key.
+    /// Shows an event to every shadow, and scores it. Returns whether it was a read of a sampled key.
     pub(super) fn observe(&mut self, hash: u64, event: Event, now_ms: u64) -> bool {
         if hash & self.mask() != 0 {
             return false;
         }
-        let observe =
-            |hits: u32, scored: &mut ScoredShadow| hits << 1 | u32::from(scored.shadow.observe(hash, event, now_ms));
-        let hits = self.shadows.iter_mut().rev().fold(0, observe);
+        // Bit n is set if shadow n had the key.
+        let mut hits: u32 = 0;
+        for scored in self.shadows.iter_mut().rev() {
+            hits = hits << 1 | u32::from(scored.shadow.observe(hash, event, now_ms));
+        }
         if !matches!(event, Event::Hit(_) | Event::Miss) {
             return false;
         }
@@ -130,26 +137,30 @@ impl ShadowGroup {
                 if hits >> index & 1 == 0 {
                     scored.misses += 1.0;
                 } else {
-                    scored.wins.iter_mut().enumerate().for_each(|(other, wins)| *wins += f64::from(!hits >> other & 1));
+                    for (other, wins) in scored.wins.iter_mut().enumerate() {
+                        *wins += f64::from(!hits >> other & 1);
+                    }
                 }
             }
         }
         true
     }
 
-    /// Makes everything so far count for this share of what it did.
+    /// Multiplies every count so far by `kept`, so that older reads weigh less.
     pub(super) fn decay_scores(&mut self, kept: f64, stats: Stats) {
-        (self.real, self.counted) = (self.real_at(stats), stats);
+        self.real = self.real_at(stats);
+        self.counted = stats;
         let scores = self.shadows.iter_mut().flat_map(|scored| scored.wins.iter_mut().chain([&mut scored.misses]));
         let totals = self.real.iter_mut().chain([&mut self.sampled_reads, &mut self.sampled_misses]);
         scores.chain(totals).for_each(|count| *count *= kept);
     }
 
-    /// The sampled reads that one entrant missed.
+    /// Returns how many sampled reads one shadow missed.
     pub(super) fn sampled_misses_of(&self, index: usize) -> f64 {
         self.shadows[index].misses
     }
 
+    /// Returns each shadow's results, with its wins and losses against the shadow at index `current`.
     pub(super) fn standings(&self, current: usize, stats: Stats) -> Standings {
         let [reads, misses] = self.real_at(stats);
         // A few hot keys make a sample's share of the hits erratic. Misses are spread evenly, so they set the scale.
@@ -165,6 +176,7 @@ impl ShadowGroup {
         Standings { reads, misses, sampled_reads: self.sampled_reads, is_full: self.is_full(), entrants }
     }
 
+    /// Returns the real cache's decayed reads and misses, brought up to date with its present totals.
     fn real_at(&self, stats: Stats) -> [f64; 2] {
         let (hits, misses) = (stats.hits - self.counted.hits, stats.misses - self.counted.misses);
         [self.real[0] + (hits + misses) as f64, self.real[1] + misses as f64]

@@ -1,4 +1,4 @@
-//! Caches that hold only keys' hashes and sizes, run by the same policies as the real one.
+//! Estimates hit ratios with small caches that hold only keys' hashes and sizes, and run the real cache's policies.
 //!
 //! A cache that sees one key in n, and has one nth of the room, misses about as often as the whole (Waldspurger et al.,
 //! USENIX ATC 2017). So a few small *shadows* show what other policies, or other sizes, would make of live traffic.
@@ -20,22 +20,24 @@ pub use tuner::MIN_Z;
 pub(crate) enum Event {
     Hit(EntrySummary),
     Miss,
-    /// `is_new` if the real cache did not have the key.
+    /// The key was written. `is_new` is true if the real cache did not have it.
     Write {
         entry: EntrySummary,
         is_new: bool,
     },
-    /// It was deleted or has expired. An eviction is no event, since each shadow makes its own.
+    /// The key was deleted or has expired. Evictions are not reported, since each shadow makes its own.
     Delete,
 }
 
+/// What a shadow needs to know of a real entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct EntrySummary {
     pub(crate) bytes: usize,
     pub(crate) deadline_ms: Option<u64>,
 }
 
-/// The bits of a hash that are zero if its key is in a sample of one in `1 << shift`. Ghosts use the bits on either side.
+/// Returns the bits of a hash that are zero if its key is in a sample of one in `1 << shift`. They are in the middle,
+/// because ghosts use the bits on either side.
 fn sample_mask(shift: u32) -> u64 {
     ((1 << shift) - 1) << 16
 }

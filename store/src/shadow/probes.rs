@@ -1,4 +1,4 @@
-//! Everything that watches a shard's traffic: `auto`, a comparison that someone asked for, and a recording.
+//! The *probes* that watch a shard's traffic: the tuner of `auto`, a comparison of two policies, and a recording.
 
 use super::group::{ShadowGroup, Standings};
 use super::tuner::Tuner;
@@ -8,8 +8,9 @@ use crate::{Eviction, Stats};
 
 /// A comparison or a recording ends when nobody has asked about it for this long.
 const IDLE_TIMEOUT_MS: u64 = 10_000;
-/// A recording holds at most this many requests between two collections, and one part in this many of the bytes.
+/// A recording holds at most this many requests between two calls that collect them.
 const MAX_RECORDED: usize = 1 << 16;
+/// A recording aims to take one part in this many of the cache's bytes.
 const RECORDING_SHARE: usize = 16;
 
 /// A read or a write of a sampled key.
@@ -17,12 +18,12 @@ const RECORDING_SHARE: usize = 16;
 pub struct Recorded {
     pub hash: u64,
     pub time_ms: u64,
-    /// Zero for a miss.
+    /// The entry's size, which is zero for a miss.
     pub bytes: u32,
     pub is_write: bool,
 }
 
-/// Something that was asked for, under an id of the asker's choice.
+/// A probe that a client has asked for, under an id of the client's choice.
 struct Requested<T> {
     id: u64,
     until_ms: u64,
@@ -67,7 +68,7 @@ impl Probes {
         self.heap_bytes
     }
 
-    /// The policy that `auto` would have, if it is on.
+    /// Returns the policy that `auto` has chosen, if it is on.
     pub(crate) fn choice(&self) -> Option<Eviction> {
         self.tuner.as_ref().map(Tuner::choice)
     }
@@ -77,7 +78,8 @@ impl Probes {
         self.refresh(stats);
     }
 
-    /// `None` if the shard leads nothing, so that the shadows should be empty too.
+    /// Ends idle probes and resizes the rest. `capacity` is `None` if the shard has nothing to evict, as when it leads
+    /// no slot, and the shadows are then emptied too.
     pub(crate) fn upkeep(&mut self, capacity: Option<Capacity>, now_ms: u64, stats: Stats) {
         self.comparison.take_if(|comparison| comparison.until_ms <= now_ms);
         self.recording.take_if(|recording| recording.until_ms <= now_ms);
@@ -90,7 +92,9 @@ impl Probes {
 
     #[cold]
     pub(crate) fn observe(&mut self, hash: u64, event: Event, now_ms: u64, stats: Stats) {
-        self.tuner.iter_mut().for_each(|tuner| tuner.observe(hash, event, now_ms, stats));
+        if let Some(tuner) = &mut self.tuner {
+            tuner.observe(hash, event, now_ms, stats);
+        }
         if let Some(Requested { state: group, .. }) = &mut self.comparison {
             let was_full = group.is_full();
             group.observe(hash, event, now_ms);
@@ -99,7 +103,8 @@ impl Probes {
                 group.decay_scores(0.0, stats);
             }
         }
-        if let Some(Requested { state: recording, .. }) = self.recording.as_mut().filter(|it| hash & it.state.mask == 0)
+        if let Some(Requested { state: recording, .. }) = &mut self.recording
+            && hash & recording.mask == 0
         {
             let (bytes, is_write) = match event {
                 Event::Hit(entry) => (entry.bytes, false),
@@ -119,7 +124,7 @@ impl Probes {
         self.tuner.as_ref().map(|tuner| tuner.standings(stats))
     }
 
-    /// Starts a comparison or keeps it going. `None` if another is running.
+    /// Starts a comparison or keeps it going. Returns `None` if another is running.
     pub(crate) fn compare(&mut self, id: u64, policies: [Eviction; 2], now_ms: u64, stats: Stats) -> Option<Standings> {
         let start = || ShadowGroup::new(policies.into_iter().map(|policy| (policy, 1.0)), stats);
         let standings = Requested::renew(&mut self.comparison, id, now_ms, start)?.standings(0, stats);
@@ -127,8 +132,8 @@ impl Probes {
         Some(standings)
     }
 
-    /// Starts a recording of one key in `1 << shift`, or takes its requests and the count of those that it had no room
-    /// for. `None` if another is running.
+    /// Starts a recording of one key in `1 << shift`, or keeps it going. Returns its requests since the last call and
+    /// how many it had no room for, or `None` if another is running.
     pub(crate) fn record(&mut self, id: u64, shift: u32, now_ms: u64, stats: Stats) -> Option<(Vec<Recorded>, u64)> {
         let room =
             (self.capacity.bytes / RECORDING_SHARE / size_of::<Recorded>()).clamp(MAX_RECORDED / 8, MAX_RECORDED);
@@ -151,23 +156,30 @@ impl Probes {
         self.tuner.as_mut().map(|tuner| &mut tuner.group).into_iter().chain(comparison)
     }
 
+    /// Resizes the shadows, and works out again which keys are wanted and how much memory the probes take.
     fn refresh(&mut self, stats: Stats) {
-        let (capacity, recording) = (self.capacity, self.recording.as_ref().map(|requested| &requested.state));
+        let capacity = self.capacity;
+        let recording = self.recording.as_ref().map(|requested| &requested.state);
         let mut mask = recording.map_or(u64::MAX, |recording| recording.mask);
         let mut bytes = recording.map_or(0, |recording| recording.requests.capacity() * size_of::<Recorded>());
-        // Shadows wait until there is an entry to judge their size by.
+        // Shadows see no keys until the shard has an entry from which to estimate their size.
         for group in self.groups().filter(|_| capacity != Capacity::default()) {
             group.resize(capacity, stats);
-            (mask, bytes) = (mask & group.mask(), bytes + group.heap_bytes());
+            mask &= group.mask();
+            bytes += group.heap_bytes();
         }
-        (self.mask, self.heap_bytes) = (mask, bytes);
+        self.mask = mask;
+        self.heap_bytes = bytes;
     }
 }
 
 impl<T> Requested<T> {
+    /// Starts the probe if none is running, and extends its time. Returns `None` if the running one has another id.
     fn renew(requested: &mut Option<Self>, id: u64, now_ms: u64, start: impl FnOnce() -> T) -> Option<&mut T> {
-        let requested =
-            Some(requested.get_or_insert_with(|| Self { id, until_ms: 0, state: start() })).filter(|it| it.id == id)?;
+        let requested = requested.get_or_insert_with(|| Self { id, until_ms: 0, state: start() });
+        if requested.id != id {
+            return None;
+        }
         requested.until_ms = now_ms + IDLE_TIMEOUT_MS;
         Some(&mut requested.state)
     }

@@ -1,4 +1,4 @@
-//! One cache, run offline with a shard's policies and its `auto`.
+//! Simulates one cache offline, with the same policies and the same `auto` as a shard.
 
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -7,9 +7,10 @@ use super::tuner::Tuner;
 use super::{EntrySummary, Event};
 use crate::{Eviction, Stats};
 
-/// Stands for a shard's background work, which keeps the sample in proportion.
+/// The sample is resized this often, as a shard's background work would do.
 const REQUESTS_PER_UPKEEP: u64 = 256;
 
+/// A cache without values that a trace of requests can be run through.
 pub struct Simulation {
     cache: Shadow,
     tuner: Option<Tuner>,
@@ -18,7 +19,8 @@ pub struct Simulation {
 
 impl Simulation {
     pub fn new(eviction: Eviction, capacity_bytes: usize) -> Self {
-        let (mut cache, stats) = (Shadow::new(eviction), Stats::default());
+        let mut cache = Shadow::new(eviction);
+        let stats = Stats::default();
         cache.set_room(capacity_bytes);
         Self { cache, tuner: (eviction == Eviction::AUTO).then(|| Tuner::new(stats)), stats }
     }
@@ -29,7 +31,11 @@ impl Simulation {
         let held = self.cache.bytes_of(hash);
         let entry = EntrySummary { bytes: held.unwrap_or(bytes), deadline_ms: None };
         self.cache.observe(hash, Event::Hit(entry), 0);
-        *if held.is_some() { &mut self.stats.hits } else { &mut self.stats.misses } += 1;
+        if held.is_some() {
+            self.stats.hits += 1;
+        } else {
+            self.stats.misses += 1;
+        }
         if let Some(tuner) = &mut self.tuner {
             if (self.stats.hits + self.stats.misses) % REQUESTS_PER_UPKEEP == 1 {
                 tuner.group.resize(self.cache.tracker.capacity(), self.stats);
@@ -46,7 +52,7 @@ impl Simulation {
         held.is_some()
     }
 
-    /// The policy that is in charge now.
+    /// Returns the policy that is in charge now.
     pub fn eviction(&self) -> Eviction {
         self.cache.tracker.eviction()
     }

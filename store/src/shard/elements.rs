@@ -1,4 +1,4 @@
-//! Changing the elements of collections.
+//! Adds, replaces and removes the elements of a collection, through an [`Editor`].
 
 use std::ops::Range;
 
@@ -10,20 +10,22 @@ use crate::memory::{Content, Handle};
 use crate::policy::{Previous, Residents};
 use crate::{Cause, Change, ChangeSink, Collection, Element, ElementId, Key, Kind, OutOfMemory, Renewal};
 
-/// A collection, or the place for one, open for changes. Its key is looked up once, however many there are.
+/// A collection that is open for changes, and need not exist yet. Its key is looked up once for all the changes.
 pub struct Editor<'a, S: ChangeSink> {
     pub(super) shard: &'a mut Shard<S>,
     pub(super) key: Key<'a>,
     pub(super) kind: Kind,
-    /// It stays valid because compaction waits until the editor is dropped.
+    /// The collection's entry, if it exists. The handle stays valid because compaction waits until the editor is
+    /// dropped.
     pub(super) handle: Option<Handle>,
-    /// The rules that it follows for elements.
+    /// The renewal that applies to each element.
     pub(super) renewal: Option<Renewal>,
+    /// Whether the key's prefix lets single elements be evicted.
     pub(super) evicts_elements: bool,
 }
 
 impl<S: ChangeSink> Shard<S> {
-    /// Opens the key's collection, without its expired elements. `None` if the key holds another kind.
+    /// Opens the key's collection, after removing its expired elements. Returns `None` if the key holds another kind.
     #[inline]
     pub fn edit<'a>(&'a mut self, key: Key<'a>, kind: Kind, now_ms: u64) -> Option<Editor<'a, S>> {
         let handle = self.look_up(&key, now_ms, Access::Edit);
@@ -32,7 +34,7 @@ impl<S: ChangeSink> Shard<S> {
             .then(|| Editor::new(self, key, kind, handle).with_rules())
     }
 
-    /// Opens the key's collection, whatever has expired. A value of another kind makes way.
+    /// Opens the key's collection, and leaves in it what has expired. A value of another kind is removed first.
     pub(super) fn edit_without_expiring<'a>(&'a mut self, key: Key<'a>, kind: Kind) -> Editor<'a, S> {
         let mut handle = self.find(&key);
         if let Some(other) = handle.take_if(|&mut handle| self.entries.kind(handle) != kind) {
@@ -48,6 +50,7 @@ impl<'a, S: ChangeSink> Editor<'a, S> {
         Self { shard, key, kind, handle, renewal: None, evicts_elements: false }
     }
 
+    /// Returns the collection as it is now, for reading.
     #[inline]
     pub fn view(&self) -> Collection<'_> {
         self.handle.map_or(Collection::empty(self.kind), |handle| self.shard.entries.get(handle).collection())
@@ -67,8 +70,10 @@ impl<'a, S: ChangeSink> Editor<'a, S> {
     pub fn put(&mut self, element: &Element<'_>) -> Result<bool, OutOfMemory> {
         let has_rules = self.renewal.is_some() || self.evicts_elements;
         let deadline_ms = if has_rules { self.deadline_of_write(element) } else { element.deadline_ms };
-        let (element, was_absent) = (Element { deadline_ms, ..*element }, self.handle.is_none());
-        let (had, Key { slot, db, bytes: key, .. }) = (self.set(element.id(), Some(&element))?, self.key);
+        let element = Element { deadline_ms, ..*element };
+        let was_absent = self.handle.is_none();
+        let had = self.set(element.id(), Some(&element))?;
+        let Key { slot, db, bytes: key, .. } = self.key;
         self.shard.sink.emit(slot, Change::PutElement { db, key, kind: self.kind, element });
         if was_absent && self.shard.may_renew(None) {
             self.handle = self.handle.map(|handle| self.shard.renew(&self.key, handle));
@@ -86,7 +91,8 @@ impl<'a, S: ChangeSink> Editor<'a, S> {
     #[inline]
     pub fn take(&mut self, rank: usize, see: impl FnOnce(Element<'_>)) {
         let Some(element) = self.view().at(rank) else { return };
-        let (name, order) = (SmallVec::<[u8; 64]>::from_slice(element.name), element.order);
+        let name = SmallVec::<[u8; 64]>::from_slice(element.name);
+        let order = element.order;
         see(element);
         self.remove(ElementId { name: &name, order });
     }
@@ -96,12 +102,14 @@ impl<'a, S: ChangeSink> Editor<'a, S> {
     }
 
     pub(super) fn remove_for(&mut self, id: ElementId<'_>, cause: Cause) -> bool {
-        let (Key { slot, db, bytes: key, .. }, kind, is_last) = (self.key, self.kind, self.view().len() <= 1);
+        let Key { slot, db, bytes: key, .. } = self.key;
+        let kind = self.kind;
+        let is_last = self.view().len() <= 1;
         let removed = if is_last { Ok(self.view().get(id).is_some()) } else { self.set(id, None) };
         match removed {
             Ok(false) => return false,
             Ok(true) => self.shard.sink.emit(slot, Change::RemoveElement { db, key, kind, id, cause }),
-            // Even a smaller cell is not to be had, and a cache may always forget a key.
+            // There is no memory even for a smaller cell, so the whole key is evicted, which a cache may always do.
             Err(OutOfMemory) => self.drop_key(Cause::Evicted),
         }
         if is_last {
@@ -121,10 +129,13 @@ impl<'a, S: ChangeSink> Editor<'a, S> {
     }
 
     fn drop_key(&mut self, cause: Cause) {
-        self.handle.take().inspect(|&handle| self.shard.drop_entry(handle, cause));
+        if let Some(handle) = self.handle.take() {
+            self.shard.drop_entry(handle, cause);
+        }
     }
 
-    /// Makes `new`, or nothing, the element `id`. Returns whether there was one.
+    /// Stores `new` as the element `id`, or removes that element if `new` is `None`. Returns whether it existed before.
+    /// No change is emitted.
     #[inline]
     pub(super) fn set(&mut self, id: ElementId<'_>, new: Option<&Element<'_>>) -> Result<bool, OutOfMemory> {
         let Shard { entries, tracker, .. } = self.shard;
@@ -133,7 +144,9 @@ impl<'a, S: ChangeSink> Editor<'a, S> {
         else {
             return self.set_packed(id, new);
         };
-        new.and_then(|new| new.deadline_ms).inspect(|&deadline_ms| entries.defer(handle, deadline_ms));
+        if let Some(deadline_ms) = new.and_then(|new| new.deadline_ms) {
+            entries.defer(handle, deadline_ms);
+        }
         if growth != 0 {
             let previous = Previous { id: handle.0, bytes: entries.bytes(handle.0).wrapping_add_signed(-growth) };
             tracker.moved(entries, previous, handle.0);
@@ -146,8 +159,8 @@ impl<'a, S: ChangeSink> Editor<'a, S> {
         let mut bytes = std::mem::take(&mut shard.scratch);
         let entry = handle.map(|handle| shard.entries.get(handle));
         let packed = entry.map_or(Packed::default(), |entry| Packed::read(entry.value));
-        let (had, lifetime) =
-            (packed.edit(*kind, id, new, &mut bytes), entry.map(|entry| entry.lifetime()).unwrap_or_default());
+        let had = packed.edit(*kind, id, new, &mut bytes);
+        let lifetime = entry.map(|entry| entry.lifetime()).unwrap_or_default();
         let content = match (new, Packed::read(&bytes)) {
             (Some(new), edited) if !edited.is_small(*kind, new) => {
                 let large = Large::new(*kind, shard.hasher(), edited.iter());

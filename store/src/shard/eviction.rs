@@ -1,4 +1,4 @@
-//! Evicting, and choosing the policy that does.
+//! Evicts entries and elements, switches between policies, and feeds the probes that compare them.
 
 use rand::RngExt;
 
@@ -13,15 +13,15 @@ const HANDOVERS_PER_STEP: usize = 128;
 /// A few large collections in a shard that is mostly empty would put every request through the shadows. So until it is
 /// a quarter full, the sample is chosen as if its entries were no larger than this.
 const MAX_EARLY_MEAN_BYTES: usize = 8 << 10;
-/// Just after a change to a volatile policy, a write looks only this far for a key with a deadline.
+/// Just after a change to a volatile policy, a write sweeps at most this many steps to find a key with a deadline.
 const MAX_SWEEPS: usize = 32;
-/// Elements are evicted from this many collections, the last to be used of those that have opted in.
+/// Single elements are evicted from at most this many collections: the most recently used of those that opt in.
 const MAX_ELEMENT_EVICTION_KEYS: usize = 32;
 const ELEMENT_SAMPLES: usize = 8;
 /// What an element takes beyond its name and value, roughly.
 const ELEMENT_OVERHEAD_BYTES: usize = 12;
 
-/// A key that outlives its entry's handle.
+/// A copy of a key, which stays valid when its entry moves or is removed.
 #[derive(PartialEq)]
 pub(super) struct OwnedKey {
     hash: u64,
@@ -38,12 +38,12 @@ impl<S: ChangeSink> Shard<S> {
         self.switch_policy();
     }
 
-    /// The policy that is in charge. Under `auto`, that is one of its candidates.
+    /// Returns the policy that is in charge. Under `auto`, that is one of its candidates.
     pub fn eviction(&self) -> Eviction {
         self.tracker.eviction()
     }
 
-    /// Says how many bytes the led entries will come to when the node is full. To be called now and then.
+    /// Tells the policy how many bytes the led entries will come to when the node is full. Call it periodically.
     pub fn plan(&mut self, room_bytes: usize, now_ms: u64) {
         self.tracker.set_room(&mut self.entries, room_bytes);
         self.tracker.forget_if_empty();
@@ -84,18 +84,19 @@ impl<S: ChangeSink> Shard<S> {
         }
     }
 
-    /// How `auto`'s candidates are doing, if it is on.
+    /// Returns how `auto`'s candidates are doing, if it is on.
     pub fn standings(&self) -> Option<Standings> {
         self.probes.standings(self.stats)
     }
 
-    /// Starts a comparison of two policies, or keeps it going for ten seconds more. `None` if another is running.
+    /// Starts a comparison of two policies, or keeps it going for ten seconds more. Returns `None` if another is
+    /// running.
     pub fn compare(&mut self, id: u64, policies: [Eviction; 2], now_ms: u64) -> Option<Standings> {
         self.probes.compare(id, policies, now_ms, self.stats)
     }
 
-    /// Starts a recording of one key in `1 << shift`, or keeps it going for ten seconds more. Returns the requests since
-    /// the last call, and how many more there was no room for. `None` if another is running.
+    /// Starts a recording of one key in `1 << shift`, or keeps it going for ten seconds more. Returns the requests
+    /// since the last call and how many more there was no room for, or `None` if another is running.
     pub fn record(&mut self, id: u64, shift: u32, now_ms: u64) -> Option<(Vec<Recorded>, u64)> {
         self.probes.record(id, shift, now_ms, self.stats)
     }
@@ -117,6 +118,7 @@ impl<S: ChangeSink> Shard<S> {
         EntrySummary { bytes: self.entries.bytes(id), deadline_ms: self.entries.deadline_ms(id) }
     }
 
+    /// Does a step of moving to the wanted policy. Returns false if no handover is going on.
     pub(super) fn switch_policy(&mut self) -> bool {
         let (old, new) = (self.tracker.eviction(), self.probes.choice().unwrap_or(self.wanted_eviction));
         if old != new && self.tracker.switch_to(new) && !(old.evicts_any_key() && new.evicts_any_key()) {
@@ -135,7 +137,7 @@ impl<S: ChangeSink> Shard<S> {
         }
     }
 
-    /// Whether the entry gives up an element at a time.
+    /// Whether the entry is a collection that is evicted one element at a time.
     fn evicts_by_element(&mut self, handle: Handle) -> bool {
         let entry = self.entries.get(handle);
         self.entries.prefixes.rule_for(entry.key).is_some_and(|rule| rule.evicts_elements)
@@ -144,7 +146,8 @@ impl<S: ChangeSink> Shard<S> {
             && self.tracker.may_evict(&self.entries, handle.0)
     }
 
-    /// Evicts an element of the next trimmed collection, if it must or if that is worth less than any whole entry.
+    /// Evicts an element of the next collection that opts in, and returns whether it did. Unless `must` is true, it
+    /// does so only if the element is worth less than the whole entries that the policy samples.
     #[inline]
     fn evict_element(&mut self, must: bool) -> bool {
         let Some(owned) = self.element_eviction_keys.pop_front() else { return false };
@@ -155,7 +158,8 @@ impl<S: ChangeSink> Shard<S> {
         };
         let collection = self.entries.get(handle).collection();
         let ranks = (0..ELEMENT_SAMPLES).map(|_| self.rng.random_range(0..collection.len()));
-        let (kind, ranks): (_, Vec<usize>) = (collection.kind(), ranks.collect());
+        let ranks: Vec<usize> = ranks.collect();
+        let kind = collection.kind();
         let sized = ranks.iter().filter_map(|&rank| collection.at(rank)).map(|element| {
             (element.id().hash(kind, key.hash), element.name.len() + element.value.len() + ELEMENT_OVERHEAD_BYTES)
         });

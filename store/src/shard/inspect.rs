@@ -1,4 +1,4 @@
-//! Looking at a shard without changing it.
+//! Reads a shard's sizes and counts, scans its keys and checks its invariants, without changing it.
 
 use std::ops::ControlFlow;
 
@@ -7,9 +7,10 @@ use crate::memory::Handle;
 use crate::policy::Residents;
 use crate::{ChangeSink, Entry, Key, Stats};
 
-/// Includes keys that have expired and are not yet reclaimed.
+/// The keys of one slot in one database, including those that have expired and are not yet removed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct KeyCount {
+    /// How many of the keys have a deadline.
     pub keys: u64,
     pub expiring: u64,
 }
@@ -35,7 +36,7 @@ impl<S: ChangeSink> Shard<S> {
         self.entries.used_bytes()
     }
 
-    /// Entries, and the tags that go with them.
+    /// The memory of the entries and their tags.
     pub fn key_bytes(&self) -> usize {
         self.entries.used_bytes() + self.tags.heap_bytes()
     }
@@ -65,7 +66,7 @@ impl<S: ChangeSink> Shard<S> {
         self.find(key).map(|handle| self.entries.bytes(handle.0))
     }
 
-    /// False if no slot has keys in the database. It may be true even so.
+    /// Returns false only if no slot has keys in the database. It can return true for an empty database.
     pub fn has_database(&self, db: u8) -> bool {
         self.index.has_database(db)
     }
@@ -91,7 +92,7 @@ impl<S: ChangeSink> Shard<S> {
         loop {
             found.clear();
             let next = table.scan(from, &self.entries, &mut found);
-            // Keys that share a position cannot be told apart by a cursor, so they go together.
+            // A cursor cannot tell apart keys that share a position, so they are all visited in one call.
             for keys in found.chunk_by(|a, b| a.0 == b.0) {
                 if keys.iter().fold(false, |stop, &(_, handle)| visit(self.entries.get(handle)).is_break() | stop) {
                     return keys[0].0.checked_add(1);
@@ -101,17 +102,18 @@ impl<S: ChangeSink> Shard<S> {
         }
     }
 
-    /// Checks the shard's invariants, slowly. For tests.
+    /// Checks the shard's invariants. It is slow, and meant for tests.
     ///
     /// # Panics
-    /// If one is broken.
+    /// It panics if an invariant is broken.
     pub fn validate(&self, now_ms: u64) {
         let (mut entry_bytes, mut tracked_bytes) = (self.entries.garbage_bytes(), 0);
         for (table, live) in self.index.tables() {
             assert_eq!(table.handles().count(), table.len());
             let mut expiring = 0;
             for handle in table.handles() {
-                let (key, tracked) = (self.entries.key(handle), self.tracker.tracks(&self.entries, handle.0));
+                let key = self.entries.key(handle);
+                let tracked = self.tracker.tracks(&self.entries, handle.0);
                 assert_eq!(table.find(key.hash, |found| self.entries.get(found).key == key.bytes), Some(handle));
                 assert!(!live || self.unswept.contains_key(&key.slot) || tracked == self.leads(key.slot));
                 let entry = self.entries.get(handle);

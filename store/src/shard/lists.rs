@@ -1,4 +1,4 @@
-//! Giving a list's items the labels that keep them in order.
+//! Inserts items into lists. An item's `order` is a *label*: a number that is chosen to lie between its neighbours'.
 
 use super::Editor;
 use crate::collection::MIDDLE_ORDER;
@@ -8,11 +8,12 @@ use crate::{Cause, ChangeSink, Element, ElementId, OutOfMemory};
 const LABEL_GAP: u64 = 1 << 16;
 
 impl<S: ChangeSink> Editor<'_, S> {
-    /// Puts an item into a list, so that it gets this rank, or the last. Returns the list's new length.
+    /// Inserts an item at this rank, or at the end if the list is shorter. Returns the list's new length.
     #[inline]
     pub fn insert_item(&mut self, rank: usize, value: &[u8], deadline_ms: Option<u64>) -> Result<usize, OutOfMemory> {
         let list = self.view();
-        let (len, rank) = (list.len(), rank.min(list.len()));
+        let len = list.len();
+        let rank = rank.min(len);
         let label = |rank: Option<usize>| list.at(rank?).map(|item| item.order);
         let free_label = match (label(rank.checked_sub(1)), label(Some(rank))) {
             (None, None) => Some(MIDDLE_ORDER),
@@ -32,7 +33,8 @@ impl<S: ChangeSink> Editor<'_, S> {
         let list = self.view();
         let fitting = (0..).find_map(|doublings: u32| {
             let window = rank.saturating_sub(1 << doublings)..list.len().min(rank + (1 << doublings));
-            let (places, label) = (window.len() as u64 + 2, |rank: usize| list.at(rank).map(|item| item.order));
+            let places = window.len() as u64 + 2;
+            let label = |rank: usize| list.at(rank).map(|item| item.order);
             let (low, high) = match (window.start.checked_sub(1).and_then(label), label(window.end)) {
                 (None, None) => (MIDDLE_ORDER - places * LABEL_GAP / 2, MIDDLE_ORDER + places * LABEL_GAP / 2),
                 (None, Some(high)) => (high.saturating_sub(places * LABEL_GAP), high),

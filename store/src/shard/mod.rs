@@ -1,4 +1,4 @@
-//! A shard: the entries of some slots, with their tables and eviction policy.
+//! The shard, which holds the entries of some slots with their tables and eviction policy, and its lookups.
 
 mod elements;
 mod eviction;
@@ -27,10 +27,12 @@ use crate::table::Index;
 use crate::tags::Tags;
 use crate::{Cause, Change, ChangeSink, Entry, Eviction, Key, KeyHasher, Kind, OutOfMemory, Stats};
 
+/// The settings that are fixed when a shard is made.
 #[derive(Clone, Copy, Debug)]
 pub struct ShardConfig {
+    /// The number of slots in the whole keyspace.
     pub slot_count: u16,
-    /// A power of two. A shard is given only slots that are equal modulo this.
+    /// The number of shards, which is a power of two. A shard is given only slots that are equal modulo this.
     pub shard_count: usize,
     /// Whether to take memory from the system 2 MiB at a time, in huge pages, rather than 128 KiB at a time.
     pub large_regions: bool,
@@ -39,42 +41,44 @@ pub struct ShardConfig {
 /// What a lookup counts as.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
-    /// A hit or a miss, and a use of the key.
+    /// The lookup counts as a hit or a miss, and as a use of the key.
     Read,
-    /// A hit or a miss, as for `TTL`, but no reason to keep the key.
+    /// The lookup counts as a hit or a miss, but not as a use that would help the key to stay. `TTL` is an example.
     Inspect,
-    /// A use of the key: the first half of a change to a part of its value.
+    /// The lookup counts only as a use of the key. It comes before a change to a part of the value.
     Edit,
-    /// Nothing: the first half of a write that replaces the value or the deadline, which is a use in itself.
+    /// The lookup counts as nothing. It comes before a write of the value or the deadline, which is a use in itself.
     Update,
 }
 
 /// The data of some slots.
 ///
-/// A slot is *led* or not. The shard expires and evicts only in led slots. In the others, nothing goes until a
-/// [`Change`] says so, which keeps a follower's copy equal to its primary's.
+/// A slot is *led* if this node is its primary. The shard expires and evicts only in led slots. In the others, nothing
+/// is removed until a [`Change`] says so, which keeps a follower's copy equal to its primary's.
 pub struct Shard<S> {
     entries: Entries,
     index: Index,
     /// Tracks the entries of led slots.
     tracker: Tracker<Entries>,
+    /// The configured policy, which may be `auto`. The tracker has the one in charge.
     wanted_eviction: Eviction,
     probes: Probes,
-    /// Collections that give up single elements.
+    /// The collections from which single elements are evicted, in the order of their turns.
     element_eviction_keys: VecDeque<OwnedKey>,
     rng: SmallRng,
     frequencies: UseFrequencies,
     tags: Tags,
     /// Whether a key has ever asked for its elements to be renewed.
     has_renewed_elements: bool,
-    /// The time of the present command, and the last key that it has renewed. Looking twice is one use.
+    /// The time of the present command.
     now_ms: u64,
+    /// The hash of the last key that the present command renewed, so that two lookups count as one use.
     last_renewed: Option<u64>,
     led: Box<[bool]>,
-    /// Slots whose entries may be tracked wrongly, with the database and position that the sweep has reached.
+    /// The slots whose entries may be tracked wrongly, each with the database and position that the sweep has reached.
     unswept: BTreeMap<u16, (u8, u32)>,
     stats: Stats,
-    /// Where a packed collection is rebuilt.
+    /// The buffer in which a packed collection is rebuilt.
     scratch: Vec<u8>,
     pub sink: S,
 }
@@ -106,8 +110,10 @@ impl<S: ChangeSink> Shard<S> {
         self.entries.hasher
     }
 
+    /// Sets the hasher that every [`Key`] given to this shard must come from.
+    ///
     /// # Panics
-    /// If this changes the hasher of a shard that has entries.
+    /// It panics if this changes the hasher of a shard that has entries.
     pub fn set_hasher(&mut self, hasher: KeyHasher) {
         assert!(hasher == self.entries.hasher || self.entries.used_bytes() == 0, "the tables depend on the hasher");
         self.entries.hasher = hasher;
@@ -116,15 +122,18 @@ impl<S: ChangeSink> Shard<S> {
     /// Says that another command begins. Renewals count from this time.
     #[inline]
     pub fn begin_command(&mut self, now_ms: u64) {
-        (self.now_ms, self.last_renewed) = (now_ms, None);
+        self.now_ms = now_ms;
+        self.last_renewed = None;
     }
 
-    /// The first of three steps that load what a lookup will need. Run each over a whole batch before the next.
+    /// Starts loading a key's table. This is the first of three steps that load what a lookup will need. Run each step
+    /// over a whole batch before the next.
     #[inline]
     pub fn prefetch_table(&self, slot: u16, db: u8) {
         self.index.prefetch_table(slot, db);
     }
 
+    /// Starts loading a key's bucket, which is the second step.
     #[inline]
     pub fn prefetch_bucket(&self, key: &Key<'_>) {
         if let Some(table) = self.index.table(key.slot, key.db) {
@@ -132,6 +141,7 @@ impl<S: ChangeSink> Shard<S> {
         }
     }
 
+    /// Starts loading a key's entry, or what inserting it will read if it is missing. This is the third step.
     #[inline]
     pub fn prefetch_entry(&self, key: &Key<'_>) {
         match self.index.table(key.slot, key.db).and_then(|table| table.find(key.hash, |_| true)) {
@@ -140,25 +150,28 @@ impl<S: ChangeSink> Shard<S> {
         }
     }
 
-    /// A fourth step, for the element of a large collection whose name has this hash.
+    /// Starts loading the element of a large collection whose name has this hash. This is an optional fourth step.
     #[inline]
     pub fn prefetch_element(&self, key: &Key<'_>, name_hash: u64) {
         let handle = self.index.table(key.slot, key.db).and_then(|table| table.find(key.hash, |_| true));
-        handle.and_then(|handle| self.entries.get(handle).large).inspect(|large| large.prefetch(name_hash));
+        if let Some(large) = handle.and_then(|handle| self.entries.get(handle).large) {
+            large.prefetch(name_hash);
+        }
     }
 
-    /// The key's entry, unless it is missing or has expired. In a led slot, its expired elements are gone too.
+    /// Returns the key's entry, unless it is missing or has expired. In a led slot, its expired elements are removed.
     #[inline]
     pub fn get(&mut self, key: &Key<'_>, now_ms: u64, access: Access) -> Option<Entry<'_>> {
         self.look_up(key, now_ms, access).map(|handle| self.entries.get(handle))
     }
 
-    /// The key's entry, whatever has expired.
+    /// Returns the key's entry even if it has expired, and counts no use.
     #[inline]
     pub fn peek(&self, key: &Key<'_>) -> Option<Entry<'_>> {
         self.find(key).map(|handle| self.entries.get(handle))
     }
 
+    /// Whether this node is the slot's primary.
     #[inline]
     pub fn leads(&self, slot: u16) -> bool {
         self.led[usize::from(slot)]
@@ -173,7 +186,11 @@ impl<S: ChangeSink> Shard<S> {
     fn look_up(&mut self, key: &Key<'_>, now_ms: u64, access: Access) -> Option<Handle> {
         let handle = self.find_live(key, now_ms);
         if matches!(access, Access::Read | Access::Inspect) {
-            *if handle.is_some() { &mut self.stats.hits } else { &mut self.stats.misses } += 1;
+            if handle.is_some() {
+                self.stats.hits += 1;
+            } else {
+                self.stats.misses += 1;
+            }
         }
         if matches!(access, Access::Inspect | Access::Update) {
             return handle;
@@ -190,7 +207,9 @@ impl<S: ChangeSink> Shard<S> {
         }
         self.report(key.slot, key.hash, |shard| match access {
             Access::Read => Event::Hit(shard.summary(handle)),
-            _ => Event::Write { entry: shard.summary(handle), is_new: false },
+            Access::Edit | Access::Inspect | Access::Update => {
+                Event::Write { entry: shard.summary(handle), is_new: false }
+            }
         });
         Some(handle)
     }
@@ -205,14 +224,14 @@ impl<S: ChangeSink> Shard<S> {
         }
     }
 
-    /// Removes an entry that is due, or up to this many of its elements. Returns it if it still exists.
+    /// Removes an entry that is due, or up to this many of its elements. Returns its handle if the key is still live.
     #[cold]
     fn expire(&mut self, key: &Key<'_>, handle: Handle, now_ms: u64, max_elements: usize) -> Option<Handle> {
         let entry = self.entries.get(handle);
         if !self.leads(key.slot) {
             return (!entry.is_expired(now_ms)).then_some(handle);
         }
-        // A small collection goes element by element, as it would had they expired at different times.
+        // A packed collection is removed element by element, as it would be if they had expired at different times.
         let is_past = entry.deadline_ms.is_some_and(|deadline_ms| deadline_ms <= now_ms);
         if is_past || entry.large.is_some() && entry.is_expired(now_ms) {
             self.drop_entry(handle, Cause::Expired);
@@ -254,8 +273,8 @@ impl<S: ChangeSink> Shard<S> {
         change: impl FnOnce(&mut Entries) -> Result<Handle, OutOfMemory>,
     ) -> Result<Handle, OutOfMemory> {
         let expires = |entries: &Entries, handle| u32::from(entries.get(handle).deadline_ms.is_some());
-        let (previous, expired) =
-            (Previous { id: old.0, bytes: self.entries.bytes(old.0) }, expires(&self.entries, old));
+        let previous = Previous { id: old.0, bytes: self.entries.bytes(old.0) };
+        let was_expiring = expires(&self.entries, old);
         let had_retention = self.entries.has_retention(old);
         let handle = change(&mut self.entries)?;
         self.tracker.moved(&mut self.entries, previous, handle.0);
@@ -264,14 +283,14 @@ impl<S: ChangeSink> Shard<S> {
             self.tracker.track(&mut self.entries, handle.0);
         }
         let table = self.index.table_mut(key.slot, key.db).expect("the key was found");
-        table.expiring = table.expiring - expired + expires(&self.entries, handle);
+        table.expiring = table.expiring - was_expiring + expires(&self.entries, handle);
         if handle != old {
             table.replace(key.hash, old, handle);
         }
         Ok(handle)
     }
 
-    /// Removes an entry from everything, and tells the sink. Other handles stay valid.
+    /// Removes and frees an entry, and tells the sink. Other handles stay valid.
     fn drop_entry(&mut self, handle: Handle, cause: Cause) {
         if self.unlink(handle, cause) {
             let (slot, db, key) = self.entries.address(handle);
@@ -287,7 +306,8 @@ impl<S: ChangeSink> Shard<S> {
     /// Takes an entry out of its table and the policy. Returns false if that table had been cleared.
     fn unlink(&mut self, handle: Handle, cause: Cause) -> bool {
         self.tracker.untrack(&mut self.entries, handle.0);
-        let (key, expires) = (self.entries.key(handle), self.entries.get(handle).deadline_ms.is_some());
+        let key = self.entries.key(handle);
+        let expires = self.entries.get(handle).deadline_ms.is_some();
         let was_there = self.index.remove(&key, handle, expires, &self.entries);
         if was_there {
             self.tags.set(&key, &[]);

@@ -1,4 +1,4 @@
-//! Pins, and deadlines that follow use. Only a primary works them out; its followers are told the results.
+//! Applies pins, and renews deadlines on use. Only a primary computes renewals; its followers are told the results.
 
 use super::{Editor, Shard};
 use crate::memory::Handle;
@@ -6,10 +6,11 @@ use crate::policy::Residents;
 use crate::retention::{Lifetime, UseFrequencies};
 use crate::{Change, ChangeSink, Element, ElementId, Key, Kind, OutOfMemory, Prefixes, Renewal, Retention, Terms};
 
-/// Frequencies take at most one part in this many of the led bytes.
+/// The frequencies behind adaptive TTLs take at most one part in this many of the led bytes.
 const FREQUENCIES_SHARE: usize = 32;
 
 impl<S: ChangeSink> Shard<S> {
+    /// Replaces the rules that apply to keys by their prefix.
     pub fn set_prefixes(&mut self, prefixes: &Prefixes) {
         if self.entries.prefixes != *prefixes {
             let old = std::mem::replace(&mut self.entries.prefixes, prefixes.clone());
@@ -19,20 +20,20 @@ impl<S: ChangeSink> Shard<S> {
         }
     }
 
-    /// What holds for the key, whether it exists or not: what it has asked for, and the rule of its prefix.
+    /// Returns the key's own retention combined with the rule of its prefix. The key need not exist.
     pub fn retention_of(&self, key: &Key<'_>) -> Retention {
         self.entries
             .prefixes
             .effective_retention(key.bytes, self.peek(key).map(|entry| entry.retention).unwrap_or_default())
     }
 
-    /// False if no key here is pinned, or could be without asking.
+    /// Returns false only if no key here is pinned and no prefix rule pins keys.
     #[inline]
     pub fn may_pin(&self) -> bool {
         self.tracker.pinned_bytes() > 0 || self.entries.prefixes.has_pins()
     }
 
-    /// Changes what the key has asked for, if the shard has it. A new renewal takes effect at once, as a use.
+    /// Changes the key's own retention, if the shard has the key. A new renewal takes effect at once, as a use.
     pub fn retain(&mut self, key: &Key<'_>, retention: Retention) -> Result<(), OutOfMemory> {
         let Some(old) = self.find(key) else { return Ok(()) };
         let before = self.entries.get(old).lifetime();
@@ -42,7 +43,8 @@ impl<S: ChangeSink> Shard<S> {
         match retention.renewal.filter(|_| self.leads(key.slot) && retention.renewal != before.retention.renewal) {
             Some(Renewal { of_elements: true, .. }) => {
                 let entry = self.entries.get(handle);
-                let ids: Vec<(Vec<u8>, u64)> = entry.collection().iter().map(|it| (it.name.into(), it.order)).collect();
+                let ids: Vec<(Vec<u8>, u64)> =
+                    entry.collection().iter().map(|element| (element.name.into(), element.order)).collect();
                 let mut editor = self.edit_without_expiring(*key, entry.kind);
                 editor.renewal = retention.renewal;
                 ids.iter().for_each(|(name, order)| editor.renew(ElementId { name, order: *order }, true));
@@ -57,7 +59,8 @@ impl<S: ChangeSink> Shard<S> {
         Ok(())
     }
 
-    /// Runs something that replaces the key whole. It keeps its tags and its own pin, and follows its prefix's rule.
+    /// Runs `replace`, which gives the key a whole new value. The key keeps its tags and its own pin, and gets the TTL
+    /// of its prefix's rule if it has no deadline.
     pub fn replacing<T>(&mut self, key: &Key<'_>, replace: impl FnOnce(&mut Self) -> T) -> T {
         self.sink.deleting(key);
         let old = self.peek(key).filter(|old| old.is_inheritable(self.now_ms));
@@ -67,18 +70,20 @@ impl<S: ChangeSink> Shard<S> {
             self.tag(key, &tags);
         }
         if let Some(own) = self.peek(key).map(|entry| entry.retention).filter(|own| was_pinned && !own.is_pinned) {
-            // With no room even for that, the key is as good as evicted.
+            // If there is no memory even for the pin, the key stays unpinned, and is as good as evicted.
             let _ = self.retain(key, Retention { is_pinned: true, ..own });
         }
-        if let Some(handle) =
-            self.find(key).filter(|&it| self.may_renew(None) && self.entries.deadline_ms(it.0).is_none())
+        if let Some(handle) = self.find(key)
+            && self.may_renew(None)
+            && self.entries.deadline_ms(handle.0).is_none()
         {
             self.renew(key, handle);
         }
         outcome
     }
 
-    /// Whether anything that is done to these elements matters beyond their key.
+    /// Whether uses of single elements may matter, so that reads must be reported to
+    /// [`use_elements`](Self::use_elements).
     #[inline]
     pub fn minds_elements(&self) -> bool {
         !self.entries.prefixes.is_empty() || self.has_renewed_elements
@@ -99,20 +104,21 @@ impl<S: ChangeSink> Shard<S> {
         !self.entries.prefixes.is_empty() || handle.is_some_and(|handle| self.entries.has_retention(handle))
     }
 
-    /// Counts a use of an entry, which may move it. The caller compacts.
+    /// Counts a use of an entry and renews its deadline. The entry may move, and the caller compacts afterwards.
     #[cold]
     pub(super) fn renew(&mut self, key: &Key<'_>, handle: Handle) -> Handle {
         let Lifetime { deadline_ms: before_ms, retention } = self.entries.get(handle).lifetime();
-        // Only its owner may extend a lock, whatever its prefix.
+        // Only its owner may extend a lock, whatever the rule of its prefix says.
         let is_renewable = !self.entries.kind(handle).is_lock_like();
         let is_due = is_renewable && (before_ms.is_none() || self.last_renewed != Some(key.hash));
         let Some(renewal) = self.key_renewal(key, retention).filter(|_| is_due) else { return handle };
         let after_ms = self.deadline_after_use(key.hash, renewal, before_ms);
-        // With no room for a first deadline, the key goes without until its next use.
+        // If there is no memory to add a first deadline, the key goes without one until its next use.
         self.move_deadline(key, handle, after_ms, renewal.is_worth_replicating(before_ms, after_ms)).unwrap_or(handle)
     }
 
-    /// The life of a value that is about to be written. A deadline that the write gives stands.
+    /// Returns the lifetime of a value that is about to be written. A deadline that the write gives wins over a
+    /// renewal.
     #[cold]
     pub(super) fn lifetime_of_write(&mut self, key: &Key<'_>, old: Lifetime, terms: Terms) -> Lifetime {
         let Terms { deadline_ms, keeps_ttl, asked } = terms;
@@ -144,6 +150,7 @@ impl<S: ChangeSink> Shard<S> {
         Ok(handle)
     }
 
+    /// Returns the renewal that applies to the key's own deadline. There is none in a slot that is not led.
     fn key_renewal(&self, key: &Key<'_>, own: Retention) -> Option<Renewal> {
         let renewal = self.entries.prefixes.effective_retention(key.bytes, own).renewal;
         renewal.filter(|renewal| !renewal.of_elements && self.leads(key.slot))
@@ -160,20 +167,25 @@ impl<S: ChangeSink> Shard<S> {
 }
 
 impl<S: ChangeSink> Editor<'_, S> {
-    /// Has the editor follow the rules for its collection's elements.
+    /// Makes the editor apply the renewal and the eviction rule of its collection's elements.
     #[inline]
     pub(super) fn with_rules(mut self) -> Self {
         let (shard, key) = (&*self.shard, self.key);
         if shard.may_renew(self.handle) && shard.leads(key.slot) {
             let own = self.handle.map(|handle| shard.entries.get(handle).retention).unwrap_or_default();
-            self.renewal =
-                shard.entries.prefixes.effective_retention(key.bytes, own).renewal.filter(|it| it.of_elements);
+            self.renewal = shard
+                .entries
+                .prefixes
+                .effective_retention(key.bytes, own)
+                .renewal
+                .filter(|renewal| renewal.of_elements);
             self.evicts_elements = shard.entries.prefixes.rule_for(key.bytes).is_some_and(|rule| rule.evicts_elements);
         }
         self
     }
 
-    /// Counts a write of an element, and returns the deadline that it is to have. One of its own stands.
+    /// Counts a write of an element, and returns the deadline that it is to have. A new deadline that the write gives
+    /// wins over a renewal.
     #[cold]
     pub(super) fn deadline_of_write(&mut self, element: &Element<'_>) -> Option<u64> {
         let hash = self.count_use(element.id());
@@ -210,17 +222,19 @@ impl<S: ChangeSink> Editor<'_, S> {
         }
     }
 
+    /// Counts a use of an element and renews its deadline. `is_first` means that the renewal has only just been set.
     fn renew(&mut self, id: ElementId<'_>, is_first: bool) {
         let Some(element) = self.view().get(id) else { return };
-        let (before_ms, hash) = (element.deadline_ms.filter(|_| !is_first), self.count_use(id));
+        let before_ms = element.deadline_ms.filter(|_| !is_first);
+        let hash = self.count_use(id);
         if let Some(renewal) = self.renewal {
             let after_ms = self.shard.deadline_after_use(hash, renewal, before_ms);
-            // With no room for a first deadline, the element goes without until its next use.
+            // If there is no memory to add a first deadline, the element goes without one until its next use.
             let _ = self.move_deadline(id, after_ms, renewal.is_worth_replicating(before_ms, after_ms));
         }
     }
 
-    /// Returns the element's hash.
+    /// Tells the eviction policy of a use of an element, if it evicts elements. Returns the element's hash.
     fn count_use(&mut self, id: ElementId<'_>) -> u64 {
         let hash = id.hash(self.kind, self.key.hash);
         if self.evicts_elements {

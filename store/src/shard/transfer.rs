@@ -1,4 +1,4 @@
-//! Moving and copying whole values from key to key.
+//! Moves and copies whole values from one key to another.
 
 use std::ops::ControlFlow;
 
@@ -18,7 +18,7 @@ pub struct Detached {
 }
 
 impl<S: ChangeSink> Shard<S> {
-    /// A copy of the key's value, which is not pinned.
+    /// Returns a copy of the key's value. The copy is not pinned, even if the key is.
     pub fn duplicate(&self, key: &Key<'_>) -> Option<Detached> {
         let entry = self.peek(key)?;
         let large = entry.large.map(|_| Large::new(entry.kind, self.hasher(), entry.collection().iter()));
@@ -48,8 +48,9 @@ impl<S: ChangeSink> Shard<S> {
         Ok(())
     }
 
-    /// The changes that make one of the slot's entries where its key does not exist, from a cursor (zero at first) until
-    /// `emit` breaks. Returns the cursor to resume from, or `None` at the end. Live changes may come in between.
+    /// Emits the changes that would create one of the slot's entries where its key does not exist, from a cursor (zero
+    /// at first) until `emit` breaks. Returns the cursor to resume from, or `None` at the end. The entry may be changed
+    /// between calls.
     pub fn replay(
         &self,
         (slot, db): (u16, u8),
@@ -67,7 +68,7 @@ impl<S: ChangeSink> Shard<S> {
         next
     }
 
-    /// Moves a value to another key of this shard. Within a slot, a collection's size does not matter.
+    /// Moves a value to another key of this shard. Within a slot, the cost does not depend on a collection's size.
     pub fn rename(&mut self, from: &Key<'_>, to: &Key<'_>) -> Result<(), OutOfMemory> {
         if from.slot != to.slot || self.sink.is_copying(to.slot) {
             return self.detach(from).map_or(Ok(()), |detached| self.attach(to, detached));
@@ -75,7 +76,8 @@ impl<S: ChangeSink> Shard<S> {
         self.discard(to, Cause::Replaced);
         let Some(handle) = self.find(from) else { return Ok(()) };
         let detached = self.take(handle);
-        let (placed, db, key) = (self.place(to, detached), from.db, from.bytes);
+        let placed = self.place(to, detached);
+        let Key { db, bytes: key, .. } = *from;
         let lost = Change::Remove { db, key, cause: Cause::Evicted };
         self.sink.emit(to.slot, placed.map_or(lost, |_| Change::Rename { db, key, to_db: to.db, to: to.bytes }));
         placed.map(drop)
@@ -95,6 +97,8 @@ impl<S: ChangeSink> Shard<S> {
     fn place(&mut self, key: &Key<'_>, detached: Detached) -> Result<Handle, OutOfMemory> {
         self.has_renewed_elements |= detached.lifetime.retention.without_key_renewal().renewal.is_some();
         let content = detached.large.map_or(Content::Bytes(&detached.bytes), Content::Large);
-        self.store(key, None, detached.kind, content, detached.lifetime).inspect(|_| self.tags.set(key, &detached.tags))
+        let handle = self.store(key, None, detached.kind, content, detached.lifetime)?;
+        self.tags.set(key, &detached.tags);
+        Ok(handle)
     }
 }

@@ -1,4 +1,4 @@
-//! Giving memory back: expiry, freeing cleared tables and compaction, each in bounded steps.
+//! Does a shard's background work in bounded steps: expiry, freeing cleared tables, compaction and sweeps.
 
 use super::Shard;
 use crate::memory::Handle;
@@ -24,7 +24,7 @@ impl<S: ChangeSink> Shard<S> {
         freed | self.compact() | self.entries.repack() | self.sweep() | self.switch_policy()
     }
 
-    /// Whether some keys have yet to be looked at since their slot changed hands.
+    /// Whether some keys have yet to be checked since their slot's primary, or the rules of eviction, changed.
     pub fn is_sweeping(&self) -> bool {
         !self.unswept.is_empty()
     }
@@ -44,7 +44,7 @@ impl<S: ChangeSink> Shard<S> {
                 collections.push((slot, db, key.into()));
             }
         }
-        // Editing one entry can move the others, so these are found afresh.
+        // Editing one entry can move the others, so the collections are looked up again by key.
         for (slot, db, bytes) in collections {
             let key = self.hasher().key(slot, db, &bytes);
             if let Some(handle) =
@@ -56,6 +56,7 @@ impl<S: ChangeSink> Shard<S> {
         true
     }
 
+    /// Frees a bounded number of the entries of cleared tables. Returns false if there were none.
     pub(super) fn free_discarded(&mut self) -> bool {
         if !self.index.has_discarded() {
             return false;
@@ -76,13 +77,15 @@ impl<S: ChangeSink> Shard<S> {
         true
     }
 
-    /// Vacates one page or gives back one region, if too much space is free. Invalidates handles.
+    /// Vacates one page or gives back one region, if too much space is free, and returns whether it did. Any handle may
+    /// be invalid afterwards.
     #[inline]
     pub(super) fn compact(&mut self) -> bool {
         self.compact_counting().is_some()
     }
 
-    /// Returns how many entries moved.
+    /// Compacts as [`compact`](Self::compact) does. Returns how many entries moved, or `None` if there was nothing to
+    /// do.
     #[inline]
     fn compact_counting(&mut self) -> Option<usize> {
         let Some(page) = self.entries.page_to_vacate() else { return self.entries.trim().then_some(0) };
@@ -109,8 +112,9 @@ impl<S: ChangeSink> Shard<S> {
         }
     }
 
-    /// Brings the tracking of a few entries in line with whether their slot is led, and whether they may be evicted.
-    /// Drops those that expired while it was not.
+    /// Does one step of a *sweep*, which brings the tracking of a slot's entries in line with whether the slot is led
+    /// and whether they may be evicted. It also removes those that expired while the slot was not led. Returns false if
+    /// no slot needs a sweep.
     pub(super) fn sweep(&mut self) -> bool {
         let Some((slot, (first_db, from))) = self.unswept.pop_first() else { return false };
         let Some(db) = (first_db..DATABASES).find(|&db| self.count(slot, db).keys > 0) else { return true };

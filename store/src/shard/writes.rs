@@ -1,4 +1,4 @@
-//! Changing whole keys, at a command's word or a primary's.
+//! Writes and deletes whole keys, for a command or to apply a change from the primary.
 
 use super::Shard;
 use crate::memory::Content;
@@ -21,14 +21,16 @@ impl<S: ChangeSink> Shard<S> {
     pub fn put_as(&mut self, key: &Key<'_>, kind: Kind, value: &[u8], terms: Terms) -> Result<(), OutOfMemory> {
         debug_assert!(!kind.is_collection());
         let old = self.find(key);
-        old.inspect(|old| self.tracker.touch(&mut self.entries, old.0));
-        let (mut before, mut lifetime) =
-            (Lifetime::default(), Lifetime { deadline_ms: terms.deadline_ms, retention: terms.asked });
+        if let Some(old) = old {
+            self.tracker.touch(&mut self.entries, old.0);
+        }
+        let mut before = Lifetime::default();
+        let mut lifetime = Lifetime { deadline_ms: terms.deadline_ms, retention: terms.asked };
         if lifetime.has_retention() || self.may_renew(old) {
             let old_entry = old.map(|old| self.entries.get(old));
             before = old_entry.map(|old| old.lifetime()).unwrap_or_default();
-            let is_over = self.leads(key.slot) && old_entry.is_some_and(|old| !old.is_inheritable(self.now_ms));
-            lifetime = self.lifetime_of_write(key, if is_over { Lifetime::default() } else { before }, terms);
+            let starts_afresh = self.leads(key.slot) && old_entry.is_some_and(|old| !old.is_inheritable(self.now_ms));
+            lifetime = self.lifetime_of_write(key, if starts_afresh { Lifetime::default() } else { before }, terms);
         }
         let handle = self.store(key, old, kind, Content::Bytes(value), lifetime)?;
         if old.is_some() {
@@ -41,7 +43,7 @@ impl<S: ChangeSink> Shard<S> {
         Ok(())
     }
 
-    /// Overwrites or extends the key's bytes, if it has bytes. Zeros fill any gap.
+    /// Overwrites or extends the key's bytes, unless it is missing or holds a collection. Zeros fill any gap.
     pub fn patch(&mut self, key: &Key<'_>, offset: usize, bytes: &[u8]) -> Result<(), OutOfMemory> {
         if let Some(old) = self.find(key)
             && let kind = self.entries.get(old).kind
@@ -54,7 +56,7 @@ impl<S: ChangeSink> Shard<S> {
         Ok(())
     }
 
-    /// Changes the deadline of the key, if the shard has it. That ends a renewal which it had asked for.
+    /// Changes the key's deadline, if the shard has the key. That ends the key's own renewal.
     pub fn set_deadline(&mut self, key: &Key<'_>, deadline_ms: Option<u64>) -> Result<(), OutOfMemory> {
         if let Some(old) = self.find(key) {
             self.tracker.touch(&mut self.entries, old.0);
