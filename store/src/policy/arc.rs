@@ -1,7 +1,9 @@
+//! The `arc` eviction policy.
+
 use super::parts::{Balance, FREQUENT, Queues};
 use super::{Container, Id, Policy, Residents};
 
-/// ARC (Megiddo and Modha, FAST 2003): two LRU queues, whose shares follow their ghosts.
+/// ARC (Megiddo and Modha, FAST 2003) keeps two LRU queues, and moves bytes to the one whose evicted keys return.
 #[derive(Default)]
 pub(super) struct Arc {
     queues: Queues<2>,

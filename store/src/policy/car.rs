@@ -1,9 +1,11 @@
+//! The `car` eviction policy.
+
 use super::parts::{Balance, FREQUENT, Queues};
 use super::{Container, Id, MAX_STEPS, Policy, Residents};
 
 const USED: u8 = 1;
 
-/// CAR (Bansal and Modha, FAST 2004): ARC with two clocks, so that a hit only sets a bit.
+/// CAR (Bansal and Modha, FAST 2004) is ARC with two clocks in place of its queues, so that a hit only sets a bit.
 #[derive(Default)]
 pub(super) struct Car {
     queues: Queues<2>,

@@ -1,4 +1,4 @@
-//! The policies, by name.
+//! Lists the eviction policies, and finds one by its name.
 
 use std::fmt;
 use std::str::FromStr;
@@ -51,7 +51,7 @@ algorithms! {
     Learned "learned" super::learned::Learned,
 }
 
-/// Redis's names. Its LFU decays.
+/// Redis's names for its policies. Its LFU counts decay, so those names map to `decay`.
 const REDIS_NAMES: [(&str, Algorithm, Scope); 8] = [
     ("allkeys-lru", Algorithm::Lru, Scope::All),
     ("allkeys-lfu", Algorithm::Decay, Scope::All),
@@ -71,7 +71,7 @@ pub(super) enum Scope {
     Nothing,
 }
 
-/// A policy, under the name that it was asked for by.
+/// An eviction policy, with the name that it was configured by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Eviction {
     name: &'static str,
@@ -80,10 +80,10 @@ pub struct Eviction {
 }
 
 impl Eviction {
-    /// Whichever candidate does best. It starts as the first.
+    /// Switches to whichever candidate does best on the traffic. It starts as the first candidate.
     pub const AUTO: Self = Self::of("auto", Algorithm::Learned);
     pub(crate) const S3_FIFO: Self = Self::of("s3-fifo", Algorithm::S3Fifo);
-    /// What `auto` chooses among.
+    /// The policies that `auto` chooses among.
     pub(crate) const CANDIDATES: [Self; 5] = [
         Self::of("learned", Algorithm::Learned),
         Self::S3_FIFO,
@@ -96,7 +96,7 @@ impl Eviction {
         Self { name, algorithm, scope: Scope::All }
     }
 
-    /// Each algorithm under its own name, and `auto`.
+    /// Returns each algorithm under its own name, and `auto`.
     pub fn all() -> impl Iterator<Item = Self> {
         ALGORITHMS.iter().map(|&(name, algorithm)| Self::of(name, algorithm)).chain([Self::AUTO])
     }
@@ -105,12 +105,12 @@ impl Eviction {
         Self::all().chain(REDIS_NAMES.map(|(name, algorithm, scope)| Self { name, algorithm, scope }))
     }
 
-    /// Whether it evicts at all.
+    /// Whether the policy evicts at all.
     pub fn evicts(self) -> bool {
         self.scope != Scope::Nothing
     }
 
-    /// Whether it may evict keys that have no deadline.
+    /// Whether the policy may evict keys that have no deadline.
     #[inline]
     pub fn evicts_any_key(self) -> bool {
         self.scope == Scope::All
@@ -162,7 +162,9 @@ mod tests {
         assert_eq!("S3FIFO".parse(), Ok(Eviction::S3_FIFO));
         assert!("score:0.5/0.7/0.1".parse::<Eviction>().unwrap_err().ends_with("not 1.3"));
         assert!(
-            ["score:", "score:1/0", "score:nan/0/1", "score:-1/1/1"].iter().all(|it| it.parse::<Eviction>().is_err())
+            ["score:", "score:1/0", "score:nan/0/1", "score:-1/1/1"]
+                .iter()
+                .all(|name| name.parse::<Eviction>().is_err())
         );
     }
 }

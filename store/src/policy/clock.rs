@@ -1,9 +1,11 @@
+//! The `clock` eviction policy.
+
 use super::parts::Queues;
 use super::{Container, Id, MAX_STEPS, Policy, Residents};
 
 const USED: u8 = 1;
 
-/// FIFO, with a second chance for an entry that has been used since its last.
+/// Evicts as FIFO does, but gives another pass through the queue to an entry that was used during its last pass.
 #[derive(Default)]
 pub(super) struct Clock(Queues<1>);
 

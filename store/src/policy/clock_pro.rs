@@ -1,7 +1,7 @@
-//! CLOCK-Pro (Jiang, Chen and Zhang, USENIX 2005), with a fixed cold share of 5%.
+//! The `clock-pro` eviction policy: CLOCK-Pro (Jiang, Chen and Zhang, USENIX 2005), with a fixed cold share of 5%.
 //!
-//! It is LIRS with clocks, so a hit only sets a bit. A cold key is on test until the hot hand has gone round. If it is
-//! used by then, resident or as a ghost, it becomes hot.
+//! It is LIRS with clocks, so a hit only sets a bit. A cold key is in its *test period* until the hand of the hot clock
+//! has gone round. If it is used in that period, as an entry or as a ghost, it becomes hot.
 
 use super::parts::{Epochs, Ghosts, Queues};
 use super::{Container, Id, MAX_STEPS, Policy, Residents};
@@ -9,7 +9,7 @@ use super::{Container, Id, MAX_STEPS, Policy, Residents};
 const COLD: usize = 0;
 const HOT: usize = 1;
 const HOT_PERCENT: usize = 95;
-/// The rest of a note is the stamp of the entry's last move.
+/// The bit of an entry's note that a hit sets. The rest of the note is the stamp of the entry's last move.
 const USED: u8 = 1 << 6;
 
 #[derive(Default)]
@@ -20,6 +20,7 @@ pub(super) struct ClockPro {
 }
 
 impl ClockPro {
+    /// Returns the stamp of the oldest hot entry, which is where the hot clock's hand points.
     fn hot_hand(&self, residents: &impl Residents) -> Option<u8> {
         self.queues.oldest(HOT).map(|id| self.queues.place(residents, id).1 & !USED)
     }
@@ -28,8 +29,10 @@ impl ClockPro {
         self.epochs.is_after(epoch, self.hot_hand(residents))
     }
 
+    /// Queues an entry as hot or cold, and then demotes hot entries while they have more than their share.
     fn enter(&mut self, residents: &mut impl Residents, id: Id, is_hot: bool) {
-        let (capacity, hot_bytes) = (residents.capacity(), residents.capacity().percent(HOT_PERCENT));
+        let capacity = residents.capacity();
+        let hot_bytes = capacity.percent(HOT_PERCENT);
         let is_hot = is_hot || self.queues.bytes(HOT) + residents.bytes(id) <= hot_bytes;
         self.epochs.count_use(self.hot_hand(residents), capacity);
         self.queues.push(residents, id, if is_hot { HOT } else { COLD }, self.epochs.stamp());

@@ -1,7 +1,9 @@
+//! The `deadline` eviction policy, which Redis calls `volatile-ttl` when it is limited to keys with a TTL.
+
 use super::parts::{MARKS, Pool, TurnoverClock};
 use super::{Container, Id, Policy, Residents};
 
-/// Evicts the entry of a sample that expires first. If none expires, the least recently used.
+/// Evicts the entry of a sample that expires first, or the least recently used if none of them expires.
 #[derive(Default)]
 pub(super) struct Deadline {
     pool: Pool,

@@ -1,3 +1,5 @@
+//! The `decay` eviction policy, which is LFU with counts that fade.
+
 use super::parts::{DecayedCounts, MARKS, Pool};
 use super::{Container, Id, Policy, Residents};
 

@@ -1,7 +1,9 @@
+//! The `fifo` eviction policy.
+
 use super::parts::Queues;
 use super::{Container, Id, Policy, Residents};
 
-/// Evicts the entry that came first.
+/// Evicts the entry that was inserted first.
 #[derive(Default)]
 pub(super) struct Fifo(Queues<1>);
 

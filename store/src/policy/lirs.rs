@@ -1,4 +1,4 @@
-//! LIRS (Jiang and Zhang, SIGMETRICS 2002).
+//! The `lirs` eviction policy: LIRS (Jiang and Zhang, SIGMETRICS 2002).
 //!
 //! Hot entries have 99% of the bytes. A cold key, resident or a ghost, takes the place of the oldest hot entry if it is
 //! used twice within that entry's age.
@@ -9,7 +9,7 @@ use super::{Container, Id, MAX_STEPS, Policy, Residents};
 const COLD: usize = 0;
 const HOT: usize = 1;
 
-/// A note is the stamp of an entry's last use, and a ghost's note is its epoch.
+/// An entry's note is the stamp of its last use, and a ghost's note is the whole epoch of that use.
 #[derive(Default)]
 pub(super) struct Lirs {
     queues: Queues<2>,
@@ -26,6 +26,7 @@ impl Lirs {
         self.epochs.is_after(epoch, self.oldest_stamp(residents))
     }
 
+    /// Queues an entry as hot or cold, and then demotes hot entries while they have more than their share.
     fn enter(&mut self, residents: &mut impl Residents, id: Id, is_hot: bool) {
         let capacity = residents.capacity();
         let hot_bytes = capacity.bytes.saturating_sub(capacity.percent(1).max(capacity.mean_bytes()));

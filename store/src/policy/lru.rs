@@ -1,3 +1,5 @@
+//! The `lru` eviction policy.
+
 use super::parts::Queues;
 use super::{Container, Id, Policy, Residents};
 

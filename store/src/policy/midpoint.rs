@@ -1,10 +1,12 @@
+//! The `midpoint` eviction policy.
+
 use super::parts::Queues;
 use super::{Container, Id, Policy, Residents};
 
 const OLD: usize = 0;
 const YOUNG: usize = 1;
 
-/// LRU, except that new entries start three eighths of the way from the end, as in InnoDB.
+/// Evicts as LRU does, except that new entries start three eighths of the way from the end, as in InnoDB.
 #[derive(Default)]
 pub(super) struct Midpoint(Queues<2>);
 

@@ -1,7 +1,8 @@
-//! Eviction policies, behind one interface.
+//! The eviction policies, and the interface that they all implement.
 //!
-//! A policy decides what goes next, and never when: the memory budget is the node's. It keeps no copy of what an entry
-//! already knows, and has nine bytes inside each entry for its own use, so a hit costs no further cache miss.
+//! A policy decides what is evicted next, but never when, since the node owns the memory budget. It keeps no copy of
+//! what an entry already holds. Each entry has nine bytes for the policy's use, a *state* and two *links*, so a hit
+//! costs no further cache miss.
 
 mod arc;
 mod car;
@@ -31,7 +32,7 @@ pub use self::catalog::Eviction;
 pub(crate) use self::parts::Ghosts;
 pub(crate) use self::tracker::{Tracked, Tracker};
 
-/// Names an entry until it moves. Never `Id::MAX`.
+/// Identifies an entry until it moves. It is never `Id::MAX`.
 pub(crate) type Id = u32;
 
 /// Bounds the entries that one call may pass over or move, since a whole queue can be hot.
@@ -44,11 +45,11 @@ pub(crate) struct Previous {
     pub(crate) bytes: usize,
 }
 
-/// What a policy can expect to hold once the cache is full. An estimate, which drifts.
+/// What a policy can expect to hold once the cache is full. It is an estimate, and changes over time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Capacity {
     pub(crate) bytes: usize,
-    /// At least one.
+    /// The number of entries, which is at least one.
     pub(crate) entries: usize,
 }
 
@@ -59,7 +60,7 @@ impl Default for Capacity {
 }
 
 impl Capacity {
-    /// This share of the bytes, in whole entries of the mean size.
+    /// Returns this share of the bytes, rounded to whole entries of the mean size.
     fn percent(self, percent: usize) -> usize {
         self.entries * percent / 100 * self.mean_bytes()
     }
@@ -69,7 +70,7 @@ impl Capacity {
     }
 }
 
-/// What a policy can see of the entries, and the state and two links that it owns in each.
+/// The entries in the cache as a policy sees them, with the state and the two links that it owns in each.
 pub(crate) trait Residents: 'static {
     fn capacity(&self) -> Capacity;
     fn bytes(&self, id: Id) -> usize;
@@ -79,30 +80,31 @@ pub(crate) trait Residents: 'static {
     fn set_state(&mut self, id: Id, state: u8);
     fn link(&self, id: Id, link: usize) -> u32;
     fn set_link(&mut self, id: Id, link: usize, to: u32);
-    /// Starts loading all of the above.
+    /// Starts loading the entry's header, state and links.
     fn prefetch(&self, _id: Id) {}
 }
 
-/// Where a policy keeps its entries.
+/// The structure in which a policy keeps its entries: queues, or a pool.
 pub(crate) trait Container<R> {
-    /// The entry has a new id, a new size or both. Its state and links came with it.
+    /// Notes that an entry has a new id, a new size or both. Its state and links have moved with it.
     fn moved(&mut self, residents: &mut R, previous: Previous, id: Id);
     fn remove(&mut self, residents: &mut R, id: Id);
 }
 
+/// An algorithm that chooses which entry to evict.
 pub(crate) trait Policy<R>: Send {
     fn container(&mut self) -> &mut dyn Container<R>;
-    /// Starts tracking an entry, whose state and links hold rubbish.
+    /// Starts tracking an entry, whose state and links hold arbitrary values.
     fn insert(&mut self, residents: &mut R, id: Id);
-    /// The entry was used.
+    /// Counts a use of an entry.
     fn touch(&mut self, residents: &mut R, id: Id);
-    /// Chooses an entry to evict and stops tracking it. `None` only if it tracks nothing.
+    /// Chooses an entry to evict and stops tracking it. Returns `None` only if the policy tracks nothing.
     fn evict(&mut self, residents: &mut R) -> Option<Id>;
 
-    /// Starts loading what it will look at if a key with this hash is inserted.
+    /// Starts loading what the policy will read if a key with this hash is inserted.
     fn prefetch_for_insert(&self, _hash: u64) {}
 
-    /// Stops tracking an entry that it did not choose.
+    /// Stops tracking an entry that the policy did not choose to evict.
     fn remove(&mut self, residents: &mut R, id: Id) {
         self.container().remove(residents, id);
     }
@@ -124,9 +126,10 @@ pub(crate) trait Policy<R>: Send {
     }
 }
 
-/// Elements have no room for a policy's marks, so it knows them only by hash.
+/// Ranks single elements of collections. They have no room for a policy's bytes, so it knows them only by hash.
 pub(crate) trait ElementPolicy<R> {
     fn touch(&mut self, residents: &R, hash: u64);
-    /// Which of these elements, each a hash and a size, should go. Unless one `must`, none if a whole entry should go first.
+    /// Returns the index of the element to evict, among these hashes and sizes. Unless `must` is true, it returns
+    /// `None` if a whole entry should be evicted first.
     fn choose(&mut self, residents: &mut R, elements: &[(u64, usize)], must: bool) -> Option<usize>;
 }

@@ -1,7 +1,7 @@
-//! Multi-Queue (Zhou, Philbin and Li, USENIX 2001).
+//! The `mq` eviction policy: Multi-Queue (Zhou, Philbin and Li, USENIX 2001).
 //!
-//! An entry with about 2^n uses is in LRU queue n, and sinks one queue for each lifetime that it goes unused. A ghost
-//! keeps its queue. An entry has no room for an exact count, so a hit in queue n moves it up one time in 2^n.
+//! An entry with about 2^n uses is in LRU queue n, and sinks one queue for each idle period that it goes unused. A
+//! ghost remembers its queue. An entry has no room for an exact count, so a hit in queue n moves it up one time in 2^n.
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
@@ -10,9 +10,10 @@ use super::parts::{Ghosts, Queues, TURNOVER, TurnoverClock};
 use super::{Container, Id, Policy, Residents};
 
 const LEVELS: usize = 8;
-/// A note is the time of an entry's last move, in half turnovers, modulo this.
+/// An entry's note is the time of its last move, in half turnovers, modulo this.
 const STAMPS: u8 = 32;
-const LIFETIME: u8 = 8;
+/// An entry sinks after going unused for more than this many half turnovers.
+const IDLE_PERIOD: u8 = 8;
 const GHOSTS_PER_ENTRY: usize = 4;
 
 pub(super) struct MultiQueue {
@@ -24,8 +25,12 @@ pub(super) struct MultiQueue {
 
 impl Default for MultiQueue {
     fn default() -> Self {
-        let (queues, ghosts, time) = Default::default();
-        Self { queues, ghosts, time, rng: SmallRng::seed_from_u64(0) }
+        Self {
+            queues: Queues::default(),
+            ghosts: Ghosts::default(),
+            time: TurnoverClock::default(),
+            rng: SmallRng::seed_from_u64(0),
+        }
     }
 }
 
@@ -34,11 +39,12 @@ impl MultiQueue {
         (self.time.now() / (TURNOVER / 2)) as u8 % STAMPS
     }
 
-    /// Counts a use in this queue, and returns the queue that it earns.
+    /// Counts a use of a key that was in this queue, or is new, and returns the queue for it now. Idle entries sink.
     fn count_use(&mut self, residents: &mut impl Residents, level: Option<usize>) -> usize {
         self.time.count_use(None, residents.capacity());
         for level in 1..LEVELS {
-            let is_idle = |&id: &Id| self.stamp().wrapping_sub(self.queues.place(residents, id).1) % STAMPS > LIFETIME;
+            let is_idle =
+                |&id: &Id| self.stamp().wrapping_sub(self.queues.place(residents, id).1) % STAMPS > IDLE_PERIOD;
             if let Some(id) = self.queues.oldest(level).filter(is_idle) {
                 self.queues.requeue(residents, id, level - 1, self.stamp());
             }

@@ -1,3 +1,5 @@
+//! The `mru` eviction policy.
+
 use super::parts::Queues;
 use super::{Container, Id, Policy, Residents};
 
@@ -19,6 +21,8 @@ impl<R: Residents> Policy<R> for Mru {
     }
 
     fn evict(&mut self, residents: &mut R) -> Option<Id> {
-        self.0.newest(0).inspect(|&id| self.0.remove(residents, id))
+        let id = self.0.newest(0)?;
+        self.0.remove(residents, id);
+        Some(id)
     }
 }

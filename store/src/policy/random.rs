@@ -1,7 +1,9 @@
+//! The `random` eviction policy.
+
 use super::parts::Pool;
 use super::{Container, Id, Policy, Residents};
 
-/// Evicts any entry.
+/// Evicts an entry that is chosen at random.
 #[derive(Default)]
 pub(super) struct Random(Pool);
 
@@ -17,7 +19,9 @@ impl<R: Residents> Policy<R> for Random {
     fn touch(&mut self, _: &mut R, _: Id) {}
 
     fn evict(&mut self, residents: &mut R) -> Option<Id> {
-        self.0.any(residents).inspect(|&id| self.0.remove(residents, id))
+        let id = self.0.any(residents)?;
+        self.0.remove(residents, id);
+        Some(id)
     }
 
     fn heap_bytes(&self) -> usize {

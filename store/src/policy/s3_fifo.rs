@@ -1,4 +1,4 @@
-//! S3-FIFO (Yang et al., SOSP 2023).
+//! The `s3-fifo` eviction policy: S3-FIFO (Yang et al., SOSP 2023).
 //!
 //! New entries go through a small queue, a tenth of the bytes. Those that are hit twice there move to the main queue;
 //! the rest are evicted and leave a ghost. An entry that comes back while its ghost lasts goes straight to the main
@@ -12,7 +12,7 @@ const MAIN: usize = 1;
 const MAX_HITS: u8 = 3;
 const HITS_TO_PROMOTE: u8 = 2;
 
-/// A note is a count of hits.
+/// An entry's note is its count of hits.
 #[derive(Default)]
 pub(super) struct S3Fifo {
     queues: Queues<2>,
@@ -62,7 +62,7 @@ impl<R: Residents> Policy<R> for S3Fifo {
             };
             self.queues.push(residents, id, MAIN, hits);
         }
-        // The old entries are hot, so the newcomer is the best guess, and its ghost limits the harm.
+        // The old entries are all hot, so the newest is the best guess. If that is wrong, its ghost limits the harm.
         let Some(id) = self.queues.newest(SMALL) else { return self.queues.pop_first(residents) };
         self.queues.remove(residents, id);
         Some(self.leave_ghost(residents, id))

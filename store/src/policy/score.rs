@@ -1,4 +1,5 @@
-//! Evicts the entry of a sample, or the element, that has the lowest S = w_a / (a + ε) + w_f · f + w_m · m_ref / m.
+//! The `score` eviction policy. It evicts the entry of a sample, or the element, that has the lowest S = w_a / (a + ε)
+//! + w_f · f + w_m · m_ref / m.
 //!
 //! Age `a` and decayed frequency `f` are scaled to 0..1 by the greatest in the sample. `m` is the size. As published,
 //! `m_ref` is the memory limit, which lets that term drown the others. By default it is the sample's least size, so that
@@ -16,10 +17,12 @@ const EPSILON: f32 = 1.0;
 /// The marks of elements take at most one part in this many of the bytes.
 const ELEMENT_MARKS_SHARE: usize = 32;
 
-/// For age, frequency and size, in thousandths.
+/// The weights of a score's terms.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Weights {
+    /// The weights of age, frequency and size, in thousandths.
     parts: [u16; 3],
+    /// Whether `m_ref` is the memory limit, as published.
     is_unscaled: bool,
 }
 
@@ -34,7 +37,7 @@ pub(super) struct Score {
     elements: Ghosts<u32>,
 }
 
-/// What is scored: marks and a size.
+/// The marks and the size of an entry or an element, which are all that its score depends on.
 type Item = (u32, usize);
 
 impl Score {
@@ -43,7 +46,7 @@ impl Score {
     }
 }
 
-/// The score of any item of this sample.
+/// Returns a function that scores any item of this sample. `limit` is the memory limit.
 fn scorer(
     counts: &DecayedCounts,
     weights: Weights,
@@ -56,8 +59,8 @@ fn scorer(
     let [by_age, by_frequency, by_size] = weights.parts.map(f32::from);
     let reference = if weights.is_unscaled { limit } else { least } as f32;
     move |(marks, bytes)| {
-        let (age, frequency) =
-            (counts.time.age(marks) as f32 / oldest as f32, (counts.log_count(marks) - hottest).exp2());
+        let age = counts.time.age(marks) as f32 / oldest as f32;
+        let frequency = (counts.log_count(marks) - hottest).exp2();
         by_age / (age + EPSILON) + by_frequency * frequency + by_size * reference / bytes as f32
     }
 }
@@ -99,7 +102,7 @@ impl<R: Residents> ElementPolicy<R> for Score {
     fn touch(&mut self, residents: &R, hash: u64) {
         let mut capacity = residents.capacity();
         self.elements.set_capacity(capacity.bytes / ELEMENT_MARKS_SHARE / Ghosts::<u32>::BYTES_EACH);
-        // There may be far more elements than entries, and time must not race for that.
+        // There may be far more elements than entries, and their uses must not make the clock run too fast.
         capacity.entries += self.elements.capacity();
         let marks = self.counts.count_use(self.elements.take(hash), capacity);
         self.elements.add(hash, marks);

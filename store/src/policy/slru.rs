@@ -1,9 +1,11 @@
+//! The `slru` eviction policy.
+
 use super::parts::Queues;
 use super::{Container, Id, Policy, Residents};
 
 const SEGMENTS: usize = 4;
 
-/// Segmented LRU. A hit moves an entry up one of four equal segments, and what overflows moves down.
+/// Segmented LRU has four equal segments. A hit moves an entry up one, and what overflows a segment moves down.
 #[derive(Default)]
 pub(super) struct Slru(Queues<SEGMENTS>);
 

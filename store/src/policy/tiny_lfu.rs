@@ -1,4 +1,4 @@
-//! W-TinyLFU (Einziger, Friedman and Manes, ACM ToS 2017).
+//! The `w-tinylfu` eviction policy: W-TinyLFU (Einziger, Friedman and Manes, ACM ToS 2017).
 //!
 //! New entries go through an LRU window, 1% of the bytes. One that leaves it enters the main cache, a segmented LRU,
 //! only if it is used more often than the entry that would make way.
@@ -26,7 +26,7 @@ impl<R: Residents> Policy<R> for TinyLfu {
         let capacity = residents.capacity();
         self.frequencies.count(residents.hash(id), capacity.entries);
         self.queues.push(residents, id, WINDOW, 0);
-        // The window overflows unopposed only while the main cache has room.
+        // Entries leave the window without a comparison of frequencies only while the main cache has room.
         let main_bytes = capacity.bytes.saturating_sub(window_bytes(residents));
         for _ in 0..MAX_STEPS {
             let used = self.queues.bytes(PROBATION) + self.queues.bytes(PROTECTED);

@@ -1,73 +1,85 @@
-//! Which entries a policy tracks, and how they pass from one policy to the next.
+//! Decides which entries a policy tracks, and hands them over when the policy changes.
 //!
-//! Each entry is stamped with who holds it. When the policy changes, the old one keeps its entries and gives them up a
-//! few at a time, in the order in which it would have evicted them. So the new one inherits its judgement, nothing
+//! Two bits in each entry say who its *owner* is. When the policy changes, the old one keeps its entries and gives them
+//! up a few at a time, in the order in which it would have evicted them. So the new one inherits its judgement, nothing
 //! pauses, and an entry's nine bytes belong to one policy at a time.
 
 use super::catalog::Scope;
 use super::{Capacity, ElementPolicy, Eviction, Id, MAX_STEPS, Policy, Previous, Residents};
 
-/// The stamps. The other two are the policies', which take turns with them.
+/// The owner of an entry that is not tracked.
 const UNTRACKED: u8 = 0;
-/// Tracked, but not to be evicted. Its state says whether that is because it is pinned.
+/// The owner of an entry that is tracked, but must not be evicted. The entry's state holds its [`Exemption`].
 const EXEMPT: u8 = 3;
+/// Each new policy takes whichever of these two owners the outgoing policy does not have.
+const POLICY_A: u8 = 1;
+const POLICY_B: u8 = 2;
 
-/// So many entries change hands with each eviction, besides those that do in the background.
+/// This many entries are handed over with each eviction, besides those that are in the background.
 const HANDOVERS_PER_EVICTION: usize = 8;
-/// The first of this many parts of an old policy's entries start as new, and the rest as worth keeping.
+/// The first one in this many of an old policy's entries start as new keys, and the rest as keys worth keeping.
 const COLD_SHARE: usize = 8;
 /// Policies size their tables for at most this many times the entries that there are, or `MIN_PLANNED_ENTRIES`.
 const MAX_GROWTH: usize = 16;
 const MIN_PLANNED_ENTRIES: usize = 1 << 16;
 
+/// Why an entry must not be evicted.
+#[derive(Clone, Copy)]
+enum Exemption {
+    /// The policy evicts nothing, or only keys with a deadline.
+    OutOfScope,
+    Pinned,
+}
+
 /// What a tracker needs of the entries, beyond what its policy does.
 pub(crate) trait Tracked: Residents {
-    /// Two bits, which are zero in a new entry.
+    /// Returns the entry's two bits of owner, which are zero in a new entry.
     fn owner(&self, id: Id) -> u8;
     fn set_owner(&mut self, id: Id, owner: u8);
     fn is_pinned(&self, id: Id) -> bool;
     fn set_capacity(&mut self, capacity: Capacity);
 }
 
+/// Runs one policy over some entries, and keeps the totals of their sizes.
 pub(crate) struct Tracker<R> {
     eviction: Eviction,
     policy: Box<dyn Policy<R>>,
-    /// The policy's owner: 1 or 2.
+    /// The owner in the present policy's entries, which is `POLICY_A` or `POLICY_B`.
     owner: u8,
     outgoing: Option<Outgoing<R>>,
-    /// What the owner expects there to be room for.
+    /// How many bytes of entries the cache is expected to have room for.
     room_bytes: usize,
-    /// Of the entries that may be evicted.
+    /// The number and the bytes of the entries that may be evicted.
     len: usize,
     bytes: usize,
     exempt_bytes: usize,
     pinned_bytes: usize,
-    /// A copy of the policies' figures, which is asked for after every command.
+    /// A copy of the policies' own figures, because it is asked for after every command.
     heap_bytes: usize,
     inserts: usize,
 }
 
+/// The previous policy, while it still has entries to hand over.
 struct Outgoing<R> {
     policy: Box<dyn Policy<R>>,
+    /// How many more of its entries are to start as new keys.
     cold_left: usize,
 }
 
 impl<R: Tracked> Tracker<R> {
     pub(crate) fn new(eviction: Eviction) -> Self {
-        let (policy, outgoing) = (eviction.algorithm.build(), None);
-        let [room_bytes, len, bytes, exempt_bytes, pinned_bytes, heap_bytes, inserts] = [0; 7];
         Self {
             eviction,
-            policy,
-            owner: 1,
-            outgoing,
-            room_bytes,
-            len,
-            bytes,
-            exempt_bytes,
-            pinned_bytes,
-            heap_bytes,
-            inserts,
+            policy: eviction.algorithm.build(),
+            owner: POLICY_A,
+            outgoing: None,
+            room_bytes: 0,
+            len: 0,
+            bytes: 0,
+            exempt_bytes: 0,
+            pinned_bytes: 0,
+            heap_bytes: 0,
+            inserts: 0,
         }
     }
 
@@ -98,7 +110,7 @@ impl<R: Tracked> Tracker<R> {
         self.heap_bytes
     }
 
-    /// What the evictable entries will come to when the cache is full, at their present mean size.
+    /// Estimates what the evictable entries will come to when the cache is full, at their present mean size.
     pub(crate) fn capacity(&self) -> Capacity {
         let bytes = self.room_bytes.saturating_sub(self.exempt_bytes).max(self.bytes);
         Capacity { bytes, entries: (bytes as u128 * self.len as u128 / self.bytes.max(1) as u128).max(1) as usize }
@@ -109,15 +121,16 @@ impl<R: Tracked> Tracker<R> {
         self.update_capacity(residents);
     }
 
-    /// Starts to change the policy, unless the last change is still going on. If other keys may be evicted now, the
-    /// caller [tracks](Self::track) each entry again.
+    /// Starts to change the policy. Returns false, and does nothing, if the last change is still going on. If the new
+    /// policy may evict other keys than the old, the caller must [track](Self::track) each entry again.
     pub(crate) fn switch_to(&mut self, eviction: Eviction) -> bool {
         if self.outgoing.is_some() {
             return false;
         }
         if std::mem::replace(&mut self.eviction, eviction).algorithm != eviction.algorithm {
             let policy = std::mem::replace(&mut self.policy, eviction.algorithm.build());
-            (self.outgoing, self.owner) = (Some(Outgoing { policy, cold_left: self.len / COLD_SHARE }), 3 - self.owner);
+            self.outgoing = Some(Outgoing { policy, cold_left: self.len / COLD_SHARE });
+            self.owner = if self.owner == POLICY_A { POLICY_B } else { POLICY_A };
         }
         true
     }
@@ -145,7 +158,9 @@ impl<R: Tracked> Tracker<R> {
     /// Gives back the policy's memory if it has no entries.
     pub(crate) fn forget_if_empty(&mut self) {
         if self.len == 0 && self.heap_bytes > 0 {
-            (self.policy, self.outgoing, self.heap_bytes) = (self.eviction.algorithm.build(), None, 0);
+            self.policy = self.eviction.algorithm.build();
+            self.outgoing = None;
+            self.heap_bytes = 0;
         }
     }
 
@@ -159,23 +174,25 @@ impl<R: Tracked> Tracker<R> {
         self.policy.prefetch_for_insert(hash);
     }
 
-    /// Starts tracking an entry, or looks again at whether it may be evicted.
+    /// Starts tracking an entry, or checks again whether a tracked one may be evicted.
     #[inline]
     pub(crate) fn track(&mut self, residents: &mut R, id: Id) {
         let exemption = self.exemption(residents, id);
         match residents.owner(id) {
             UNTRACKED => {}
-            EXEMPT if exemption == Some(residents.state(id) != 0) => return,
-            1 | 2 if exemption.is_none() => return,
+            EXEMPT if exemption.is_some_and(|exemption| exemption as u8 == residents.state(id)) => return,
+            POLICY_A | POLICY_B if exemption.is_none() => return,
             _ => self.untrack(residents, id),
         }
-        if let Some(is_pinned) = exemption {
+        if let Some(exemption) = exemption {
             residents.set_owner(id, EXEMPT);
-            residents.set_state(id, is_pinned.into());
+            residents.set_state(id, exemption as u8);
             return self.resize_exempt(residents, id, 0, residents.bytes(id));
         }
         residents.set_owner(id, self.owner);
-        (self.len, self.bytes, self.inserts) = (self.len + 1, self.bytes + residents.bytes(id), self.inserts + 1);
+        self.len += 1;
+        self.bytes += residents.bytes(id);
+        self.inserts += 1;
         if self.len <= 64 || self.inserts.is_multiple_of(64) {
             self.update_capacity(residents);
         }
@@ -186,7 +203,8 @@ impl<R: Tracked> Tracker<R> {
         let owner = residents.owner(id);
         if let Some(policy) = self.policy_of(owner) {
             policy.remove(residents, id);
-            (self.len, self.bytes) = (self.len - 1, self.bytes - residents.bytes(id));
+            self.len -= 1;
+            self.bytes -= residents.bytes(id);
         } else if owner == EXEMPT {
             self.resize_exempt(residents, id, residents.bytes(id), 0);
         }
@@ -202,7 +220,8 @@ impl<R: Tracked> Tracker<R> {
 
     #[inline]
     pub(crate) fn moved(&mut self, residents: &mut R, previous: Previous, id: Id) {
-        let (owner, bytes) = (residents.owner(id), residents.bytes(id));
+        let owner = residents.owner(id);
+        let bytes = residents.bytes(id);
         if previous.id == id && previous.bytes == bytes {
             return;
         }
@@ -214,17 +233,19 @@ impl<R: Tracked> Tracker<R> {
         }
     }
 
-    /// The policy's next victim, now untracked. It may give up if many entries have just become exempt.
+    /// Returns the policy's next victim, which is now untracked. It may give up if many entries have just become
+    /// exempt.
     pub(crate) fn victim(&mut self, residents: &mut R) -> Option<Id> {
         for _ in 0..MAX_STEPS {
             self.hand_over(residents, HANDOVERS_PER_EVICTION);
             let id = self.policy.evict(residents)?;
-            (self.len, self.bytes) = (self.len - 1, self.bytes - residents.bytes(id));
+            self.len -= 1;
+            self.bytes -= residents.bytes(id);
             residents.set_owner(id, UNTRACKED);
             if self.may_evict(residents, id) {
                 return Some(id);
             }
-            // The rules have changed, and nobody has looked at this entry since.
+            // The entry became exempt when the rules changed, and the sweep has not reached it yet.
             self.track(residents, id);
         }
         None
@@ -238,14 +259,14 @@ impl<R: Tracked> Tracker<R> {
         self.policy.elements()
     }
 
-    /// `Some` if the entry may not be evicted, and then whether it is pinned.
+    /// Returns why the entry must not be evicted, or `None` if it may be.
     #[inline]
-    fn exemption(&self, residents: &R, id: Id) -> Option<bool> {
+    fn exemption(&self, residents: &R, id: Id) -> Option<Exemption> {
         match self.eviction.scope {
-            _ if residents.is_pinned(id) => Some(true),
+            _ if residents.is_pinned(id) => Some(Exemption::Pinned),
             Scope::All => None,
             Scope::Expiring if residents.deadline_ms(id).is_some() => None,
-            Scope::Expiring | Scope::Nothing => Some(false),
+            Scope::Expiring | Scope::Nothing => Some(Exemption::OutOfScope),
         }
     }
 
@@ -260,7 +281,7 @@ impl<R: Tracked> Tracker<R> {
 
     fn resize_exempt(&mut self, residents: &R, id: Id, before: usize, after: usize) {
         self.exempt_bytes = self.exempt_bytes - before + after;
-        if residents.state(id) != 0 {
+        if residents.state(id) == Exemption::Pinned as u8 {
             self.pinned_bytes = self.pinned_bytes - before + after;
         }
     }

@@ -1,4 +1,4 @@
-//! 2Q (Johnson and Shasha, VLDB 1994).
+//! The `2q` eviction policy: 2Q (Johnson and Shasha, VLDB 1994).
 //!
 //! New entries go through a FIFO, a quarter of the bytes, and leave a ghost. Only one that comes back while its ghost
 //! lasts enters the main LRU.

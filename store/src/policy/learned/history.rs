@@ -1,4 +1,4 @@
-//! What is known of a key's past, packed with the time of its last use.
+//! Packs what is known of a key's past uses, and the time of the last one, into the 32 bits of its marks.
 //!
 //! ```text
 //! marks = level:3  detail:7  time:22
@@ -13,9 +13,9 @@ use crate::policy::parts::{TIME_BITS, TURNOVER};
 const LEVELS: usize = 8;
 const DETAIL_BITS: u32 = 7;
 const STEPS_PER_DOUBLING: u32 = 8;
-/// Classes tell this many doublings of gap or size apart. Anything less or more counts as the nearest.
+/// Classes tell this many doublings of gap or size apart. A value outside that range counts as the nearest within it.
 const DOUBLINGS: usize = 11;
-/// The shortest gap that counts as another use. Quicker ones are a burst.
+/// The shortest gap after which a use counts as a new one. Uses that are closer together are one burst.
 const MIN_GAP: u32 = TURNOVER / 8;
 const MIN_BYTES: usize = 64;
 /// At each level, one use in this many moves a key to the next.
@@ -30,7 +30,7 @@ pub(super) struct History {
 }
 
 impl History {
-    /// A few uses, about a turnover apart.
+    /// The history of a key that has had a few uses, about a turnover apart. Keys from another policy start with it.
     pub(super) const WARM: Self = Self { level: 2, detail: (TURNOVER / MIN_GAP).ilog2() * STEPS_PER_DOUBLING };
 
     #[inline]
@@ -54,7 +54,7 @@ impl History {
         self.level == 0
     }
 
-    /// The history after one more use.
+    /// Returns the history after one more use, which came `gap` ticks after the last.
     #[inline]
     pub(super) fn after(self, gap: u32, random: impl FnOnce() -> u32) -> Self {
         let detail = steps(gap as f32 / MIN_GAP as f32);
@@ -68,19 +68,19 @@ impl History {
         }
     }
 
-    /// Keys of one class are taken to behave alike.
+    /// Returns the key's class. The model assumes that keys of one class behave alike.
     #[inline]
     pub(super) fn class(self) -> usize {
         self.level as usize * DOUBLINGS + ((self.detail / STEPS_PER_DOUBLING) as usize).min(DOUBLINGS - 1)
     }
 
-    /// The least gap that is usual for a class, unless its keys have been used only once.
+    /// Returns the least gap that is usual for a class, or `None` if its keys have been used only once.
     pub(super) fn usual_gap(class: usize) -> Option<u32> {
         (class >= DOUBLINGS).then_some(MIN_GAP << (class % DOUBLINGS))
     }
 }
 
-/// About the logarithm, read from the bits of the float.
+/// Returns roughly the logarithm of a ratio, in eighths of a doubling, by reading the bits of the float.
 #[inline]
 fn steps(ratio: f32) -> u32 {
     let shift = f32::MANTISSA_DIGITS - 1 - STEPS_PER_DOUBLING.ilog2();

@@ -1,4 +1,5 @@
-//! Evicts the entry of a sample that is expected to give the fewest hits for its bytes and the time that it holds them.
+//! The `learned` eviction policy. It evicts the entry of a sample that is expected to give the fewest hits for its
+//! bytes and the time that it holds them.
 //!
 //! That is the *hit density* of LHD (Beckmann, Chen and Cidon, NSDI 2018). Two things differ. Evicted keys leave a
 //! ghost with their history, so the model also learns from the hits that it missed, and a key that returns is known.
@@ -7,6 +8,8 @@
 mod history;
 mod model;
 mod scan_detector;
+
+use std::ops::RangeInclusive;
 
 use rand::RngExt;
 
@@ -19,20 +22,21 @@ use super::{Container, Id, Policy, Residents};
 const MAX_GHOSTS_PER_ENTRY: usize = 8;
 /// Ghosts take at most one part in this many of the bytes.
 const GHOSTS_SHARE: usize = 32;
-/// Only the newest keys of a scan are distrusted. So it churns a few entries, and if it comes round again, its start hits.
+/// During a scan, only new keys younger than this are distrusted. So the scan churns a few entries, and if it repeats,
+/// its first keys are still there to hit.
 const DISTRUSTED_AGE: u32 = TURNOVER / 16;
-/// Training looks at this many entries, and as many ghosts, to learn how long keys have waited in vain so far.
+/// Training samples this many entries, and as many ghosts, to learn how long keys have gone unused so far.
 const TRAINING_SAMPLE: usize = 512;
-/// Training comes after a sixteenth of all uses so far, and at least this many.
+/// The model is trained again after a sixteenth of all the uses so far, and at least this many.
 const MIN_USES_BETWEEN_TRAININGS: u64 = 32;
-/// But it waits no longer than two turnovers, taken to be within these bounds.
-const MAX_USES_BETWEEN_TRAININGS: (u64, u64) = (1024, 8192);
+/// Training waits no longer than two turnovers, with that number of uses clamped to this range.
+const LONGEST_WAIT_USES: RangeInclusive<u64> = 1024..=8192;
 
 #[derive(Default)]
 pub(super) struct Learned {
     pool: Pool,
     ghosts: Ghosts<u32>,
-    /// The last victim's hash and marks. They join the ghosts with the next, when their bucket has been loaded.
+    /// The last victim's hash and marks. It becomes a ghost at the next eviction, when its bucket has been prefetched.
     last_victim: Option<(u64, u32)>,
     time: TurnoverClock,
     model: Model,
@@ -61,6 +65,7 @@ impl Learned {
         self.last_victim.take_if(|(last, _)| *last == hash).map(|(_, marks)| marks).or_else(|| self.ghosts.take(hash))
     }
 
+    /// Tells the model that a key with these marks will no longer be seen, and was not used again.
     fn stop_watching(&mut self, marks: u32) {
         self.model.count_end(History::of(marks), self.time.age(marks));
     }
@@ -71,7 +76,8 @@ impl Learned {
         entries.clone().for_each(|id| residents.prefetch(id));
         let weight = self.pool.len() as f32 / self.pool.len().clamp(1, TRAINING_SAMPLE) as f32;
         let (ghosts, ghost_weight) = self.ghosts.sample(TRAINING_SAMPLE);
-        let waiting = entries.map(|id| (residents.link(id, MARKS), weight)).chain(ghosts.map(|it| (it, ghost_weight)));
+        let waiting =
+            entries.map(|id| (residents.link(id, MARKS), weight)).chain(ghosts.map(|marks| (marks, ghost_weight)));
         let waiting = waiting.map(|(marks, weight)| (History::of(marks), self.time.age(marks), weight));
         self.model.train(waiting, &self.time, residents.capacity().entries);
         self.trained_at = self.uses;
@@ -115,8 +121,9 @@ impl<R: Residents> Policy<R> for Learned {
     }
 
     fn evict(&mut self, residents: &mut R) -> Option<Id> {
-        let (capacity, (least, most)) = (residents.capacity(), MAX_USES_BETWEEN_TRAININGS);
-        let wait = (self.uses / 16).clamp(MIN_USES_BETWEEN_TRAININGS, (2 * capacity.entries as u64).clamp(least, most));
+        let capacity = residents.capacity();
+        let longest_wait = (2 * capacity.entries as u64).clamp(*LONGEST_WAIT_USES.start(), *LONGEST_WAIT_USES.end());
+        let wait = (self.uses / 16).clamp(MIN_USES_BETWEEN_TRAININGS, longest_wait);
         if !self.model.is_trained() || self.uses - self.trained_at >= wait {
             self.train(residents);
         }
@@ -131,8 +138,11 @@ impl<R: Residents> Policy<R> for Learned {
         self.ghosts.set_capacity(affordable.min(MAX_GHOSTS_PER_ENTRY * capacity.entries));
         let victim = (residents.hash(id), residents.link(id, MARKS));
         self.ghosts.prefetch(victim.0);
-        let oldest = self.last_victim.replace(victim).and_then(|(hash, marks)| self.ghosts.add(hash, marks));
-        oldest.inspect(|&oldest| self.stop_watching(oldest));
+        if let Some((hash, marks)) = self.last_victim.replace(victim)
+            && let Some(oldest) = self.ghosts.add(hash, marks)
+        {
+            self.stop_watching(oldest);
+        }
         Some(id)
     }
 

@@ -1,6 +1,6 @@
-//! How ARC and CAR split the cache between entries seen once and entries seen again.
+//! Splits the cache, for ARC and CAR, between entries that were used once and entries that were used again.
 //!
-//! Each side has a list of ghosts. A key that returns to one shows that this side was too small.
+//! Each side has a list of ghosts. A key that returns while it is on a side's list shows that the side was too small.
 
 use super::{GhostLists, Queues};
 use crate::policy::{Id, Residents};
@@ -20,7 +20,7 @@ impl Balance {
         self.ghosts.heap_bytes()
     }
 
-    /// The side that a new entry joins.
+    /// Returns the side that a new entry joins, and shifts the target if the key was a ghost.
     pub(crate) fn admit(&mut self, residents: &impl Residents, id: Id, queues: &Queues<2>) -> usize {
         let capacity = residents.capacity();
         if let Some(side) = self.ghosts.take(residents.hash(id)) {
@@ -38,7 +38,7 @@ impl Balance {
         RECENT
     }
 
-    /// The side that should give up an entry.
+    /// Returns the side that has more than its share, and so should give up an entry.
     pub(crate) fn side_to_evict_from(&self, queues: &Queues<2>) -> usize {
         if queues.bytes(RECENT) > self.target_bytes || queues.bytes(FREQUENT) == 0 { RECENT } else { FREQUENT }
     }

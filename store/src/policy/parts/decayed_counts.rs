@@ -1,4 +1,4 @@
-//! A count of uses that decays, packed with the time of the last.
+//! Keeps a count of uses that decays, packed with the time of the last use into an entry's marks.
 //!
 //! ```text
 //! marks = 64 × log2(count):10  time:22
@@ -16,7 +16,7 @@ pub(crate) struct DecayedCounts {
 }
 
 impl DecayedCounts {
-    /// The marks of something that had these, or is new, and is used now.
+    /// Counts a use of an entry or an element that had these marks, or is new, and returns its new marks.
     #[inline]
     pub(crate) fn count_use(&mut self, marks: Option<u32>, capacity: Capacity) -> u32 {
         self.time.count_use(marks.map(|marks| self.time.age(marks)), capacity);
@@ -25,7 +25,7 @@ impl DecayedCounts {
         ((count.log2() * STEPS_PER_DOUBLING + 0.5) as u32) << TIME_BITS | self.time.now()
     }
 
-    /// The logarithm of the count as it stands now.
+    /// Returns the logarithm of the count, decayed up to now.
     #[inline]
     pub(crate) fn log_count(&self, marks: u32) -> f32 {
         (marks >> TIME_BITS) as f32 / STEPS_PER_DOUBLING - self.time.age(marks) as f32 / HALF_LIFE as f32

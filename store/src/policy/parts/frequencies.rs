@@ -1,4 +1,4 @@
-//! TinyLFU's estimate of how often each key is used: a Count-Min sketch behind a Bloom filter, the *doorkeeper*.
+//! Estimates for TinyLFU how often each key is used, with a Count-Min sketch behind a Bloom filter, the *doorkeeper*.
 //!
 //! A key's first use only enters the doorkeeper, so keys that are used once do not crowd the counters.
 
@@ -28,7 +28,7 @@ pub(crate) struct Frequencies {
     blocks: Vec<Block>,
     doorkeeper: Vec<[u64; 2 * ENTRIES_PER_BLOCK]>,
     uses: usize,
-    /// The next block to age. They take turns, so that no use waits for them all.
+    /// The next block to halve. The blocks take turns, so that no single use pays for halving them all.
     hand: usize,
 }
 
@@ -37,6 +37,8 @@ impl Frequencies {
         size_of_val(&*self.blocks) + size_of_val(&*self.doorkeeper)
     }
 
+    /// Counts a use of a key, in a cache of this many entries. If that number has changed much, the counts start
+    /// afresh.
     pub(crate) fn count(&mut self, hash: u64, entries: usize) {
         let wanted = entries.div_ceil(ENTRIES_PER_BLOCK);
         if wanted.abs_diff(self.blocks.len()) > self.blocks.len() / 2 {
@@ -51,11 +53,12 @@ impl Frequencies {
         if self.uses == USES_PER_ENTRY * ENTRIES_PER_BLOCK {
             count_min::halve(self.blocks[self.hand].as_flattened_mut(), 1);
             self.doorkeeper[self.hand] = Default::default();
-            (self.uses, self.hand) = (0, (self.hand + 1) % self.blocks.len());
+            self.uses = 0;
+            self.hand = (self.hand + 1) % self.blocks.len();
         }
     }
 
-    /// Something has been counted.
+    /// Returns a key's estimated number of uses. [`count`](Self::count) must have been called, or there are no blocks.
     pub(crate) fn estimate(&self, hash: u64) -> u32 {
         let Location { block, cells, word, bits } = self.locate(hash);
         let counted = count_min::estimate(self.blocks[block].as_flattened(), cells);

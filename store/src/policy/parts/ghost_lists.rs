@@ -1,12 +1,12 @@
-//! Lists of ghosts whose order and length are exact, for policies that depend on both.
+//! Keeps lists of ghosts whose order and length are exact, for policies that depend on both.
 
 use std::collections::VecDeque;
 
 use super::Ghosts;
 
-/// The lists share a table, in which one can age much more slowly than another, so it has room to spare.
+/// The lists share a table. One list can age much more slowly than the other, so the table has room to spare.
 const ROOM_PER_GHOST: usize = 3;
-/// A list spans at most this many times the ghosts that are planned for, counting those that have returned.
+/// A list's `present` flags span at most this many times the planned ghosts, counting those whose keys have returned.
 const MAX_SPAN_PER_GHOST: usize = 8;
 
 #[derive(Default)]
@@ -20,6 +20,7 @@ pub(crate) struct GhostLists {
 struct List {
     /// Whether each ghost is still there, newest first.
     present: VecDeque<bool>,
+    /// The number of the newest ghost. Numbers rise by one with each ghost, and wrap.
     newest: u32,
     len: usize,
 }
@@ -33,11 +34,12 @@ impl GhostLists {
         self.lists[list].len
     }
 
-    /// `planned` is about how many ghosts the lists will have together.
+    /// Adds a ghost to a list. `planned` is about how many ghosts the lists will have together.
     pub(crate) fn add(&mut self, hash: u64, list: usize, planned: usize) {
         self.table.set_capacity(ROOM_PER_GHOST * planned);
         let to = &mut self.lists[list];
-        (to.newest, to.len) = (to.newest.wrapping_add(1), to.len + 1);
+        to.newest = to.newest.wrapping_add(1);
+        to.len += 1;
         to.present.push_front(true);
         self.table.add(hash, to.newest << 1 | list as u32);
         to.shorten_while(|list| list.present.len() > MAX_SPAN_PER_GHOST * planned);
@@ -53,7 +55,7 @@ impl GhostLists {
         Some(note as usize % 2)
     }
 
-    /// Forgets a list's oldest ghosts.
+    /// Forgets a list's oldest ghosts, until it has no more than `len`.
     pub(crate) fn shorten(&mut self, list: usize, len: usize) {
         self.lists[list].shorten_while(|list| list.len > len);
     }

@@ -1,4 +1,4 @@
-//! Remembers something about recent keys, in two bytes each and the size of that something.
+//! Remembers recent keys, usually evicted ones, as *ghosts*: a fingerprint of two bytes, and a *note* of any type.
 //!
 //! Each bucket is a short queue of fingerprints, so together they act much like one long queue. About one lookup in
 //! 4,000 finds a key that was never added.
@@ -8,7 +8,8 @@ use prefetch_index::prefetch_index;
 const WAYS: usize = 16;
 const EMPTY: u16 = 0;
 
-/// Both vectors are newest first in each bucket. They start as zeros, which the system provides without any work.
+/// A table of ghosts. Each bucket has its newest first. Both vectors start as zeros, which the system provides for
+/// free.
 #[derive(Default)]
 pub(crate) struct Ghosts<T> {
     fingerprints: Vec<[u16; WAYS]>,
@@ -29,7 +30,8 @@ impl<T: Copy + Default> Ghosts<T> {
     /// Aims to remember about this many keys. Resizing forgets everything, so small differences are ignored.
     #[inline]
     pub(crate) fn set_capacity(&mut self, keys: usize) {
-        let (wanted, present) = (((keys + WAYS / 2) / WAYS).max(1), self.fingerprints.len());
+        let wanted = ((keys + WAYS / 2) / WAYS).max(1);
+        let present = self.fingerprints.len();
         if wanted.abs_diff(present) > present.div_ceil(3) {
             *self = Self { fingerprints: vec![[EMPTY; WAYS]; wanted], notes: vec![[T::default(); WAYS]; wanted] };
         }
@@ -40,19 +42,20 @@ impl<T: Copy + Default> Ghosts<T> {
         let index = self.bucket_of(hash);
         prefetch_index(&*self.fingerprints, index);
         if size_of::<T>() > 0 {
-            // The second is for the end of a bucket that spans two cache lines.
+            // The second prefetch covers the end of a bucket that spans two cache lines.
             (0..2).for_each(|next| prefetch_index(&*self.notes, index + next));
         }
     }
 
-    /// Returns the note of the key that this pushes out.
+    /// Remembers a key. If its bucket is full, returns the note of the oldest key there, which is forgotten.
     #[inline]
     pub(crate) fn add(&mut self, hash: u64, note: T) -> Option<T> {
         let (fingerprints, notes, fingerprint) = self.locate(hash)?;
         let oldest = (fingerprints[WAYS - 1] != EMPTY).then_some(notes[WAYS - 1]);
         fingerprints.copy_within(..WAYS - 1, 1);
         notes.copy_within(..WAYS - 1, 1);
-        (fingerprints[0], notes[0]) = (fingerprint, note);
+        fingerprints[0] = fingerprint;
+        notes[0] = note;
         oldest
     }
 
@@ -73,7 +76,7 @@ impl<T: Copy + Default> Ghosts<T> {
         Some(note)
     }
 
-    /// The notes of up to about this many keys, which are a fair sample, and how many keys each stands for.
+    /// Returns the notes of a fair sample of up to about this many keys, and how many keys each stands for.
     pub(crate) fn sample(&self, keys: usize) -> (impl Iterator<Item = T>, f32) {
         let buckets = self.fingerprints.len().min(keys.div_ceil(WAYS));
         let pairs = self.fingerprints[..buckets].as_flattened().iter().zip(self.notes.as_flattened());

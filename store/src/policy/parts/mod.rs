@@ -1,4 +1,4 @@
-//! What policies are built from.
+//! The data structures that several policies are built from.
 
 mod balance;
 mod decayed_counts;

@@ -1,4 +1,4 @@
-//! The newest entries of a pool, which are not evicted while there are others.
+//! Protects the newest entries of a pool, which are not evicted while there are others.
 //!
 //! A policy may well judge a new key the worst of all, but whoever has just written one expects to read it back.
 
@@ -6,7 +6,8 @@ use std::collections::VecDeque;
 
 use crate::policy::{Capacity, Id};
 
-/// It holds one in this many of the entries, and at most one in this many of the bytes, but always the newest entry.
+/// The queue holds at most one in this many of the entries, and one in `BYTES_SHARE` of the bytes. It always holds the
+/// newest entry.
 const ENTRIES_SHARE: usize = 128;
 const BYTES_SHARE: usize = 8;
 /// Entries are numbered modulo this.
@@ -14,7 +15,7 @@ pub(super) const NUMBERS: usize = 1 << 28;
 
 #[derive(Default)]
 pub(super) struct NewestEntries {
-    /// Oldest first, with a gap for each that has gone.
+    /// The entries, oldest first, with a gap for each one that has been removed.
     ids: VecDeque<Option<Id>>,
     first_number: usize,
     pub(super) bytes: usize,
@@ -25,7 +26,7 @@ impl NewestEntries {
         self.ids.capacity() * size_of::<Option<Id>>()
     }
 
-    /// Returns the entry's number.
+    /// Adds an entry, and returns the number by which [`at`](Self::at) finds it.
     #[inline]
     pub(super) fn push(&mut self, id: Id, bytes: usize) -> usize {
         self.ids.push_back(Some(id));
@@ -44,15 +45,17 @@ impl NewestEntries {
         is_over && self.ids.len() > 1
     }
 
-    /// An entry that will be the oldest soon.
+    /// Returns the entry after the oldest, so that it can be prefetched before its turn.
     #[inline]
     pub(super) fn upcoming(&self) -> Option<Id> {
         *self.ids.get(1)?
     }
 
-    /// Takes out the oldest entry or gap. The caller takes off its bytes.
+    /// Takes out the oldest entry, or gap, if there is one. The caller subtracts the entry's bytes.
     #[inline]
     pub(super) fn pop(&mut self) -> Option<Option<Id>> {
-        self.ids.pop_front().inspect(|_| self.first_number = (self.first_number + 1) % NUMBERS)
+        let oldest = self.ids.pop_front()?;
+        self.first_number = (self.first_number + 1) % NUMBERS;
+        Some(oldest)
     }
 }

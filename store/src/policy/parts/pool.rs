@@ -1,4 +1,4 @@
-//! Entries in no order, for policies that evict the worst of a sample. It costs four bytes for each.
+//! Holds entries in no order, at four bytes each, for policies that evict the worst of a sample.
 //!
 //! Entries are in tiers by size. Each tier is sampled, so that a few large entries cannot hide among many small ones.
 
@@ -11,23 +11,25 @@ use crate::policy::{Container, Id, MAX_STEPS, Previous, Residents};
 
 /// The link that holds an entry's place in the pool.
 const PLACE: usize = 0;
-/// The link that is left for the policy.
+/// The link that is left for the policy, whose 32 bits are called the entry's *marks*.
 pub(crate) const MARKS: usize = 1;
 
 const TIERS: usize = 4;
 const SAMPLES: usize = 12;
-/// So many of one sample's worst entries, after the victim, join the next.
+/// This many of one sample's worst entries, after the victim, join the next sample.
 const RUNNERS_UP: usize = 3;
 /// At most this many victims in a row are taken without a new sample.
 const MAX_SHORTCUTS: u32 = 15;
 /// Tiers grow by chunks of this many, so that growing never copies much.
 const CHUNK: usize = 1 << 14;
 
-/// An index in a tier, times the number of tiers, plus the tier. Or `FIRST_NEWEST_PLACE` plus a number in the newest.
+/// Where an entry is: its index in a tier, times the number of tiers, plus the tier. For one of the newest entries, it
+/// is `FIRST_NEWEST_PLACE` plus the entry's number among them.
 type Place = u32;
 const FIRST_NEWEST_PLACE: Place = Place::MAX - (NUMBERS - 1) as Place;
 
-/// The worst entries in order, and then `u64::MAX`. A worth and an id make one number, so sorting needs no branch.
+/// The worst entries in order, padded with `u64::MAX`. Each is a worth and an id in one number, so that sorting needs
+/// no branch.
 type Ranking = [u64; RUNNERS_UP + 1];
 /// What doubling a positive worth adds to its bits.
 const DOUBLING: u64 = 1 << (f32::MANTISSA_DIGITS - 1);
@@ -43,10 +45,10 @@ struct Tier {
 pub(crate) struct Pool {
     newest: NewestEntries,
     tiers: [Tier; TIERS],
-    /// Places rather than ids: if another entry is there by now, it is as good a sample as any.
+    /// These are places rather than ids. If another entry has taken the place by now, it is as good a sample as any.
     runners_up: SmallVec<[Place; RUNNERS_UP]>,
     next_sample: Vec<Place>,
-    /// The bits of the worth up to which a suspect is taken without a new sample.
+    /// A likely victim is taken without a new sample if the sortable bits of its worth are no higher than this.
     worth_limit: u64,
     shortcuts_left: u32,
     pub(crate) rng: SmallRng,
@@ -54,12 +56,11 @@ pub(crate) struct Pool {
 
 impl Default for Pool {
     fn default() -> Self {
-        let (newest, tiers, runners_up, next_sample) = Default::default();
         Self {
-            newest,
-            tiers,
-            runners_up,
-            next_sample,
+            newest: NewestEntries::default(),
+            tiers: Default::default(),
+            runners_up: SmallVec::new(),
+            next_sample: Vec::new(),
             worth_limit: u64::MAX,
             shortcuts_left: 0,
             rng: SmallRng::seed_from_u64(0),
@@ -68,7 +69,7 @@ impl Default for Pool {
 }
 
 impl Pool {
-    /// The entries that are out of the newest.
+    /// Returns how many entries are in the tiers, which leaves out the newest.
     pub(crate) fn len(&self) -> usize {
         self.tiers.iter().map(|tier| tier.len).sum()
     }
@@ -89,20 +90,20 @@ impl Pool {
         }
     }
 
-    /// Each entry is as likely as any other.
+    /// Returns a random entry of the tiers. Each is as likely as any other.
     pub(crate) fn any(&mut self, residents: &mut impl Residents) -> Option<Id> {
         while self.len() == 0 && self.move_oldest_to_tier(residents) {}
         let rank = self.rng.random_range(0..self.len().max(1));
         self.at(rank)
     }
 
-    /// Up to this many entries, spread evenly.
+    /// Returns up to this many entries, evenly spaced through the tiers.
     pub(crate) fn evenly_spaced(&self, count: usize) -> impl Iterator<Item = Id> + Clone {
         let (len, count) = (self.len(), count.min(self.len()));
         (0..count).filter_map(move |step| self.at(step * len / count))
     }
 
-    /// Entries to choose a victim from, some perhaps twice.
+    /// Returns the entries to choose a victim from. Some may appear twice.
     pub(crate) fn candidates(&mut self, residents: &mut impl Residents) -> Candidates {
         let mut ids = self.likely_victims(residents);
         if self.next_sample.is_empty() {
@@ -116,7 +117,8 @@ impl Pool {
     /// Chooses the next sample, so that its entries have been loaded by the time that it is needed.
     fn draw_next_sample(&mut self, residents: &impl Residents) {
         self.next_sample.clear();
-        let (len, bytes) = (self.len() as f32, self.tiers.iter().map(|tier| tier.bytes).sum::<usize>() as f32);
+        let len = self.len() as f32;
+        let bytes = self.tiers.iter().map(|tier| tier.bytes).sum::<usize>() as f32;
         for (number, tier) in self.tiers.iter().enumerate().filter(|(_, tier)| tier.len > 0) {
             let share = (tier.len as f32 / len + tier.bytes as f32 / bytes) / 2.0;
             for _ in 0..=(share * (SAMPLES - 1) as f32) as usize {
@@ -144,8 +146,9 @@ impl Pool {
         self.take_first(residents, ranking)
     }
 
-    /// Takes out an entry that is about as bad as the worst of a sample, where worths are not negative and mean the
-    /// same from call to call. A sample costs a cache miss for each entry, so one is drawn only if no suspect will do.
+    /// Takes out an entry that is about as bad as the worst of a sample. Worths must not be negative, and must mean the
+    /// same from call to call. A sample costs a cache miss for each entry, so one is drawn only if none of the likely
+    /// victims is bad enough.
     #[inline]
     pub(crate) fn take_nearly_worst<R: Residents>(
         &mut self,
@@ -162,27 +165,30 @@ impl Pool {
         }
         let candidates = self.candidates(residents);
         let ranking = rank(residents, &candidates, &worth);
-        // The bar rises slowly, or one sample that happened to have only good entries would doom many.
+        // The limit rises slowly. Otherwise one sample that happened to have only good entries would get many evicted.
         let highest = (ranking[0] >> 32).min(self.worth_limit) + DOUBLING;
-        (self.worth_limit, self.shortcuts_left) = ((ranking[RUNNERS_UP - 1] >> 32).min(highest), MAX_SHORTCUTS);
+        self.worth_limit = (ranking[RUNNERS_UP - 1] >> 32).min(highest);
+        self.shortcuts_left = MAX_SHORTCUTS;
         self.take_first(residents, ranking)
     }
 
-    /// The last sample's runners-up, and the last entries to leave the newest, which may well not be worth keeping.
+    /// Returns the last sample's runners-up, and the last entry to join each tier, which may well not be worth keeping.
     #[inline]
     fn likely_victims(&mut self, residents: &mut impl Residents) -> Candidates {
         while self.len() == 0 && self.move_oldest_to_tier(residents) {}
         let mut ids = Candidates::new();
         self.runners_up.iter().filter_map(|&place| self.id_at(place)).for_each(|id| ids.push(id));
         for tier in self.tiers.iter().filter(|tier| tier.len > 0) {
-            tier.get(tier.len - 1).inspect(|&id| ids.push(id));
+            if let Some(id) = tier.get(tier.len - 1) {
+                ids.push(id);
+            }
         }
         ids
     }
 
     #[inline]
     fn take_first<R: Residents>(&mut self, residents: &mut R, ranking: Ranking) -> Option<Id> {
-        let mut worst = ranking.into_iter().take_while(|&it| it != u64::MAX).map(|it| it as Id);
+        let mut worst = ranking.into_iter().take_while(|&ranked| ranked != u64::MAX).map(|ranked| ranked as Id);
         let victim = worst.next()?;
         self.remove(residents, victim);
         self.runners_up.clear();
@@ -190,11 +196,13 @@ impl Pool {
         Some(victim)
     }
 
-    /// Returns false if the newest is empty.
+    /// Moves the oldest of the newest entries to its tier. Returns false if there are none.
     #[inline]
     fn move_oldest_to_tier(&mut self, residents: &mut impl Residents) -> bool {
         let Some(oldest) = self.newest.pop() else { return false };
-        self.newest.upcoming().inspect(|&id| residents.prefetch(id));
+        if let Some(id) = self.newest.upcoming() {
+            residents.prefetch(id);
+        }
         if let Some(id) = oldest {
             self.newest.bytes -= residents.bytes(id);
             self.add_to_tier(residents, id);
@@ -238,7 +246,8 @@ impl Pool {
 
 impl<R: Residents> Container<R> for Pool {
     fn moved(&mut self, residents: &mut R, previous: Previous, id: Id) {
-        let (place, bytes) = (residents.link(id, PLACE) as usize, residents.bytes(id));
+        let place = residents.link(id, PLACE) as usize;
+        let bytes = residents.bytes(id);
         if let Some(number) = place.checked_sub(FIRST_NEWEST_PLACE as usize) {
             *self.newest.at(number) = Some(id);
             self.newest.bytes = self.newest.bytes - previous.bytes + bytes;
@@ -281,25 +290,27 @@ impl Tier {
     }
 }
 
-/// Under 2 KiB, 32 KiB and 512 KiB, and the rest.
+/// Returns the tier for a size. The tiers end at 2 KiB, 32 KiB and 512 KiB, and the last has the rest.
 #[inline]
 fn tier_of(bytes: usize) -> usize {
     ((bytes >> 7 | 1).ilog2() as usize / 4).min(TIERS - 1)
 }
 
+/// Returns the worst few candidates, each only once.
 #[inline]
 fn rank<R>(residents: &R, candidates: &[Id], worth: impl Fn(&R, Id) -> f32) -> Ranking {
     let mut worst: Ranking = [u64::MAX; RUNNERS_UP + 1];
     for &id in candidates {
         let mut carried = u64::from(sortable(worth(residents, id))) << 32 | u64::from(id);
-        for slot in &mut worst {
-            (*slot, carried) = (carried.min(*slot), if carried == *slot { u64::MAX } else { carried.max(*slot) });
+        for ranked in &mut worst {
+            (*ranked, carried) =
+                (carried.min(*ranked), if carried == *ranked { u64::MAX } else { carried.max(*ranked) });
         }
     }
     worst
 }
 
-/// Bits that compare as the number does.
+/// Returns bits that compare, as an integer, in the same order as the number does.
 #[inline]
 fn sortable(number: f32) -> u32 {
     let bits = number.to_bits();

@@ -1,4 +1,4 @@
-//! Doubly linked queues that live in their entries' links.
+//! Doubly linked queues of entries, which are threaded through the entries' own links.
 //!
 //! The low bits of an entry's state say which queue it is in. The rest are its *note*, for the policy to use.
 
@@ -29,7 +29,7 @@ impl<const N: usize> Default for Queues<N> {
 impl<const N: usize> Queues<N> {
     const NOTE_UNIT: usize = N.next_power_of_two();
 
-    /// The entries in all the queues.
+    /// Returns how many entries all the queues have together.
     pub(crate) fn len(&self) -> usize {
         self.len
     }
@@ -46,7 +46,7 @@ impl<const N: usize> Queues<N> {
         Some(self.queues[queue].ends[NEWER]).filter(|&id| id != NONE)
     }
 
-    /// The entry's queue and note.
+    /// Returns the entry's queue and note.
     #[inline]
     pub(crate) fn place(&self, residents: &impl Residents, id: Id) -> (usize, u8) {
         let state = usize::from(residents.state(id));
@@ -90,7 +90,7 @@ impl<const N: usize> Queues<N> {
         (0..N).find_map(|queue| self.pop(residents, queue)).map(|(id, _)| id)
     }
 
-    /// Moves the oldest entries of a queue to the queue before it, while it holds more than this.
+    /// Moves the oldest entries of a queue to the queue before it, while it holds more than `max_bytes`.
     pub(crate) fn demote_overflow(&mut self, residents: &mut impl Residents, queue: usize, max_bytes: usize) {
         for _ in 0..MAX_STEPS {
             let Some(id) = self.oldest(queue).filter(|_| self.bytes(queue) > max_bytes) else { break };

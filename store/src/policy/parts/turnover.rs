@@ -1,4 +1,4 @@
-//! Time, as a policy feels it: a *turnover* is as many uses as the cache has entries.
+//! Measures time for policies in uses rather than seconds. A *turnover* is as many uses as the cache has entries.
 //!
 //! So a policy behaves the same in a cache of any size, under traffic of any speed, and in a simulation.
 
@@ -13,7 +13,7 @@ const TIME_MASK: u32 = (1 << TIME_BITS) - 1;
 #[derive(Default)]
 pub(crate) struct TurnoverClock {
     now: u32,
-    /// Of a tick, in parts of the number of entries.
+    /// The progress towards the next tick, which is complete when this reaches the number of entries.
     fraction: usize,
 }
 
@@ -23,14 +23,14 @@ impl TurnoverClock {
         self.now
     }
 
-    /// The ticks since the time in the low bits of `marks`.
+    /// Returns the ticks since the time in the low bits of `marks`.
     #[inline]
     pub(crate) fn age(&self, marks: u32) -> u32 {
         self.now.wrapping_sub(marks) & TIME_MASK
     }
 
-    /// Counts a use of an entry of this age, or of a new one. Quick repeats take no time, or one hot key would make
-    /// all the others look ancient.
+    /// Counts a use of an entry of this age, or of a new one. Quick repeats do not advance the clock, because one hot
+    /// key would then make all the others look very old.
     #[inline]
     pub(crate) fn count_use(&mut self, age: Option<u32>, capacity: Capacity) {
         if age.is_none_or(|age| age >= TURNOVER / 4) {
