@@ -1,4 +1,4 @@
-//! Policies and `auto` on generated traffic. The interop tests run them on public traces.
+//! Tests the policies and `auto` on generated traffic. The interop tests run them on public traces.
 
 use rand::prelude::*;
 use ringcache_store::{Eviction, Simulation};
@@ -12,7 +12,7 @@ fn cache(policy: &str, entries: usize) -> Simulation {
     Simulation::new(policy.parse().unwrap(), entries * 1000)
 }
 
-/// Key k has a chance of about 1/k.
+/// Returns requests in which key k has a chance of about 1/k.
 fn skewed(count: usize) -> impl Iterator<Item = (u64, usize)> {
     let mut rng = StdRng::seed_from_u64(1);
     (0..count).map(move |_| (50_000f64.powf(rng.random()) as u64, 1000))
@@ -71,8 +71,8 @@ fn auto_holds_still_on_steady_traffic_and_moves_when_another_policy_is_clearly_b
     // Each key is read once more, just before LRU would evict it. LRU has nothing to learn, and so starts better.
     let mut auto = cache("auto", 300);
     let pairs = (2000..5000).flat_map(|step| [step, step - 125]);
-    let mut holders = pairs.map(|key| (auto.request(key, 1000), auto.eviction().to_string()));
-    assert!(holders.any(|(_, holder)| holder == "lru"));
+    let mut policies = pairs.map(|key| (auto.request(key, 1000), auto.eviction().to_string()));
+    assert!(policies.any(|(_, policy)| policy == "lru"));
 }
 
 #[test]

@@ -1,8 +1,8 @@
-//! An element, and its encoding in packed collections and in the leaves of trees.
+//! Defines an element of a collection, and its encoding in packed collections and in the leaves of trees.
 //!
 //! ```text
 //! element = head:varint [value_len:varint] name value [order] [deadline:u64]
-//! head     = name_len << 3 | has_deadline << 2 | has_order << 1 | has_value
+//! head    = name_len << 3 | has_deadline << 2 | has_order << 1 | has_value
 //! order   = shape:u8 digits                 its distance from 2^63, without the zero bytes at either end
 //! shape   = is_below << 7 | zero bytes at the low end << 4 | bytes of digits
 //! ```
@@ -36,7 +36,8 @@ pub struct Element<'a> {
     pub deadline_ms: Option<u64>,
 }
 
-/// What tells an element from the others: a list item's order, and any other's name.
+/// Identifies an element in its collection. A list's item is identified by its order, and any other element by its
+/// name.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ElementId<'a> {
     pub name: &'a [u8],
@@ -48,7 +49,7 @@ impl<'a> ElementId<'a> {
         Self { name, order: 0 }
     }
 
-    /// Stands for this element of the key that has this hash.
+    /// Returns a hash that identifies this element of the key whose hash is `key_hash`.
     pub(crate) fn hash(self, kind: Kind, key_hash: u64) -> u64 {
         let label = self.order.to_le_bytes();
         xxh3_64_with_seed(if kind.is_sequence() { &label } else { self.name }, key_hash)
@@ -64,18 +65,19 @@ impl<'a> Element<'a> {
         ElementId { name: self.name, order: self.order }
     }
 
-    /// The order of a score, which is not NaN. Orders compare as their scores do.
+    /// Returns the order of a score, which must not be NaN. Orders compare as their scores do.
     pub fn order_of(score: f64) -> u64 {
         let size = score.abs().to_bits();
         if score < 0.0 { MIDDLE_ORDER - size } else { MIDDLE_ORDER + size }
     }
 
+    /// Returns the score that a sorted set's element has as its order.
     pub fn score(&self) -> f64 {
         let size = f64::from_bits(self.order.abs_diff(MIDDLE_ORDER));
         if self.order < MIDDLE_ORDER { -size } else { size }
     }
 
-    /// The order and the deadline alone, which borrow nothing.
+    /// Returns a copy with only the order and the deadline, which borrows nothing.
     #[inline]
     pub(super) fn without_bytes(&self) -> Element<'static> {
         Element { order: self.order, deadline_ms: self.deadline_ms, ..Element::default() }
@@ -126,7 +128,8 @@ impl<'a> Element<'a> {
         }
     }
 
-    /// Takes an element off bytes that [`encode`](Self::encode) wrote. Such bytes never come from outside the shard.
+    /// Reads an element off the front of bytes that [`encode`](Self::encode) wrote. They are not checked, since they
+    /// never come from outside the shard.
     #[inline(always)]
     pub(super) fn decode(bytes: &mut &'a [u8]) -> Self {
         let head = read_varint(bytes);

@@ -1,4 +1,4 @@
-//! A collection that has outgrown its entry: up to three trees over the same elements.
+//! Holds a collection that has outgrown its packed form, in up to three trees over the same elements.
 
 use std::ops::ControlFlow;
 
@@ -12,9 +12,10 @@ const POSITION_BITS: u32 = 53;
 pub(crate) struct Large {
     kind: Kind,
     hasher: KeyHasher,
-    /// By position. A list leaves it empty.
+    /// The elements by the position of their name. A list leaves this tree empty.
     by_name: Tree,
-    /// By order, which is then left out of the element. Only lists and sorted sets fill it.
+    /// The elements by their order, which is not stored again in the element. Only lists and sorted sets fill this
+    /// tree.
     by_order: Tree,
     /// The ids of the elements that expire, by deadline. A list item's order stands in for its name.
     by_deadline: Tree,
@@ -22,19 +23,26 @@ pub(crate) struct Large {
 
 impl Large {
     pub(crate) fn new<'a>(kind: Kind, hasher: KeyHasher, elements: impl Iterator<Item = Element<'a>>) -> Box<Self> {
-        let [by_name, by_order, by_deadline] = Default::default();
-        let mut large = Box::new(Self { kind, hasher, by_name, by_order, by_deadline });
-        elements.for_each(|element| _ = large.set(element.id(), Some(&element)));
+        let mut large = Box::new(Self {
+            kind,
+            hasher,
+            by_name: Tree::default(),
+            by_order: Tree::default(),
+            by_deadline: Tree::default(),
+        });
+        for element in elements {
+            large.set(element.id(), Some(&element));
+        }
         large
     }
 
-    /// What it has allocated, itself included.
+    /// Returns the memory that the collection has allocated, including this struct.
     #[inline]
     pub(crate) fn bytes(&self) -> usize {
         size_of::<Self>() + self.by_name.bytes() + self.by_order.bytes() + self.by_deadline.bytes()
     }
 
-    /// The tree whose order is the collection's.
+    /// Returns the tree whose order gives the elements their ranks.
     #[inline]
     pub(super) fn ranked(&self) -> &Tree {
         if self.kind.is_ordered() { &self.by_order } else { &self.by_name }
@@ -55,7 +63,7 @@ impl Large {
         self.by_name.prefetch(name_hash >> (64 - POSITION_BITS));
     }
 
-    /// Makes `new`, or nothing, the element `id`. Returns whether there was one.
+    /// Stores `new` as the element `id`, or removes that element if `new` is `None`. Returns whether it existed before.
     pub(crate) fn set(&mut self, id: ElementId<'_>, new: Option<&Element<'_>>) -> bool {
         let unordered = new.map(|new| Element { order: 0, ..*new });
         let old = if self.kind.is_sequence() {
@@ -67,14 +75,20 @@ impl Large {
             if let Some(old) = old.filter(|old| new.is_none_or(|new| new.order != old.order)) {
                 self.by_order.set((old.order, id.name), None);
             }
-            new.inspect(|new| _ = self.by_order.set((new.order, id.name), unordered.as_ref()));
+            if let Some(new) = new {
+                self.by_order.set((new.order, id.name), unordered.as_ref());
+            }
         }
         let (old_ms, new_ms) = (old.and_then(|old| old.deadline_ms), new.and_then(|new| new.deadline_ms));
         if old_ms != new_ms {
             let label = id.order.to_be_bytes();
             let name = if self.kind.is_sequence() { &label } else { id.name };
-            old_ms.inspect(|&ms| _ = self.by_deadline.set((ms, name), None));
-            new_ms.inspect(|&ms| _ = self.by_deadline.set((ms, name), Some(&Element::named(name))));
+            if let Some(old_ms) = old_ms {
+                self.by_deadline.set((old_ms, name), None);
+            }
+            if let Some(new_ms) = new_ms {
+                self.by_deadline.set((new_ms, name), Some(&Element::named(name)));
+            }
         }
         old.is_some()
     }
@@ -84,7 +98,7 @@ impl Large {
         self.by_deadline.len() > 0
     }
 
-    /// The deadline and id of the element that is this many after the first to expire.
+    /// Returns the deadline and the id of the element that has this rank in the order of expiry.
     pub(super) fn expiring(&self, rank: usize) -> Option<(u64, ElementId<'_>)> {
         let (deadline_ms, Element { name, .. }) = self.by_deadline.at(rank)?;
         let id = if self.kind.is_sequence() {
@@ -100,7 +114,7 @@ impl Large {
         let tree = if self.kind.is_sequence() { &self.by_order } else { &self.by_name };
         let mut stopped_at: Option<u64> = None;
         for (number, element) in tree.iter_from(tree.rank((from, &[]))) {
-            // Elements that share a position cannot be told apart by a cursor, so they go together.
+            // A cursor cannot tell apart elements that share a position, so they are all visited in one call.
             if stopped_at.is_some_and(|last| last != number) {
                 return Some(number);
             }
@@ -112,7 +126,8 @@ impl Large {
         None
     }
 
-    /// [Repacks](Tree::repack) from a record on, counting through all three trees. Returns the next, or `None` past the last.
+    /// [Repacks](Tree::repack) some leaves from a record on, where records are numbered through all three trees.
+    /// Returns the record to resume from, or `None` past the last.
     pub(crate) fn repack(&mut self, record: usize, vacated: &mut Vec<Vec<u8>>) -> Option<usize> {
         let mut start: usize = 0;
         for tree in [&mut self.by_name, &mut self.by_order, &mut self.by_deadline] {

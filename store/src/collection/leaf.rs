@@ -1,8 +1,8 @@
-//! A leaf of a [`Tree`](super::tree::Tree): some sorted records, in one allocation.
+//! A leaf of a [`Tree`](super::tree::Tree), which holds some sorted records in one allocation.
 //!
 //! ```text
-//! leaf = descriptor* element*
-//! descriptor = number:u64 end:u32        where its element ends, counted from the start of the first
+//! leaf       = descriptor* element*
+//! descriptor = number:u64 end:u32        where its element ends, counted from the start of the first element
 //! ```
 
 use std::cmp::Ordering;
@@ -43,7 +43,7 @@ impl Leaf {
         allocation_bytes(self.bytes.capacity())
     }
 
-    /// Moves to a new allocation of the same size, and returns the old one.
+    /// Moves the leaf to a new allocation of the same size, and returns the old one.
     pub(super) fn repack(&mut self) -> Vec<u8> {
         let mut moved: Vec<u8> = Vec::with_capacity(self.bytes.capacity());
         moved.extend_from_slice(&self.bytes);
@@ -61,11 +61,11 @@ impl Leaf {
         (0..self.bytes.len().min(MAX_LEAF_BYTES).div_ceil(64)).for_each(|line| prefetch_index(&*self.bytes, line * 64));
     }
 
-    /// Where the key is, or else where it would go.
+    /// Returns the key's index, or as an error the index at which it would be inserted.
     #[inline]
     pub(super) fn seek(&self, (wanted, name): SortKey<'_>) -> Result<usize, usize> {
         let descriptors = self.descriptors();
-        // A list is changed at its ends.
+        // The ends are tried first, because that is where a list is changed.
         let mut index = match descriptors {
             [first, ..] if wanted <= number(first) => 0,
             [.., last] if wanted > number(last) => return Err(descriptors.len()),
@@ -85,7 +85,9 @@ impl Leaf {
 
     #[inline]
     pub(super) fn insert(&mut self, index: usize, number: u64, element: &Element<'_>) {
-        let (size, start, old_len) = (element.encoded_len(), self.start_of(index), self.bytes.len());
+        let size = element.encoded_len();
+        let start = self.start_of(index);
+        let old_len = self.bytes.len();
         let (descriptor_at, element_at) = (index * DESCRIPTOR_BYTES, self.len * DESCRIPTOR_BYTES + start);
         self.set_filled_bytes(old_len + DESCRIPTOR_BYTES + size);
         self.bytes.copy_within(element_at..old_len, element_at + DESCRIPTOR_BYTES + size);
@@ -100,7 +102,9 @@ impl Leaf {
     #[inline]
     pub(super) fn replace(&mut self, index: usize, element: &Element<'_>) {
         let (start, end) = (self.start_of(index), self.start_of(index + 1));
-        let (size, at, old_len) = (element.encoded_len(), self.len * DESCRIPTOR_BYTES + start, self.bytes.len());
+        let size = element.encoded_len();
+        let at = self.len * DESCRIPTOR_BYTES + start;
+        let old_len = self.bytes.len();
         if size != end - start {
             let new_len = old_len - (end - start) + size;
             self.set_filled_bytes(new_len.max(old_len));
@@ -113,7 +117,8 @@ impl Leaf {
 
     #[inline]
     pub(super) fn remove(&mut self, index: usize) {
-        let (start, end, old_len) = (self.start_of(index), self.start_of(index + 1), self.bytes.len());
+        let (start, end) = (self.start_of(index), self.start_of(index + 1));
+        let old_len = self.bytes.len();
         let (descriptor_at, element_at) = (index * DESCRIPTOR_BYTES, self.len * DESCRIPTOR_BYTES + start);
         self.bytes.copy_within(descriptor_at + DESCRIPTOR_BYTES..element_at, descriptor_at);
         self.bytes.copy_within(element_at + end - start..old_len, element_at - DESCRIPTOR_BYTES);
@@ -122,10 +127,10 @@ impl Leaf {
         self.shift_ends(index, ((end - start) as u32).wrapping_neg());
     }
 
-    /// Gives up its upper records, after the one at `changed` has made it too large.
+    /// Splits off and returns the upper records, after the one at `changed` has made the leaf too large.
     ///
-    /// Keys often come in order, as a list's always do. So a record at either end goes alone, with room for more, and
-    /// leaves the rest full.
+    /// Keys often come in order, as a list's always do. So a changed record at either end gets a leaf to itself, with
+    /// room for more, and the other leaf stays full.
     pub(super) fn split(&mut self, changed: usize) -> Self {
         let half = self.start_of(self.len) / 2;
         let at = match changed {
@@ -134,9 +139,9 @@ impl Leaf {
             _ => self.descriptors().partition_point(|descriptor| end(descriptor) <= half).clamp(1, self.len - 1),
         };
         let part = |range: std::ops::Range<usize>| {
-            let (start, elements) = (self.start_of(range.start), &self.bytes[self.len * DESCRIPTOR_BYTES..]);
-            let (descriptors, elements) =
-                (self.descriptors()[range.clone()].as_flattened(), &elements[start..self.start_of(range.end)]);
+            let start = self.start_of(range.start);
+            let descriptors = self.descriptors()[range.clone()].as_flattened();
+            let elements = &self.bytes[self.len * DESCRIPTOR_BYTES..][start..self.start_of(range.end)];
             let room = if range == (changed..changed + 1) { MAX_LEAF_BYTES } else { 0 };
             let mut leaf =
                 Self { bytes: Vec::with_capacity(room.max(descriptors.len() + elements.len())), len: range.len() };
@@ -150,9 +155,12 @@ impl Leaf {
         upper
     }
 
-    /// Takes in the records of its right neighbour.
+    /// Appends the records of the leaf's right neighbour.
     pub(super) fn absorb(&mut self, upper: &Self) {
-        (0..upper.len).map(|index| upper.get(index)).for_each(|(number, it)| self.insert(self.len, number, &it));
+        for index in 0..upper.len {
+            let (number, element) = upper.get(index);
+            self.insert(self.len, number, &element);
+        }
     }
 
     #[inline]
@@ -165,7 +173,7 @@ impl Leaf {
         index.checked_sub(1).map_or(0, |before| end(&self.descriptors()[before]))
     }
 
-    /// Moves the ends of the elements from this one on, by a distance that wraps.
+    /// Adds a distance to the ends of the elements from `first` on. The addition wraps, so it can also move them back.
     #[inline]
     fn shift_ends(&mut self, first: usize, distance: u32) {
         for descriptor in
@@ -176,7 +184,7 @@ impl Leaf {
         }
     }
 
-    /// It grows by the allocator's own steps, and gives room back once most is unused.
+    /// Resizes the buffer. It grows by the allocator's own steps, and gives room back once most of it is unused.
     #[inline]
     fn set_filled_bytes(&mut self, len: usize) {
         if len > self.bytes.capacity() {

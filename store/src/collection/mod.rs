@@ -1,4 +1,4 @@
-//! Hashes, lists, sets and sorted sets, which are all one thing here: [elements](Element) with an identity.
+//! Stores hashes, lists, sets and sorted sets, all in one way: as [elements](Element) that each have an identity.
 //!
 //! So every edit is "put this element" or "remove that one". Both can be repeated harmlessly, which lets a large
 //! collection be copied a piece at a time while it changes, and any element can have a deadline.
@@ -19,8 +19,8 @@ pub(crate) use self::packed::Packed;
 pub use self::packed::integer;
 use crate::Kind;
 
-/// A collection, to read. Its elements have *ranks*, from zero: by order in a list or a sorted set, and otherwise in
-/// whatever order they are kept.
+/// A read-only view of a collection. Its elements have *ranks*, from zero: by order in a list or a sorted set, and
+/// otherwise in whatever order they are kept.
 #[derive(Clone, Copy)]
 pub struct Collection<'a> {
     pub(crate) kind: Kind,
@@ -55,7 +55,7 @@ impl<'a> Collection<'a> {
         self.len() == 0
     }
 
-    /// The name of the nearest of Redis's encodings.
+    /// Returns the name of the nearest of Redis's encodings.
     pub fn encoding(self) -> &'static str {
         match self.form {
             Form::Packed(packed) if self.kind.sorts_integers() && !packed.is_mixed => "intset",
@@ -72,6 +72,7 @@ impl<'a> Collection<'a> {
         }
     }
 
+    /// Returns the element that has this name.
     #[inline]
     pub fn find(self, name: &[u8]) -> Option<Element<'a>> {
         self.get(ElementId::named(name))
@@ -85,7 +86,7 @@ impl<'a> Collection<'a> {
         }
     }
 
-    /// How many elements of a list or a sorted set come before this order and name.
+    /// Returns how many elements of a list or a sorted set come before this order and name.
     pub fn rank(self, order: u64, name: &[u8]) -> usize {
         match self.form {
             Form::Packed(packed) => packed.iter().take_while(|other| (other.order, other.name) < (order, name)).count(),
@@ -97,7 +98,7 @@ impl<'a> Collection<'a> {
         self.range(0..usize::MAX, false)
     }
 
-    /// The elements that have these ranks, from the lowest, or in reverse from the highest.
+    /// Returns the elements that have these ranks, from the lowest, or in reverse from the highest.
     #[inline]
     pub fn range(self, ranks: Range<usize>, reverse: bool) -> Elements<'a> {
         let ranks = ranks.start..ranks.end.min(self.len());
@@ -117,7 +118,7 @@ impl<'a> Collection<'a> {
         None
     }
 
-    /// When the first of its elements expires.
+    /// Returns the earliest deadline of any element.
     #[inline]
     pub(crate) fn earliest_ms(self) -> Option<u64> {
         match self.form {
@@ -127,12 +128,14 @@ impl<'a> Collection<'a> {
         }
     }
 
-    /// One of its elements that have expired.
+    /// Returns the id of one element that has expired, if any has.
     pub(crate) fn expired(self, now_ms: u64) -> Option<ElementId<'a>> {
         let earliest_ms = self.earliest_ms().filter(|&ms| ms <= now_ms);
         match self.form {
             _ if earliest_ms.is_none() => None,
-            Form::Packed(packed) => packed.iter().find(|it| it.deadline_ms == earliest_ms).map(|it| it.id()),
+            Form::Packed(packed) => {
+                packed.iter().find(|element| element.deadline_ms == earliest_ms).map(|element| element.id())
+            }
             Form::Large(large) => large.expiring(0).map(|(_, id)| id),
         }
     }
@@ -145,14 +148,14 @@ impl<'a> Collection<'a> {
         }
     }
 
-    /// The element of a record in the tree of ranks.
+    /// Turns a record of the tree of ranks into its element, by putting back the order that the tree keeps apart.
     #[inline]
     fn restore(self, (order, element): (u64, Element<'a>)) -> Element<'a> {
         if self.kind.is_ordered() { Element { order, ..element } } else { element }
     }
 }
 
-/// Some elements of a collection, by rank.
+/// An iterator over a range of a collection's ranks.
 #[derive(Clone)]
 pub struct Elements<'a> {
     collection: Collection<'a>,
@@ -165,11 +168,12 @@ pub struct Elements<'a> {
 #[derive(Clone)]
 enum Place<'a> {
     Unknown,
-    /// At the start of these packed bytes.
+    /// The next element is at the start of these packed bytes.
     Ahead(&'a [u8]),
-    /// At the end of these, since packed bytes cannot be read backwards.
+    /// The next element is the last of these. They were decoded in advance, since packed bytes cannot be read
+    /// backwards.
     Behind(Vec<Element<'a>>),
-    /// At this index, if the leaf has it.
+    /// The next element is at this index, unless that is outside the leaf.
     InLeaf(&'a Leaf, usize),
 }
 
@@ -195,7 +199,9 @@ impl<'a> Iterator for Elements<'a> {
                     Place::Behind(packed.iter().take(rank + 1).skip(self.ranks.start).collect())
                 }
                 (_, Form::Packed(Packed { mut body, .. })) => {
-                    (0..rank).for_each(|_| _ = Element::decode(&mut body));
+                    for _ in 0..rank {
+                        Element::decode(&mut body);
+                    }
                     Place::Ahead(body)
                 }
             };

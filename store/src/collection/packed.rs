@@ -1,4 +1,4 @@
-//! A small collection: its elements one after another, in the value of its entry.
+//! Holds a small collection in *packed* form: its elements one after another, in the value of its entry.
 //!
 //! ```text
 //! packed = head:u16 [earliest_deadline:u64] element*
@@ -14,7 +14,7 @@ use crate::Kind;
 const HAS_DEADLINES: u16 = 1 << 15;
 const IS_MIXED: u16 = 1 << 14;
 
-/// Past this many bytes a collection stays packed only while what it gains is short.
+/// Past this many bytes, a collection stays packed only while each element that is put into it is short.
 const MAX_BYTES_WITH_LONG_ELEMENTS: usize = 3 << 10;
 const SHORT_BYTES: usize = 64;
 
@@ -22,6 +22,7 @@ const SHORT_BYTES: usize = 64;
 pub(crate) struct Packed<'a> {
     pub(super) len: usize,
     pub(super) earliest_ms: Option<u64>,
+    /// Whether the collection has ever held an element that is not an integer of a set.
     pub(super) is_mixed: bool,
     pub(super) body: &'a [u8],
 }
@@ -47,14 +48,17 @@ impl<'a> Packed<'a> {
         self.len <= kind.max_packed_len(!self.is_mixed) && (is_short || self.body.len() <= MAX_BYTES_WITH_LONG_ELEMENTS)
     }
 
-    /// Writes the collection to `out`, with `new` or nothing as its element `id`. Returns whether it had that element.
+    /// Writes to `out` a copy of the collection in which the element `id` is `new`, or is removed if `new` is `None`.
+    /// Returns whether the collection had that element.
     pub(crate) fn edit(self, kind: Kind, id: ElementId<'_>, new: Option<&Element<'_>>, out: &mut Vec<u8>) -> bool {
         let new_integer = new.filter(|_| kind.sorts_integers() && !self.is_mixed).and_then(|new| integer(new.name));
         let goes_before = |other: &Element<'_>| match new {
             Some(new) if kind.is_ordered() => (new.order, new.name) <= (other.order, other.name),
             _ => new_integer.is_some() && new_integer <= integer(other.name),
         };
-        let (mut rest, mut old, mut place) = (self.body, None, None);
+        let mut rest = self.body;
+        // These become the bytes of the old element, and the offset at which the new one belongs.
+        let (mut old, mut place) = (None, None);
         let mut earliest_ms = new.and_then(|new| new.deadline_ms);
         while !rest.is_empty() {
             let start = self.body.len() - rest.len();
@@ -68,7 +72,7 @@ impl<'a> Packed<'a> {
             if place.is_none() && goes_before(&element) {
                 place = Some(start);
             }
-            // A list is sorted by its ids, so there can be none to find past the place.
+            // A list is sorted by its ids, so the old element cannot come after the new one's place.
             if place.is_some() && (old.is_some() || kind.is_sequence()) && self.earliest_ms.is_none() {
                 break;
             }
@@ -80,11 +84,14 @@ impl<'a> Packed<'a> {
         out.clear();
         out.extend(head.to_le_bytes());
         out.extend(earliest_ms.into_iter().flat_map(u64::to_le_bytes));
-        let (place, had) = (place.unwrap_or(self.body.len()), old.is_some());
+        let place = place.unwrap_or(self.body.len());
+        let had = old.is_some();
         let old = old.unwrap_or(place..place);
         out.extend_from_slice(&self.body[..place.min(old.start)]);
         out.extend_from_slice(self.body.get(old.end..place).unwrap_or_default());
-        new.inspect(|new| new.encode(|piece| out.extend_from_slice(piece)));
+        if let Some(new) = new {
+            new.encode(|piece| out.extend_from_slice(piece));
+        }
         out.extend_from_slice(self.body.get(place..old.start).unwrap_or_default());
         out.extend_from_slice(&self.body[place.max(old.end)..]);
         had

@@ -1,13 +1,14 @@
 //! A B+-tree of elements, sorted by a number and then by name, that also finds them by rank.
 //!
-//! An element costs about fifteen bytes beyond its own, no edit is long, and a million elements are four levels deep.
+//! A *record* is an element with its number. It costs about fifteen bytes beyond the element's own, no edit takes long,
+//! and a tree of a million is four levels deep.
 
 use super::element::Element;
 use super::leaf::{Leaf, MAX_LEAF_BYTES, SortKey};
 use crate::allocation::{MAX_SLAB_BYTES, allocation_bytes};
 
 const MAX_CHILDREN: usize = 128;
-/// What a branch holds for each child but its first, with its share of the spare room.
+/// The bytes that a branch holds for each child but its first, with that child's share of the spare room.
 const CHILD_BYTES: usize = (size_of::<Node>() + size_of::<u64>() + size_of::<Box<[u8]>>()) * 5 / 4;
 
 #[derive(Default)]
@@ -21,8 +22,8 @@ enum Node {
     Branch { len: usize, branch: Box<Branch> },
 }
 
-/// Between each two children is a bound: the least key that belongs to the second. Its numbers are kept apart from
-/// its names, which few searches need.
+/// An inner node. Between each two children is a *bound*: the least key that belongs to the second. The bounds' numbers
+/// are kept apart from their names, which few searches need.
 #[derive(Default)]
 struct Branch {
     children: Vec<Node>,
@@ -30,7 +31,7 @@ struct Branch {
     names: Vec<Box<[u8]>>,
 }
 
-/// The upper part of a node that has split, and its bound.
+/// The number and the name of the bound, and the upper part, of a node that has split.
 type Sibling = (u64, Box<[u8]>, Node);
 
 /// One change on its way down the tree.
@@ -47,7 +48,7 @@ impl Tree {
         self.root.len()
     }
 
-    /// What it has allocated.
+    /// Returns the memory that the tree has allocated.
     #[inline]
     pub(super) fn bytes(&self) -> usize {
         self.bytes
@@ -65,14 +66,15 @@ impl Tree {
         self.leaf_of((number, &[]), |_| {}).prefetch();
     }
 
-    /// How many keys are lower than this one.
+    /// Returns how many keys are lower than this one.
     pub(super) fn rank(&self, key: SortKey<'_>) -> usize {
         let mut passed = 0;
         let (Ok(index) | Err(index)) = self.leaf_of(key, |before| passed += total_len(before)).seek(key);
         passed + index
     }
 
-    /// The leaf that holds this rank, which is below [`len`](Self::len), and the rank's index in it.
+    /// Returns the leaf that holds this rank, which must be below [`len`](Self::len), and the rank's index in that
+    /// leaf.
     #[inline]
     pub(super) fn locate(&self, mut rank: usize) -> (&Leaf, usize) {
         let mut node = &self.root;
@@ -81,7 +83,7 @@ impl Tree {
                 Node::Leaf(leaf) => return (leaf, rank),
                 Node::Branch { len, branch } => (*len, &branch.children),
             };
-            // The tail of a list is used as much as its head.
+            // The last child is tried first, because the tail of a list is used as much as its head.
             node = &children[children.len() - 1];
             if let Some(in_last) = (rank + node.len()).checked_sub(len) {
                 rank = in_last;
@@ -100,7 +102,7 @@ impl Tree {
         (rank < self.len()).then(|| self.locate(rank)).map(|(leaf, index)| leaf.get(index))
     }
 
-    /// The records from this rank on.
+    /// Returns the records from this rank on.
     pub(super) fn iter_from(&self, mut rank: usize) -> impl Iterator<Item = (u64, Element<'_>)> {
         let leaves = std::iter::from_fn(move || {
             let (leaf, first) = (rank < self.len()).then(|| self.locate(rank))?;
@@ -110,7 +112,8 @@ impl Tree {
         leaves.flatten()
     }
 
-    /// Makes `new`, whose name is the key's, or nothing, the key's element. Returns the old one's numbers.
+    /// Stores `new`, which must have the key's name, or removes the key's element if `new` is `None`. Returns the old
+    /// element's order and deadline.
     #[inline]
     pub(super) fn set(&mut self, key: SortKey<'_>, new: Option<&Element<'_>>) -> Option<Element<'static>> {
         let mut edit = Edit { key, new, old: None, bytes: &mut self.bytes };
@@ -126,17 +129,18 @@ impl Tree {
         edit.old
     }
 
-    /// Moves a bounded run of leaves, from this rank on, out of the allocations that it adds to `vacated`. Returns the
-    /// rank after them.
+    /// Moves a bounded run of leaves, from this rank on, to new allocations, and adds the old ones to `vacated`.
+    /// Returns the rank after those leaves.
     pub(super) fn repack(&mut self, rank: usize, vacated: &mut Vec<Vec<u8>>) -> usize {
         self.root.repack(rank, vacated)
     }
 
-    /// Frees a bounded part of a tree that is no longer wanted, and leaves it fit for nothing else.
+    /// Frees a bounded part of a tree that is no longer wanted. After that, the tree may only be freed further.
     pub(super) fn free_step(&mut self) {
         self.root.free_step(&mut self.bytes);
     }
 
+    /// Returns the leaf in which a key belongs. At each level, `passing` is shown the nodes to the left of the path.
     #[inline]
     fn leaf_of(&self, key: SortKey<'_>, mut passing: impl FnMut(&[Node])) -> &Leaf {
         let mut node = &self.root;
@@ -171,7 +175,7 @@ impl Node {
         }
     }
 
-    /// How full it is, and how full it may be.
+    /// Returns how full the node is, and how full it may be.
     #[inline]
     fn load(&self) -> (usize, usize) {
         match self {
@@ -180,6 +184,7 @@ impl Node {
         }
     }
 
+    /// Applies an edit below this node. Returns the node's upper part if it had to split.
     fn set(&mut self, edit: &mut Edit<'_>) -> Option<Sibling> {
         let (len, branch) = match self {
             Self::Leaf(leaf) => return edit.apply(leaf),
@@ -197,15 +202,20 @@ impl Node {
         branch.children.insert(index + 1, upper);
         branch.numbers.insert(index, number);
         branch.names.insert(index, name);
-        (branch.children.len() > MAX_CHILDREN).then(|| branch.split()).inspect(|(.., upper)| *len -= upper.len())
+        if branch.children.len() <= MAX_CHILDREN {
+            return None;
+        }
+        let (number, name, upper) = branch.split();
+        *len -= upper.len();
+        Some((number, name, upper))
     }
 
-    /// Stops at the end of a branch of leaves.
+    /// Repacks the leaves from this rank to the end of their branch, and returns the rank after them.
     fn repack(&mut self, rank: usize, vacated: &mut Vec<Vec<u8>>) -> usize {
         let children = match self {
             Self::Branch { branch, .. } => &mut branch.children,
             Self::Leaf(leaf) => {
-                // A larger one has a single element, which could take long to copy and has pages of its own.
+                // A larger leaf has a single element, which could take long to copy and has pages of its own.
                 vacated.extend((leaf.allocated_bytes() <= MAX_SLAB_BYTES).then(|| leaf.repack()));
                 return leaf.len();
             }
@@ -223,7 +233,7 @@ impl Node {
         start
     }
 
-    /// Frees its last branch of leaves. Returns whether nothing is left of it.
+    /// Frees the node's last branch of leaves. Returns whether nothing is left of the node.
     fn free_step(&mut self, bytes: &mut usize) -> bool {
         match self {
             Self::Leaf(leaf) => *bytes -= std::mem::take(leaf).allocated_bytes(),
@@ -247,7 +257,8 @@ impl Node {
 impl Edit<'_> {
     #[inline]
     fn apply(&mut self, leaf: &mut Leaf) -> Option<Sibling> {
-        let (place, before) = (leaf.seek(self.key), leaf.allocated_bytes());
+        let place = leaf.seek(self.key);
+        let before = leaf.allocated_bytes();
         self.old = place.ok().map(|index| leaf.get(index).1.without_bytes());
         match (place, self.new) {
             (Ok(index), Some(new)) => leaf.replace(index, new),
@@ -258,8 +269,9 @@ impl Edit<'_> {
         let splits = self.new.is_some() && leaf.filled_bytes() > MAX_LEAF_BYTES && leaf.len() > 1;
         let sibling = splits.then(|| {
             let upper = leaf.split(place.unwrap_or_else(|index| index));
-            let ((last_number, last), (number, first)) = (leaf.get(leaf.len() - 1), upper.get(0));
-            // The shortest bound that tells the two apart.
+            let (last_number, last) = leaf.get(leaf.len() - 1);
+            let (number, first) = upper.get(0);
+            // The bound gets the shortest name that tells the two leaves apart.
             let shared = first.name.iter().zip(last.name).take_while(|(a, b)| a == b).count();
             let name: Box<[u8]> = first.name[..if number == last_number { shared + 1 } else { 0 }].into();
             *self.bytes += upper.allocated_bytes() + bound_bytes(&name);
@@ -273,7 +285,7 @@ impl Edit<'_> {
 impl Branch {
     #[inline]
     fn child_for(&self, (number, name): SortKey<'_>) -> usize {
-        // A list is changed at its ends.
+        // The ends are tried first, because that is where a list is changed.
         let below = match self.numbers[..] {
             [first, ..] if number < first => return 0,
             [.., last] if number > last => return self.numbers.len(),
@@ -286,7 +298,7 @@ impl Branch {
         below + self.names[below..below + equal].partition_point(|bound| **bound <= *name)
     }
 
-    /// Gives up its upper half.
+    /// Splits off and returns the branch's upper half.
     fn split(&mut self) -> Sibling {
         let at = self.children.len() / 2;
         let (children, numbers, names) =
@@ -301,9 +313,10 @@ impl Branch {
     /// Joins a child to its neighbour, if it is empty or the two are small together.
     #[inline]
     fn merge_if_sparse(&mut self, index: usize, bytes: &mut usize) {
-        let (child, (load, limit)) = (&self.children[index], self.children[index].load());
+        let child = &self.children[index];
+        let (load, limit) = child.load();
         let fits = |&other: &usize| {
-            self.children.get(other).is_some_and(|it| child.len() == 0 || it.load().0 + load <= limit / 2)
+            self.children.get(other).is_some_and(|neighbour| child.len() == 0 || neighbour.load().0 + load <= limit / 2)
         };
         let Some(other) = [index + 1, index.wrapping_sub(1)].into_iter().find(|other| load <= limit / 4 && fits(other))
         else {
@@ -337,7 +350,7 @@ fn total_len(nodes: &[Node]) -> usize {
     nodes.iter().map(Node::len).sum()
 }
 
-/// What a bound costs, with the child that it stands for.
+/// Returns the memory of a bound, with that of its child's place in the branch.
 fn bound_bytes(name: &[u8]) -> usize {
     CHILD_BYTES + allocation_bytes(name.len())
 }

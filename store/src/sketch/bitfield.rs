@@ -1,4 +1,4 @@
-//! Integers of any width at any bit of a value, highest bit first.
+//! Reads and writes integers of any width at any bit of a value, highest bit first, for `BITFIELD`.
 
 use super::Draft;
 
@@ -17,6 +17,7 @@ pub enum Overflow {
     Fail,
 }
 
+/// An integer of some type at some bit of a value.
 #[derive(Clone, Copy, Debug)]
 pub struct Field {
     of: Type,
@@ -26,6 +27,7 @@ pub struct Field {
 impl Type {
     pub const BIT: Self = Self { signed: false, bits: 1 };
 
+    /// Returns `None` unless the width is from 1 to 64 bits if signed, or to 63 if not.
     pub fn new(signed: bool, bits: u32) -> Option<Self> {
         (1..=63 + u32::from(signed)).contains(&bits).then_some(Self { signed, bits })
     }
@@ -39,7 +41,8 @@ impl Type {
     }
 
     fn wrap(self, number: i128) -> i64 {
-        let (unused, low) = (64 - self.bits, number as u64);
+        let unused = 64 - self.bits;
+        let low = number as u64;
         if self.signed { (low << unused) as i64 >> unused } else { (low << unused >> unused) as i64 }
     }
 
@@ -59,15 +62,15 @@ impl Field {
         self.of.wrap((self.window(value) >> self.shift()) as i128)
     }
 
-    /// Returns the old number, or `None` if the new one was refused. As in Redis, an unsigned field takes a negative
-    /// number for a large one.
+    /// Stores a number and returns the old one, or `None` if the new one was refused. As in Redis, an unsigned field
+    /// reads a negative number as a large one.
     pub fn set(self, value: &mut Draft<'_>, number: i64, overflow: Overflow) -> Option<i64> {
         let old = self.get(value);
         let number = if self.of.signed { number.into() } else { number.cast_unsigned().into() };
         self.store(value, number, overflow).map(|_| old)
     }
 
-    /// Returns the new number, or `None` if it was refused.
+    /// Adds to the field and returns the new number, or `None` if it was refused.
     pub fn add(self, value: &mut Draft<'_>, amount: i64, overflow: Overflow) -> Option<i64> {
         self.store(value, i128::from(self.get(value)) + i128::from(amount), overflow)
     }
@@ -83,12 +86,12 @@ impl Field {
         Some(number)
     }
 
-    /// The sixteen bytes from the field's first.
+    /// Returns the sixteen bytes that start with the field's first byte.
     fn window(self, value: &Draft<'_>) -> u128 {
         u128::from_be_bytes(value.read(self.first_bit / 8))
     }
 
-    /// How many bits of the window come after the field.
+    /// Returns how many bits of the window come after the field.
     fn shift(self) -> u32 {
         128 - self.of.bits - (self.first_bit % 8) as u32
     }

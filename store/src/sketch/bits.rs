@@ -1,8 +1,8 @@
-//! A value as a row of bits. Bit 0 is the highest bit of the first byte.
+//! Counts, finds and combines the bits of values. Bit 0 is the highest bit of the first byte.
 
 use std::ops::Range;
 
-/// How many bits of a range are set. The range lies within the value.
+/// Returns how many bits of a range are set. The range must lie within the value.
 pub fn count(value: &[u8], bits: Range<usize>) -> usize {
     if bits.is_empty() {
         return 0;
@@ -15,7 +15,7 @@ pub fn count(value: &[u8], bits: Range<usize>) -> usize {
     in_words + in_rest as usize - outside as usize
 }
 
-/// The first bit of a range that equals `bit`. The range lies within the value.
+/// Returns the position of the first bit of a range that equals `bit`. The range must lie within the value.
 pub fn position(value: &[u8], bits: Range<usize>, bit: bool) -> Option<usize> {
     if bits.is_empty() {
         return None;
@@ -57,7 +57,7 @@ pub enum Operator {
     And,
     Or,
     Xor,
-    /// Of one value. Of several, it is the complement of their union.
+    /// The complement of one value, or of the union of several.
     Not,
 }
 

@@ -1,4 +1,5 @@
-//! A Count-Min sketch (Cormode and Muthukrishnan, 2005): counts that may be too high, and are never too low.
+//! Stores a Count-Min sketch (Cormode and Muthukrishnan, 2005) as a value. Its counts may be too high, but never too
+//! low.
 //!
 //! ```text
 //!  byte  0         1       3       7       15
@@ -14,7 +15,7 @@ use ringcache_count_min::{self as count_min, Counters};
 use super::digest::Digest;
 use super::{Draft, MAX_SKETCH_BYTES};
 
-/// Every operation on an item visits every row.
+/// This bounds the cost of an operation on an item, which visits every row.
 pub const MAX_DEPTH: usize = 1024;
 
 const VERSION: u8 = 1;
@@ -64,14 +65,14 @@ impl Counters for Table<'_> {
     }
 }
 
-/// The width and depth at which a count is too high by more than `error` times the total with at most this
-/// probability. Both are above 0 and below 1.
+/// Returns the width and depth at which a count is too high by more than `error` times the total with at most this
+/// probability. Both arguments must be above 0 and below 1.
 pub fn dimensions(error: f64, probability: f64) -> (usize, usize) {
     ((2.0 / error).ceil() as usize, (-probability.log2()).ceil() as usize)
 }
 
 impl<'a> CountMin<'a> {
-    /// Both dimensions are at least 1.
+    /// Makes an empty sketch. Both dimensions must be at least 1.
     pub fn new(width: usize, depth: usize) -> Result<Self, Error> {
         let mut value = Draft::new(&[]);
         value.grow_to(size(width, depth).ok_or(Error::TooLarge)?);
@@ -94,7 +95,7 @@ impl<'a> CountMin<'a> {
         count_min::estimate(&self.table, self.cells(item))
     }
 
-    /// Returns the item's new count. Counters stop at `u32::MAX`.
+    /// Adds to an item's count, and returns the new count. Counters stop at `u32::MAX`.
     pub fn add(&mut self, item: &[u8], amount: u64) -> u32 {
         let cells = self.cells(item);
         let count = count_min::add(&mut self.table, cells, amount.try_into().unwrap_or(u32::MAX));
@@ -110,7 +111,7 @@ impl<'a> CountMin<'a> {
         self.depth
     }
 
-    /// The sum of all that was added.
+    /// Returns the sum of all the amounts that were added.
     pub fn total(&self) -> i64 {
         i64::from_le_bytes(self.table.value.read(TOTAL_AT))
     }
@@ -119,7 +120,7 @@ impl<'a> CountMin<'a> {
         &self.table.value
     }
 
-    /// The value of a sketch of these dimensions that is the weighted sum of other values.
+    /// Returns the value of a sketch of these dimensions that is the weighted sum of other sketches' values.
     pub fn merged(&self, sources: &[(&[u8], i64)]) -> Result<Vec<u8>, Error> {
         let mut total = 0i128;
         for &(bytes, weight) in sources {
@@ -149,7 +150,7 @@ impl<'a> CountMin<'a> {
     }
 }
 
-/// The size of a sketch, if there may be one of these dimensions.
+/// Returns the size of a sketch, or `None` if these dimensions are not allowed.
 fn size(width: usize, depth: usize) -> Option<usize> {
     let size = width.checked_mul(depth)?.checked_mul(COUNTER_BYTES)?.checked_add(HEADER_BYTES)?;
     (width > 0 && (1..=MAX_DEPTH).contains(&depth) && size <= MAX_SKETCH_BYTES).then_some(size)

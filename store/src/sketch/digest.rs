@@ -1,6 +1,8 @@
+//! Hashes an item to its columns in a Bloom filter or a Count-Min sketch.
+
 use xxhash_rust::xxh3::{xxh3_64_with_seed, xxh3_128_with_seed};
 
-/// Part of the stored formats of Bloom filters and Count-Min sketches.
+/// This seed is part of the stored formats of Bloom filters and Count-Min sketches.
 const SEED: u64 = u64::from_be_bytes(*b"sketches");
 
 /// An item's hash, which picks one column in each row of a table.

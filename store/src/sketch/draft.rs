@@ -1,3 +1,5 @@
+//! Collects a command's changes to a value, and turns them into the patches that are stored and replicated.
+
 use std::collections::BTreeMap;
 use std::ops::Range;
 
@@ -12,7 +14,7 @@ const BLOCK_BYTES: usize = 32;
 pub struct Draft<'a> {
     base: &'a [u8],
     len: usize,
-    /// By offset, which is a multiple of `BLOCK_BYTES`.
+    /// The blocks that were written to, by their offset, which is a multiple of `BLOCK_BYTES`.
     blocks: BTreeMap<usize, [u8; BLOCK_BYTES]>,
 }
 
@@ -38,7 +40,7 @@ impl<'a> Draft<'a> {
         self.len - self.base.len()
     }
 
-    /// What turns the base into the draft. Changes at most `max_gap` bytes apart share a patch.
+    /// Returns the patches that turn the base into the draft. Changes at most `max_gap` bytes apart share a patch.
     ///
     /// They go from back to front, so only the first can make the value grow, and a header changes after what it
     /// describes.
@@ -85,7 +87,7 @@ impl<'a> Draft<'a> {
         self.len = self.len.max(len);
     }
 
-    /// `zeros` becomes the bytes from `at` on.
+    /// Copies the bytes from `at` on into `zeros`, which must hold zeros to stand for any bytes past the end.
     #[inline]
     fn fill(&self, at: usize, zeros: &mut [u8]) {
         copy_overlap(self.base, 0, zeros, at);

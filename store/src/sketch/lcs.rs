@@ -1,9 +1,9 @@
-//! The longest common subsequence of two strings.
+//! Finds the longest common subsequence of two strings, for `LCS`.
 //!
 //! Along a row of the textbook table, each length is the one before it or one more. So a cell takes one bit, and one
 //! addition fills 64 of them (Crochemore, Iliopoulos, Pinzon and Reid, 2001).
 
-/// Bounds the time too, since each word of the table is computed once.
+/// This limit bounds the time as well as the memory, since each word of the table is computed once.
 pub const MAX_TABLE_BYTES: usize = 16 << 20;
 
 /// A stretch of the subsequence that is unbroken in both strings.
@@ -14,8 +14,8 @@ pub struct Match {
     pub len: usize,
 }
 
-/// The matches from last to first, or `None` if the table would be too large. Of several longest subsequences, it is
-/// the one that Redis picks.
+/// Returns the matches from last to first, or `None` if the table would be too large. Of several longest subsequences,
+/// it picks the one that Redis does.
 pub fn matches(left: &[u8], right: &[u8]) -> Option<Vec<Match>> {
     let mut matches: Vec<Match> = Vec::new();
     if left.is_empty() || right.is_empty() {
@@ -38,7 +38,7 @@ pub fn matches(left: &[u8], right: &[u8]) -> Option<Vec<Match>> {
     Some(matches)
 }
 
-/// A row for each prefix of the left string, with a bit for each byte of the right.
+/// The table has a row for each prefix of the left string, with a bit for each byte of the right.
 struct Table {
     words: Vec<u64>,
     row_words: usize,
@@ -98,9 +98,13 @@ mod tests {
             let [left, right]: [Vec<u8>; 2] =
                 [(); 2].map(|()| (0..random.random_range(0..200)).map(|_| random.random_range(0..letters)).collect());
             let found = matches(&left, &right).unwrap();
-            assert!(found.iter().all(|it| left[it.left_at..][..it.len] == right[it.right_at..][..it.len]));
+            assert!(
+                found
+                    .iter()
+                    .all(|stretch| left[stretch.left_at..][..stretch.len] == right[stretch.right_at..][..stretch.len])
+            );
             assert!(found.is_sorted_by(|b, a| a.left_at + a.len <= b.left_at && a.right_at + a.len <= b.right_at));
-            assert_eq!(found.iter().map(|it| it.len).sum::<usize>(), textbook_length(&left, &right));
+            assert_eq!(found.iter().map(|stretch| stretch.len).sum::<usize>(), textbook_length(&left, &right));
         }
     }
 

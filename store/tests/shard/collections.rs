@@ -1,4 +1,4 @@
-//! Random edits of collections against plain vectors, with a follower that is also copied to while they go on.
+//! Tests random edits of collections against plain vectors, with a follower that is copied to while they go on.
 
 use std::ops::ControlFlow;
 
@@ -7,18 +7,20 @@ use ringcache_store::{Collection, Element, ElementId, Kind};
 
 use super::*;
 
-/// Name, value, order and deadline.
+/// An element's name, value, order and deadline.
 type Owned = (Vec<u8>, Vec<u8>, u64, Option<u64>);
 
 const KINDS: [Kind; 4] = [Kind::Hash, Kind::List, Kind::Set, Kind::SortedSet];
 
-/// Passes changes on once it has a follower.
+/// A sink that passes changes on once it has a follower.
 #[derive(Default)]
 struct Feed(Option<Shard<Discard>>);
 
 impl ChangeSink for Feed {
     fn emit(&mut self, slot: u16, change: Change<'_>) {
-        self.0.iter_mut().for_each(|follower| follower.apply(slot, change).unwrap());
+        if let Some(follower) = &mut self.0 {
+            follower.apply(slot, change).unwrap();
+        }
     }
 }
 
@@ -30,7 +32,7 @@ fn owned(element: Element<'_>) -> Owned {
     (element.name.into(), element.value.into(), element.order, element.deadline_ms)
 }
 
-/// In an order that does not depend on the encoding, and without a list's labels.
+/// Returns the elements in an order that does not depend on the encoding, and without a list's labels.
 fn canonical(kind: Kind, elements: impl Iterator<Item = Owned>) -> Vec<Owned> {
     let mut all: Vec<Owned> = elements.collect();
     match kind {
@@ -68,9 +70,12 @@ fn random_element(kind: Kind, rng: &mut StdRng, names: usize, now: u64) -> Owned
 }
 
 fn run(kind: Kind, seed: u64) {
-    let (mut rng, key) = (StdRng::seed_from_u64(seed), key("collection"));
-    let (mut shard, mut model) = (primary("lru", Feed::default()), Vec::<Owned>::new());
-    let (names, mut copy_cursor) = ([10, 101, 4000, 4001][seed as usize % 4], None);
+    let mut rng = StdRng::seed_from_u64(seed);
+    let key = key("collection");
+    let mut shard = primary("lru", Feed::default());
+    let mut model = Vec::<Owned>::new();
+    let names = [10, 101, 4000, 4001][seed as usize % 4];
+    let mut copy_cursor = None;
     for now in 1..8000 {
         if now % 16 == 0 {
             settle(&mut shard, now);
@@ -99,7 +104,8 @@ fn run(kind: Kind, seed: u64) {
         }
 
         if now == 3000 {
-            (shard.sink.0, copy_cursor) = (Some(follower(Discard)), Some(0));
+            shard.sink.0 = Some(follower(Discard));
+            copy_cursor = Some(0);
         }
         if let Some(cursor) = copy_cursor {
             let mut follower = shard.sink.0.take().unwrap();

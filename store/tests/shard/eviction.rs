@@ -1,3 +1,5 @@
+//! Tests which keys and elements a shard evicts under each policy.
+
 use ringcache_store::{Element, ElementId, Kind};
 
 use super::*;

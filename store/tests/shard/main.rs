@@ -1,3 +1,5 @@
+//! Tests a shard through its public interface. This file has the sinks and helpers that the modules share.
+
 mod collections;
 mod eviction;
 mod memory;
@@ -15,7 +17,7 @@ impl ChangeSink for Discard {
     fn emit(&mut self, _: u16, _: Change<'_>) {}
 }
 
-/// Feeds a follower.
+/// A sink that applies each change to a follower, and notes the evictions.
 struct Mirror {
     follower: Shard<Discard>,
     changes: usize,

@@ -1,3 +1,5 @@
+//! Tests that expiry, deletes and clears give memory back, in bounded steps.
+
 use super::*;
 
 #[test]

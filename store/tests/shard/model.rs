@@ -1,4 +1,4 @@
-//! Random operations against a plain map, with a follower fed by the change stream.
+//! Tests random operations against a plain map, with a follower that is fed by the change stream.
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
@@ -25,7 +25,7 @@ fn run(seed: u64) {
     let mut rng = StdRng::seed_from_u64(seed);
     let mut shard = primary("s3-fifo", Mirror::new());
     let policies: Vec<Eviction> =
-        Eviction::all().chain(["volatile-lru", "noeviction"].map(|it| it.parse().unwrap())).collect();
+        Eviction::all().chain(["volatile-lru", "noeviction"].map(|name| name.parse().unwrap())).collect();
     let mut model = Data::new();
     let mut now = 1;
     let key_count = [20, 400, 20_000][seed as usize % 3];

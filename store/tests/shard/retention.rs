@@ -1,3 +1,5 @@
+//! Tests pins, and sliding and adaptive TTLs, on a primary and its follower.
+
 use ringcache_store::{Element, ElementId, Kind, Renewal, Retention, Terms};
 
 use super::*;

@@ -1,3 +1,5 @@
+//! Tests that a scan's cursor survives the resizing of its table.
+
 use std::collections::HashMap;
 use std::ops::ControlFlow;
 

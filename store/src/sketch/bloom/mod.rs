@@ -23,7 +23,7 @@ use smallvec::SmallVec;
 use super::digest::Digest;
 use super::{Draft, MAX_SKETCH_BYTES};
 
-/// A lookup visits every layer. Only a filter with an expansion of 1 gets this far.
+/// This bounds the cost of a lookup, which visits every layer. Only a filter with an expansion of 1 reaches it.
 const MAX_LAYERS: usize = 1024;
 
 const VERSION: u8 = 1;
@@ -47,13 +47,15 @@ pub enum Error {
     TooLarge,
 }
 
+/// A filter that is open for reading and changing. The changes collect in its [draft](Self::draft).
 pub struct Bloom<'a> {
     value: Draft<'a>,
     layers: SmallVec<[Layer; 8]>,
 }
 
 impl<'a> Bloom<'a> {
-    /// The rate is above 0 and below 1, and the capacity at least 1. With an expansion of 0 it never grows.
+    /// Makes an empty filter. The rate must be above 0 and below 1, and the capacity at least 1. With an expansion of
+    /// 0, the filter never grows.
     pub fn new(error_rate: f64, capacity: u64, expansion: u16) -> Result<Self, Error> {
         let mut filter = Self { value: Draft::new(&[]), layers: SmallVec::new() };
         filter.value.write(0, &[VERSION]);
@@ -83,7 +85,7 @@ impl<'a> Bloom<'a> {
         self.has(Digest::of(item))
     }
 
-    /// Returns whether the item is new. One that seems not to be is not counted.
+    /// Adds an item, and returns whether it is new. An item that the filter seems to have already is not counted.
     pub fn add(&mut self, item: &[u8]) -> Result<bool, Error> {
         let (digest, items) = (Digest::of(item), self.items());
         if self.has(digest) {
@@ -105,7 +107,7 @@ impl<'a> Bloom<'a> {
         u64::from_le_bytes(self.value.read(ITEMS_AT))
     }
 
-    /// How many items it holds before it must grow.
+    /// Returns how many items the filter can hold before it must grow.
     pub fn capacity(&self) -> u64 {
         self.layers.iter().map(|layer| layer.capacity).sum()
     }
@@ -114,6 +116,7 @@ impl<'a> Bloom<'a> {
         self.layers.len()
     }
 
+    /// Returns how many times larger each layer is than the last, or `None` if the filter never grows.
     pub fn expansion(&self) -> Option<u16> {
         Some(u16::from_le_bytes(self.value.read(EXPANSION_AT))).filter(|&expansion| expansion > 0)
     }
@@ -152,7 +155,7 @@ impl<'a> Bloom<'a> {
         if number > MAX_LAYERS || layer.end() > MAX_SKETCH_BYTES {
             return Err(Error::TooLarge);
         }
-        // An item takes more than a bit, so within the size limit these all fit.
+        // An item takes more than a bit, so within the size limit each of these numbers fits its field.
         self.value.write(layer.at, &(rows as u16).to_le_bytes());
         self.value.write(layer.at + WIDTH_AT, &(width as u32).to_le_bytes());
         self.value.write(layer.at + CAPACITY_AT, &(capacity as u32).to_le_bytes());
@@ -177,7 +180,7 @@ impl Layer {
         self.at + LAYER_HEADER_BYTES + self.rows.saturating_mul(self.width).div_ceil(8)
     }
 
-    /// An item's bit in each row, as an offset into the value and a mask.
+    /// Returns an item's bit in each row, as an offset into the value and a mask.
     fn bits(self, digest: Digest) -> impl Iterator<Item = (usize, u8)> {
         (0..self.rows).map(move |row| {
             let bit = row * self.width + digest.column(self.first_row + row, self.width);
@@ -186,7 +189,7 @@ impl Layer {
     }
 }
 
-/// The rows and width of the n-th layer, which may err at 1/(n(n+1)) of the filter's rate.
+/// Returns the rows and the width of the n-th layer, whose error rate may be 1/(n(n+1)) of the filter's.
 ///
 /// Those shares add up to less than 1 however many there are. So would halving the share each time, but that costs
 /// 1.44 more bits for each item with every layer, where this grows with the logarithm of n.
@@ -197,7 +200,7 @@ fn shape(error_rate: f64, number: usize, capacity: u64) -> (usize, usize) {
     // False positives are not counted, so more items than the capacity are offered. The second term is room for bad
     // luck, of about three standard deviations in every row: the rate is to hold for each filter, not on average.
     let load = capacity as f64 / (1.0 - ln_rate.exp()) + 2.0 * (capacity as f64).sqrt();
-    // Solves (1 - 1/width)^load = 1 - fill.
+    // This solves (1 - 1/width)^load = 1 - fill.
     let width = -1.0 / ((-fill).ln_1p() / load).exp_m1();
     (rows as usize, width.ceil() as usize)
 }

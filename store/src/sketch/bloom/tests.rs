@@ -1,3 +1,5 @@
+//! Tests the Bloom filter's error rate, growth and stored format.
+
 use rand::prelude::*;
 
 use super::*;
@@ -10,7 +12,7 @@ fn filled(error_rate: f64, capacity: u64, expansion: u16, items: u64, random: &m
     filter.draft().applied(0)
 }
 
-/// The chance that a new item finds all its bits set in some layer, from how full each row is.
+/// Returns the chance that a new item finds all its bits set in some layer, from how full each row is.
 fn exact_error_rate(value: &[u8]) -> f64 {
     let rate_of = |layer: &Layer| -> f64 {
         let is_set = |bit: &usize| value[layer.at + LAYER_HEADER_BYTES + bit / 8] >> (bit % 8) & 1 == 1;

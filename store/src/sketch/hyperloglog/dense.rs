@@ -1,4 +1,4 @@
-//! Six bits for each register, lowest bit first.
+//! HyperLogLog's dense encoding, which has six bits for each register, lowest bit first.
 
 use super::{Draft, HEADER_BYTES, Histogram, REGISTERS, Registers, estimate};
 
@@ -6,7 +6,7 @@ const BITS: usize = 6;
 const MASK: u8 = (1 << BITS) - 1;
 pub(super) const BYTES: usize = REGISTERS * BITS / 8;
 
-/// Returns whether the register was lower. The draft is of the whole value.
+/// Raises a register to at least this rank, and returns whether it was lower. The draft includes the header.
 pub(super) fn raise(value: &mut Draft<'_>, index: usize, rank: u8) -> bool {
     let (at, shift) = (HEADER_BYTES + index * BITS / 8, index * BITS % 8);
     let window = u16::from_le_bytes(value.read(at));
@@ -37,7 +37,7 @@ pub(super) fn encode(registers: &Registers) -> Vec<u8> {
     body
 }
 
-/// The registers, eight from every six bytes.
+/// Returns the registers in groups of eight, each from six bytes.
 #[inline]
 fn groups(body: &[u8]) -> impl Iterator<Item = [u8; 8]> {
     body.as_chunks::<BITS>().0.iter().map(|bytes| {

@@ -1,5 +1,6 @@
-//! Otmar Ertl's improved estimator (2017), which needs no table of biases. The order of the floating-point operations
-//! decides how a count rounds, and so whether it equals Redis's.
+//! Estimates a count from the registers, with Otmar Ertl's improved estimator (2017), which needs no table of biases.
+//!
+//! The order of the floating-point operations decides how a count rounds, and so whether it equals Redis's.
 
 use std::f64::consts::LN_2;
 
@@ -8,7 +9,8 @@ use super::{MAX_RANK, REGISTERS};
 /// How many registers hold each rank. Six bits can hold ranks that no item has, which the estimate leaves out.
 pub(super) type Histogram = [u32; 64];
 
-/// Neighbouring registers often hold the same rank. Counting them apart keeps one increment from waiting for another.
+/// Counts the ranks in eight separate lanes. Neighbouring registers often hold the same rank, and in one table each
+/// increment would wait for the last.
 #[inline]
 pub(super) fn histogram(groups: impl Iterator<Item = [u8; 8]>) -> Histogram {
     let mut lanes = [[0u32; 64]; 8];
@@ -28,7 +30,7 @@ pub(super) fn estimate(histogram: &Histogram) -> i64 {
     (0.5 / LN_2 * ALL * ALL / (ranked + empty)).round() as i64
 }
 
-/// x + Σ x^(2^k) 2^(k-1), which corrects for the share of registers that are empty.
+/// Returns x + Σ x^(2^k) 2^(k-1), which corrects for the share x of registers that are empty.
 fn sigma(x: f64) -> f64 {
     if x == 1.0 {
         return f64::INFINITY;
@@ -40,7 +42,7 @@ fn sigma(x: f64) -> f64 {
     })
 }
 
-/// (1 - x - Σ (1 - x^(2^-k))² 2^-k) / 3, which corrects for the share 1 - x of registers that can go no higher.
+/// Returns (1 - x - Σ (1 - x^(2^-k))² 2^-k) / 3, which corrects for the share 1 - x of registers that can go no higher.
 fn tau(x: f64) -> f64 {
     if x == 0.0 {
         return 0.0;

@@ -1,3 +1,5 @@
+//! Hashes an item to a register and a rank, exactly as Redis does.
+
 use super::{INDEX_BITS, MAX_RANK, REGISTERS};
 
 /// The low bits of an item's hash pick its register. Its rank is the place of the lowest one among the rest.
@@ -10,7 +12,7 @@ pub(super) fn split(hash: u64) -> (usize, u8) {
     (hash as usize % REGISTERS, ((hash >> INDEX_BITS).trailing_zeros() as u8 + 1).min(MAX_RANK as u8))
 }
 
-/// Austin Appleby's MurmurHash64A, with Redis's seed.
+/// Computes Austin Appleby's MurmurHash64A, with Redis's seed.
 fn murmur_64a(bytes: &[u8]) -> u64 {
     const SEED: u64 = 0xadc8_3b19;
     let scale = |word: u64| word.wrapping_mul(0xc6a4_a793_5bd1_e995);

@@ -46,6 +46,7 @@ pub enum Error {
     Corrupt,
 }
 
+/// A value that has been recognised as a HyperLogLog.
 #[derive(Clone, Copy)]
 pub struct HyperLogLog<'a> {
     header: &'a Header,
@@ -56,7 +57,7 @@ pub struct HyperLogLog<'a> {
 pub enum Update<'a> {
     Unchanged,
     Patched(Draft<'a>),
-    /// A sparse value shifts when it changes, and can shrink.
+    /// The whole value is replaced, since a sparse value's bytes shift when it changes, and it can shrink.
     Replaced(Vec<u8>),
 }
 
@@ -96,7 +97,7 @@ impl<'a> HyperLogLog<'a> {
         sparse::for_each_run(self.body(), |_, _| {})?;
         let mut body = self.body().to_vec();
         while let Some((index, rank)) = hits.next() {
-            if sparse::raise(&mut body, index, rank).is_none() {
+            if sparse::raise(&mut body, index, rank).is_err() {
                 let mut union = Union { dense: true, ..Union::default() };
                 sparse::merge_into(&body, &mut union.registers)?;
                 for (index, rank) in hits.chain([(index, rank)]) {
@@ -108,7 +109,7 @@ impl<'a> HyperLogLog<'a> {
         Ok(if body == self.body() { Update::Unchanged } else { Update::Replaced(self.with_body(SPARSE, &body)) })
     }
 
-    /// This value with the registers of a union in place of its own.
+    /// Returns this value with the registers of a union in place of its own.
     pub fn replaced_by(self, union: &Union) -> Vec<u8> {
         match (!union.dense).then(|| sparse::encode(&union.registers)).flatten() {
             Some(body) => self.with_body(SPARSE, &body),
@@ -135,7 +136,7 @@ impl<'a> HyperLogLog<'a> {
 /// The items of several values together.
 pub struct Union {
     registers: Registers,
-    /// Whether any of them was.
+    /// Whether any of the values was dense.
     dense: bool,
 }
 
@@ -146,7 +147,7 @@ impl Default for Union {
 }
 
 impl Union {
-    /// For items that are counted nowhere else, so that any good hash will do.
+    /// Adds an item by any good hash of it. That suits only items that no stored HyperLogLog counts as well.
     #[inline]
     pub fn add_hash(&mut self, hash: u64) {
         let (index, rank) = hash::split(hash);

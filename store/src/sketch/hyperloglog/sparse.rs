@@ -1,4 +1,4 @@
-//! Runs of registers that hold the same rank. Each field holds one less than its number.
+//! HyperLogLog's sparse encoding, as runs of registers that hold the same rank. Each field stores its number minus one.
 //!
 //! ```text
 //!  00llllll            up to 64 empty registers
@@ -16,6 +16,9 @@ const MAX_RANK: u8 = 32;
 const MAX_RANKED_LEN: usize = 4;
 const MAX_SHORT_LEN: usize = 64;
 
+/// The error for a change that the sparse encoding cannot hold.
+pub(super) struct NeedsDense;
+
 #[derive(Clone, Copy)]
 pub(super) struct Run {
     rank: u8,
@@ -23,7 +26,7 @@ pub(super) struct Run {
 }
 
 impl Run {
-    /// The run that these bytes start with, and the bytes after it.
+    /// Returns the run that these bytes start with, and the bytes after it.
     #[inline]
     fn read(bytes: &[u8]) -> Option<(Self, &[u8])> {
         let (rank, len, rest) = match *bytes {
@@ -50,7 +53,8 @@ pub(super) fn for_each_run(mut body: &[u8], mut visit: impl FnMut(usize, Run)) -
     let mut first = 0;
     while let Some((run, rest)) = Run::read(body).filter(|(run, _)| first + run.len <= REGISTERS) {
         visit(first, run);
-        (first, body) = (first + run.len, rest);
+        first += run.len;
+        body = rest;
     }
     if first == REGISTERS && body.is_empty() { Ok(()) } else { Err(Error::Corrupt) }
 }
@@ -69,7 +73,7 @@ pub(super) fn merge_into(body: &[u8], registers: &mut Registers) -> Result<(), E
     })
 }
 
-/// `None` if the registers need the dense encoding.
+/// Encodes the registers, or returns `None` if they need the dense encoding.
 pub(super) fn encode(registers: &Registers) -> Option<Vec<u8>> {
     let mut body = Vec::new();
     for equal in registers.chunk_by(|left, right| left == right) {
@@ -81,9 +85,8 @@ pub(super) fn encode(registers: &Registers) -> Option<Vec<u8>> {
     (body.len() <= MAX_BYTES).then_some(body)
 }
 
-/// Raises a register of a sound body to at least this rank. `None`, with nothing changed, if that needs the dense
-/// encoding.
-pub(super) fn raise(body: &mut Vec<u8>, index: usize, rank: u8) -> Option<()> {
+/// Raises a register of a well-formed body to at least this rank. After an error, the body is unchanged.
+pub(super) fn raise(body: &mut Vec<u8>, index: usize, rank: u8) -> Result<(), NeedsDense> {
     let (mut previous_at, mut at, mut first) = (0, 0, 0);
     let (run, end) = loop {
         let (run, rest) = Run::read(&body[at..]).expect("the runs cover every register");
@@ -91,23 +94,25 @@ pub(super) fn raise(body: &mut Vec<u8>, index: usize, rank: u8) -> Option<()> {
         if index < first + run.len {
             break (run, end);
         }
-        (previous_at, at, first) = (at, end, first + run.len);
+        previous_at = at;
+        at = end;
+        first += run.len;
     };
     if run.rank >= rank {
-        return Some(());
+        return Ok(());
     }
     if rank > MAX_RANK {
-        return None;
+        return Err(NeedsDense);
     }
     let (before, after) = (Run { len: index - first, ..run }, Run { len: first + run.len - index - 1, ..run });
     let mut pieces: SmallVec<[u8; 8]> = SmallVec::new();
     [before, Run { rank, len: 1 }, after].iter().filter(|run| run.len > 0).for_each(|run| run.write(&mut pieces));
     if pieces.len() > end - at && body.len() + pieces.len() - (end - at) > MAX_BYTES {
-        return None;
+        return Err(NeedsDense);
     }
     body.splice(at..end, pieces);
     join_runs(body, previous_at);
-    Some(())
+    Ok(())
 }
 
 /// Joins neighbours of the same rank, from the run before a split to the second after its three pieces.

@@ -1,3 +1,5 @@
+//! Tests HyperLogLog against Redis's values, against the standard error, and on damaged bytes.
+
 use std::ops::Range;
 
 use rand::prelude::*;
@@ -23,7 +25,7 @@ fn count(value: &[u8]) -> Result<i64, Error> {
 
 #[test]
 fn values_and_counts_are_those_of_redis() {
-    // From Redis 8.2.3: the number of items, then `PFCOUNT`, and the length and checksum of `GET` before it.
+    // Each case is from Redis 8.2.3: the number of items, `PFCOUNT`, and the length and checksum of a `GET` before it.
     let cases = [
         (0, 0, 18, 0xda66eb10),
         (3, 3, 27, 0x354eda0e),
@@ -37,7 +39,8 @@ fn values_and_counts_are_those_of_redis() {
     let checksum = |value: &[u8]| value.iter().fold(0u32, |sum, &byte| sum.wrapping_mul(31).wrapping_add(byte.into()));
     let (mut value, mut added) = (HyperLogLog::EMPTY.to_vec(), 0);
     for (items, estimate, len, hash) in cases {
-        (value, added) = (with_numbers(&value, added..items), items);
+        value = with_numbers(&value, added..items);
+        added = items;
         assert_eq!((count(&value), value.len(), checksum(&value)), (Ok(estimate), len, hash), "{items} items");
     }
 }
@@ -81,7 +84,7 @@ fn crowded_runs_split_and_join_without_losing_a_rank() {
         for _ in 0..60 {
             let (index, rank) =
                 ((random.random_range(0..24) + REGISTERS - 12) % REGISTERS, random.random_range(30..35));
-            assert_eq!(sparse::raise(&mut body, index, rank).is_some(), rank <= 32);
+            assert_eq!(sparse::raise(&mut body, index, rank).is_ok(), rank <= 32);
             expected[index] = expected[index].max(if rank <= 32 { rank } else { 0 });
         }
         let mut registers = [0; REGISTERS];
