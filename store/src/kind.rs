@@ -115,8 +115,8 @@ impl Kind {
         }
     }
 
-    /// Whether the entry's cell is rounded up in coarse steps. A list grows one item at a time, and the spare room saves
-    /// it from moving at most pushes.
+    /// Whether the entry's cell is rounded up in coarse steps. A list grows one item at a time, and the spare room
+    /// saves it from moving at most pushes.
     #[inline]
     pub(crate) fn reserves_room_to_grow(self) -> bool {
         match self {

@@ -2,6 +2,9 @@
 //!
 //! A [`Shard`] is single-threaded and has no sockets and no clock. Time is an argument, in Unix milliseconds, and
 //! every effect on the data goes to the shard's [`ChangeSink`].
+//!
+//! To follow a read, start at [`Shard::get`]. It finds the key's handle in `table`, reads the entry from `memory`, and
+//! tells the eviction `policy` of the use. Every type of value is a variant of [`Kind`].
 
 mod allocation;
 mod change;

@@ -109,7 +109,7 @@ impl Large {
         Some((deadline_ms, id))
     }
 
-    /// See [`Collection::scan`](super::Collection::scan).
+    /// Visits elements from a cursor, as [`Collection::scan`](super::Collection::scan) describes.
     pub(super) fn scan<'a>(&'a self, from: u64, mut visit: impl FnMut(Element<'a>) -> ControlFlow<()>) -> Option<u64> {
         let tree = if self.kind.is_sequence() { &self.by_order } else { &self.by_name };
         let mut stopped_at: Option<u64> = None;

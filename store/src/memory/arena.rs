@@ -12,7 +12,7 @@ use prefetch_index::prefetch_index;
 
 use super::size_class::{Class, GRAIN_BYTES, PAGE_BYTES};
 
-/// The most that one shard's handles can address.
+/// The most bytes that one shard's handles can address.
 pub const MAX_SHARD_BYTES: u64 = (1 << 32) * GRAIN_BYTES as u64;
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
@@ -136,7 +136,7 @@ impl Arena {
         }
     }
 
-    /// The cells in use on a page.
+    /// Returns the cells that are in use on a page.
     pub(super) fn live_cells(&self, page: Page) -> impl Iterator<Item = Handle> {
         let class: Option<Class> = self.pages.get(page).and_then(|page| page.class);
         let cells = class.into_iter().flat_map(move |class| cells(page, class));

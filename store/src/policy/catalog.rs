@@ -135,7 +135,7 @@ impl fmt::Display for Eviction {
 impl FromStr for Eviction {
     type Err = String;
 
-    /// Case, hyphens and underscores do not matter.
+    /// Finds a policy by its name, in which case, hyphens and underscores do not matter.
     fn from_str(text: &str) -> Result<Self, String> {
         let text = text.trim().to_ascii_lowercase();
         if let Some(weights) = text.strip_prefix("score:") {

@@ -2,8 +2,8 @@
 //! + w_f · f + w_m · m_ref / m.
 //!
 //! Age `a` and decayed frequency `f` are scaled to 0..1 by the greatest in the sample. `m` is the size. As published,
-//! `m_ref` is the memory limit, which lets that term drown the others. By default it is the sample's least size, so that
-//! the term is from 0 to 1 as well.
+//! `m_ref` is the memory limit, which lets that term drown the others. By default it is the sample's least size, so
+//! that the term is from 0 to 1 as well.
 
 use std::fmt;
 use std::str::FromStr;

@@ -66,8 +66,8 @@ impl Tuner {
         let standings = self.group.standings(self.current, stats);
         let misses = self.group.sampled_misses_of(self.current);
         let candidates = standings.entrants[..Eviction::CANDIDATES.len()].iter().enumerate();
-        // A sample can flatter a policy by the luck of its keys, however many reads there are. The first candidate is
-        // the best on the whole, so only a move away from it has to allow for that.
+        // A policy can look better through the luck of which keys are sampled, however many reads there are. The first
+        // candidate is the best on the whole, so only a move to another one has to allow for that error.
         let min_gain = |index: usize| MIN_GAIN + if index == 0 { 0.0 } else { self.group.sampling_error() };
         let better = candidates.filter(|&(index, standing)| {
             z_score(standing.wins, standing.losses) >= MIN_Z

@@ -51,7 +51,7 @@ pub enum Access {
     Update,
 }
 
-/// The data of some slots.
+/// The keys and values of some slots.
 ///
 /// A slot is *led* if this node is its primary. The shard expires and evicts only in led slots. In the others, nothing
 /// is removed until a [`Change`] says so, which keeps a follower's copy equal to its primary's.
@@ -119,7 +119,7 @@ impl<S: ChangeSink> Shard<S> {
         self.entries.hasher = hasher;
     }
 
-    /// Says that another command begins. Renewals count from this time.
+    /// Marks the start of a command. Renewals count from this time.
     #[inline]
     pub fn begin_command(&mut self, now_ms: u64) {
         self.now_ms = now_ms;

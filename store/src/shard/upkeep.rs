@@ -11,7 +11,7 @@ const FOLLOWER_RECHECK_MS: u64 = 1000;
 const ELEMENTS_PER_STEP: usize = 32;
 
 impl<S: ChangeSink> Shard<S> {
-    /// Says whether this node leads the slot.
+    /// Sets whether this node leads the slot.
     pub fn set_leading(&mut self, slot: u16, leading: bool) {
         if std::mem::replace(&mut self.led[usize::from(slot)], leading) != leading {
             self.sweep_later(slot);

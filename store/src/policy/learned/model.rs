@@ -166,8 +166,8 @@ fn first_guess(at: usize) -> f32 {
     }
 }
 
-/// For each age, the most hits per tick that a key can be expected to give from then on, over all the ages at which it
-/// might be evicted. That is the slope of the upper hull of hits against ticks, built from the oldest age down.
+/// Returns for each age the most hits per tick that a key can be expected to give from then on, over all the ages at
+/// which it might be evicted. That is the slope of the upper hull of hits against ticks, built from the oldest down.
 fn best_rates(hazards: Row) -> Row {
     let mut left: f64 = 1.0;
     let steps: [(f64, f64); AGES] = std::array::from_fn(|age| {

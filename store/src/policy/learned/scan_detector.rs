@@ -8,7 +8,7 @@ const SHORT_SHARE: usize = 64;
 const MIN_SHORT_KEYS: usize = 32;
 /// The long window is this many turnovers.
 const LONG_TURNOVERS: usize = 2;
-/// The short share may be this many times lower by chance.
+/// The short window's share may be this many times lower than the long window's by chance alone.
 const TOLERANCE: f32 = 2.0;
 const MIN_TRUST: f32 = 1e-3;
 
