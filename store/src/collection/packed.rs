@@ -1,4 +1,4 @@
-//! A small collection: its elements one after another, in the value of its entry.
+//! Holds a small collection in *packed* form: its elements one after another, in the value of its entry.
 //!
 //! ```text
 //! packed = head:u16 [earliest_deadline:u64] element*
@@ -14,9 +14,7 @@ use crate::Kind;
 const HAS_DEADLINES: u16 = 1 << 15;
 const IS_MIXED: u16 = 1 << 14;
 
-const MAX_ELEMENTS: usize = 128;
-const MAX_FIELDS_OR_INTEGERS: usize = 512;
-/// Past this many bytes a collection stays packed only while what it gains is short.
+/// Past this many bytes, a collection stays packed only while each element that is put into it is short.
 const MAX_BYTES_WITH_LONG_ELEMENTS: usize = 3 << 10;
 const SHORT_BYTES: usize = 64;
 
@@ -24,6 +22,7 @@ const SHORT_BYTES: usize = 64;
 pub(crate) struct Packed<'a> {
     pub(super) len: usize,
     pub(super) earliest_ms: Option<u64>,
+    /// Whether the collection has ever held an element that is not an integer of a set.
     pub(super) is_mixed: bool,
     pub(super) body: &'a [u8],
 }
@@ -45,35 +44,36 @@ impl<'a> Packed<'a> {
 
     /// Whether the collection should stay packed, now that it has `newest`.
     pub(crate) fn is_small(self, kind: Kind, newest: &Element<'_>) -> bool {
-        let is_roomy = kind == Kind::Hash || kind == Kind::Set && !self.is_mixed;
         let is_short = newest.name.len().max(newest.value.len()) <= SHORT_BYTES;
-        self.len <= if is_roomy { MAX_FIELDS_OR_INTEGERS } else { MAX_ELEMENTS }
-            && (is_short || self.body.len() <= MAX_BYTES_WITH_LONG_ELEMENTS)
+        self.len <= kind.max_packed_len(!self.is_mixed) && (is_short || self.body.len() <= MAX_BYTES_WITH_LONG_ELEMENTS)
     }
 
-    /// Writes the collection to `out`, with `new` or nothing as its element `id`. Returns whether it had that element.
+    /// Writes to `out` a copy of the collection in which the element `id` is `new`, or is removed if `new` is `None`.
+    /// Returns whether the collection had that element.
     pub(crate) fn edit(self, kind: Kind, id: ElementId<'_>, new: Option<&Element<'_>>, out: &mut Vec<u8>) -> bool {
-        let new_integer = new.filter(|_| kind == Kind::Set && !self.is_mixed).and_then(|new| integer(new.name));
+        let new_integer = new.filter(|_| kind.sorts_integers() && !self.is_mixed).and_then(|new| integer(new.name));
         let goes_before = |other: &Element<'_>| match new {
             Some(new) if kind.is_ordered() => (new.order, new.name) <= (other.order, other.name),
             _ => new_integer.is_some() && new_integer <= integer(other.name),
         };
-        let (mut rest, mut old, mut place) = (self.body, None, None);
+        let mut rest = self.body;
+        // These become the bytes of the old element, and the offset at which the new one belongs.
+        let (mut old, mut place) = (None, None);
         let mut earliest_ms = new.and_then(|new| new.deadline_ms);
         while !rest.is_empty() {
             let start = self.body.len() - rest.len();
             let element = Element::decode(&mut rest);
-            if old.is_none() && id.is(&element, kind) {
+            if old.is_none() && id.identifies(&element, kind) {
                 old = Some(start..self.body.len() - rest.len());
-                place = place.or((kind != Kind::SortedSet || new.is_none()).then_some(start));
+                place = place.or((!kind.is_scored() || new.is_none()).then_some(start));
             } else if let Some(deadline_ms) = element.deadline_ms {
                 earliest_ms = Some(deadline_ms.min(earliest_ms.unwrap_or(u64::MAX)));
             }
             if place.is_none() && goes_before(&element) {
                 place = Some(start);
             }
-            // A list is sorted by its ids, so there can be none to find past the place.
-            if place.is_some() && (old.is_some() || kind == Kind::List) && self.earliest_ms.is_none() {
+            // A list is sorted by its ids, so the old element cannot come after the new one's place.
+            if place.is_some() && (old.is_some() || kind.is_sequence()) && self.earliest_ms.is_none() {
                 break;
             }
         }
@@ -84,11 +84,14 @@ impl<'a> Packed<'a> {
         out.clear();
         out.extend(head.to_le_bytes());
         out.extend(earliest_ms.into_iter().flat_map(u64::to_le_bytes));
-        let (place, had) = (place.unwrap_or(self.body.len()), old.is_some());
+        let place = place.unwrap_or(self.body.len());
+        let had = old.is_some();
         let old = old.unwrap_or(place..place);
         out.extend_from_slice(&self.body[..place.min(old.start)]);
         out.extend_from_slice(self.body.get(old.end..place).unwrap_or_default());
-        new.inspect(|new| new.encode(|piece| out.extend_from_slice(piece)));
+        if let Some(new) = new {
+            new.encode(|piece| out.extend_from_slice(piece));
+        }
         out.extend_from_slice(self.body.get(place..old.start).unwrap_or_default());
         out.extend_from_slice(&self.body[place.max(old.end)..]);
         had
@@ -97,10 +100,10 @@ impl<'a> Packed<'a> {
 
 impl ElementId<'_> {
     #[inline]
-    pub(super) fn is(&self, element: &Element<'_>, kind: Kind) -> bool {
+    pub(super) fn identifies(&self, element: &Element<'_>, kind: Kind) -> bool {
         // Names tend to differ at the end, and looking there first spares most calls of `memcmp`.
         let is_named = || self.name.last() == element.name.last() && self.name == element.name;
-        if kind == Kind::List { self.order == element.order } else { is_named() }
+        if kind.is_sequence() { self.order == element.order } else { is_named() }
     }
 }
 

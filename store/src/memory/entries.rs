@@ -6,8 +6,8 @@ use super::header::{DEADLINE_AT, Header, LINKS_AT, STATE_AT, array};
 use super::size_class::MAX_CELL_BYTES;
 use super::spills::{Spill, Spills};
 use crate::collection::Large;
-use crate::policy::{Capacity, Id, Residents, Tracked, Was};
-use crate::retention::Life;
+use crate::policy::{Capacity, Id, Previous, Residents, Tracked};
+use crate::retention::Lifetime;
 use crate::{Entry, Key, KeyHasher, Kind, Prefixes, Retention};
 
 /// A value to store.
@@ -16,6 +16,7 @@ pub(crate) enum Content<'a> {
     Large(Box<Large>),
 }
 
+/// All the entries of a shard, each of which is reached by its handle.
 pub(crate) struct Entries {
     arena: Arena,
     deadlines: Deadlines,
@@ -27,15 +28,21 @@ pub(crate) struct Entries {
 
 impl Entries {
     pub(crate) fn new(hasher: KeyHasher, large_regions: bool) -> Self {
-        let (deadlines, spills, prefixes, capacity) = Default::default();
-        Self { arena: Arena::new(large_regions), deadlines, spills, hasher, prefixes, capacity }
+        Self {
+            arena: Arena::new(large_regions),
+            deadlines: Deadlines::default(),
+            spills: Spills::default(),
+            hasher,
+            prefixes: Prefixes::default(),
+            capacity: Capacity::default(),
+        }
     }
 
     pub(crate) fn used_bytes(&self) -> usize {
         self.arena.live_bytes() + self.spills.bytes()
     }
 
-    /// The part of [`used_bytes`](Self::used_bytes) that no entry has any more.
+    /// The part of [`used_bytes`](Self::used_bytes) that is removed collections which are not yet freed.
     pub(crate) fn garbage_bytes(&self) -> usize {
         self.spills.garbage_bytes()
     }
@@ -45,7 +52,7 @@ impl Entries {
         self.spills.collect_garbage()
     }
 
-    /// Does a bounded step of closing the gaps on the heap. Returns false if there was none.
+    /// Does a bounded step of closing the gaps on the heap. Returns false if there was nothing to do.
     pub(crate) fn repack(&mut self) -> bool {
         self.spills.repack()
     }
@@ -65,7 +72,7 @@ impl Entries {
         self.header(handle).kind()
     }
 
-    // Inlined, each caller works out only the fields that it uses.
+    // This is always inlined, so that each caller computes only the fields that it uses.
     #[inline(always)]
     pub(crate) fn get(&self, handle: Handle) -> Entry<'_> {
         let cell = self.arena.cell(handle);
@@ -76,7 +83,7 @@ impl Entries {
         } else {
             (cell[header.body_at()..header.end()].split_at(header.key_len()), None)
         };
-        let retention = if header.is_retained() { retention(cell, header) } else { Retention::default() };
+        let retention = if header.has_retention() { retention(cell, header) } else { Retention::default() };
         Entry { key, kind: header.kind(), value, deadline_ms: deadline(cell, header), retention, large }
     }
 
@@ -85,7 +92,7 @@ impl Entries {
         self.hasher.key(slot, db, bytes)
     }
 
-    /// The entry's slot, database and key.
+    /// Returns the entry's slot, database and key.
     pub(crate) fn address(&self, handle: Handle) -> (u16, u8, &[u8]) {
         let header = self.header(handle);
         (header.slot(), header.db(), self.get(handle).key)
@@ -96,11 +103,11 @@ impl Entries {
     }
 
     #[inline]
-    pub(crate) fn is_retained(&self, handle: Handle) -> bool {
-        self.header(handle).is_retained()
+    pub(crate) fn has_retention(&self, handle: Handle) -> bool {
+        self.header(handle).has_retention()
     }
 
-    /// Writes an entry, in place of `old` if there is one, whose policy marks it inherits.
+    /// Writes an entry. If it replaces `old`, it inherits the bytes that the eviction policy keeps there.
     #[inline]
     pub(crate) fn write(
         &mut self,
@@ -108,16 +115,16 @@ impl Entries {
         key: &Key<'_>,
         kind: Kind,
         content: Content<'_>,
-        life: Life,
+        lifetime: Lifetime,
     ) -> Result<Handle, OutOfMemory> {
         let (value, large) = match content {
             Content::Bytes(value) => (value, None),
             Content::Large(large) => (&[][..], Some(large)),
         };
-        let header = Header::new(key, kind, large.is_none().then_some(value.len()), &life);
+        let header = Header::new(key, kind, large.is_none().then_some(value.len()), &lifetime);
         let spill = if header.is_spilled() { Some(Spill::new(key.bytes, value, large)?) } else { None };
         let old_spill = old.and_then(|old| self.spill_of(old));
-        let handle = self.place(old, header, life)?;
+        let handle = self.place(old, header, lifetime)?;
         match spill {
             None => self.write_body(handle, header, key.bytes, value),
             Some(spill) => {
@@ -134,7 +141,7 @@ impl Entries {
         Ok(handle)
     }
 
-    /// Overwrites part of a value, after padding it with zeros if it is too short. That may move it.
+    /// Overwrites part of a value, after padding it with zeros if it is too short. The entry may move.
     pub(crate) fn patch(
         &mut self,
         old: Handle,
@@ -142,7 +149,8 @@ impl Entries {
         offset: usize,
         bytes: &[u8],
     ) -> Result<Handle, OutOfMemory> {
-        let (header, end) = (self.header(old), offset + bytes.len());
+        let header = self.header(old);
+        let end = offset + bytes.len();
         if let Some(index) = self.spill_of(old).filter(|&index| self.spills.get(index).can_reach(end)) {
             return self.spills.edit(index, |spill| {
                 spill.lengthen(end)?;
@@ -158,10 +166,10 @@ impl Entries {
         let mut longer = value.to_vec();
         longer.resize(offset, 0);
         longer.extend_from_slice(bytes);
-        self.write(Some(old), key, kind, Content::Bytes(&longer), entry.life())
+        self.write(Some(old), key, kind, Content::Bytes(&longer), entry.lifetime())
     }
 
-    /// Changes an entry's large collection, if it has one. Also returns by how many bytes that grew.
+    /// Changes an entry's large collection, if it has one. Also returns by how many bytes the collection grew.
     #[inline]
     pub(crate) fn edit_large<T>(&mut self, handle: Handle, edit: impl FnOnce(&mut Large) -> T) -> Option<(T, isize)> {
         self.spills.edit_large(self.spill_of(handle)?, edit)
@@ -172,20 +180,20 @@ impl Entries {
         self.spills.edit(self.spill_of(handle)?, |spill| spill.large.take())
     }
 
-    /// Gives an entry a new life. Gaining or losing a part of one changes its size, and may move it.
-    pub(crate) fn set_life(&mut self, old: Handle, life: Life) -> Result<Handle, OutOfMemory> {
+    /// Changes an entry's deadline and retention. Gaining or losing either changes the entry's size, and may move it.
+    pub(crate) fn set_lifetime(&mut self, old: Handle, lifetime: Lifetime) -> Result<Handle, OutOfMemory> {
         let before = self.header(old);
-        let after = before.with_life(&life);
+        let after = before.with_lifetime(&lifetime);
         if before.body_at() == after.body_at() {
-            return self.place(Some(old), after, life);
+            return self.place(Some(old), after, lifetime);
         }
         let body: Vec<u8> = self.arena.cell(old)[before.body_at()..before.end()].to_vec();
         let (key, value) = body.split_at(before.key_len());
         if after.end() > MAX_CELL_BYTES {
             let key = self.hasher.key(before.slot(), before.db(), key);
-            return self.write(Some(old), &key, before.kind(), Content::Bytes(value), life);
+            return self.write(Some(old), &key, before.kind(), Content::Bytes(value), lifetime);
         }
-        let handle = self.place(Some(old), after, life)?;
+        let handle = self.place(Some(old), after, lifetime)?;
         self.write_body(handle, after, key, value);
         self.schedule(handle);
         Ok(handle)
@@ -200,25 +208,25 @@ impl Entries {
 
     /// Finds a cell for `header` and fills in everything before the key. Reuses or frees the cell `old`.
     #[inline]
-    fn place(&mut self, old: Option<Handle>, header: Header, life: Life) -> Result<Handle, OutOfMemory> {
+    fn place(&mut self, old: Option<Handle>, header: Header, lifetime: Lifetime) -> Result<Handle, OutOfMemory> {
         let class = header.class();
-        let (handle, stamp) = match old.map(|old| (old, self.header(old))) {
+        let (handle, owner) = match old.map(|old| (old, self.header(old))) {
             None => (self.arena.allocate(class)?, 0),
-            Some((old, before)) if before.class() == class => (old, before.stamp()),
+            Some((old, before)) if before.class() == class => (old, before.owner()),
             Some((old, before)) => {
                 let handle = self.arena.allocate(class)?;
-                let marks: [u8; DEADLINE_AT - STATE_AT] = array(self.arena.cell(old), STATE_AT);
-                self.arena.cell_mut(handle)[STATE_AT..DEADLINE_AT].copy_from_slice(&marks);
+                let policy_bytes: [u8; DEADLINE_AT - STATE_AT] = array(self.arena.cell(old), STATE_AT);
+                self.arena.cell_mut(handle)[STATE_AT..DEADLINE_AT].copy_from_slice(&policy_bytes);
                 self.arena.free(old, before.class());
-                (handle, before.stamp())
+                (handle, before.owner())
             }
         };
         let cell = self.arena.cell_mut(handle);
-        header.with_stamp(stamp).write(cell);
-        if header.is_retained() {
-            cell[header.retention_at()..header.body_at()].copy_from_slice(&life.retention.encode());
+        header.with_owner(owner).write(cell);
+        if header.has_retention() {
+            cell[header.retention_at()..header.body_at()].copy_from_slice(&lifetime.retention.encode());
         }
-        if let Some(deadline_ms) = life.deadline_ms {
+        if let Some(deadline_ms) = lifetime.deadline_ms {
             cell[DEADLINE_AT..DEADLINE_AT + 8].copy_from_slice(&deadline_ms.to_le_bytes());
             self.deadlines.lower(handle.page(), deadline_ms);
         }
@@ -245,27 +253,29 @@ impl Entries {
     }
 }
 
-/// Work on whole pages: expiry and compaction.
+/// Expiry and compaction work on whole pages.
 impl Entries {
-    /// The entries with any deadline on a page that is due, each with its first. The caller [defers](Self::defer) each
-    /// one that it keeps.
+    /// Finds a page that is due, and returns its entries that have any deadline, each with its earliest. The caller
+    /// must [defer](Self::defer) each entry that it keeps.
     pub(crate) fn take_due_page(&mut self, now_ms: u64) -> Option<Vec<(Handle, u64)>> {
         let page = self.deadlines.take_due(now_ms)?;
         Some(self.arena.live_cells(page).filter_map(|handle| Some((handle, self.get(handle).due_ms()?))).collect())
     }
 
-    /// Asks for the entry's page to be due when the entry is.
+    /// Makes the entry's page due no later than the entry's earliest deadline.
     #[inline]
     pub(crate) fn schedule(&mut self, handle: Handle) {
-        self.get(handle).due_ms().inspect(|&due_ms| self.defer(handle, due_ms));
+        if let Some(due_ms) = self.get(handle).due_ms() {
+            self.defer(handle, due_ms);
+        }
     }
 
-    /// Asks for the entry's page to be due at this time.
+    /// Makes the entry's page due no later than this time.
     pub(crate) fn defer(&mut self, handle: Handle, until_ms: u64) {
         self.deadlines.lower(handle.page(), until_ms);
     }
 
-    /// When the entry's page is next due.
+    /// Returns the time at which the entry's page is next due.
     pub(crate) fn due_ms(&self, handle: Handle) -> u64 {
         self.deadlines.bound(handle.page())
     }
@@ -281,12 +291,12 @@ impl Entries {
         self.arena.trim()
     }
 
-    /// Moves every entry off a page and frees it. `moved` hears of each right after its move.
-    pub(crate) fn vacate(&mut self, page: Page, mut moved: impl FnMut(&mut Self, Was, Handle)) {
+    /// Moves every entry off a page and frees the page. `moved` is called for each entry right after its move.
+    pub(crate) fn vacate(&mut self, page: Page, mut moved: impl FnMut(&mut Self, Previous, Handle)) {
         for from in self.arena.retire(page) {
             let to = self.arena.move_cell(from);
             self.schedule(to);
-            moved(self, Was { id: from.0, bytes: self.bytes(to.0) }, to);
+            moved(self, Previous { id: from.0, bytes: self.bytes(to.0) }, to);
         }
         self.arena.release(page);
     }
@@ -297,7 +307,7 @@ impl Residents for Entries {
     fn bytes(&self, id: Id) -> usize {
         let cell = self.arena.cell(Handle(id));
         let header = Header::read(cell);
-        let spilled = if header.is_spilled() { self.spills.get(spill_index(cell, header)).charge() } else { 0 };
+        let spilled = if header.is_spilled() { self.spills.get(spill_index(cell, header)).charged_bytes() } else { 0 };
         header.class().cell_bytes() + spilled
     }
 
@@ -341,33 +351,21 @@ impl Residents for Entries {
     }
 }
 
-impl crate::table::HashOf for Entries {
-    #[inline]
-    fn hash_of(&self, handle: Handle) -> u64 {
-        self.hash(handle.0)
-    }
-
-    #[inline]
-    fn expect(&self, handle: Handle) {
-        self.arena.prefetch(handle, 1);
-    }
-}
-
 impl Tracked for Entries {
     #[inline]
-    fn stamp(&self, id: Id) -> u8 {
-        self.header(Handle(id)).stamp()
+    fn owner(&self, id: Id) -> u8 {
+        self.header(Handle(id)).owner()
     }
 
     #[inline]
-    fn set_stamp(&mut self, id: Id, stamp: u8) {
-        self.header(Handle(id)).with_stamp(stamp).write(self.arena.cell_mut(Handle(id)));
+    fn set_owner(&mut self, id: Id, owner: u8) {
+        self.header(Handle(id)).with_owner(owner).write(self.arena.cell_mut(Handle(id)));
     }
 
     #[inline]
     fn is_pinned(&self, id: Id) -> bool {
-        let is_pinned = |entry: Entry<'_>| self.prefixes.applied(entry.key, entry.retention).is_pinned;
-        (self.is_retained(Handle(id)) || self.prefixes.has_pins()) && is_pinned(self.get(Handle(id)))
+        let is_pinned = |entry: Entry<'_>| self.prefixes.effective_retention(entry.key, entry.retention).is_pinned;
+        (self.has_retention(Handle(id)) || self.prefixes.has_pins()) && is_pinned(self.get(Handle(id)))
     }
 
     fn set_capacity(&mut self, capacity: Capacity) {

@@ -9,15 +9,16 @@
 //!
 //!  header bit  0      4    8         9          10        11      13     27        36          48
 //!              ┌──────┬────┬─────────┬──────────┬─────────┬───────┬──────┬─────────┬───────────┐
-//!              │ kind │ db │ expires │ retained │ spilled │ stamp │ slot │ key len │ value len │
+//!              │ kind │ db │ expires │ retained │ spilled │ owner │ slot │ key len │ value len │
 //!              └──────┴────┴─────────┴──────────┴─────────┴───────┴──────┴─────────┴───────────┘
 //! ```
 //!
 //! An entry too large for a cell is *spilled*: its key and value are on the heap, and the cell holds their index in
-//! their place. `kind` is never zero, which tells an entry from a hole.
+//! their place. `kind` is never zero, which tells an entry from a hole. `expires` and `retained` say whether the
+//! deadline and the retention are present. `owner` says which eviction policy, if any, tracks the entry.
 
 use super::size_class::{Class, MAX_CELL_BYTES};
-use crate::retention::Life;
+use crate::retention::Lifetime;
 use crate::{DATABASES, Key, Kind, Retention};
 
 pub(super) const STATE_AT: usize = 6;
@@ -26,6 +27,7 @@ pub(super) const DEADLINE_AT: usize = 15;
 const DEADLINE_BYTES: usize = 8;
 const SPILL_INDEX_BYTES: usize = 4;
 
+/// A range of the header's bits.
 #[derive(Clone, Copy)]
 struct Field {
     shift: u32,
@@ -33,6 +35,7 @@ struct Field {
 }
 
 impl Field {
+    /// Returns the field of this width that comes right after this one.
     const fn then(self, bits: u32) -> Self {
         Self { shift: self.shift + self.bits, bits }
     }
@@ -45,26 +48,36 @@ impl Field {
 const KIND: Field = Field { shift: 0, bits: 4 };
 const DB: Field = KIND.then(4);
 const EXPIRES: Field = DB.then(1);
-const RETAINED: Field = EXPIRES.then(1);
-const SPILLED: Field = RETAINED.then(1);
-const STAMP: Field = SPILLED.then(2);
-const SLOT: Field = STAMP.then(14);
+const RETENTION: Field = EXPIRES.then(1);
+const SPILLED: Field = RETENTION.then(1);
+const OWNER: Field = SPILLED.then(2);
+const SLOT: Field = OWNER.then(14);
 const KEY_LEN: Field = SLOT.then(9);
 const VALUE_LEN: Field = KEY_LEN.then(12);
 
 const _: () = assert!(VALUE_LEN.then(0).shift as usize == STATE_AT * 8);
 const _: () = assert!(DB.max() + 1 == DATABASES as usize);
 const _: () = assert!(VALUE_LEN.max() >= MAX_CELL_BYTES - DEADLINE_AT);
+// Every kind fits its field, and none is zero, which would make an entry look like a hole.
+const _: () = {
+    let mut index = 0;
+    while index < Kind::ALL.len() {
+        let number = Kind::ALL[index] as usize;
+        assert!(number != 0 && number <= KIND.max());
+        index += 1;
+    }
+};
 
 #[derive(Clone, Copy)]
 pub(super) struct Header(u64);
 
 impl Header {
-    /// With no `value_len`, the value is not bytes, and is always spilled.
+    /// `value_len` is `None` for a large collection, which is always spilled.
     #[inline]
-    pub(super) fn new(key: &Key<'_>, kind: Kind, value_len: Option<usize>, life: &Life) -> Self {
+    pub(super) fn new(key: &Key<'_>, kind: Kind, value_len: Option<usize>, lifetime: &Lifetime) -> Self {
         let header = Self(0).with(KIND, kind as usize).with(DB, key.db.into()).with(SLOT, key.slot.into());
-        let (header, key_len) = (header.with_life(life), key.bytes.len());
+        let header = header.with_lifetime(lifetime);
+        let key_len = key.bytes.len();
         match value_len {
             Some(value_len) if key_len <= KEY_LEN.max() && header.body_at() + key_len + value_len <= MAX_CELL_BYTES => {
                 header.with(KEY_LEN, key_len).with(VALUE_LEN, value_len)
@@ -85,7 +98,7 @@ impl Header {
 
     #[inline]
     pub(super) fn kind(self) -> Kind {
-        Kind::from_number(self.get(KIND) as u8).unwrap_or(Kind::String)
+        Kind::from_number(self.get(KIND) as u8).expect("a header is written only with a kind's number")
     }
 
     pub(super) fn db(self) -> u8 {
@@ -100,25 +113,25 @@ impl Header {
         self.get(EXPIRES) != 0
     }
 
-    pub(super) fn is_retained(self) -> bool {
-        self.get(RETAINED) != 0
+    pub(super) fn has_retention(self) -> bool {
+        self.get(RETENTION) != 0
     }
 
     #[inline]
-    pub(super) fn with_life(self, life: &Life) -> Self {
-        self.with(EXPIRES, life.deadline_ms.is_some().into()).with(RETAINED, life.is_retained().into())
+    pub(super) fn with_lifetime(self, lifetime: &Lifetime) -> Self {
+        self.with(EXPIRES, lifetime.deadline_ms.is_some().into()).with(RETENTION, lifetime.has_retention().into())
     }
 
     pub(super) fn is_spilled(self) -> bool {
         self.get(SPILLED) != 0
     }
 
-    pub(super) fn stamp(self) -> u8 {
-        self.get(STAMP) as u8
+    pub(super) fn owner(self) -> u8 {
+        self.get(OWNER) as u8
     }
 
-    pub(super) fn with_stamp(self, stamp: u8) -> Self {
-        self.with(STAMP, stamp.into())
+    pub(super) fn with_owner(self, owner: u8) -> Self {
+        self.with(OWNER, owner.into())
     }
 
     pub(super) fn key_len(self) -> usize {
@@ -129,20 +142,20 @@ impl Header {
         DEADLINE_AT + self.get(EXPIRES) * DEADLINE_BYTES
     }
 
-    /// Where the key starts.
+    /// Returns the offset at which the key starts.
     pub(super) fn body_at(self) -> usize {
-        self.retention_at() + self.get(RETAINED) * Retention::BYTES
+        self.retention_at() + self.get(RETENTION) * Retention::BYTES
     }
 
-    /// Where the value ends.
+    /// Returns the offset at which the value ends.
     pub(super) fn end(self) -> usize {
         self.body_at() + self.get(KEY_LEN) + self.get(VALUE_LEN)
     }
 
-    /// The size of its cell. A list grows an item at a time, and coarser steps spare it most moves.
+    /// Returns the size class of the entry's cell.
     #[inline]
     pub(super) fn class(self) -> Class {
-        let spare = if self.kind() == Kind::List { self.end().next_power_of_two() / 4 - 1 } else { 0 };
+        let spare = if self.kind().reserves_room_to_grow() { self.end().next_power_of_two() / 4 - 1 } else { 0 };
         Class::fitting((self.end() + spare) & !spare)
     }
 

@@ -1,4 +1,4 @@
-//! Where entries live: cells of size-class pages, named by 32-bit handles.
+//! The memory that entries live in. Each entry has a cell in a page of one size class, and a 32-bit handle to it.
 
 mod arena;
 mod deadlines;
@@ -11,4 +11,3 @@ mod spills;
 pub(crate) use arena::Handle;
 pub use arena::{MAX_SHARD_BYTES, OutOfMemory};
 pub(crate) use entries::{Content, Entries};
-pub(crate) use spills::{MAX_SLAB_BYTES, allocation_bytes};

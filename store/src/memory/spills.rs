@@ -1,17 +1,15 @@
-//! What does not fit in a cell, and lives on the heap instead.
+//! Keeps *spills* on the heap: the keys and values of the entries that do not fit in a cell.
 //!
-//! The allocator keeps buffers of up to 14 KiB several to a slab, and gives a slab back only when it is empty. Freed
-//! in the order of eviction, they would leave most slabs half full. So the buffers of each size form a stack: the newest
-//! is the one that goes, after its bytes have moved to the one that fell vacant.
+//! The allocator keeps buffers of up to 14 KiB several to a slab, and gives a slab back only when it is empty. If they
+//! were freed in the order of eviction, they would leave most slabs half full. So the buffers of each size form a
+//! stack. When a spill is removed, the newest spill of that size moves into its buffer, and the newest buffer is freed.
 
 use std::collections::BTreeMap;
 
 use super::arena::OutOfMemory;
 use super::repacking::Repacking;
+use crate::allocation::{MAX_SLAB_BYTES, allocation_bytes};
 use crate::collection::Large;
-
-/// Larger allocations have pages of their own.
-pub(crate) const MAX_SLAB_BYTES: usize = 14 << 10;
 
 /// The key and value of an entry that is too large for a cell.
 #[derive(Default)]
@@ -20,27 +18,28 @@ pub(super) struct Spill {
     pub(super) bytes: Vec<u8>,
     pub(super) key_len: usize,
     pub(super) large: Option<Box<Large>>,
-    /// Its place on its stack, if it has one.
-    height: u32,
+    /// The spill's position in the stack of its size, if it is small enough to be in one.
+    stack_index: u32,
 }
 
 impl Spill {
     pub(super) fn new(key: &[u8], value: &[u8], large: Option<Box<Large>>) -> Result<Self, OutOfMemory> {
         let (mut bytes, len) = (Vec::new(), key.len() + value.len());
-        // It takes the whole of a place in a slab, so that any buffer of a stack can hold the bytes of any other.
+        // The buffer fills its whole size class, so that any buffer of a stack can hold the bytes of any other.
         let capacity: usize = if len <= MAX_SLAB_BYTES { allocation_bytes(len) } else { len };
         bytes.try_reserve_exact(capacity).map_err(|_| OutOfMemory)?;
         bytes.extend_from_slice(key);
         bytes.extend_from_slice(value);
-        Ok(Self { bytes, key_len: key.len(), large, height: 0 })
+        Ok(Self { bytes, key_len: key.len(), large, stack_index: 0 })
     }
 
-    /// Whether the value may be lengthened so far. A buffer on a stack must keep its size.
+    /// Whether the value can grow to this length in place. A buffer in a stack must keep its capacity.
     pub(super) fn can_reach(&self, value_len: usize) -> bool {
         self.stack().is_none_or(|capacity| self.key_len + value_len <= capacity)
     }
 
-    /// Pads the value with zeros to a length that it can reach. The spare room keeps a run of appends linear.
+    /// Pads the value with zeros to a length that it [can reach](Self::can_reach). A buffer that must grow gets spare
+    /// room, which keeps the cost of a run of appends linear.
     pub(super) fn lengthen(&mut self, value_len: usize) -> Result<(), OutOfMemory> {
         let len = (self.key_len + value_len).max(self.bytes.len());
         if len > self.bytes.capacity() {
@@ -50,24 +49,29 @@ impl Spill {
         Ok(())
     }
 
+    /// Returns the capacity that identifies the spill's stack, or `None` if it is too large for one.
     fn stack(&self) -> Option<usize> {
         Some(self.bytes.capacity()).filter(|&capacity| capacity <= MAX_SLAB_BYTES)
     }
 
+    /// Returns the memory that the spill counts for.
     #[inline]
-    pub(super) fn charge(&self) -> usize {
-        size_of::<Self>() + allocation_bytes(self.bytes.capacity()) + self.large.as_ref().map_or(0, |it| it.bytes())
+    pub(super) fn charged_bytes(&self) -> usize {
+        size_of::<Self>()
+            + allocation_bytes(self.bytes.capacity())
+            + self.large.as_ref().map_or(0, |large| large.bytes())
     }
 }
 
 #[derive(Default)]
 pub(super) struct Spills {
     spills: Vec<Spill>,
+    /// The indexes in `spills` that are free for reuse.
     vacant: Vec<u32>,
     /// For each capacity, the spills in the order in which their buffers were allocated.
     stacks: BTreeMap<usize, Vec<u32>>,
     repacking: Repacking,
-    /// Collections that are gone from their keys, and are freed a little at a time.
+    /// Large collections whose keys are gone. They are freed a little at a time.
     #[expect(clippy::vec_box, reason = "they arrive boxed")]
     garbage: Vec<Box<Large>>,
     bytes: usize,
@@ -89,30 +93,31 @@ impl Spills {
 
     pub(super) fn edit<T>(&mut self, index: usize, change: impl FnOnce(&mut Spill) -> T) -> T {
         let spill = &mut self.spills[index];
-        self.bytes -= spill.charge();
+        self.bytes -= spill.charged_bytes();
         let result = change(spill);
-        self.bytes += spill.charge();
+        self.bytes += spill.charged_bytes();
         result
     }
 
-    /// Also returns by how many bytes the collection grew.
+    /// Changes a spill's large collection, if it has one. Also returns by how many bytes the collection grew.
     #[inline]
     pub(super) fn edit_large<T>(&mut self, index: usize, edit: impl FnOnce(&mut Large) -> T) -> Option<(T, isize)> {
         let large = self.spills[index].large.as_mut()?;
-        let (before, result) = (large.bytes(), edit(large));
+        let before = large.bytes();
+        let result = edit(large);
         let growth = large.bytes().wrapping_sub(before).cast_signed();
         self.bytes = self.bytes.wrapping_add_signed(growth);
         Some((result, growth))
     }
 
     pub(super) fn add(&mut self, mut spill: Spill) -> u32 {
-        self.bytes += spill.charge();
+        self.bytes += spill.charged_bytes();
         let index = self.vacant.pop().unwrap_or_else(|| {
             self.spills.push(Spill::default());
             self.spills.len() as u32 - 1
         });
         if let Some(stack) = spill.stack().map(|capacity| self.stacks.entry(capacity).or_default()) {
-            spill.height = stack.len() as u32;
+            spill.stack_index = stack.len() as u32;
             stack.push(index);
         }
         self.spills[index as usize] = spill;
@@ -122,9 +127,9 @@ impl Spills {
     pub(super) fn free(&mut self, index: usize) {
         self.repacking.note(self.bytes);
         let mut spill = std::mem::take(&mut self.spills[index]);
-        self.bytes -= spill.charge();
+        self.bytes -= spill.charged_bytes();
         self.vacant.push(index as u32);
-        if let Some(newest) = self.unstack(spill.stack(), spill.height) {
+        if let Some(newest) = self.unstack(spill.stack(), spill.stack_index) {
             spill.bytes.clone_from(&newest.bytes);
             newest.bytes = spill.bytes;
         }
@@ -139,14 +144,14 @@ impl Spills {
     pub(super) fn collect_garbage(&mut self) -> bool {
         let Some(mut large) = self.garbage.pop() else { return false };
         self.bytes -= large.bytes();
-        if !large.crumble() {
+        if !large.free_step() {
             self.bytes += large.bytes();
             self.garbage.push(large);
         }
         true
     }
 
-    /// Does a bounded step of giving back what freed spills have left unused. Returns false if there was none.
+    /// Does a bounded step of giving back what freed spills have left unused. Returns false if there was nothing to do.
     pub(super) fn repack(&mut self) -> bool {
         if self.bytes == 0 && !self.spills.is_empty() {
             *self = Self::default();
@@ -154,20 +159,13 @@ impl Spills {
         self.repacking.step(self.bytes, &mut self.spills)
     }
 
-    /// Gives a place on a stack to the spill at its top. Returns that spill, unless the place was the top.
-    fn unstack(&mut self, capacity: Option<usize>, height: u32) -> Option<&mut Spill> {
+    /// Removes a position from a stack, by moving the top spill there. Returns that spill, unless the position was the
+    /// top.
+    fn unstack(&mut self, capacity: Option<usize>, stack_index: u32) -> Option<&mut Spill> {
         let stack = self.stacks.get_mut(&capacity?)?;
-        stack.swap_remove(height as usize);
-        let newest = &mut self.spills[*stack.get(height as usize)? as usize];
-        newest.height = height;
+        stack.swap_remove(stack_index as usize);
+        let newest = &mut self.spills[*stack.get(stack_index as usize)? as usize];
+        newest.stack_index = stack_index;
         Some(newest)
     }
-}
-
-/// What the allocator holds for a request: jemalloc has four size classes to each doubling, and beyond 16 KiB it
-/// touches only the pages in use, plus one.
-#[inline]
-pub(crate) fn allocation_bytes(len: usize) -> usize {
-    let step = (len.next_power_of_two() / 8).max(16);
-    if len <= MAX_SLAB_BYTES { (len + step - 1) & !(step - 1) } else { len + (4 << 10) }
 }

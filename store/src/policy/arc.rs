@@ -1,7 +1,9 @@
-use super::parts::{Balance, FREQUENT, Queues};
-use super::{Id, Policy, Residents, Roster};
+//! The `arc` eviction policy.
 
-/// ARC (Megiddo and Modha, FAST 2003): two LRU queues, whose shares follow their ghosts.
+use super::parts::{Balance, FREQUENT, Queues};
+use super::{Container, Id, Policy, Residents};
+
+/// ARC (Megiddo and Modha, FAST 2003) keeps two LRU queues, and moves bytes to the one whose evicted keys return.
 #[derive(Default)]
 pub(super) struct Arc {
     queues: Queues<2>,
@@ -9,7 +11,7 @@ pub(super) struct Arc {
 }
 
 impl<R: Residents> Policy<R> for Arc {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.queues
     }
 
@@ -23,7 +25,7 @@ impl<R: Residents> Policy<R> for Arc {
     }
 
     fn evict(&mut self, residents: &mut R) -> Option<Id> {
-        let side = self.balance.heavier(&self.queues);
+        let side = self.balance.side_to_evict_from(&self.queues);
         self.queues.pop(residents, side).map(|(id, _)| self.balance.leave_ghost(residents, id, side))
     }
 

@@ -1,15 +1,15 @@
-//! CLOCK-Pro (Jiang, Chen and Zhang, USENIX 2005), with a fixed cold share of 5%.
+//! The `clock-pro` eviction policy: CLOCK-Pro (Jiang, Chen and Zhang, USENIX 2005), with a fixed cold share of 5%.
 //!
-//! It is LIRS with clocks, so a hit only sets a bit. A cold key is on test until the hot hand has gone round. If it is
-//! used by then, resident or as a ghost, it becomes hot.
+//! It is LIRS with clocks, so a hit only sets a bit. A cold key is in its *test period* until the hand of the hot clock
+//! has gone round. If it is used in that period, as an entry or as a ghost, it becomes hot.
 
 use super::parts::{Epochs, Ghosts, Queues};
-use super::{Id, MAX_STEPS, Policy, Residents, Roster};
+use super::{Container, Id, MAX_STEPS, Policy, Residents};
 
 const COLD: usize = 0;
 const HOT: usize = 1;
 const HOT_PERCENT: usize = 95;
-/// The rest of a tag is the stamp of the entry's last move.
+/// The bit of an entry's note that a hit sets. The rest of the note is the stamp of the entry's last move.
 const USED: u8 = 1 << 6;
 
 #[derive(Default)]
@@ -20,6 +20,7 @@ pub(super) struct ClockPro {
 }
 
 impl ClockPro {
+    /// Returns the stamp of the oldest hot entry, which is where the hot clock's hand points.
     fn hot_hand(&self, residents: &impl Residents) -> Option<u8> {
         self.queues.oldest(HOT).map(|id| self.queues.place(residents, id).1 & !USED)
     }
@@ -28,8 +29,10 @@ impl ClockPro {
         self.epochs.is_after(epoch, self.hot_hand(residents))
     }
 
+    /// Queues an entry as hot or cold, and then demotes hot entries while they have more than their share.
     fn enter(&mut self, residents: &mut impl Residents, id: Id, is_hot: bool) {
-        let (capacity, hot_bytes) = (residents.capacity(), residents.capacity().percent(HOT_PERCENT));
+        let capacity = residents.capacity();
+        let hot_bytes = capacity.percent(HOT_PERCENT);
         let is_hot = is_hot || self.queues.bytes(HOT) + residents.bytes(id) <= hot_bytes;
         self.epochs.count_use(self.hot_hand(residents), capacity);
         self.queues.push(residents, id, if is_hot { HOT } else { COLD }, self.epochs.stamp());
@@ -44,7 +47,7 @@ impl ClockPro {
 }
 
 impl<R: Residents> Policy<R> for ClockPro {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.queues
     }
 
@@ -54,15 +57,15 @@ impl<R: Residents> Policy<R> for ClockPro {
     }
 
     fn touch(&mut self, residents: &mut R, id: Id) {
-        self.queues.retag(residents, id, |tag| tag | USED);
+        self.queues.update_note(residents, id, |note| note | USED);
     }
 
     fn evict(&mut self, residents: &mut R) -> Option<Id> {
         for _ in 0..MAX_STEPS {
-            let Some((id, tag)) = self.queues.pop(residents, COLD) else { break };
-            let epoch = self.epochs.of(tag & !USED);
+            let Some((id, note)) = self.queues.pop(residents, COLD) else { break };
+            let epoch = self.epochs.of(note & !USED);
             let is_on_test = self.is_on_test(residents, epoch);
-            if tag & USED != 0 {
+            if note & USED != 0 {
                 self.enter(residents, id, is_on_test);
                 continue;
             }

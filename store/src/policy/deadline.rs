@@ -1,15 +1,17 @@
-use super::parts::{MARKS, Pool, Turnovers};
-use super::{Id, Policy, Residents, Roster};
+//! The `deadline` eviction policy, which Redis calls `volatile-ttl` when it is limited to keys with a TTL.
 
-/// Evicts the entry of a sample that expires first. If none expires, the least recently used.
+use super::parts::{MARKS, Pool, TurnoverClock};
+use super::{Container, Id, Policy, Residents};
+
+/// Evicts the entry of a sample that expires first, or the least recently used if none of them expires.
 #[derive(Default)]
 pub(super) struct Deadline {
     pool: Pool,
-    time: Turnovers,
+    time: TurnoverClock,
 }
 
 impl<R: Residents> Policy<R> for Deadline {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.pool
     }
 

@@ -1,12 +1,14 @@
-use super::parts::Queues;
-use super::{Id, Policy, Residents, Roster};
+//! The `fifo` eviction policy.
 
-/// Evicts the entry that came first.
+use super::parts::Queues;
+use super::{Container, Id, Policy, Residents};
+
+/// Evicts the entry that was inserted first.
 #[derive(Default)]
 pub(super) struct Fifo(Queues<1>);
 
 impl<R: Residents> Policy<R> for Fifo {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.0
     }
 

@@ -1,12 +1,14 @@
-use super::parts::Pool;
-use super::{Id, Policy, Residents, Roster};
+//! The `random` eviction policy.
 
-/// Evicts any entry.
+use super::parts::Pool;
+use super::{Container, Id, Policy, Residents};
+
+/// Evicts an entry that is chosen at random.
 #[derive(Default)]
 pub(super) struct Random(Pool);
 
 impl<R: Residents> Policy<R> for Random {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.0
     }
 
@@ -17,7 +19,9 @@ impl<R: Residents> Policy<R> for Random {
     fn touch(&mut self, _: &mut R, _: Id) {}
 
     fn evict(&mut self, residents: &mut R) -> Option<Id> {
-        self.0.any(residents).inspect(|&id| self.0.remove(residents, id))
+        let id = self.0.any(residents)?;
+        self.0.remove(residents, id);
+        Some(id)
     }
 
     fn heap_bytes(&self) -> usize {

@@ -1,18 +1,18 @@
-//! S3-FIFO (Yang et al., SOSP 2023).
+//! The `s3-fifo` eviction policy: S3-FIFO (Yang et al., SOSP 2023).
 //!
 //! New entries go through a small queue, a tenth of the bytes. Those that are hit twice there move to the main queue;
 //! the rest are evicted and leave a ghost. An entry that comes back while its ghost lasts goes straight to the main
 //! queue, where each hit, up to three, buys another trip.
 
 use super::parts::{Ghosts, Queues};
-use super::{Id, MAX_STEPS, Policy, Residents, Roster};
+use super::{Container, Id, MAX_STEPS, Policy, Residents};
 
 const SMALL: usize = 0;
 const MAIN: usize = 1;
 const MAX_HITS: u8 = 3;
 const HITS_TO_PROMOTE: u8 = 2;
 
-/// A tag is a count of hits.
+/// An entry's note is its count of hits.
 #[derive(Default)]
 pub(super) struct S3Fifo {
     queues: Queues<2>,
@@ -27,7 +27,7 @@ impl S3Fifo {
 }
 
 impl<R: Residents> Policy<R> for S3Fifo {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.queues
     }
 
@@ -45,7 +45,7 @@ impl<R: Residents> Policy<R> for S3Fifo {
     }
 
     fn touch(&mut self, residents: &mut R, id: Id) {
-        self.queues.retag(residents, id, |hits| (hits + 1).min(MAX_HITS));
+        self.queues.update_note(residents, id, |hits| (hits + 1).min(MAX_HITS));
     }
 
     fn evict(&mut self, residents: &mut R) -> Option<Id> {
@@ -62,7 +62,7 @@ impl<R: Residents> Policy<R> for S3Fifo {
             };
             self.queues.push(residents, id, MAIN, hits);
         }
-        // The old entries are hot, so the newcomer is the best guess, and its ghost limits the harm.
+        // The old entries are all hot, so the newest is the best guess. If that is wrong, its ghost limits the harm.
         let Some(id) = self.queues.newest(SMALL) else { return self.queues.pop_first(residents) };
         self.queues.remove(residents, id);
         Some(self.leave_ghost(residents, id))

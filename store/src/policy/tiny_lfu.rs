@@ -1,10 +1,10 @@
-//! W-TinyLFU (Einziger, Friedman and Manes, ACM ToS 2017).
+//! The `w-tinylfu` eviction policy: W-TinyLFU (Einziger, Friedman and Manes, ACM ToS 2017).
 //!
 //! New entries go through an LRU window, 1% of the bytes. One that leaves it enters the main cache, a segmented LRU,
 //! only if it is used more often than the entry that would make way.
 
 use super::parts::{Frequencies, Queues};
-use super::{Id, MAX_STEPS, Policy, Residents, Roster};
+use super::{Container, Id, MAX_STEPS, Policy, Residents};
 
 const PROBATION: usize = 0;
 const PROTECTED: usize = 1;
@@ -18,7 +18,7 @@ pub(super) struct TinyLfu {
 }
 
 impl<R: Residents> Policy<R> for TinyLfu {
-    fn roster(&mut self) -> &mut dyn Roster<R> {
+    fn container(&mut self) -> &mut dyn Container<R> {
         &mut self.queues
     }
 
@@ -26,7 +26,7 @@ impl<R: Residents> Policy<R> for TinyLfu {
         let capacity = residents.capacity();
         self.frequencies.count(residents.hash(id), capacity.entries);
         self.queues.push(residents, id, WINDOW, 0);
-        // The window overflows unopposed only while the main cache has room.
+        // Entries leave the window without a comparison of frequencies only while the main cache has room.
         let main_bytes = capacity.bytes.saturating_sub(window_bytes(residents));
         for _ in 0..MAX_STEPS {
             let used = self.queues.bytes(PROBATION) + self.queues.bytes(PROTECTED);
@@ -49,7 +49,7 @@ impl<R: Residents> Policy<R> for TinyLfu {
         }
         self.frequencies.count(residents.hash(id), residents.capacity().entries);
         self.queues.requeue(residents, id, PROTECTED, 0);
-        self.queues.spill(residents, PROTECTED, residents.capacity().percent(PROTECTED_PERCENT));
+        self.queues.demote_overflow(residents, PROTECTED, residents.capacity().percent(PROTECTED_PERCENT));
     }
 
     fn evict(&mut self, residents: &mut R) -> Option<Id> {

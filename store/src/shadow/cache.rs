@@ -1,22 +1,24 @@
-//! A cache without values.
+//! One shadow: a cache that runs an eviction policy on keys' hashes and sizes, and holds no values.
 
 use std::num::NonZeroU64;
 
 use hashbrown::HashTable;
 
-use super::{Event, Sighting};
+use super::{EntrySummary, Event};
 use crate::Eviction;
-use crate::policy::{Capacity, Id, Residents, Tracked, Tracker, Was};
+use crate::policy::{Capacity, Id, Previous, Residents, Tracked, Tracker};
 
 pub(super) struct Shadow {
     pub(super) records: Records,
     pub(super) tracker: Tracker<Records>,
     ids: HashTable<Id>,
+    /// The ids of the records that are free for reuse.
     unused: Vec<Id>,
     room_bytes: usize,
     pub(super) has_evicted: bool,
 }
 
+/// A shadow's entries, in the form in which its policy sees them.
 #[derive(Default)]
 pub(super) struct Records {
     all: Vec<Record>,
@@ -30,13 +32,19 @@ struct Record {
     bytes: u32,
     links: [u32; 2],
     state: u8,
-    stamp: u8,
+    owner: u8,
 }
 
 impl Shadow {
     pub(super) fn new(eviction: Eviction) -> Self {
-        let (records, ids, unused) = Default::default();
-        Self { records, tracker: Tracker::new(eviction), ids, unused, room_bytes: 0, has_evicted: false }
+        Self {
+            records: Records::default(),
+            tracker: Tracker::new(eviction),
+            ids: HashTable::new(),
+            unused: Vec::new(),
+            room_bytes: 0,
+            has_evicted: false,
+        }
     }
 
     pub(super) fn heap_bytes(&self) -> usize {
@@ -51,10 +59,10 @@ impl Shadow {
 
     /// Does what this cache's own clients would have done, and returns whether it had the key.
     ///
-    /// They would have filled it after its own misses, not the real cache's. So a real hit fills it, and a real fill
-    /// of a key that it has is no use of that key.
+    /// Those clients would have filled it after its own misses, not the real cache's. So a real hit inserts a key that
+    /// the shadow lacks, and a real fill of a key that the shadow has does not count as a use.
     #[inline]
-    pub(super) fn follow(&mut self, hash: u64, event: Event, now_ms: u64) -> bool {
+    pub(super) fn observe(&mut self, hash: u64, event: Event, now_ms: u64) -> bool {
         let mut found = self.ids.find(spread(hash), |&id| self.records.hash(id) == hash).copied();
         let is_over = |id: Id| event == Event::Delete || self.records.deadline_ms(id).is_some_and(|ms| ms <= now_ms);
         if let Some(id) = found.take_if(|&mut id| is_over(id)) {
@@ -76,7 +84,7 @@ impl Shadow {
         self.ids.find(spread(hash), |&id| self.records.hash(id) == hash).map(|&id| self.records.bytes(id))
     }
 
-    fn insert(&mut self, hash: u64, entry: Sighting) {
+    fn insert(&mut self, hash: u64, entry: EntrySummary) {
         if entry.bytes > self.room_bytes || !self.make_room(entry.bytes) {
             return;
         }
@@ -90,16 +98,17 @@ impl Shadow {
     }
 
     #[inline]
-    fn update(&mut self, id: Id, entry: Sighting) {
+    fn update(&mut self, id: Id, entry: EntrySummary) {
         let record = &mut self.records.all[id as usize];
         let before = std::mem::replace(record, record.with(entry));
         if (before.bytes, before.deadline_ms) != (record.bytes, record.deadline_ms) {
-            self.tracker.moved(&mut self.records, Was { id, bytes: before.bytes as usize }, id);
+            self.tracker.moved(&mut self.records, Previous { id, bytes: before.bytes as usize }, id);
             self.tracker.track(&mut self.records, id);
             self.make_room(0);
         }
     }
 
+    /// Evicts until this many more bytes fit. Returns false if the policy has nothing left to evict.
     fn make_room(&mut self, bytes: usize) -> bool {
         while self.tracker.tracked_bytes() + bytes > self.room_bytes {
             self.has_evicted = true;
@@ -117,14 +126,14 @@ impl Shadow {
     }
 }
 
-/// Sampled hashes have zeros where a large table would look.
+/// Mixes a hash for the table, because sampled hashes have zeros in bits that a large table would use.
 #[inline]
 fn spread(hash: u64) -> u64 {
     hash ^ hash >> 32
 }
 
 impl Record {
-    fn with(self, Sighting { bytes, deadline_ms }: Sighting) -> Self {
+    fn with(self, EntrySummary { bytes, deadline_ms }: EntrySummary) -> Self {
         let bytes = bytes.clamp(1, u32::MAX as usize) as u32;
         Self { bytes, deadline_ms: deadline_ms.and_then(NonZeroU64::new), ..self }
     }
@@ -165,12 +174,12 @@ impl Residents for Records {
 }
 
 impl Tracked for Records {
-    fn stamp(&self, id: Id) -> u8 {
-        self.all[id as usize].stamp
+    fn owner(&self, id: Id) -> u8 {
+        self.all[id as usize].owner
     }
 
-    fn set_stamp(&mut self, id: Id, stamp: u8) {
-        self.all[id as usize].stamp = stamp;
+    fn set_owner(&mut self, id: Id, owner: u8) {
+        self.all[id as usize].owner = owner;
     }
 
     fn is_pinned(&self, _: Id) -> bool {

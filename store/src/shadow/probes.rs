@@ -1,15 +1,16 @@
-//! Everything that watches a shard's traffic: `auto`, a comparison that someone asked for, and a recording.
+//! The *probes* that watch a shard's traffic: the tuner of `auto`, a comparison of two policies, and a recording.
 
-use super::panel::{Panel, Standings};
+use super::group::{ShadowGroup, Standings};
 use super::tuner::Tuner;
 use super::{Event, sample_mask};
 use crate::policy::Capacity;
 use crate::{Eviction, Stats};
 
 /// A comparison or a recording ends when nobody has asked about it for this long.
-const PATIENCE_MS: u64 = 10_000;
-/// A recording holds at most this many requests between two collections, and one part in this many of the bytes.
+const IDLE_TIMEOUT_MS: u64 = 10_000;
+/// A recording holds at most this many requests between two calls that collect them.
 const MAX_RECORDED: usize = 1 << 16;
+/// A recording aims to take one part in this many of the cache's bytes.
 const RECORDING_SHARE: usize = 16;
 
 /// A read or a write of a sampled key.
@@ -17,13 +18,13 @@ const RECORDING_SHARE: usize = 16;
 pub struct Recorded {
     pub hash: u64,
     pub time_ms: u64,
-    /// Zero for a miss.
+    /// The entry's size, which is zero for a miss.
     pub bytes: u32,
     pub is_write: bool,
 }
 
-/// Something that was asked for, under an id of the asker's choice.
-struct Order<T> {
+/// A probe that a client has asked for, under an id of the client's choice.
+struct Requested<T> {
     id: u64,
     until_ms: u64,
     state: T,
@@ -37,8 +38,8 @@ struct Recording {
 
 pub(crate) struct Probes {
     tuner: Option<Tuner>,
-    trial: Option<Order<Panel>>,
-    recording: Option<Order<Recording>>,
+    comparison: Option<Requested<ShadowGroup>>,
+    recording: Option<Requested<Recording>>,
     /// No probe wants a key whose hash has any of these bits.
     mask: u64,
     capacity: Capacity,
@@ -47,7 +48,14 @@ pub(crate) struct Probes {
 
 impl Probes {
     pub(crate) fn new() -> Self {
-        Self { tuner: None, trial: None, recording: None, mask: u64::MAX, capacity: Capacity::default(), heap_bytes: 0 }
+        Self {
+            tuner: None,
+            comparison: None,
+            recording: None,
+            mask: u64::MAX,
+            capacity: Capacity::default(),
+            heap_bytes: 0,
+        }
     }
 
     #[inline]
@@ -60,39 +68,44 @@ impl Probes {
         self.heap_bytes
     }
 
-    /// The policy that `auto` would have, if it is on.
+    /// Returns the policy that `auto` has chosen, if it is on.
     pub(crate) fn choice(&self) -> Option<Eviction> {
         self.tuner.as_ref().map(Tuner::choice)
     }
 
     pub(crate) fn set_tuning(&mut self, is_on: bool, stats: Stats) {
         self.tuner = is_on.then(|| self.tuner.take().unwrap_or_else(|| Tuner::new(stats)));
-        self.settle(stats);
+        self.refresh(stats);
     }
 
-    /// `None` if the shard leads nothing, so that the shadows should be empty too.
+    /// Ends idle probes and resizes the rest. `capacity` is `None` if the shard has nothing to evict, as when it leads
+    /// no slot, and the shadows are then emptied too.
     pub(crate) fn upkeep(&mut self, capacity: Option<Capacity>, now_ms: u64, stats: Stats) {
-        self.trial.take_if(|trial| trial.until_ms <= now_ms);
+        self.comparison.take_if(|comparison| comparison.until_ms <= now_ms);
         self.recording.take_if(|recording| recording.until_ms <= now_ms);
         if capacity.is_none() && self.capacity != Capacity::default() {
-            self.panels().for_each(|panel| panel.restart(stats));
+            self.groups().for_each(|group| group.restart(stats));
         }
         self.capacity = capacity.unwrap_or_default();
-        self.settle(stats);
+        self.refresh(stats);
     }
 
     #[cold]
-    pub(crate) fn follow(&mut self, hash: u64, event: Event, now_ms: u64, stats: Stats) {
-        self.tuner.iter_mut().for_each(|tuner| tuner.follow(hash, event, now_ms, stats));
-        if let Some(Order { state: panel, .. }) = &mut self.trial {
-            let was_full = panel.is_full();
-            panel.follow(hash, event, now_ms);
-            if panel.is_full() && !was_full {
+    pub(crate) fn observe(&mut self, hash: u64, event: Event, now_ms: u64, stats: Stats) {
+        if let Some(tuner) = &mut self.tuner {
+            tuner.observe(hash, event, now_ms, stats);
+        }
+        if let Some(Requested { state: group, .. }) = &mut self.comparison {
+            let was_full = group.is_full();
+            group.observe(hash, event, now_ms);
+            if group.is_full() && !was_full {
                 // The misses of a cold start say nothing about either policy.
-                panel.fade(0.0, stats);
+                group.decay_scores(0.0, stats);
             }
         }
-        if let Some(Order { state: recording, .. }) = self.recording.as_mut().filter(|it| hash & it.state.mask == 0) {
+        if let Some(Requested { state: recording, .. }) = &mut self.recording
+            && hash & recording.mask == 0
+        {
             let (bytes, is_write) = match event {
                 Event::Hit(entry) => (entry.bytes, false),
                 Event::Miss => (0, false),
@@ -111,56 +124,63 @@ impl Probes {
         self.tuner.as_ref().map(|tuner| tuner.standings(stats))
     }
 
-    /// Starts a comparison or keeps it going. `None` if another is running.
+    /// Starts a comparison or keeps it going. Returns `None` if another is running.
     pub(crate) fn compare(&mut self, id: u64, policies: [Eviction; 2], now_ms: u64, stats: Stats) -> Option<Standings> {
-        let start = || Panel::new(policies.into_iter().map(|policy| (policy, 1.0)), stats);
-        let standings = Order::renew(&mut self.trial, id, now_ms, start)?.standings(0, stats);
-        self.settle(stats);
+        let start = || ShadowGroup::new(policies.into_iter().map(|policy| (policy, 1.0)), stats);
+        let standings = Requested::renew(&mut self.comparison, id, now_ms, start)?.standings(0, stats);
+        self.refresh(stats);
         Some(standings)
     }
 
-    /// Starts a recording of one key in `1 << shift`, or takes its requests and the count of those that it had no room
-    /// for. `None` if another is running.
+    /// Starts a recording of one key in `1 << shift`, or keeps it going. Returns its requests since the last call and
+    /// how many it had no room for, or `None` if another is running.
     pub(crate) fn record(&mut self, id: u64, shift: u32, now_ms: u64, stats: Stats) -> Option<(Vec<Recorded>, u64)> {
         let room =
             (self.capacity.bytes / RECORDING_SHARE / size_of::<Recorded>()).clamp(MAX_RECORDED / 8, MAX_RECORDED);
         let start = || Recording { mask: sample_mask(shift.min(32)), requests: Vec::with_capacity(room), dropped: 0 };
-        let recording = Order::renew(&mut self.recording, id, now_ms, start)?;
+        let recording = Requested::renew(&mut self.recording, id, now_ms, start)?;
         let taken = (recording.requests.drain(..).collect(), std::mem::take(&mut recording.dropped));
-        self.settle(stats);
+        self.refresh(stats);
         Some(taken)
     }
 
     /// Ends the comparison or the recording that has this id.
     pub(crate) fn end(&mut self, id: u64, stats: Stats) {
-        self.trial.take_if(|trial| trial.id == id);
+        self.comparison.take_if(|comparison| comparison.id == id);
         self.recording.take_if(|recording| recording.id == id);
-        self.settle(stats);
+        self.refresh(stats);
     }
 
-    fn panels(&mut self) -> impl Iterator<Item = &mut Panel> {
-        let trial = self.trial.as_mut().map(|trial| &mut trial.state);
-        self.tuner.as_mut().map(|tuner| &mut tuner.panel).into_iter().chain(trial)
+    fn groups(&mut self) -> impl Iterator<Item = &mut ShadowGroup> {
+        let comparison = self.comparison.as_mut().map(|comparison| &mut comparison.state);
+        self.tuner.as_mut().map(|tuner| &mut tuner.group).into_iter().chain(comparison)
     }
 
-    fn settle(&mut self, stats: Stats) {
-        let (capacity, recording) = (self.capacity, self.recording.as_ref().map(|order| &order.state));
+    /// Resizes the shadows, and works out again which keys are wanted and how much memory the probes take.
+    fn refresh(&mut self, stats: Stats) {
+        let capacity = self.capacity;
+        let recording = self.recording.as_ref().map(|requested| &requested.state);
         let mut mask = recording.map_or(u64::MAX, |recording| recording.mask);
         let mut bytes = recording.map_or(0, |recording| recording.requests.capacity() * size_of::<Recorded>());
-        // Shadows wait until there is an entry to judge their size by.
-        for panel in self.panels().filter(|_| capacity != Capacity::default()) {
-            panel.resize(capacity, stats);
-            (mask, bytes) = (mask & panel.mask(), bytes + panel.heap_bytes());
+        // Shadows see no keys until the shard has an entry from which to estimate their size.
+        for group in self.groups().filter(|_| capacity != Capacity::default()) {
+            group.resize(capacity, stats);
+            mask &= group.mask();
+            bytes += group.heap_bytes();
         }
-        (self.mask, self.heap_bytes) = (mask, bytes);
+        self.mask = mask;
+        self.heap_bytes = bytes;
     }
 }
 
-impl<T> Order<T> {
-    fn renew(order: &mut Option<Self>, id: u64, now_ms: u64, start: impl FnOnce() -> T) -> Option<&mut T> {
-        let order =
-            Some(order.get_or_insert_with(|| Self { id, until_ms: 0, state: start() })).filter(|it| it.id == id)?;
-        order.until_ms = now_ms + PATIENCE_MS;
-        Some(&mut order.state)
+impl<T> Requested<T> {
+    /// Starts the probe if none is running, and extends its time. Returns `None` if the running one has another id.
+    fn renew(requested: &mut Option<Self>, id: u64, now_ms: u64, start: impl FnOnce() -> T) -> Option<&mut T> {
+        let requested = requested.get_or_insert_with(|| Self { id, until_ms: 0, state: start() });
+        if requested.id != id {
+            return None;
+        }
+        requested.until_ms = now_ms + IDLE_TIMEOUT_MS;
+        Some(&mut requested.state)
     }
 }

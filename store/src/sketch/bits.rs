@@ -1,8 +1,8 @@
-//! A value as a row of bits. Bit 0 is the highest bit of the first byte.
+//! Counts, finds and combines the bits of values. Bit 0 is the highest bit of the first byte.
 
 use std::ops::Range;
 
-/// How many bits of a range are set. The range lies within the value.
+/// Returns how many bits of a range are set. The range must lie within the value.
 pub fn count(value: &[u8], bits: Range<usize>) -> usize {
     if bits.is_empty() {
         return 0;
@@ -15,18 +15,19 @@ pub fn count(value: &[u8], bits: Range<usize>) -> usize {
     in_words + in_rest as usize - outside as usize
 }
 
-/// The first bit of a range that equals `bit`. The range lies within the value.
+/// Returns the position of the first bit of a range that equals `bit`. The range must lie within the value.
 pub fn position(value: &[u8], bits: Range<usize>, bit: bool) -> Option<usize> {
     if bits.is_empty() {
         return None;
     }
     let Span { bytes, before, .. } = Span::of(value, &bits);
-    let dull = if bit { 0 } else { u8::MAX };
-    let (index, hits) = match (bytes[0] ^ dull) & !before {
+    let skipped_byte = if bit { 0 } else { u8::MAX };
+    let (index, hits) = match (bytes[0] ^ skipped_byte) & !before {
         0 => {
-            let skipped = 1 + 16 * bytes[1..].as_chunks::<16>().0.iter().take_while(|run| **run == [dull; 16]).count();
-            let index = skipped + bytes[skipped..].iter().position(|&byte| byte != dull)?;
-            (index, bytes[index] ^ dull)
+            let skipped =
+                1 + 16 * bytes[1..].as_chunks::<16>().0.iter().take_while(|run| **run == [skipped_byte; 16]).count();
+            let index = skipped + bytes[skipped..].iter().position(|&byte| byte != skipped_byte)?;
+            (index, bytes[index] ^ skipped_byte)
         }
         hits => (0, hits),
     };
@@ -56,7 +57,7 @@ pub enum Operator {
     And,
     Or,
     Xor,
-    /// Of one value. Of several, it is the complement of their union.
+    /// The complement of one value, or of the union of several.
     Not,
 }
 

@@ -1,4 +1,5 @@
-//! A Count-Min sketch (Cormode and Muthukrishnan, 2005): counts that may be too high, and are never too low.
+//! Stores a Count-Min sketch (Cormode and Muthukrishnan, 2005) as a value. Its counts may be too high, but never too
+//! low.
 //!
 //! ```text
 //!  byte  0         1       3       7       15
@@ -9,10 +10,12 @@
 //!
 //! Numbers are little-endian. An item adds to one counter in each row, and its count is the least of those.
 
+use ringcache_count_min::{self as count_min, Counters};
+
 use super::digest::Digest;
 use super::{Draft, MAX_SKETCH_BYTES};
 
-/// Every operation on an item visits every row.
+/// This bounds the cost of an operation on an item, which visits every row.
 pub const MAX_DEPTH: usize = 1024;
 
 const VERSION: u8 = 1;
@@ -34,50 +37,69 @@ pub enum Error {
     MergeOverflow,
 }
 
+/// A sketch that is open for reading and changing. The changes collect in its [draft](Self::draft).
 pub struct CountMin<'a> {
-    value: Draft<'a>,
+    table: Table<'a>,
     width: usize,
     depth: usize,
 }
 
-/// The width and depth at which a count is too high by more than `error` times the total with at most this
-/// probability. Both are above 0 and below 1.
+/// A sketch's value, seen as the counters that follow its header.
+struct Table<'a> {
+    value: Draft<'a>,
+}
+
+impl Counters for Table<'_> {
+    type Count = u32;
+
+    fn cell_count(&self) -> usize {
+        (self.value.size() - HEADER_BYTES) / COUNTER_BYTES
+    }
+
+    fn load(&self, cell: usize) -> u32 {
+        u32::from_le_bytes(self.value.read(HEADER_BYTES + cell * COUNTER_BYTES))
+    }
+
+    fn store(&mut self, cell: usize, count: u32) {
+        self.value.write(HEADER_BYTES + cell * COUNTER_BYTES, &count.to_le_bytes());
+    }
+}
+
+/// Returns the width and depth at which a count is too high by more than `error` times the total with at most this
+/// probability. Both arguments must be above 0 and below 1.
 pub fn dimensions(error: f64, probability: f64) -> (usize, usize) {
     ((2.0 / error).ceil() as usize, (-probability.log2()).ceil() as usize)
 }
 
 impl<'a> CountMin<'a> {
-    /// Both dimensions are at least 1.
+    /// Makes an empty sketch. Both dimensions must be at least 1.
     pub fn new(width: usize, depth: usize) -> Result<Self, Error> {
         let mut value = Draft::new(&[]);
         value.grow_to(size(width, depth).ok_or(Error::TooLarge)?);
         value.write(0, &[VERSION]);
         value.write(DEPTH_AT, &(depth as u16).to_le_bytes());
         value.write(WIDTH_AT, &(width as u32).to_le_bytes());
-        Ok(Self { value, width, depth })
+        Ok(Self { table: Table { value }, width, depth })
     }
 
     pub fn open(bytes: &'a [u8]) -> Result<Self, Error> {
         let value = Draft::new(bytes);
         let depth = u16::from_le_bytes(value.read(DEPTH_AT)).into();
-        let sketch = Self { width: u32::from_le_bytes(value.read(WIDTH_AT)) as usize, depth, value };
+        let width = u32::from_le_bytes(value.read(WIDTH_AT)) as usize;
+        let sketch = Self { table: Table { value }, width, depth };
         let sound = size(sketch.width, depth) == Some(bytes.len()) && bytes[0] == VERSION && sketch.total() >= 0;
         if sound { Ok(sketch) } else { Err(Error::Malformed) }
     }
 
     pub fn count(&self, item: &[u8]) -> u32 {
-        self.counters(item).map(|at| u32::from_le_bytes(self.value.read(at))).fold(u32::MAX, u32::min)
+        count_min::estimate(&self.table, self.cells(item))
     }
 
-    /// Returns the item's new count. Counters stop at `u32::MAX`.
+    /// Adds to an item's count, and returns the new count. Counters stop at `u32::MAX`.
     pub fn add(&mut self, item: &[u8], amount: u64) -> u32 {
-        let mut count = u32::MAX;
-        for at in self.counters(item) {
-            let sum = u32::from_le_bytes(self.value.read(at)).saturating_add(amount.try_into().unwrap_or(u32::MAX));
-            self.value.write(at, &sum.to_le_bytes());
-            count = count.min(sum);
-        }
-        self.value.write(TOTAL_AT, &self.total().saturating_add_unsigned(amount).to_le_bytes());
+        let cells = self.cells(item);
+        let count = count_min::add(&mut self.table, cells, amount.try_into().unwrap_or(u32::MAX));
+        self.table.value.write(TOTAL_AT, &self.total().saturating_add_unsigned(amount).to_le_bytes());
         count
     }
 
@@ -89,16 +111,16 @@ impl<'a> CountMin<'a> {
         self.depth
     }
 
-    /// The sum of all that was added.
+    /// Returns the sum of all the amounts that were added.
     pub fn total(&self) -> i64 {
-        i64::from_le_bytes(self.value.read(TOTAL_AT))
+        i64::from_le_bytes(self.table.value.read(TOTAL_AT))
     }
 
     pub fn draft(&self) -> &Draft<'a> {
-        &self.value
+        &self.table.value
     }
 
-    /// The value of a sketch of these dimensions that is the weighted sum of other values.
+    /// Returns the value of a sketch of these dimensions that is the weighted sum of other sketches' values.
     pub fn merged(&self, sources: &[(&[u8], i64)]) -> Result<Vec<u8>, Error> {
         let mut total = 0i128;
         for &(bytes, weight) in sources {
@@ -109,8 +131,8 @@ impl<'a> CountMin<'a> {
             total = total.saturating_add(i128::from(source.total()) * i128::from(weight));
         }
         let total = i64::try_from(total).ok().filter(|&total| total >= 0).ok_or(Error::MergeOverflow)?;
-        let mut merged = Vec::with_capacity(self.value.size());
-        merged.extend(self.value.read::<TOTAL_AT>(0));
+        let mut merged = Vec::with_capacity(self.table.value.size());
+        merged.extend(self.table.value.read::<TOTAL_AT>(0));
         merged.extend(total.to_le_bytes());
         for index in 0..self.width * self.depth {
             let counter = |bytes: &[u8]| u32::from_le_bytes(bytes[HEADER_BYTES..].as_chunks().0[index]);
@@ -121,14 +143,14 @@ impl<'a> CountMin<'a> {
         Ok(merged)
     }
 
-    /// The offset of an item's counter in each row.
-    fn counters(&self, item: &[u8]) -> impl Iterator<Item = usize> + use<> {
+    /// Returns the item's counter in each row.
+    fn cells(&self, item: &[u8]) -> impl Iterator<Item = usize> + use<> {
         let (digest, width) = (Digest::of(item), self.width);
-        (0..self.depth).map(move |row| HEADER_BYTES + (row * width + digest.column(row, width)) * COUNTER_BYTES)
+        (0..self.depth).map(move |row| row * width + digest.column(row, width))
     }
 }
 
-/// The size of a sketch, if there may be one of these dimensions.
+/// Returns the size of a sketch, or `None` if these dimensions are not allowed.
 fn size(width: usize, depth: usize) -> Option<usize> {
     let size = width.checked_mul(depth)?.checked_mul(COUNTER_BYTES)?.checked_add(HEADER_BYTES)?;
     (width > 0 && (1..=MAX_DEPTH).contains(&depth) && size <= MAX_SKETCH_BYTES).then_some(size)

@@ -1,4 +1,4 @@
-//! Time, as a policy feels it: a *turnover* is as many uses as the cache has entries.
+//! Measures time for policies in uses rather than seconds. A *turnover* is as many uses as the cache has entries.
 //!
 //! So a policy behaves the same in a cache of any size, under traffic of any speed, and in a simulation.
 
@@ -11,26 +11,26 @@ pub(crate) const TIME_BITS: u32 = 22;
 const TIME_MASK: u32 = (1 << TIME_BITS) - 1;
 
 #[derive(Default)]
-pub(crate) struct Turnovers {
+pub(crate) struct TurnoverClock {
     now: u32,
-    /// Of a tick, in parts of the number of entries.
+    /// The progress towards the next tick, which is complete when this reaches the number of entries.
     fraction: usize,
 }
 
-impl Turnovers {
+impl TurnoverClock {
     #[inline]
     pub(crate) fn now(&self) -> u32 {
         self.now
     }
 
-    /// The ticks since the time in the low bits of `marks`.
+    /// Returns the ticks since the time in the low bits of `marks`.
     #[inline]
     pub(crate) fn age(&self, marks: u32) -> u32 {
         self.now.wrapping_sub(marks) & TIME_MASK
     }
 
-    /// Counts a use of an entry of this age, or of a new one. Quick repeats take no time, or one hot key would make
-    /// all the others look ancient.
+    /// Counts a use of an entry of this age, or of a new one. Quick repeats do not advance the clock, because one hot
+    /// key would then make all the others look very old.
     #[inline]
     pub(crate) fn count_use(&mut self, age: Option<u32>, capacity: Capacity) {
         if age.is_none_or(|age| age >= TURNOVER / 4) {
