@@ -1,6 +1,6 @@
 """Stock clients against real nodes. To run these alone:
 
-.ci/install redis-tools && cargo build && target/venv/bin/pytest tests/interop
+.ci/install redis-server redis-tools && cargo build && target/venv/bin/pytest tests/interop
 """
 
 import functools

@@ -9,12 +9,13 @@ from dataclasses import dataclass, field, replace
 from http.client import HTTPConnection
 from pathlib import Path
 
-import falkordb_bin
 import redis
 
 HOST = "127.0.0.1"
 # A bound for things that hang. No test depends on how long anything takes.
 PATIENCE_S = 120
+# `.ci/install redis-server` makes this link, once it has checked the program's version.
+REDIS_SERVER = Path(__file__).parents[2] / "target/peers/bin/redis-server"
 
 
 def wait_until(what, condition):
@@ -174,12 +175,12 @@ def settled_cluster(bin_dir: Path, directory: Path, size, *flags):
 
 @contextlib.contextmanager
 def redis_server(directory: Path, *, clustered=False):
-    """Yields the port of a Redis 8.2."""
+    """Yields the port of a Redis 8.8."""
+    assert REDIS_SERVER.is_file(), f"there is no {REDIS_SERVER}: run `.ci/install redis-server`"
     port, bus_port = free_ports(2)
-    program = Path(falkordb_bin.__path__[0]) / "bin" / "redis-server"
     # Blocked commands time out only `hz` times a second, and SORT follows the locale.
     settings = ["--save", "", "--dir", directory, "--hz", 500, "--locale-collate", "C"]
     settings += ["--cluster-enabled", "yes", "--cluster-port", bus_port] if clustered else []
-    with serving([program, "--bind", HOST, "--port", port, *settings], directory / "redis.log"):
+    with serving([REDIS_SERVER, "--bind", HOST, "--port", port, *settings], directory / "redis.log"):
         wait_until("Redis answers", lambda: run("redis-cli", "-h", HOST, "-p", port, "PING").stdout == b"PONG\n")
         yield port
