@@ -7,14 +7,13 @@ import pytest
 
 from random_commands import SHARED, steps
 from random_commands.dice import Dice
+from tolerated import MISSING_COMMANDS, MISSING_OPTIONS
 from wire import Wire
 
 GROUPS = b"string bitmap hyperloglog hash list set sorted-set generic transactions scripting".split()
 OUT_OF_SCOPE = b"DUMP RESTORE RESTORE-ASKING MIGRATE WAITAOF FUNCTION FCALL FCALL_RO PFDEBUG PFSELFTEST".split()
 # Its reply counts followers, of which the Redis here has none.
 NOT_COMPARED = {b"WAIT"}
-# Redis 8.2's additions to BITOP.
-NEWER_OPTIONS = {b"BITOP": {b"DIFF", b"DIFF1", b"ANDOR", b"ONE"}}
 
 
 def as_dict(reply):
@@ -30,13 +29,13 @@ def options(described):
 
 @pytest.fixture(scope="module")
 def expected(redis_port):
-    """The options of each command in those groups, as Redis 8.2 describes them."""
+    """The options of each command in those groups, as Redis 8.8 describes them."""
     with Wire(redis_port, 3) as redis:
         docs = {name.upper(): as_dict(doc) for name, doc in as_dict(redis.call([b"COMMAND", b"DOCS"])).items()}
     return {
-        name: options(doc) - NEWER_OPTIONS.get(name, set())
+        name: options(doc) - MISSING_OPTIONS.get(name, set())
         for name, doc in docs.items()
-        if doc[b"group"].body in GROUPS and name not in OUT_OF_SCOPE
+        if doc[b"group"].body in GROUPS and name not in OUT_OF_SCOPE and name not in MISSING_COMMANDS
     }
 
 

@@ -1,4 +1,4 @@
-"""The same random commands, bad ones included, get the same bytes from ringcache as from Redis 8.2.
+"""The same random commands, bad ones included, get the same bytes from ringcache as from Redis 8.8.
 
 tolerated.py has the exceptions. `--seeds N` tries more sequences, and `--keep-going` goes on past a difference. A
 failure lists the commands that led up to it.

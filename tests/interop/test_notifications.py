@@ -1,4 +1,4 @@
-"""The same random commands send the same keyspace notifications from ringcache as from Redis 8.2."""
+"""The same random commands send the same keyspace notifications from ringcache as from Redis 8.8."""
 
 from contextlib import contextmanager
 from itertools import islice
@@ -6,6 +6,7 @@ from itertools import islice
 from comparison import shown
 from random_commands import DATA, steps
 from random_commands.dice import Dice
+from tolerated import is_comparable
 from wire import Wire
 
 MARK = b"__keyevent@0__:mark"
@@ -40,7 +41,7 @@ def listening(port):
 def test_each_command_sends_the_events_that_it_does_in_redis(lone_node, redis_port, seed):
     differences, events = {}, set()
     with listening(lone_node.redis_port) as ringcache, listening(redis_port) as redis:
-        for step in islice(steps(Dice(seed, large=False, tags=(b"",)), DATA), 8000):
+        for step in islice(filter(is_comparable, steps(Dice(seed, large=False, tags=(b"",)), DATA)), 8000):
             if any(known <= {word.upper() for word in command} for command in step for known in KNOWN_TO_DIFFER):
                 continue
             ours, theirs = ringcache(step), redis(step)

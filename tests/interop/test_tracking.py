@@ -1,4 +1,4 @@
-"""CLIENT TRACKING sends what Redis 8.2 sends, and serves redis-py's client-side cache."""
+"""CLIENT TRACKING sends what Redis 8.8 sends, and serves redis-py's client-side cache."""
 
 import pytest
 import redis

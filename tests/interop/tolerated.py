@@ -1,5 +1,6 @@
 """Every way in which a reply may differ from Redis's. Anything else must be the same bytes."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,6 +14,34 @@ from wire import Reply, Wire
 
 # Half the gap between two relative expiries: far more than the two servers' deadlines can differ by.
 CLOCK_SLACK_S = HOUR_S // 2
+
+# ringcache has none of these commands and options, so the random commands leave them out.
+MISSING_COMMANDS = {b"DELEX", b"DIGEST", b"INCREX", b"MSETEX"}
+MISSING_OPTIONS = {
+    b"BITOP": {b"DIFF", b"DIFF1", b"ANDOR", b"ONE"},
+    b"SET": {b"IFNE", b"IFDEQ", b"IFDNE"},
+    **{name: {b"COUNT"} for name in (b"ZUNION", b"ZINTER", b"ZUNIONSTORE", b"ZINTERSTORE")},
+}
+
+# SORT reads its BY weights from the keys with these names.
+WEIGHT_KEYS = tuple(b"%s%d" % (name, digit) for name in (b"weight", b"record") for digit in range(5))
+SCORE_RANGES = b"ZCOUNT ZRANGE ZRANGEBYSCORE ZREVRANGEBYSCORE ZRANGESTORE ZREMRANGEBYSCORE".split()
+
+# Each server has these errors for a list of fields that is misplaced or miscounted.
+OUR_FIELDS_ERRORS = (
+    b"ERR Mandatory argument FIELDS is missing or not at the right position",
+    b"ERR The `numfields` parameter must match the number of arguments",
+    b"ERR Parameter `numFields` should be greater than 0",
+    b"ERR Number of fields must be a positive integer",
+    b"ERR wrong number of arguments for 'hsetex' command",
+)
+THEIR_FIELDS_ERRORS = (
+    b"ERR unknown argument: ",
+    b"ERR wrong number of arguments",
+    b"ERR invalid number of fields",
+    b"ERR FIELDS requires at least numfields and one field argument",
+    b"ERR Only one of EX, PX, EXAT, PXAT or PERSIST arguments can be specified",
+)
 
 
 @dataclass
@@ -104,6 +133,34 @@ def both_refuse(case: Case) -> bool:
     return case.ours.is_error and case.theirs.is_error and case.ours.body.split()[0] == case.theirs.body.split()[0]
 
 
+def both_refuse_the_fields(case: Case) -> bool:
+    return (
+        both_refuse(case)
+        and case.ours.body.startswith(OUR_FIELDS_ERRORS)
+        and case.theirs.body.startswith(THEIR_FIELDS_ERRORS)
+    )
+
+
+def sorts_an_empty_element(case: Case) -> bool:
+    if case.ours.is_error or not case.theirs.is_error or case.has(b"BY", b"STORE"):
+        return False
+    if not case.theirs.body.startswith(b"ERR One or more scores can't be converted into double"):
+        return False
+    # Later commands of a transaction may have changed the collection.
+    if case.nested:
+        return True
+    elements = case.redis.call([b"SORT_RO", case.command[1], b"ALPHA"]).leaves()
+    return b"" in elements and all(is_number(element) for element in elements if element)
+
+
+def is_number(word: bytes) -> bool:
+    try:
+        float(word)
+    except ValueError:
+        return False
+    return True
+
+
 class Tolerance(NamedTuple):
     difference: str
     commands: bytes
@@ -129,6 +186,14 @@ def uses(step: list[Command], name: bytes, *any_of: bytes) -> bool:
 def evaluates_with_bad_key_count(step: list[Command]) -> bool:
     evals = (command for command in step if command[0].upper() in (b"EVAL", b"EVAL_RO") and len(command) > 2)
     return any(source in SOURCES and (count != b"1" or not rest) for _, source, count, *rest in evals)
+
+
+def writes_a_loose_weight(step: list[Command]) -> bool:
+    return any(
+        key.endswith(WEIGHT_KEYS) and (uses([command], b"SET", b"", b" 1") or uses([command], b"HSET", b"", b" 1"))
+        for command in step
+        for key in command
+    )
 
 
 TOLERATED: list[Tolerance | Avoidance] = [
@@ -175,6 +240,40 @@ TOLERATED: list[Tolerance | Avoidance] = [
         lambda case: both_refuse(case) and not all(word.isascii() for word in case.command),
         of_errors=True,
     ),
+    Tolerance(
+        "The error for an unknown command announces its arguments even if there are none. Redis leaves that part out",
+        b"NOSUCH",
+        lambda case: len(case.command) == 1 and case.ours.body == case.theirs.body + b", with args beginning with: ",
+        of_errors=True,
+    ),
+    Tolerance(
+        "FIELDS and its list must come last. Redis also takes options after them, and has other errors for a bad list",
+        b"HEXPIRE HPEXPIRE HEXPIREAT HPEXPIREAT HGETEX HSETEX",
+        both_refuse_the_fields,
+        of_errors=True,
+    ),
+    Tolerance(
+        "A numeric SORT takes an empty element as 0. Redis refuses it",
+        b"SORT SORT_RO",
+        sorts_an_empty_element,
+        of_errors=True,
+    ),
+    Avoidance(
+        "SORT takes a BY weight that is empty or starts with a space as a number. Redis refuses it, and stores nothing",
+        writes_a_loose_weight,
+    ),
+    Avoidance(
+        "A bound of a range of scores must not start with a space. Redis skips the space",
+        lambda step: any(uses(step, name, b" 1", b"( 1") for name in SCORE_RANGES),
+    ),
+    Avoidance(
+        "SET refuses NX or XX after IFEQ. Redis refuses them only before it",
+        lambda step: uses(step, b"IFEQ", b"NX", b"XX"),
+    ),
+    Avoidance(
+        "An LTRIM that removes nothing does not break a WATCH",
+        lambda step: uses(step, b"WATCH") and uses(step, b"LTRIM"),
+    ),
     Avoidance(
         "PFCOUNT is a pure read. Redis stores the count in the value, which breaks a WATCH",
         lambda step: uses(step, b"WATCH") and uses(step, b"PFCOUNT"),
@@ -207,3 +306,10 @@ def is_tolerated(case: Case) -> bool:
 
 def is_comparable(step: list[Command]) -> bool:
     return not any(each.arises(step) for each in TOLERATED if isinstance(each, Avoidance))
+
+
+def as_redis_words_it(reply: Reply) -> Reply:
+    """If `cmsgpack` unpacks a map with nil or NaN as a key, ringcache starts the error with the script's line."""
+    if not reply.is_error:
+        return reply
+    return reply._replace(body=re.sub(rb"^ERR user_script:\d+: (?=table index is (nil|NaN) )", b"ERR ", reply.body))

@@ -26,7 +26,7 @@ DATA: Mix = {
     KEYS: 9,
     SORTING: 4,
 }
-# All that ringcache and Redis 8.2 both have.
+# All that ringcache and Redis 8.8 both have.
 SHARED: Mix = {**DATA, DATABASES: 2, SCRIPTS: 3}
 
 STEPS_PER_ROUND = 50

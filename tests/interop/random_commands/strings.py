@@ -9,6 +9,8 @@ STRINGS = Group(
     {
         "SET string value": 3,
         f"SET string value [NX|XX|GET|KEEPTTL|{EXPIRY}]...": 8,
+        "SET string value [GET] IFEQ value [KEEPTTL|EX seconds]": 1,
+        "SET string 7 ; SET same value IFEQ (7|7|value) [NX|XX|GET]": 1,
         "(SETNX|GETSET|APPEND) string value": 4,
         "(SETEX string seconds|PSETEX string ms) value": 2,
         "(GET|GET|STRLEN|GETDEL) string": 8,
