@@ -1,4 +1,4 @@
-//! A ringcache node, a Redis server or a memcached, on free loopback ports.
+//! A ringcache node, a Redis or Valkey server, or a memcached, on free loopback ports.
 
 use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -48,7 +48,7 @@ impl Server {
         Ok(Self { process, redis_port: port, cluster_port: port, address, is_memcached: true, http_port: None })
     }
 
-    /// Adds a port to a command that runs `redis-server`, turns persistence off, and waits until it answers.
+    /// Adds a port to a command that runs Redis or Valkey, turns persistence off, and waits until it answers.
     pub(crate) fn redis(command: &mut Command) -> Result<Self> {
         let [redis_port] = free_ports()?;
         command.args(["--bind", HOST, "--port", &redis_port.to_string(), "--save", "", "--appendonly", "no"]);

@@ -56,7 +56,7 @@ pub(crate) fn measure(contenders: &Contenders, rounds: u32) -> Result<Vec<Figure
         for (shape, described) in [(Shape::OneLarge, "one large key"), (Shape::ManySmall, "100K small keys")] {
             let name = format!("{} per CPU second, {described}", case.measured[0]);
             let measure = |server: &Server| efficiency(server, case, shape);
-            figures.push(contenders.compare(&name, Target::AtLeast(1.0), rounds, measure)?);
+            figures.extend(contenders.compare(&name, Target::AtLeast(1.0), rounds, measure)?);
         }
     }
     Ok(figures)

@@ -9,18 +9,26 @@ use crate::support::server::{RINGCACHE, Server};
 
 pub(crate) struct Contenders {
     pub(crate) redis_server: PathBuf,
+    pub(crate) valkey_server: PathBuf,
 }
 
 impl Contenders {
-    /// A node against Redis.
+    /// Measures a node against Redis, and then against Valkey. The target holds for both.
     pub(crate) fn compare(
         &self,
         name: &str,
         target: Target,
         rounds: u32,
         measure: impl Fn(&Server) -> Result<f64>,
-    ) -> Result<Figure> {
-        duel_afresh(name, target, rounds, [&start_node, &|| self.start_redis(&[])], measure)
+    ) -> Result<Vec<Figure>> {
+        let against_redis = duel_afresh(name, target, rounds, [&start_node, &|| self.start_redis(&[])], &measure)?;
+        let name = format!("{name}, against Valkey");
+        let against_valkey = duel_afresh(&name, target, rounds, [&start_node, &|| self.start_valkey()], measure)?;
+        Ok(vec![against_redis, against_valkey])
+    }
+
+    pub(crate) fn start_valkey(&self) -> Result<Server> {
+        Server::redis(&mut Core::Server.command(&self.valkey_server)?)
     }
 
     pub(crate) fn start_redis(&self, flags: &[&str]) -> Result<Server> {

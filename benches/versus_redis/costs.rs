@@ -17,6 +17,7 @@ pub(crate) fn measure(contenders: &Contenders, rounds: u32) -> Result<Vec<Figure
     let side = |server: Server| (Door::of(&server), server);
     let memcached = Server::memcached(Core::Server.command("memcached")?.args(["-t1", "-m2048", "-I2m"]))?;
     let (node, redis, memcached) = (side(start_node()?), side(contenders.start_redis(&[])?), side(memcached));
+    let valkey = side(contenders.start_valkey()?);
     let [two, one] =
         ["2", "1"].map(|it| Server::ringcache(Command::new(RINGCACHE).args(["--max-memory=2gb", "--threads", it])));
     let (two, one, secure) = (side(two?), side(one?), start_secure()?);
@@ -26,8 +27,10 @@ pub(crate) fn measure(contenders: &Contenders, rounds: u32) -> Result<Vec<Figure
         ("Against memcached, pipeline 32", pipelined, [&node, &memcached]),
         ("Against memcached, no pipeline", single, [&node, &memcached]),
         ("Values of 10 KB, against Redis", large(b'l', 20_000, 10_000), [&node, &redis]),
+        ("Values of 10 KB, against Valkey", large(b'l', 20_000, 10_000), [&node, &valkey]),
         ("Values of 10 KB, against memcached", large(b'l', 20_000, 10_000), [&node, &memcached]),
         ("Values of 1 MB, against Redis", large(b'm', 200, 1_000_000), [&node, &redis]),
+        ("Values of 1 MB, against Valkey", large(b'm', 200, 1_000_000), [&node, &valkey]),
         ("Values of 1 MB, against memcached", large(b'm', 200, 1_000_000), [&node, &memcached]),
         ("TLS against none, pipeline 32", pipelined, [&secure, &node]),
         ("TLS against none, no pipeline", single, [&secure, &node]),

@@ -11,11 +11,13 @@ use crate::support::tools::{redis_cli, redis_tool, run};
 pub(crate) fn measure(contenders: &Contenders, rounds: u32) -> Result<Vec<Figure>> {
     // Each takes a second or more of CPU, which the kernel reports in hundredths.
     let cases = [("pipeline 32", 32, 2_000_000, 2.0), ("no pipeline", 1, 200_000, 1.1)];
-    let figures = cases.into_iter().map(|(name, pipeline, requests, ratio)| {
+    let mut figures = Vec::new();
+    for (name, pipeline, requests, ratio) in cases {
         let name = format!("Requests per CPU second, {name}");
-        contenders.compare(&name, Target::AtLeast(ratio), rounds, |server| efficiency(server, pipeline, requests))
-    });
-    figures.collect()
+        let measure = |server: &Server| efficiency(server, pipeline, requests);
+        figures.extend(contenders.compare(&name, Target::AtLeast(ratio), rounds, measure)?);
+    }
+    Ok(figures)
 }
 
 /// Sends this many `SET`s, and then as many `GET`s.

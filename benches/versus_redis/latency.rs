@@ -28,9 +28,10 @@ pub(crate) fn measure(contenders: &Contenders, rounds: u32) -> Result<Vec<Figure
         Load::MIXED.fill(&[Door::of(server)])?;
         Core::Load.run(|| p99_us(server))
     };
-    let against_redis = contenders.compare("p99 at 50K requests a second, µs", Target::AtMost(1.0), rounds, p99)?;
-    let alone = Figure { peer: None, target: Target::AtMost(1000.0), ..against_redis.clone() };
-    Ok(vec![against_redis, alone])
+    let mut figures = contenders.compare("p99 at 50K requests a second, µs", Target::AtMost(1.0), rounds, p99)?;
+    let alone = Figure { peer: None, target: Target::AtMost(1000.0), ..figures[0].clone() };
+    figures.push(alone);
+    Ok(figures)
 }
 
 /// It spins, since a sleep would be late.

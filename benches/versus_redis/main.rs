@@ -1,4 +1,4 @@
-//! Measures ringcache beside Redis in the same run. `benches/run` installs Redis and starts this.
+//! Measures ringcache beside Redis and Valkey in the same run. `benches/run` installs them and starts this.
 
 mod adaptive;
 mod cluster;
@@ -27,7 +27,7 @@ use contenders::Contenders;
 use support::results::{self, Figure};
 use support::{Result, tools};
 
-/// Measure ringcache beside Redis. Exits with 1 if a target is missed, and with 2 if it cannot measure
+/// Measure ringcache beside Redis and Valkey. Exits with 1 if a target is missed, and with 2 if it cannot measure
 #[derive(Debug, Parser)]
 #[command(bin_name = "benches/run", after_help = "`benches/run failover` measures failovers instead.")]
 struct Options {
@@ -40,6 +40,9 @@ struct Options {
     /// The Redis to compare with
     #[arg(long, env = "REDIS_SERVER", value_name = "PATH")]
     redis_server: PathBuf,
+    /// The Valkey to compare with
+    #[arg(long, env = "VALKEY_SERVER", value_name = "PATH")]
+    valkey_server: PathBuf,
     /// A directory of public traces, such as orm-busy.txt.gz
     #[arg(long, value_name = "DIRECTORY")]
     traces: Option<PathBuf>,
@@ -100,16 +103,21 @@ fn main() -> ExitCode {
 }
 
 fn measure(options: &Options) -> Result<Vec<Figure>> {
-    let contenders = Contenders { redis_server: std::path::absolute(&options.redis_server)? };
-    println!("{}", tools::run(Command::new(&contenders.redis_server).arg("--version"))?);
+    let contenders = Contenders {
+        redis_server: std::path::absolute(&options.redis_server)?,
+        valkey_server: std::path::absolute(&options.valkey_server)?,
+    };
+    for program in [&contenders.redis_server, &contenders.valkey_server] {
+        println!("{}", tools::run(Command::new(program).arg("--version"))?);
+    }
     let mut figures = Vec::new();
     for section in if options.sections.is_empty() { Section::value_variants() } else { &options.sections } {
         figures.extend(match section {
             Section::Cpu => cpu::measure(&contenders, options.rounds)?,
-            Section::Memory => vec![memory::of_strings(&contenders)?],
+            Section::Memory => memory::of_strings(&contenders)?,
             Section::Collections => {
                 let mut figures = collections::measure(&contenders, options.rounds)?;
-                figures.push(memory::of_hashes(&contenders)?);
+                figures.extend(memory::of_hashes(&contenders)?);
                 figures
             }
             Section::Sdk => sdk::measure(&contenders, options.rounds)?,

@@ -23,7 +23,7 @@ const FIELD_VALUE_BYTES: RangeInclusive<usize> = 8..=32;
 type Command = Vec<Vec<u8>>;
 
 /// Beyond the bytes of the key and its value.
-pub(crate) fn of_strings(contenders: &Contenders) -> Result<Figure> {
+pub(crate) fn of_strings(contenders: &Contenders) -> Result<Vec<Figure>> {
     contenders.compare("Overhead per key, bytes", Target::AtMost(0.55), 1, |server| {
         let mut payload_bytes = 0;
         let grown_bytes = fill(server, STRINGS, |key, random| {
@@ -35,7 +35,7 @@ pub(crate) fn of_strings(contenders: &Contenders) -> Result<Figure> {
     })
 }
 
-pub(crate) fn of_hashes(contenders: &Contenders) -> Result<Figure> {
+pub(crate) fn of_hashes(contenders: &Contenders) -> Result<Vec<Figure>> {
     contenders.compare("Memory per ten-field hash, bytes", Target::AtMost(1.0), 1, |server| {
         let grown_bytes = fill(server, HASHES, |key, random| {
             let pair = |index| [format!("field:{index}").into(), random_bytes(random, FIELD_VALUE_BYTES)];
