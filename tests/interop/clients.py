@@ -35,8 +35,8 @@ def call_redis_py(client, commands):
 
 
 @contextlib.contextmanager
-def redis_py_plain(node: Node):
-    with redis.Redis(HOST, node.redis_port, socket_timeout=PATIENCE_S) as client:
+def redis_py_plain(node: Node, **options):
+    with redis.Redis(HOST, node.redis_port, socket_timeout=PATIENCE_S, **options) as client:
         yield functools.partial(call_redis_py, client)
 
 

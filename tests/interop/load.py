@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import redis
 
 from clients import Outcome, stock_clients
-from servers import HOST, PATIENCE_S, Cluster, wait_until
+from servers import HOST, PATIENCE_S, Cluster, Node, wait_until
 
 COUNTERS = 200
 PAIRS_PER_ROUND = 10
@@ -36,13 +36,16 @@ class Load:
     counters: dict[str, Tally] = field(default_factory=dict)
     failures: list[Outcome] = field(default_factory=list)
     stop: threading.Event = field(default_factory=threading.Event)
+    # Each round holds this lock, so whoever else holds it finds every write in the ledger.
+    round_lock: threading.Lock = field(default_factory=threading.Lock)
     done: Future = field(default_factory=Future)
 
     def run(self, call):
         try:
             while not self.stop.wait(0.002):
                 assert self.rounds < MAX_ROUNDS, f"{self.name} was never stopped"
-                self.run_round(call)
+                with self.round_lock:
+                    self.run_round(call)
             self.done.set_result(None)
         except Exception as error:
             self.done.set_exception(error)
@@ -101,11 +104,24 @@ class Loads(dict[str, Load]):
         for load in self.values():
             load.await_progress()
 
+    @contextlib.contextmanager
+    def paused(self):
+        with contextlib.ExitStack() as held:
+            for load in self.values():
+                held.enter_context(load.round_lock)
+            yield
+
+    def audit(self, node: Node):
+        """Checks all that the clients were told against what this node gives. They must be paused or stopped."""
+        with redis.Redis(HOST, node.redis_port, socket_timeout=PATIENCE_S, decode_responses=True) as reader:
+            for load in self.values():
+                load.audit(reader)
+
 
 @contextlib.contextmanager
-def audited_load(cluster: Cluster):
+def audited_load(cluster: Cluster, make_clients=stock_clients):
     """Runs every client. At the end, checks all that they were told against the data."""
-    clients = stock_clients(cluster.nodes)
+    clients = make_clients(cluster.nodes)
     loads = Loads({name: Load(name) for name in clients})
     with contextlib.ExitStack() as connected:
         try:
@@ -121,6 +137,4 @@ def audited_load(cluster: Cluster):
                 print(load)
         for load in loads.values():
             load.done.result(PATIENCE_S)
-    with redis.Redis(HOST, cluster.nodes[0].redis_port, socket_timeout=PATIENCE_S, decode_responses=True) as reader:
-        for load in loads.values():
-            load.audit(reader)
+    loads.audit(cluster.nodes[0])

@@ -60,6 +60,8 @@ class Node:
     redis_port: int
     redis_cluster_port: int
     process: subprocess.Popen | None = None
+    # The node runs the program in this directory, if one is given, in place of its cluster's.
+    bin_dir: Path | None = None
 
     @property
     def address(self):
@@ -130,11 +132,16 @@ class Cluster:
             self.nodes.append(Node(name, self.directory / f"{name}.log", *ports[first : first + 5]))
         return self.nodes[-count:]
 
+    def data_dir(self, node):
+        return self.directory / node.name
+
+    def node_command(self, node):
+        own = [*node.port_flags(), f"--name={node.name}", f"--data-dir={self.data_dir(node)}"]
+        return [(node.bin_dir or self.bin_dir) / "ringcache", *own, "--threads=2", *self.flags]
+
     def start(self, *nodes):
         for node in nodes:
-            own = [*node.port_flags(), f"--name={node.name}", f"--data-dir={self.directory / node.name}"]
-            command = [self.bin_dir / "ringcache", *own, "--threads=2", *self.flags]
-            node.process = self.processes.enter_context(serving(command, node.log))
+            node.process = self.processes.enter_context(serving(self.node_command(node), node.log))
 
     def stop(self, *nodes):
         """Sends SIGTERM to all at once, and expects clean exits."""
@@ -144,10 +151,12 @@ class Cluster:
             assert node.process.wait(PATIENCE_S) == 0, node.log.read_text()
             node.process = None
 
-    def kill(self, node):
-        node.process.kill()
-        node.process.wait(PATIENCE_S)
-        node.process = None
+    def kill(self, *nodes):
+        for node in nodes:
+            node.process.kill()
+        for node in nodes:
+            node.process.wait(PATIENCE_S)
+            node.process = None
 
     def tags_led_by(self, node, count):
         """Hash tags, with their braces, of slots of which this node is the primary."""

@@ -44,12 +44,12 @@ def entry(wire: Wire, key: bytes, *, ordered: bool) -> Entry:
     return Entry(kind, int(deadline), elements if ordered or kind in (b"list", b"zset") else sorted(elements))
 
 
-def snapshot(port: int, *, ordered: bool = False) -> dict[tuple[bytes, bytes], Entry]:
+def snapshot(port: int, *, ordered: bool = False, pattern: bytes = b"*") -> dict[tuple[bytes, bytes], Entry]:
     """By database and key. `ordered` keeps the order of hashes and sets too."""
     entries = {}
     with Wire(port, 2) as wire:
         for database in DATABASES:
-            _, keys = wire.pipeline([[b"SELECT", database], [b"KEYS", b"*"]])
+            _, keys = wire.pipeline([[b"SELECT", database], [b"KEYS", pattern]])
             entries |= {(database, key): entry(wire, key, ordered=ordered) for key in keys.leaves()}
     return entries
 
