@@ -9,12 +9,13 @@ from dataclasses import dataclass, field, replace
 from http.client import HTTPConnection
 from pathlib import Path
 
-import falkordb_bin
 import redis
 
 HOST = "127.0.0.1"
 # A bound for things that hang. No test depends on how long anything takes.
 PATIENCE_S = 120
+# `.ci/install redis-server` makes this link, once it has checked the program's version.
+REDIS_SERVER = Path(__file__).parents[2] / "target/peers/bin/redis-server"
 
 
 def wait_until(what, condition):
@@ -59,6 +60,8 @@ class Node:
     redis_port: int
     redis_cluster_port: int
     process: subprocess.Popen | None = None
+    # The node runs the program in this directory, if one is given, in place of its cluster's.
+    bin_dir: Path | None = None
 
     @property
     def address(self):
@@ -129,11 +132,16 @@ class Cluster:
             self.nodes.append(Node(name, self.directory / f"{name}.log", *ports[first : first + 5]))
         return self.nodes[-count:]
 
+    def data_dir(self, node):
+        return self.directory / node.name
+
+    def node_command(self, node):
+        own = [*node.port_flags(), f"--name={node.name}", f"--data-dir={self.data_dir(node)}"]
+        return [(node.bin_dir or self.bin_dir) / "ringcache", *own, "--threads=2", *self.flags]
+
     def start(self, *nodes):
         for node in nodes:
-            own = [*node.port_flags(), f"--name={node.name}", f"--data-dir={self.directory / node.name}"]
-            command = [self.bin_dir / "ringcache", *own, "--threads=2", *self.flags]
-            node.process = self.processes.enter_context(serving(command, node.log))
+            node.process = self.processes.enter_context(serving(self.node_command(node), node.log))
 
     def stop(self, *nodes):
         """Sends SIGTERM to all at once, and expects clean exits."""
@@ -143,10 +151,12 @@ class Cluster:
             assert node.process.wait(PATIENCE_S) == 0, node.log.read_text()
             node.process = None
 
-    def kill(self, node):
-        node.process.kill()
-        node.process.wait(PATIENCE_S)
-        node.process = None
+    def kill(self, *nodes):
+        for node in nodes:
+            node.process.kill()
+        for node in nodes:
+            node.process.wait(PATIENCE_S)
+            node.process = None
 
     def tags_led_by(self, node, count):
         """Hash tags, with their braces, of slots of which this node is the primary."""
@@ -174,12 +184,12 @@ def settled_cluster(bin_dir: Path, directory: Path, size, *flags):
 
 @contextlib.contextmanager
 def redis_server(directory: Path, *, clustered=False):
-    """Yields the port of a Redis 8.2."""
+    """Yields the port of a Redis 8.8."""
+    assert REDIS_SERVER.is_file(), f"there is no {REDIS_SERVER}: run `.ci/install redis-server`"
     port, bus_port = free_ports(2)
-    program = Path(falkordb_bin.__path__[0]) / "bin" / "redis-server"
     # Blocked commands time out only `hz` times a second, and SORT follows the locale.
     settings = ["--save", "", "--dir", directory, "--hz", 500, "--locale-collate", "C"]
     settings += ["--cluster-enabled", "yes", "--cluster-port", bus_port] if clustered else []
-    with serving([program, "--bind", HOST, "--port", port, *settings], directory / "redis.log"):
+    with serving([REDIS_SERVER, "--bind", HOST, "--port", port, *settings], directory / "redis.log"):
         wait_until("Redis answers", lambda: run("redis-cli", "-h", HOST, "-p", port, "PING").stdout == b"PONG\n")
         yield port
