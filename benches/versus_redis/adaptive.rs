@@ -67,7 +67,7 @@ fn simulate((policy, prefixes): (&str, &str), objects: usize) -> Result<(f64, f6
     let (mut random, mut room_bytes) = (SmallRng::seed_from_u64(1), None);
     let (mut reads, mut hits, mut ttl_sum_ms) = (0.0, 0.0, 0.0);
     for now_ms in (0..SECONDS * 1000).step_by(100) {
-        shard.plan(room_bytes.unwrap_or(memory_bytes(objects)), now_ms);
+        shard.set_expected_room(room_bytes.unwrap_or(memory_bytes(objects)), now_ms);
         while shard.upkeep(now_ms) {}
         for _ in 0..objects / 20 {
             let range = if random.random_bool(0.8) { 0..objects / 5 } else { objects / 5..objects };

@@ -26,7 +26,7 @@ impl Export {
     pub fn push(&mut self, change: Change<'_>) {
         let start = self.0.len();
         self.0.extend([0; 4]);
-        change.about(0, &[]).encode(&mut self.0, &mut None);
+        change.with_key(0, &[]).encode(&mut self.0, &mut None);
         let length = (self.0.len() - start - 4) as u32;
         self.0[start..start + 4].copy_from_slice(&length.to_le_bytes());
     }
@@ -48,7 +48,7 @@ impl Export {
 
 impl<'a> Change<'a> {
     /// Returns the same change for another key. Only the changes that make up a value are altered.
-    pub fn about(mut self, to_db: u8, to: &'a [u8]) -> Self {
+    pub fn with_key(mut self, to_db: u8, to: &'a [u8]) -> Self {
         if let Self::Put { db, key, .. }
         | Self::PutElement { db, key, .. }
         | Self::Deadline { db, key, .. }

@@ -125,7 +125,7 @@ def test_each_command_is_refused_without_its_right(guarded):
 
 
 def test_the_steps_that_nodes_ask_of_each_other_are_refused_even_to_an_admin(guarded):
-    sources = "".join(path.read_text() for path in (ROOT / "node/src/command").rglob("*.rs"))
+    sources = "".join(path.read_text() for path in (ROOT / "node/commands/src").rglob("*.rs"))
     steps = set(re.findall(r'"(ringcache\.[a-z.]+)"', sources))
     assert len(steps) > 8
     for step in steps:
@@ -174,7 +174,7 @@ def test_only_the_probes_are_open_over_http(guarded):
             connection.close()
             return response.status
 
-    routes = set(re.findall(r'\.route\("([^"]+)"', (ROOT / "node/src/http/mod.rs").read_text())) | {"/", "/other"}
+    routes = set(re.findall(r'\.route\("([^"]+)"', (ROOT / "node/server/src/http/mod.rs").read_text())) | {"/", "/other"}
     assert {path for path in routes if status(path) != 401} == {"/healthz", "/readyz"}
     assert status("/other", authorization=basic("admin", "wrong")) == 401
     assert status("/other", authorization=basic("nobody")) == 404

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ringcache_proto::v1::standings_response::Panel;
 use ringcache_proto::v1::{CompareRequest, GetStandingsRequest, StandingsResponse};
-use ringcache_store::{Eviction, MIN_Z, z_score};
+use ringcache_store::{Eviction, MIN_Z_SCORE, z_score};
 use serde::Serialize;
 
 use crate::context::Context;
@@ -103,7 +103,7 @@ impl Policy {
             ));
         }
         let z = scores.standings.last().map_or(0.0, |second| second.z);
-        let winner = (z.abs() >= MIN_Z).then(|| if z > 0.0 { second } else { first }.to_string());
+        let winner = (z.abs() >= MIN_Z_SCORE).then(|| if z > 0.0 { second } else { first }.to_string());
         context.print(&Comparison { scores, winner })
     }
 }

@@ -79,7 +79,7 @@ fn parse_user(name: &str, fields: &Value) -> Result<User, String> {
     Ok(User { name: name.into(), id: UserId::of(name.as_bytes()), passwords, rights })
 }
 
-/// Prefixes, of keys and channels alike. To write is also to read, since many writes answer with the value.
+/// PrefixRules, of keys and channels alike. To write is also to read, since many writes answer with the value.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(crate) struct Rights {
     pub(crate) read: Vec<String>,

@@ -13,6 +13,7 @@ mod restoration;
 mod runs;
 mod settings;
 mod update;
+mod upgrade;
 mod view;
 mod views;
 pub mod voters;

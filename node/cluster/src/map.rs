@@ -92,7 +92,7 @@ impl Assignment {
         self.followers.iter().find(|follower| follower.member == member)
     }
 
-    pub fn involves(&self, member: Incarnation) -> bool {
+    pub(crate) fn involves(&self, member: Incarnation) -> bool {
         self.primary == member || self.follower(member).is_some()
     }
 }

@@ -81,18 +81,18 @@ pub struct Member {
     /// Shutting down: its slots need copies elsewhere, though it keeps its place.
     pub stopping: bool,
     /// An operator wants it to hold nothing.
-    pub draining: bool,
+    pub(crate) draining: bool,
     /// And then to stop, and be taken off the list.
     pub removing: bool,
     /// An operator wants it to follow its slots rather than lead them.
-    pub demoted: bool,
+    pub(crate) demoted: bool,
     /// No longer a node of the cluster. It stays listed only while slots refer to it.
-    pub retired: bool,
+    pub(crate) retired: bool,
     /// The longest `loss-grace` that it may be going by. `None` is for ever.
     pub loss_grace_ms: Option<Millis>,
     /// If it persists and is not up, the version of the map that first said so.
     #[serde(default)]
-    pub gone_in: Option<u64>,
+    pub(crate) gone_in: Option<u64>,
 }
 
 impl Member {

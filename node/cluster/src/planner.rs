@@ -11,7 +11,7 @@ use ringcache_base::sabotage::Sabotage;
 use crate::placement::Target;
 use crate::restoration::Losses;
 use crate::{
-    Assignment, ClusterMap, Detector, Follower, Health, Incarnation, Member, Placement, Runs, Slots, Verdict, level,
+    Assignment, ClusterMap, Detector, Follower, Health, Incarnation, Member, Placement, Runs, Slots, Verdict, upgrade,
 };
 
 /// A node that has been down this long is dropped from the list. If it does come back, it joins as new.
@@ -39,7 +39,7 @@ pub fn plan(map: &mut ClusterMap, detector: &Detector, placement: &mut Placement
         .flat_map(|(_, slot)| slot.followers.iter().map(|follower| follower.member).chain([slot.primary]))
         .collect();
     map.members.retain(|incarnation, member| !member.retired || holders.contains(incarnation));
-    level::raise(map, detector);
+    upgrade::raise_level(map, detector);
 }
 
 fn judge_members(map: &mut ClusterMap, detector: &Detector) {

@@ -24,7 +24,7 @@ impl<T: Clone + PartialEq> Runs<T> {
     }
 
     /// Gives this value to the slots from the last one so far up to `end`.
-    pub fn extend_to(&mut self, end: u16, value: T) {
+    pub(crate) fn extend_to(&mut self, end: u16, value: T) {
         if end > self.slot_count() {
             match self.0.last_mut() {
                 Some((last_end, last)) if *last == value => *last_end = end,
@@ -56,7 +56,7 @@ impl<T: Clone + PartialEq> Runs<T> {
     }
 
     /// A copy with other values for some slots. The changes are in order and do not overlap.
-    pub fn patched(&self, changes: impl IntoIterator<Item = (Slots, T)>) -> Self {
+    pub(crate) fn patched(&self, changes: impl IntoIterator<Item = (Slots, T)>) -> Self {
         let mut patched = Self::default();
         let keep_until = |patched: &mut Self, end: u16| {
             for (slots, value) in self.within(patched.slot_count()..end) {

@@ -7,7 +7,7 @@ use ringcache_base::clock::Millis;
 use ringcache_base::limits::{Limits, exact_size};
 use ringcache_base::text;
 use ringcache_proto::size;
-use ringcache_store::{Eviction, Prefixes};
+use ringcache_store::{Eviction, PrefixRules};
 use serde::{Deserialize, Serialize};
 
 use crate::{EventClasses, Level};
@@ -36,7 +36,7 @@ pub struct Settings {
     pub high_water_percent: u8,
     /// The share of a node's memory that pinned keys may take, their copies included.
     pub pin_quota_percent: u8,
-    pub prefixes: Prefixes,
+    pub prefixes: PrefixRules,
     pub failure_timeout_ms: Millis,
     /// How long a node that is down keeps its place on the ring.
     pub heal_delay_ms: Millis,
@@ -68,7 +68,7 @@ impl Default for Settings {
             eviction: Eviction::default(),
             high_water_percent: 99,
             pin_quota_percent: 25,
-            prefixes: Prefixes::default(),
+            prefixes: PrefixRules::default(),
             failure_timeout_ms: 1000,
             heal_delay_ms: 5000,
             loss_grace_ms: Some(15_000),
@@ -179,7 +179,7 @@ impl Settings {
     }
 
     /// `loss-grace`, but long enough for an election to pass well within it.
-    pub fn effective_loss_grace_ms(&self) -> Option<Millis> {
+    pub(crate) fn effective_loss_grace_ms(&self) -> Option<Millis> {
         self.loss_grace_ms.map(|grace| grace.max(5 * self.failure_timeout_ms))
     }
 

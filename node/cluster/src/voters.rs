@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::{ClusterMap, Incarnation, Member, NodeId};
 
-/// A node's claim to a seat, strongest first.
+/// A node's claim to a guard, strongest first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Claim {
     Sitting,

@@ -12,12 +12,12 @@ use tokio_util::sync::WaitForCancellationFutureOwned;
 use crate::{Client, Stream};
 
 /// A connection's place on its port. Dropping it frees that.
-pub struct Seat {
+pub struct ClientGuard {
     pub client: Arc<Client>,
     pub(crate) _permit: OwnedSemaphorePermit,
 }
 
-impl Drop for Seat {
+impl Drop for ClientGuard {
     fn drop(&mut self) {
         self.client.close();
     }
@@ -26,13 +26,13 @@ impl Drop for Seat {
 /// Its reads fail once its client has been hung up on.
 pub struct Accepted {
     stream: Stream,
-    pub seat: Seat,
+    pub guard: ClientGuard,
     hangup: Pin<Box<WaitForCancellationFutureOwned>>,
 }
 
 impl Accepted {
-    pub(crate) fn new(stream: Stream, seat: Seat) -> Self {
-        Self { stream, hangup: Box::pin(seat.client.hangup.clone().cancelled_owned()), seat }
+    pub(crate) fn new(stream: Stream, guard: ClientGuard) -> Self {
+        Self { stream, hangup: Box::pin(guard.client.hangup.clone().cancelled_owned()), guard }
     }
 
     fn open(&mut self, context: &mut Context<'_>) -> io::Result<Pin<&mut Stream>> {
@@ -45,7 +45,7 @@ impl tonic::transport::server::Connected for Accepted {
     type ConnectInfo = Arc<Client>;
 
     fn connect_info(&self) -> Arc<Client> {
-        self.seat.client.clone()
+        self.guard.client.clone()
     }
 }
 

@@ -90,7 +90,7 @@ impl ClientInfo {
 }
 
 /// Some of a connection's memory, until it is dropped.
-pub struct Hold {
+pub struct MemoryCharge {
     client: Arc<Client>,
     bytes: usize,
 }
@@ -133,7 +133,7 @@ impl Clients {
         open
     }
 
-    pub fn hang_up_on(&self, is_unwanted: impl Fn(&User) -> bool) {
+    pub(crate) fn hang_up_on(&self, is_unwanted: impl Fn(&User) -> bool) {
         let open: Vec<Arc<Client>> = self.open.lock().values().cloned().collect();
         for client in open.iter().filter(|client| client.users.lock().iter().any(|user| is_unwanted(user))) {
             client.hang_up("its user's rights have changed");
@@ -179,8 +179,8 @@ impl Client {
         format!("ERR max number of clients reached: --max-connections is {max} for each port")
     }
 
-    pub fn hold(self: &Arc<Self>) -> Hold {
-        Hold { client: self.clone(), bytes: 0 }
+    pub fn memory_charge(self: &Arc<Self>) -> MemoryCharge {
+        MemoryCharge { client: self.clone(), bytes: 0 }
     }
 
     pub fn held_bytes(&self) -> usize {
@@ -198,7 +198,7 @@ impl Client {
     }
 }
 
-impl Hold {
+impl MemoryCharge {
     #[inline]
     pub fn set(&mut self, bytes: usize) {
         if bytes != self.bytes {
@@ -250,7 +250,7 @@ impl Hold {
     }
 }
 
-impl Drop for Hold {
+impl Drop for MemoryCharge {
     fn drop(&mut self) {
         self.set(0);
     }

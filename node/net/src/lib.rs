@@ -7,8 +7,8 @@ mod port;
 mod security_files;
 mod stream;
 
-pub use accepted::{Accepted, Seat};
-pub use clients::{Client, ClientInfo, Clients, Hold, SubscriptionCounts};
+pub use accepted::{Accepted, ClientGuard};
+pub use clients::{Client, ClientInfo, Clients, MemoryCharge, SubscriptionCounts};
 pub use listener::{Listener, bind};
 pub use port::Port;
 pub use security_files::follow_security_files;

@@ -11,7 +11,7 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::timeout;
 
-use crate::{Accepted, Client, Clients, Port, Seat, Stream};
+use crate::{Accepted, Client, ClientGuard, Clients, Port, Stream};
 
 const BACKLOG: u32 = 4096;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -51,7 +51,7 @@ impl Listener {
     /// Gives each connection a task, in which it is served once it has shaken hands.
     pub async fn serve<F: Future<Output = ()> + Send>(
         self,
-        serve: impl Fn(Stream, Seat) -> F + Clone + Send + 'static,
+        serve: impl Fn(Stream, ClientGuard) -> F + Clone + Send + 'static,
     ) {
         let Self { socket: listener, port, clients, access } = self;
         let least = if matches!(port, Port::Peer | Port::Http) { MIN_SERVICE_CONNECTIONS } else { 0 };
@@ -62,9 +62,9 @@ impl Listener {
             let permit = seats.clone().try_acquire_owned();
             let is_excess = permit.is_err();
             let Ok(permit) = permit.or_else(|_| spare.clone().try_acquire_owned()) else { continue };
-            let seat = Seat { client: clients.open(port, address, is_excess), _permit: permit };
+            let guard = ClientGuard { client: clients.open(port, address, is_excess), _permit: permit };
             if is_excess || access.has_users() && port != Port::Peer {
-                tokio::spawn(await_login(seat.client.clone()));
+                tokio::spawn(await_login(guard.client.clone()));
             }
             let (keyring, serve) = (access.keyring(), serve.clone());
             tokio::spawn(async move {
@@ -73,8 +73,8 @@ impl Listener {
                 drop(keyring);
                 match handshake.unwrap_or_else(|elapsed| Err(elapsed.into())) {
                     Ok(stream) => {
-                        seat.client.has_certificate.store(stream.has_certificate(), Relaxed);
-                        serve(stream, seat).await;
+                        guard.client.has_certificate.store(stream.has_certificate(), Relaxed);
+                        serve(stream, guard).await;
                     }
                     Err(error) => tracing::debug!(%address, %error, "a TLS handshake failed"),
                 }
@@ -86,9 +86,9 @@ impl Listener {
     pub fn incoming(self) -> mpsc::Receiver<Accepted> {
         let (sender, receiver) = mpsc::channel(1);
         let listening = sender.clone();
-        let pass_on = move |stream, seat| {
+        let pass_on = move |stream, guard| {
             let sender = sender.clone();
-            async move { drop(sender.send(Accepted::new(stream, seat)).await) }
+            async move { drop(sender.send(Accepted::new(stream, guard)).await) }
         };
         tokio::spawn(async move {
             tokio::select! {

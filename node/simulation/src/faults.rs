@@ -4,16 +4,9 @@ use rand::prelude::*;
 use ringcache_base::clock::Millis;
 use ringcache_cluster::{Edit, Order};
 
-use crate::world::{STEP_MS, World};
+use crate::world::{Faults, STEP_MS, World};
 
 const MEAN_SLOW_PIPELINE_GAP_MS: u32 = 2500;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Weather {
-    /// Slots move and nodes restart in good order, but nothing fails.
-    Calm,
-    Stormy,
-}
 
 impl World {
     pub(crate) fn run_with_faults(&mut self, span: Millis) {
@@ -24,7 +17,7 @@ impl World {
                 let node = self.rng.random_range(0..self.machines.len());
                 if self.machines[node].process.is_none() {
                     self.restart(node);
-                } else if self.shape.weather == Weather::Calm || self.rng.random_bool(0.25) {
+                } else if self.shape.faults == Faults::None || self.rng.random_bool(0.25) {
                     self.operate(node);
                 } else {
                     self.harm(node);

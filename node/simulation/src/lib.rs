@@ -19,10 +19,9 @@ use rand::prelude::*;
 use ringcache_base::sabotage::{self, Sabotage};
 use ringcache_cluster::Settings;
 
-use self::faults::Weather;
-use self::world::{Shape, World};
+use self::world::{Faults, Shape, World};
 
-const STORM_MS: u64 = 20_000;
+const FAULTS_MS: u64 = 20_000;
 /// Seeds that reach a rare state, and so always run. In these a voter stops while the other nodes are draining.
 const RARE_SEEDS: [u64; 3] = [1471, 4474, 4884];
 
@@ -41,20 +40,20 @@ fn run(seed: u64, is_verbose: bool) -> checker::Tally {
     if is_cramped {
         settings.copy_rate = 64 << 20;
     }
-    let weather = if rng.random_bool(0.2) { Weather::Calm } else { Weather::Stormy };
-    let has_slow_commands = weather == Weather::Stormy && seed % 3 == 2;
+    let faults = if rng.random_bool(0.2) { Faults::None } else { Faults::Random };
+    let has_slow_commands = faults == Faults::Random && seed % 3 == 2;
     let shape = Shape {
         nodes: rng.random_range(3..=6),
         slots: 24,
         settings,
         is_cramped,
-        weather,
+        faults,
         has_slow_commands,
         is_verbose,
     };
     let mut world = World::new(shape, rng);
     world.settle(20_000);
-    world.run_with_faults(STORM_MS);
+    world.run_with_faults(FAULTS_MS);
     world.heal();
     world.settle(60_000);
     world.compare_copies();
@@ -115,13 +114,13 @@ fn breaking_a_rule_of_replication_is_noticed() {
 
 #[test]
 fn a_hundred_nodes_form_and_survive_a_crash() {
-    let (settings, weather) = (Settings::default(), Weather::Stormy);
+    let (settings, faults) = (Settings::default(), Faults::Random);
     let shape = Shape {
         nodes: 100,
         slots: ringcache_proto::SLOT_COUNT,
         settings,
         is_cramped: false,
-        weather,
+        faults,
         has_slow_commands: false,
         is_verbose: false,
     };

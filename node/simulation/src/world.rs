@@ -9,7 +9,6 @@ use ringcache_cluster::{Addresses, ClusterMap, Edit, Placement, Profile, Setting
 
 use crate::checker::Checker;
 use crate::consensus::Raft;
-use crate::faults::Weather;
 use crate::network::{Message, Network};
 use crate::process::Machine;
 
@@ -18,12 +17,20 @@ const CRAMPED_BYTES: u64 = 1 << 20;
 /// What promise 6 allows beyond the limit: changes in flight to a follower, before its primaries have evicted.
 const OVERSHOOT_BYTES: usize = 2 << 20;
 
+/// Whether anything fails.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Faults {
+    /// Slots move and nodes restart in good order, but nothing fails.
+    None,
+    Random,
+}
+
 pub(crate) struct Shape {
     pub(crate) nodes: usize,
     pub(crate) slots: u16,
     pub(crate) settings: Settings,
     pub(crate) is_cramped: bool,
-    pub(crate) weather: Weather,
+    pub(crate) faults: Faults,
     pub(crate) has_slow_commands: bool,
     pub(crate) is_verbose: bool,
 }
@@ -51,7 +58,7 @@ impl World {
             Machine { profile, process: None, paused_until: 0, busy_until: 0, clock_rate, clock_offset }
         };
         let machines: Vec<Machine> = (0..shape.nodes).map(machine).collect();
-        let checker = Checker::new(shape.slots, shape.is_cramped, shape.weather == Weather::Calm);
+        let checker = Checker::new(shape.slots, shape.is_cramped, shape.faults == Faults::None);
         let (network, raft) = (Network::default(), Raft::new(ClusterMap::default(), 0));
         let mut world =
             Self { shape, rng, now: 0, machines, network, raft, checker, has_clients: true, edits: Vec::new() };

@@ -31,8 +31,8 @@ pub struct Sample {
 /// Which samples are wanted.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Span {
-    pub step_s: u64,
-    pub since_s: u64,
+    pub(crate) step_s: u64,
+    pub(crate) since_s: u64,
 }
 
 #[derive(Default)]

@@ -8,7 +8,7 @@ use super::spills::{Spill, Spills};
 use crate::collection::Large;
 use crate::policy::{Capacity, Id, Previous, Residents, Tracked};
 use crate::retention::Lifetime;
-use crate::{Entry, Key, KeyHasher, Kind, Prefixes, Retention};
+use crate::{Entry, Key, KeyHasher, Kind, PrefixRules, Retention};
 
 /// A value to store.
 pub(crate) enum Content<'a> {
@@ -22,7 +22,7 @@ pub(crate) struct Entries {
     deadlines: Deadlines,
     spills: Spills,
     pub(crate) hasher: KeyHasher,
-    pub(crate) prefixes: Prefixes,
+    pub(crate) prefixes: PrefixRules,
     capacity: Capacity,
 }
 
@@ -33,7 +33,7 @@ impl Entries {
             deadlines: Deadlines::default(),
             spills: Spills::default(),
             hasher,
-            prefixes: Prefixes::default(),
+            prefixes: PrefixRules::default(),
             capacity: Capacity::default(),
         }
     }

@@ -4,7 +4,7 @@ mod frequencies;
 mod prefixes;
 
 pub(crate) use frequencies::UseFrequencies;
-pub use prefixes::Prefixes;
+pub use prefixes::PrefixRules;
 
 /// The longest time in a [`Renewal`], about 34 years.
 const MAX_SPAN_MS: u64 = (1 << (8 * SPAN_BYTES)) - 1;
@@ -104,18 +104,18 @@ impl Retention {
 
 /// How long a value that is being written is to stay. If its key is already pinned, the pin stays in any case.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Terms {
+pub struct WriteOptions {
     pub deadline_ms: Option<u64>,
     /// Whether `deadline_ms` is the key's present deadline, whose renewal is to go on. Otherwise the key's own renewal
     /// ends.
     pub keeps_ttl: bool,
     /// The retention that the write asks for.
-    pub asked: Retention,
+    pub retention: Retention,
 }
 
-impl Terms {
+impl WriteOptions {
     /// Returns the terms of a write that keeps the key's TTL, given the key's present deadline.
-    pub fn keeping(deadline_ms: Option<u64>) -> Self {
+    pub fn keeping_ttl(deadline_ms: Option<u64>) -> Self {
         Self { deadline_ms, keeps_ttl: true, ..Self::default() }
     }
 }

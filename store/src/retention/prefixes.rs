@@ -12,7 +12,7 @@ const WORDS: &str = "pin, sliding=TIME, adaptive=TIME..TIME, half-life=TIME, sat
 
 /// A set of rules, of which a key follows the one with its longest prefix.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Prefixes {
+pub struct PrefixRules {
     text: Arc<str>,
     /// The rules are sorted with the longest prefix first.
     rules: Arc<[Rule]>,
@@ -26,7 +26,7 @@ pub(crate) struct Rule {
     pub(crate) evicts_elements: bool,
 }
 
-impl Prefixes {
+impl PrefixRules {
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.rules.is_empty()
@@ -51,13 +51,13 @@ impl Prefixes {
     }
 }
 
-impl fmt::Display for Prefixes {
+impl fmt::Display for PrefixRules {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.text)
     }
 }
 
-impl FromStr for Prefixes {
+impl FromStr for PrefixRules {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -147,7 +147,7 @@ mod tests {
     #[test]
     fn the_longest_prefix_decides() {
         let text = "* sliding=1h\n a%20b* pin ;a adaptive=1m..2m saturation=4 elements evict-elements;";
-        let prefixes: Prefixes = text.parse().unwrap();
+        let prefixes: PrefixRules = text.parse().unwrap();
         let of = |key: &str| prefixes.effective_retention(key.as_bytes(), Retention::default());
         assert_eq!(of("").renewal, Some(Renewal::new(3_600_000, 3_600_000)));
         assert_eq!(of("a bc"), Retention { is_pinned: true, renewal: None });
@@ -172,7 +172,7 @@ mod tests {
             ("100% pin", "%25"),
             ("a pin; a* pin", "a rule already"),
         ] {
-            let error = text.parse::<Prefixes>().unwrap_err();
+            let error = text.parse::<PrefixRules>().unwrap_err();
             assert!(error.contains(cause), "{text}: {error}");
         }
     }
@@ -183,7 +183,7 @@ mod tests {
         let mut rng = StdRng::seed_from_u64(1);
         for _ in 0..50_000 {
             let text: String = (0..rng.random_range(0..8)).map(|_| *pieces.choose(&mut rng).unwrap()).collect();
-            if let Ok(prefixes) = text.parse::<Prefixes>() {
+            if let Ok(prefixes) = text.parse::<PrefixRules>() {
                 assert_eq!(prefixes.to_string().parse(), Ok(prefixes));
             }
         }

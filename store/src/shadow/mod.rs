@@ -11,9 +11,9 @@ mod tuner;
 
 pub use group::{Standing, Standings, z_score};
 pub(crate) use probes::Probes;
-pub use probes::Recorded;
+pub use probes::RecordedRequest;
 pub use simulation::Simulation;
-pub use tuner::MIN_Z;
+pub use tuner::MIN_Z_SCORE;
 
 /// Something that happened to a key in the real cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -15,7 +15,7 @@ const RECORDING_SHARE: usize = 16;
 
 /// A read or a write of a sampled key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Recorded {
+pub struct RecordedRequest {
     pub hash: u64,
     pub time_ms: u64,
     /// The entry's size, which is zero for a miss.
@@ -32,7 +32,7 @@ struct Requested<T> {
 
 struct Recording {
     mask: u64,
-    requests: Vec<Recorded>,
+    requests: Vec<RecordedRequest>,
     dropped: u64,
 }
 
@@ -113,7 +113,7 @@ impl Probes {
                 Event::Delete => return,
             };
             if recording.requests.len() < recording.requests.capacity() {
-                recording.requests.push(Recorded { hash, time_ms: now_ms, bytes: bytes as u32, is_write });
+                recording.requests.push(RecordedRequest { hash, time_ms: now_ms, bytes: bytes as u32, is_write });
             } else {
                 recording.dropped += 1;
             }
@@ -134,9 +134,15 @@ impl Probes {
 
     /// Starts a recording of one key in `1 << shift`, or keeps it going. Returns its requests since the last call and
     /// how many it had no room for, or `None` if another is running.
-    pub(crate) fn record(&mut self, id: u64, shift: u32, now_ms: u64, stats: Stats) -> Option<(Vec<Recorded>, u64)> {
-        let room =
-            (self.capacity.bytes / RECORDING_SHARE / size_of::<Recorded>()).clamp(MAX_RECORDED / 8, MAX_RECORDED);
+    pub(crate) fn record(
+        &mut self,
+        id: u64,
+        shift: u32,
+        now_ms: u64,
+        stats: Stats,
+    ) -> Option<(Vec<RecordedRequest>, u64)> {
+        let room = (self.capacity.bytes / RECORDING_SHARE / size_of::<RecordedRequest>())
+            .clamp(MAX_RECORDED / 8, MAX_RECORDED);
         let start = || Recording { mask: sample_mask(shift.min(32)), requests: Vec::with_capacity(room), dropped: 0 };
         let recording = Requested::renew(&mut self.recording, id, now_ms, start)?;
         let taken = (recording.requests.drain(..).collect(), std::mem::take(&mut recording.dropped));
@@ -161,7 +167,7 @@ impl Probes {
         let capacity = self.capacity;
         let recording = self.recording.as_ref().map(|requested| &requested.state);
         let mut mask = recording.map_or(u64::MAX, |recording| recording.mask);
-        let mut bytes = recording.map_or(0, |recording| recording.requests.capacity() * size_of::<Recorded>());
+        let mut bytes = recording.map_or(0, |recording| recording.requests.capacity() * size_of::<RecordedRequest>());
         // Shadows see no keys until the shard has an entry from which to estimate their size.
         for group in self.groups().filter(|_| capacity != Capacity::default()) {
             group.resize(capacity, stats);

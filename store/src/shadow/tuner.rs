@@ -13,7 +13,7 @@ const MIN_ROUND_READS: usize = 64;
 const KEPT_PER_ROUND: f64 = 1.0 - 1.0 / 32.0;
 /// The z-score from which one policy counts as better than another. It is set high, because reads come in runs and are
 /// not the independent trials that a z-test assumes.
-pub const MIN_Z: f64 = 3.0;
+pub const MIN_Z_SCORE: f64 = 3.0;
 /// A challenger must save this share of the current policy's misses, for `ROUNDS_TO_WIN` rounds in a row. That keeps
 /// the choice from flapping.
 const MIN_GAIN: f64 = 0.02;
@@ -70,7 +70,7 @@ impl Tuner {
         // candidate is the best on the whole, so only a move to another one has to allow for that error.
         let min_gain = |index: usize| MIN_GAIN + if index == 0 { 0.0 } else { self.group.sampling_error() };
         let better = candidates.filter(|&(index, standing)| {
-            z_score(standing.wins, standing.losses) >= MIN_Z
+            z_score(standing.wins, standing.losses) >= MIN_Z_SCORE
                 && standing.wins - standing.losses >= min_gain(index) * misses
         });
         let best = better.max_by(|(_, a), (_, b)| (a.wins - a.losses).total_cmp(&(b.wins - b.losses)));

@@ -89,7 +89,7 @@ impl<'a, S: ChangeSink> Editor<'a, S> {
 
     /// Deletes the element that has this rank, after showing it to `see`.
     #[inline]
-    pub fn take(&mut self, rank: usize, see: impl FnOnce(Element<'_>)) {
+    pub fn remove_at(&mut self, rank: usize, see: impl FnOnce(Element<'_>)) {
         let Some(element) = self.view().at(rank) else { return };
         let name = SmallVec::<[u8; 64]>::from_slice(element.name);
         let order = element.order;
@@ -98,7 +98,7 @@ impl<'a, S: ChangeSink> Editor<'a, S> {
     }
 
     pub fn remove_ranks(&mut self, ranks: Range<usize>) {
-        ranks.rev().for_each(|rank| self.take(rank, |_| {}));
+        ranks.rev().for_each(|rank| self.remove_at(rank, |_| {}));
     }
 
     pub(super) fn remove_for(&mut self, id: ElementId<'_>, cause: Cause) -> bool {

@@ -6,7 +6,7 @@ use super::Shard;
 use crate::memory::Handle;
 use crate::policy::Residents;
 use crate::shadow::{EntrySummary, Event};
-use crate::{Cause, ChangeSink, ElementId, Eviction, Key, Recorded, Standings};
+use crate::{Cause, ChangeSink, ElementId, Eviction, Key, RecordedRequest, Standings};
 
 /// One step of upkeep passes this many entries from an old policy to the new.
 const HANDOVERS_PER_STEP: usize = 128;
@@ -44,7 +44,7 @@ impl<S: ChangeSink> Shard<S> {
     }
 
     /// Tells the policy how many bytes the led entries will come to when the node is full. Call it periodically.
-    pub fn plan(&mut self, room_bytes: usize, now_ms: u64) {
+    pub fn set_expected_room(&mut self, room_bytes: usize, now_ms: u64) {
         self.tracker.set_room(&mut self.entries, room_bytes);
         self.tracker.forget_if_empty();
         if self.led_bytes() == 0 {
@@ -97,7 +97,7 @@ impl<S: ChangeSink> Shard<S> {
 
     /// Starts a recording of one key in `1 << shift`, or keeps it going for ten seconds more. Returns the requests
     /// since the last call and how many more there was no room for, or `None` if another is running.
-    pub fn record(&mut self, id: u64, shift: u32, now_ms: u64) -> Option<(Vec<Recorded>, u64)> {
+    pub fn record(&mut self, id: u64, shift: u32, now_ms: u64) -> Option<(Vec<RecordedRequest>, u64)> {
         self.probes.record(id, shift, now_ms, self.stats)
     }
 

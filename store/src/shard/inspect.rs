@@ -37,7 +37,7 @@ impl<S: ChangeSink> Shard<S> {
     }
 
     /// The memory of the entries and their tags.
-    pub fn key_bytes(&self) -> usize {
+    pub fn entry_and_tag_bytes(&self) -> usize {
         self.entries.used_bytes() + self.tags.heap_bytes()
     }
 

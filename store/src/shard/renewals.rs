@@ -4,14 +4,16 @@ use super::{Editor, Shard};
 use crate::memory::Handle;
 use crate::policy::Residents;
 use crate::retention::{Lifetime, UseFrequencies};
-use crate::{Change, ChangeSink, Element, ElementId, Key, Kind, OutOfMemory, Prefixes, Renewal, Retention, Terms};
+use crate::{
+    Change, ChangeSink, Element, ElementId, Key, Kind, OutOfMemory, PrefixRules, Renewal, Retention, WriteOptions,
+};
 
 /// The frequencies behind adaptive TTLs take at most one part in this many of the led bytes.
 const FREQUENCIES_SHARE: usize = 32;
 
 impl<S: ChangeSink> Shard<S> {
     /// Replaces the rules that apply to keys by their prefix.
-    pub fn set_prefixes(&mut self, prefixes: &Prefixes) {
+    pub fn set_prefixes(&mut self, prefixes: &PrefixRules) {
         if self.entries.prefixes != *prefixes {
             let old = std::mem::replace(&mut self.entries.prefixes, prefixes.clone());
             if old.has_pins() || prefixes.has_pins() {
@@ -34,7 +36,7 @@ impl<S: ChangeSink> Shard<S> {
     }
 
     /// Changes the key's own retention, if the shard has the key. A new renewal takes effect at once, as a use.
-    pub fn retain(&mut self, key: &Key<'_>, retention: Retention) -> Result<(), OutOfMemory> {
+    pub fn set_retention(&mut self, key: &Key<'_>, retention: Retention) -> Result<(), OutOfMemory> {
         let Some(old) = self.find(key) else { return Ok(()) };
         let before = self.entries.get(old).lifetime();
         self.has_renewed_elements |= retention.without_key_renewal().renewal.is_some();
@@ -61,17 +63,17 @@ impl<S: ChangeSink> Shard<S> {
 
     /// Runs `replace`, which gives the key a whole new value. The key keeps its tags and its own pin, and gets the TTL
     /// of its prefix's rule if it has no deadline.
-    pub fn replacing<T>(&mut self, key: &Key<'_>, replace: impl FnOnce(&mut Self) -> T) -> T {
+    pub fn replace_value<T>(&mut self, key: &Key<'_>, replace: impl FnOnce(&mut Self) -> T) -> T {
         self.sink.deleting(key);
         let old = self.peek(key).filter(|old| old.is_inheritable(self.now_ms));
         let (was_pinned, tags) = old.map(|old| (old.retention.is_pinned, self.tags.of(key))).unwrap_or_default();
         let outcome = replace(self);
         if !tags.is_empty() && self.tags.of(key).is_empty() {
-            self.tag(key, &tags);
+            self.set_tags(key, &tags);
         }
         if let Some(own) = self.peek(key).map(|entry| entry.retention).filter(|own| was_pinned && !own.is_pinned) {
             // If there is no memory even for the pin, the key stays unpinned, and is as good as evicted.
-            let _ = self.retain(key, Retention { is_pinned: true, ..own });
+            let _ = self.set_retention(key, Retention { is_pinned: true, ..own });
         }
         if let Some(handle) = self.find(key)
             && self.may_renew(None)
@@ -85,7 +87,7 @@ impl<S: ChangeSink> Shard<S> {
     /// Whether uses of single elements may matter, so that reads must be reported to
     /// [`use_elements`](Self::use_elements).
     #[inline]
-    pub fn minds_elements(&self) -> bool {
+    pub fn tracks_element_uses(&self) -> bool {
         !self.entries.prefixes.is_empty() || self.has_renewed_elements
     }
 
@@ -120,8 +122,8 @@ impl<S: ChangeSink> Shard<S> {
     /// Returns the lifetime of a value that is about to be written. A deadline that the write gives wins over a
     /// renewal.
     #[cold]
-    pub(super) fn lifetime_of_write(&mut self, key: &Key<'_>, old: Lifetime, terms: Terms) -> Lifetime {
-        let Terms { deadline_ms, keeps_ttl, asked } = terms;
+    pub(super) fn lifetime_of_write(&mut self, key: &Key<'_>, old: Lifetime, options: WriteOptions) -> Lifetime {
+        let WriteOptions { deadline_ms, keeps_ttl, retention: asked } = options;
         let kept = old.retention.renewal.filter(|renewal| keeps_ttl && !renewal.of_elements || !self.leads(key.slot));
         let retention =
             Retention { is_pinned: old.retention.is_pinned || asked.is_pinned, renewal: asked.renewal.or(kept) };

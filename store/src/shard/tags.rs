@@ -7,7 +7,7 @@ use crate::{Change, ChangeSink, Key, Tag};
 impl<S: ChangeSink> Shard<S> {
     /// Replaces the key's tags, if the shard has the key. They stay until the key is removed, whatever is written to
     /// it.
-    pub fn tag(&mut self, key: &Key<'_>, tags: &[Tag]) {
+    pub fn set_tags(&mut self, key: &Key<'_>, tags: &[Tag]) {
         if self.find(key).is_some() {
             self.tags.set(key, tags);
             self.sink.emit(key.slot, Change::Tag { db: key.db, key: key.bytes, tags });

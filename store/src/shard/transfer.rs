@@ -43,7 +43,7 @@ impl<S: ChangeSink> Shard<S> {
             ControlFlow::Continue(())
         });
         if !tags.is_empty() {
-            self.tag(key, &tags);
+            self.set_tags(key, &tags);
         }
         Ok(())
     }

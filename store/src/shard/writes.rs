@@ -4,7 +4,7 @@ use super::Shard;
 use crate::memory::Content;
 use crate::retention::Lifetime;
 use crate::shadow::Event;
-use crate::{Cause, Change, ChangeSink, DATABASES, Key, Kind, OutOfMemory, Terms};
+use crate::{Cause, Change, ChangeSink, DATABASES, Key, Kind, OutOfMemory, WriteOptions};
 
 /// A cleared table of at most this many keys is freed at once. Larger ones are left to [`Shard::upkeep`].
 const FREE_AT_ONCE_KEYS: usize = 256;
@@ -13,24 +13,30 @@ impl<S: ChangeSink> Shard<S> {
     /// Makes the key hold a string.
     #[inline]
     pub fn put(&mut self, key: &Key<'_>, value: &[u8], deadline_ms: Option<u64>) -> Result<(), OutOfMemory> {
-        self.put_as(key, Kind::String, value, Terms { deadline_ms, ..Terms::default() })
+        self.put_as(key, Kind::String, value, WriteOptions { deadline_ms, ..WriteOptions::default() })
     }
 
     /// Makes the key hold bytes of a kind that is not a collection.
     #[inline]
-    pub fn put_as(&mut self, key: &Key<'_>, kind: Kind, value: &[u8], terms: Terms) -> Result<(), OutOfMemory> {
+    pub fn put_as(
+        &mut self,
+        key: &Key<'_>,
+        kind: Kind,
+        value: &[u8],
+        options: WriteOptions,
+    ) -> Result<(), OutOfMemory> {
         debug_assert!(!kind.is_collection());
         let old = self.find(key);
         if let Some(old) = old {
             self.tracker.touch(&mut self.entries, old.0);
         }
         let mut before = Lifetime::default();
-        let mut lifetime = Lifetime { deadline_ms: terms.deadline_ms, retention: terms.asked };
+        let mut lifetime = Lifetime { deadline_ms: options.deadline_ms, retention: options.retention };
         if lifetime.has_retention() || self.may_renew(old) {
             let old_entry = old.map(|old| self.entries.get(old));
             before = old_entry.map(|old| old.lifetime()).unwrap_or_default();
             let starts_afresh = self.leads(key.slot) && old_entry.is_some_and(|old| !old.is_inheritable(self.now_ms));
-            lifetime = self.lifetime_of_write(key, if starts_afresh { Lifetime::default() } else { before }, terms);
+            lifetime = self.lifetime_of_write(key, if starts_afresh { Lifetime::default() } else { before }, options);
         }
         let handle = self.store(key, old, kind, Content::Bytes(value), lifetime)?;
         if old.is_some() {
@@ -119,7 +125,7 @@ impl<S: ChangeSink> Shard<S> {
         let at = |db: u8, key| hasher.key(slot, db, key);
         match change {
             Change::Put { db, key, kind, value, deadline_ms } => {
-                self.put_as(&at(db, key), kind, value, Terms::keeping(deadline_ms))?
+                self.put_as(&at(db, key), kind, value, WriteOptions::keeping_ttl(deadline_ms))?
             }
             Change::Patch { db, key, offset, bytes, .. } => self.patch(&at(db, key), offset, bytes)?,
             Change::PutElement { db, key, kind, element } => {
@@ -139,8 +145,8 @@ impl<S: ChangeSink> Shard<S> {
                     (None, _) => {}
                 }
             }
-            Change::Retain { db, key, retention } => self.retain(&at(db, key), retention)?,
-            Change::Tag { db, key, tags } => self.tag(&at(db, key), tags),
+            Change::Retain { db, key, retention } => self.set_retention(&at(db, key), retention)?,
+            Change::Tag { db, key, tags } => self.set_tags(&at(db, key), tags),
             Change::Rename { db, key, to_db, to } => self.rename(&at(db, key), &at(to_db, to))?,
             Change::Remove { db, key, cause } => self.discard(&at(db, key), cause),
             Change::Clear { db } => self.clear(slot, db),

@@ -8,7 +8,7 @@ use super::*;
 fn request(shard: &mut Shard<Discard>, name: impl ToString + Copy, capacity: u64) -> bool {
     let hit = read(shard, name);
     if !hit {
-        shard.plan(capacity as usize * 120, 0);
+        shard.set_expected_room(capacity as usize * 120, 0);
         while shard.count(0, 0).keys >= capacity {
             assert!(shard.evict());
         }
@@ -117,7 +117,7 @@ fn the_default_evicts_a_huge_cold_value_before_many_small_ones() {
 fn score_evicts_the_cold_elements_of_a_collection_that_opts_in() {
     let mut shard = primary("score", Discard);
     shard.set_prefixes(&"feed evict-elements".parse().unwrap());
-    shard.plan(1 << 20, 0);
+    shard.set_expected_room(1 << 20, 0);
     let names: Vec<String> = (0..3000).map(|id| format!("field:{id}")).collect();
     let mut hash = shard.edit(key("feed"), Kind::Hash, 0).unwrap();
     names

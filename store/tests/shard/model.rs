@@ -58,8 +58,8 @@ fn run(seed: u64) {
             }
             750..850 => assert_eq!(shard.remove(&key, now), model.remove(&place).is_some(), "seed {seed}"),
             850..880 => drop(shard.evict()),
-            880..895 => shard.retain(&key, Retention { is_pinned: rng.random(), renewal: None }).unwrap(),
-            895..900 => shard.plan(rng.random_range(0..4 << 20), now),
+            880..895 => shard.set_retention(&key, Retention { is_pinned: rng.random(), renewal: None }).unwrap(),
+            895..900 => shard.set_expected_room(rng.random_range(0..4 << 20), now),
             900..990 => drop(shard.upkeep(now)),
             990..993 => shard.set_eviction(*policies.choose(&mut rng).unwrap()),
             993..999 => shard.set_leading(slot, rng.random_bool(0.8)),

@@ -1,6 +1,6 @@
 //! Tests pins, and sliding and adaptive TTLs, on a primary and its follower.
 
-use ringcache_store::{Element, ElementId, Kind, Renewal, Retention, Terms};
+use ringcache_store::{Element, ElementId, Kind, Renewal, Retention, WriteOptions};
 
 use super::*;
 
@@ -10,8 +10,8 @@ fn renewing(renewal: Renewal) -> Retention {
     Retention { is_pinned: false, renewal: Some(renewal) }
 }
 
-fn asking(asked: Retention) -> Terms {
-    Terms { asked, ..Terms::default() }
+fn asking(retention: Retention) -> WriteOptions {
+    WriteOptions { retention, ..WriteOptions::default() }
 }
 
 fn mirrored(prefixes: &str) -> Shard<Mirror> {
@@ -74,7 +74,7 @@ fn another_deadline_ends_a_renewal_and_leaves_a_pin() {
     let both = Retention { is_pinned: true, ..renewing(Renewal::new(1000, 1000)) };
     type Write = fn(&mut Shard<Mirror>, &Key<'_>) -> Result<(), ringcache_store::OutOfMemory>;
     let writes: [(Write, Retention); 5] = [
-        (|shard, key| shard.put_as(key, Kind::String, b"kept", Terms::keeping(Some(1000))), both),
+        (|shard, key| shard.put_as(key, Kind::String, b"kept", WriteOptions::keeping_ttl(Some(1000))), both),
         (|shard, key| shard.put(key, b"the same deadline, but given", Some(1000)), PIN),
         (|shard, key| shard.patch(key, 9000, b"grown"), both),
         (|shard, key| shard.put(key, b"replaced", None), PIN),
@@ -98,7 +98,7 @@ fn elements_slide_one_by_one_in_small_and_large_collections() {
             let mut set = shard.edit(key(name), Kind::Set, 0).unwrap();
             (0..len).for_each(|id| _ = set.put(&Element::named(format!("m{id}").as_bytes())).unwrap());
         }
-        shard.retain(&key("own"), renewing(Renewal { of_elements: true, ..Renewal::new(1000, 1000) })).unwrap();
+        shard.set_retention(&key("own"), renewing(Renewal { of_elements: true, ..Renewal::new(1000, 1000) })).unwrap();
         for name in ["p", "own"] {
             shard.begin_command(900);
             shard.use_elements(key(name), Kind::Set, [ElementId::named(b"m1")].into_iter());
@@ -116,8 +116,8 @@ fn no_policy_evicts_a_pinned_key_even_before_a_sweep_has_found_it() {
     for policy in Eviction::all() {
         let mut shard = primary(&policy.to_string(), Discard);
         ["own", "config:a", "unpinned", "plain"].iter().for_each(|name| put(&mut shard, name, 100, None));
-        ["own", "unpinned"].iter().for_each(|name| shard.retain(&key(name), PIN).unwrap());
-        shard.retain(&key("unpinned"), Retention::default()).unwrap();
+        ["own", "unpinned"].iter().for_each(|name| shard.set_retention(&key(name), PIN).unwrap());
+        shard.set_retention(&key("unpinned"), Retention::default()).unwrap();
         shard.set_prefixes(&"config: pin".parse().unwrap());
         put(&mut shard, "own", 9000, None);
         while shard.evict() {}

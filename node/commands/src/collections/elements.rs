@@ -221,7 +221,7 @@ impl Gathered {
             call.make_way(bytes)?;
         }
         check_collection_key(&key)?;
-        call.shard_of(key.slot).replacing(&key, |shard| -> Result {
+        call.shard_of(key.slot).replace_value(&key, |shard| -> Result {
             shard.discard(&key, if self.ends.is_empty() { Cause::Deleted } else { Cause::Replaced });
             let (mut editor, mut start) = (shard.edit(key, kind, now_ms).ok_or(Error::WRONG_TYPE)?, 0);
             for &(end, order) in &self.ends {

@@ -120,7 +120,7 @@ fn take(editor: &mut Editor<'_>, end: End, count: usize, mut write: impl FnMut(E
     let event = end.pop_event(editor.kind());
     editor.sink().observers.name_changes(event);
     let len = if end == Tail { editor.view().len() } else { count };
-    (0..count).for_each(|taken| editor.take(end.rank(len - taken), &mut write));
+    (0..count).for_each(|taken| editor.remove_at(end.rank(len - taken), &mut write));
 }
 
 fn pop_items(call: &mut Call<'_, '_>, reply: &mut dyn Reply, end: End) -> Result {

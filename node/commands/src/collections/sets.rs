@@ -62,7 +62,7 @@ fn pop(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     }
     // From the highest down, so that each removal leaves the other ranks as they were.
     ranks.sort_unstable();
-    ranks.into_iter().rev().for_each(|rank| set.take(rank, |_| {}));
+    ranks.into_iter().rev().for_each(|rank| set.remove_at(rank, |_| {}));
     Ok(())
 }
 

@@ -165,7 +165,7 @@ impl TrackingRequest {
                 if let Some(other) = others.iter().find(|other| other.starts_with(prefix) || prefix.starts_with(other))
                 {
                     let [prefix, other] = [prefix, other].map(|text| excerpt(text, 128));
-                    let rule = "Prefixes for a single client must not overlap.";
+                    let rule = "PrefixRules for a single client must not overlap.";
                     return refuse(&format!("Prefix '{prefix}' overlaps with {what} prefix '{other}'. {rule}"));
                 }
             }

@@ -152,7 +152,7 @@ impl<'a, 'shard> Call<'a, 'shard> {
     #[inline]
     pub(crate) fn use_elements<'e>(&mut self, kind: Kind, ids: impl Iterator<Item = ElementId<'e>>) {
         let (shard, key) = self.key();
-        if shard.minds_elements() {
+        if shard.tracks_element_uses() {
             shard.use_elements(key, kind, ids);
         }
     }

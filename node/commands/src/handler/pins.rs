@@ -22,7 +22,7 @@ impl Call<'_, '_> {
         let keys = spec.keys.indexes(self.args).filter(|_| spec.keys.is_single() || spec.keys.step > 1 || moves);
         for index in keys.skip(usize::from(moves)) {
             let (shard, key) = self.key_at(index);
-            if shard.retention_of(&key).is_pinned && shard.peek(&key).is_none_or(|entry| entry.kind != Kind::Lock) {
+            if shard.retention_of(&key).is_pinned && shard.peek(&key).is_none_or(|entry| !entry.kind.is_lock_like()) {
                 is_pinned = true;
                 let is_string = shard.peek(&key).is_some_and(|entry| entry.kind == Kind::String);
                 let is_replaced = is_string && !spec.flags.contains(Flags::EXTENDS_STRING);

@@ -19,7 +19,7 @@ pub(crate) static GROUP: Group = Group { title: "Keys", rows: &[
 
 /// Null for a key that is missing, or is a lock: its token would mean nothing in another cluster.
 fn export_key(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let exists = call.get_any(1, Access::Update).is_some_and(|entry| entry.kind != Kind::Lock);
+    let exists = call.get_any(1, Access::Update).is_some_and(|entry| !entry.kind.is_lock_like());
     let (shard, key) = call.key();
     if shard.bytes_of(&key) > Some(MAX_REPLY_BYTES) {
         return Err(Error::REPLY_TOO_LARGE);
@@ -55,7 +55,7 @@ fn import_key(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     }
     call.make_way(bytes.len() * if kind == Kind::SortedSet { 2 } else { 1 } + MAX_TAGS * TAG_BYTES)?;
     let (shard, key) = call.key();
-    shard.replacing(&key, |shard| {
+    shard.replace_value(&key, |shard| {
         shard.discard(&key, Cause::Replaced);
         let built = changes.flatten().try_for_each(|change| apply(shard, key, change, now_ms));
         built.inspect_err(|_| shard.discard(&key, Cause::Evicted))
@@ -121,7 +121,7 @@ fn apply(shard: &mut Shard, key: Key<'_>, change: Change<'_>, now_ms: u64) -> Re
             let mut list = shard.edit(key, Kind::List, 0).ok_or(Error::WRONG_TYPE)?;
             list.insert_item(usize::MAX, element.value, element.deadline_ms)?;
         }
-        _ => shard.apply(key.slot, change.about(key.db, key.bytes))?,
+        _ => shard.apply(key.slot, change.with_key(key.db, key.bytes))?,
     }
     Ok(())
 }

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use hashbrown::HashSet;
 use ringcache_base::{Error, Reply, Result};
 use ringcache_engine::Shard;
-use ringcache_store::{Access, Kind, TAG_BYTES, Tag, tag_named};
+use ringcache_store::{Access, TAG_BYTES, Tag, tag_named};
 
 use crate::handler::rows::*;
 use crate::handler::{Call, Merge, Sweep};
@@ -35,7 +35,7 @@ fn tag(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     call.make_way(tags.len() * TAG_BYTES)?;
     let exists = call.get_any(1, Access::Update).is_some();
     let (shard, key) = call.key();
-    shard.tag(&key, &tags);
+    shard.set_tags(&key, &tags);
     reply.integer(exists.into());
     Ok(())
 }
@@ -58,7 +58,7 @@ fn by_prefix(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
         shard.sink.observers.void_leases(slot, db, |lease| lease.key.starts_with(prefix));
         let mut keys: Vec<Box<[u8]>> = Vec::new();
         shard.scan(slot, db, 0, |entry| {
-            keys.extend((entry.key.starts_with(prefix) && entry.kind != Kind::Lock).then(|| entry.key.into()));
+            keys.extend((entry.key.starts_with(prefix) && !entry.kind.is_lock_like()).then(|| entry.key.into()));
             ControlFlow::Continue(())
         });
         keys

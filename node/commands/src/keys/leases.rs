@@ -2,7 +2,7 @@
 
 use ringcache_base::{Error, Reply, Result};
 use ringcache_engine::observe::{Cue, FillLease};
-use ringcache_store::{Access, Kind, Tag, Terms};
+use ringcache_store::{Access, Kind, Tag, WriteOptions};
 
 use super::expiry::{remaining_ms, span_ms};
 use super::invalidation::add_tag;
@@ -71,9 +71,9 @@ fn fill(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let tags = lease(call)?.map(|lease| lease.tags.clone());
     if let Some(tags) = &tags {
         let (shard, key) = call.key();
-        shard.put_as(&key, Kind::String, value, Terms { deadline_ms, ..Terms::default() })?;
+        shard.put_as(&key, Kind::String, value, WriteOptions { deadline_ms, ..WriteOptions::default() })?;
         if !tags.is_empty() {
-            shard.tag(&key, tags);
+            shard.set_tags(&key, tags);
         }
     }
     reply.integer(tags.is_some().into());

@@ -5,7 +5,7 @@
 
 use ringcache_base::{Error, Reply, Result};
 use ringcache_engine::observe::Cue;
-use ringcache_store::{Access, Kind, Retention, Terms};
+use ringcache_store::{Access, Kind, Retention, WriteOptions};
 
 use super::expiry::{remaining_ms, span_ms};
 use crate::args::timeout_ms;
@@ -30,7 +30,7 @@ const MAX_OWNER_BYTES: usize = 1024;
 impl Call<'_, '_> {
     /// For a command on keys of any type, that would move a lock or change how long it lasts behind its owner's back.
     pub(crate) fn refuse_lock(&self) -> Result {
-        if self.peek(1).is_some_and(|entry| entry.kind == Kind::Lock) { Err(Error::WRONG_TYPE) } else { Ok(()) }
+        if self.peek(1).is_some_and(|entry| entry.kind.is_lock_like()) { Err(Error::WRONG_TYPE) } else { Ok(()) }
     }
 }
 
@@ -53,8 +53,9 @@ fn acquire(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
             let (shard, key) = call.key();
             let token =
                 format!("{:016x}{:016x}", shard.sink.copies.epoch(key.slot), shard.sink.copies.sequence(key.slot));
-            let terms = Terms { deadline_ms, keeps_ttl: false, asked: Retention { is_pinned: true, renewal: None } };
-            shard.put_as(&key, Kind::Lock, &[token.as_bytes(), owner].concat(), terms)?;
+            let options =
+                WriteOptions { deadline_ms, keeps_ttl: false, retention: Retention { is_pinned: true, renewal: None } };
+            shard.put_as(&key, Kind::Lock, &[token.as_bytes(), owner].concat(), options)?;
             reply.string(&token);
         }
     }

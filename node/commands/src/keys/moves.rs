@@ -78,7 +78,7 @@ fn copy(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
         call.make_way(bytes.unwrap_or(0))?;
         let value = call.shard_of(from.slot).duplicate(&from).ok_or(Error::NO_SUCH_KEY)?;
         let shard = call.shard_of(to.slot);
-        shard.replacing(&to, |shard| shard.attach(&to, value))?;
+        shard.replace_value(&to, |shard| shard.attach(&to, value))?;
         shard.sink.observers.announce(None, "copy_to", &to);
     }
     reply.integer(is_done.into());
@@ -96,9 +96,9 @@ fn exists(call: &mut Call<'_, '_>, key: &Key<'_>) -> bool {
 
 fn transfer(call: &mut Call<'_, '_>, from: &Key<'_>, to: &Key<'_>, events: [&str; 2]) -> Result {
     if from.slot == to.slot {
-        call.shard_of(from.slot).replacing(to, |shard| shard.rename(from, to))?;
+        call.shard_of(from.slot).replace_value(to, |shard| shard.rename(from, to))?;
     } else if let Some(value) = call.shard_of(from.slot).detach(from) {
-        call.shard_of(to.slot).replacing(to, |shard| shard.attach(to, value))?;
+        call.shard_of(to.slot).replace_value(to, |shard| shard.attach(to, value))?;
     }
     [from, to]
         .into_iter()

@@ -45,7 +45,7 @@ fn pin(call: &mut Call<'_, '_>, reply: &mut dyn Reply, is_pinned: bool) -> Resul
             if !was_pinned {
                 call.check_pin_quota(bytes)?;
             }
-            call.key().0.retain(&key, Retention { is_pinned, ..own })?;
+            call.key().0.set_retention(&key, Retention { is_pinned, ..own })?;
             call.shards.iter_mut().for_each(|shard| shard.publish_exactly());
         }
         _ => {}
@@ -76,7 +76,7 @@ fn renew(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
             let bytes = shard.bytes_of(&key).filter(|_| kind.is_collection()).ok_or(Error::WRONG_TYPE)?;
             call.reserve(bytes)?;
         }
-        call.key().0.retain(&key, Retention { renewal, ..own })?;
+        call.key().0.set_retention(&key, Retention { renewal, ..own })?;
     }
     reply.integer(found.is_some().into());
     Ok(())

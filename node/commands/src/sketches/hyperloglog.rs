@@ -15,7 +15,7 @@ pub(crate) static GROUP: Group = Group { title: "HyperLogLog", rows: &[
 
 fn refusal(error: hyperloglog::Error) -> Error {
     Error::fixed(match error {
-        hyperloglog::Error::Foreign => "WRONGTYPE Key is not a valid HyperLogLog string value.",
+        hyperloglog::Error::NotHyperLogLog => "WRONGTYPE Key is not a valid HyperLogLog string value.",
         hyperloglog::Error::Corrupt => "INVALIDOBJ Corrupted HLL object detected",
     })
 }

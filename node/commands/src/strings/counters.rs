@@ -1,5 +1,5 @@
 use ringcache_base::{Error, Reply, Result};
-use ringcache_store::{Access, Kind, Terms};
+use ringcache_store::{Access, Kind, WriteOptions};
 
 use crate::args::integer;
 use crate::handler::Call;
@@ -40,7 +40,12 @@ fn add(call: &mut Call<'_, '_>, amount: i64, reply: &mut dyn Reply) -> Result {
     let sum = sum.ok_or(OVERFLOW)?;
     let deadline_ms = old.and_then(|old| old.deadline_ms);
     let (shard, key) = call.key();
-    shard.put_as(&key, Kind::String, itoa::Buffer::new().format(sum).as_bytes(), Terms::keeping(deadline_ms))?;
+    shard.put_as(
+        &key,
+        Kind::String,
+        itoa::Buffer::new().format(sum).as_bytes(),
+        WriteOptions::keeping_ttl(deadline_ms),
+    )?;
     reply.integer(sum);
     Ok(())
 }
@@ -51,7 +56,7 @@ fn incr_by_float(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let sum = add_decimals(old.map_or(b"0", |old| old.value), amount)?;
     let deadline_ms = old.and_then(|old| old.deadline_ms);
     let (shard, key) = call.key();
-    shard.put_as(&key, Kind::String, sum.as_bytes(), Terms::keeping(deadline_ms))?;
+    shard.put_as(&key, Kind::String, sum.as_bytes(), WriteOptions::keeping_ttl(deadline_ms))?;
     reply.string(&sum);
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use ringcache_base::{Error, Result};
 use ringcache_store::sketch::{Draft, MAX_SKETCH_BYTES, Patch};
-use ringcache_store::{Kind, Terms};
+use ringcache_store::{Kind, WriteOptions};
 
 use crate::handler::Call;
 
@@ -44,7 +44,7 @@ pub(crate) fn write_at(
     reserve_growth(call, old_len, len)?;
     let (shard, key) = call.key();
     if old_len == 0 && shard.peek(&key).is_none() {
-        shard.put_as(&key, kind, if offset == 0 { bytes } else { &[] }, Terms::default())?;
+        shard.put_as(&key, kind, if offset == 0 { bytes } else { &[] }, WriteOptions::default())?;
         if offset == 0 {
             return Ok(len);
         }
@@ -58,7 +58,7 @@ pub(crate) fn replace(call: &mut Call<'_, '_>, kind: Kind, value: &[u8]) -> Resu
     let (old_len, deadline_ms) = call.peek(1).map_or((0, None), |old| (old.value.len(), old.deadline_ms));
     reserve_growth(call, old_len, value.len())?;
     let (shard, key) = call.key();
-    Ok(shard.put_as(&key, kind, value, Terms::keeping(deadline_ms))?)
+    Ok(shard.put_as(&key, kind, value, WriteOptions::keeping_ttl(deadline_ms))?)
 }
 
 fn reserve_growth(call: &mut Call<'_, '_>, old_len: usize, len: usize) -> Result {

@@ -1,6 +1,6 @@
 use ringcache_base::limits::MAX_REPLY_BYTES;
 use ringcache_base::{Error, KeyPositions, Reply, Result};
-use ringcache_store::{Access, Kind, Retention, Tag, Terms};
+use ringcache_store::{Access, Kind, Retention, Tag, WriteOptions};
 
 use crate::args::{Args, integer};
 use crate::handler::rows::*;
@@ -182,9 +182,14 @@ fn set_with(call: &mut Call<'_, '_>, value: &[u8], options: &Options<'_>, name: 
         shard.remove(&key, now_ms);
     } else if holds {
         let keeps_ttl = options.expiry == Some(Expiry::Keep);
-        shard.put_as(&key, Kind::String, value, Terms { deadline_ms, keeps_ttl, asked: options.retention })?;
+        shard.put_as(
+            &key,
+            Kind::String,
+            value,
+            WriteOptions { deadline_ms, keeps_ttl, retention: options.retention },
+        )?;
         if !options.tags.is_empty() {
-            shard.tag(&key, &options.tags);
+            shard.set_tags(&key, &options.tags);
         }
         if let Some(Expiry::Given(..)) = options.expiry {
             shard.sink.observers.announce(None, "expire", &key);

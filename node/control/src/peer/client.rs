@@ -28,7 +28,7 @@ pub struct Peers {
     level: AtomicU32,
     book: Mutex<BTreeMap<NodeId, Contact>>,
     /// Why the last handshake failed, unless one has succeeded since.
-    pub last_refusal: Mutex<Option<String>>,
+    pub(crate) last_refusal: Mutex<Option<String>>,
 }
 
 /// The map's addresses go stale when nodes restart elsewhere, and it cannot change until they have found each other.
@@ -57,7 +57,7 @@ impl Peers {
         self.cluster_id.load(Ordering::SeqCst)
     }
 
-    pub fn set_cluster_id(&self, cluster_id: u64) {
+    pub(crate) fn set_cluster_id(&self, cluster_id: u64) {
         self.cluster_id.store(cluster_id, Ordering::SeqCst);
     }
 
@@ -81,7 +81,7 @@ impl Peers {
     }
 
     /// Learns the cluster's level and the members' addresses, and forgets nodes that have left.
-    pub fn learn_from(&self, map: &ClusterMap) {
+    pub(crate) fn learn_from(&self, map: &ClusterMap) {
         self.level.fetch_max(map.settings.level.0, Ordering::SeqCst);
         for (_, member) in map.nodes() {
             self.learn(member.profile.id, member.profile.start, &member.profile.addresses.peer());
@@ -93,7 +93,7 @@ impl Peers {
     }
 
     /// The latest start of the node that is known here, and its peer address then.
-    pub fn whereabouts(&self, id: NodeId) -> Option<(u64, String)> {
+    pub(crate) fn whereabouts(&self, id: NodeId) -> Option<(u64, String)> {
         self.book.lock().get(&id).map(|contact| (contact.start, contact.address.clone()))
     }
 

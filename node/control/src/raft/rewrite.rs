@@ -14,7 +14,7 @@ use super::machine::SNAPSHOT;
 use super::records::{LogId, Members, Snapshot, Vote};
 use crate::Disk;
 
-/// The lost voters may have got further than this node knows. Terms, indexes and the map's version, and so epochs, all
+/// The lost voters may have got further than this node knows. WriteOptions, indexes and the map's version, and so epochs, all
 /// leap well past anything that they can have reached.
 const LEAP: u64 = 1 << 20;
 

@@ -87,7 +87,7 @@ impl Budget {
         self.limit / 8
     }
 
-    pub fn shed(&self) -> u64 {
+    pub(crate) fn shed(&self) -> u64 {
         self.shed.load(Relaxed)
     }
 
@@ -128,7 +128,7 @@ impl Keyspace {
 
     /// Evicts a share of what this node leads, for a follower that is short. Returns the share that is left over
     /// because it is too small to act on, or too large for one call.
-    pub fn shed(&self, share: u64) -> u64 {
+    pub(crate) fn shed(&self, share: u64) -> u64 {
         let (share, led) = (share.min(WHOLE), self.led_and_followed_bytes().0);
         let wanted = (u128::from(share) * led as u128 / u128::from(WHOLE)) as usize;
         if wanted < 4096 {
@@ -194,8 +194,8 @@ impl Keyspace {
         let mut shard = self.lock(index);
         let evicted = |stats: ringcache_store::Stats| stats.evicted + stats.evicted_elements;
         let (before, evicted_before) = (shard.entry_bytes(), evicted(shard.stats()));
-        let goal = shard.key_bytes().saturating_sub(bytes);
-        while shard.key_bytes() > goal && shard.evict() {}
+        let goal = shard.entry_and_tag_bytes().saturating_sub(bytes);
+        while shard.entry_and_tag_bytes() > goal && shard.evict() {}
         shard.publish_exactly();
         let freed = before.saturating_sub(shard.entry_bytes());
         (freed > 0).then_some(if evicted(shard.stats()) > evicted_before { freed } else { 0 })

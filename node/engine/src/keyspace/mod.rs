@@ -167,7 +167,7 @@ impl ShardGuard<'_> {
     }
 
     /// Unlocks, and lets a waiting thread in before this one can lock again.
-    pub fn take_turns(&mut self) {
+    pub(crate) fn take_turns(&mut self) {
         self.publish();
         self.locked.bump();
     }

@@ -15,7 +15,7 @@ impl Keyspace {
     pub fn upkeep(&self, index: usize, now_ms: u64, mut stop: impl FnMut() -> bool) -> bool {
         let mut shard = self.lock(index);
         let room_bytes = self.room_for(shard.led_bytes());
-        shard.plan(room_bytes, now_ms);
+        shard.set_expected_room(room_bytes, now_ms);
         shard.begin_command("expired", now_ms);
         while shard.upkeep(now_ms) {
             if stop() {

@@ -82,7 +82,7 @@ impl FillLeases {
         self.leases.range(KeyId::all_of(slot, db)).filter(|(_, lease)| is_wanted(lease)).map(|(&key, _)| key).collect()
     }
 
-    pub fn forget_lapsed(&mut self, now_ms: u64) {
+    pub(crate) fn forget_lapsed(&mut self, now_ms: u64) {
         let grace_ms = if self.bytes > self.max_bytes / 2 { 0 } else { GRACE_MS };
         let lapsed = self.leases.extract_if(.., |_, lease| lease.until_ms + grace_ms <= now_ms);
         self.bytes -= lapsed.map(|(_, lease)| lease.bytes()).sum::<usize>();

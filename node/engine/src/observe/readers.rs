@@ -101,7 +101,7 @@ impl Readers {
         }
     }
 
-    pub fn forget_slot(&mut self, slot: u16) {
+    pub(crate) fn forget_slot(&mut self, slot: u16) {
         self.epochs.remove(&slot);
         self.forget(whole(slot));
     }

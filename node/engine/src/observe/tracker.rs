@@ -45,7 +45,7 @@ impl Tracker {
     }
 
     /// Whether the change may be this client's own. A gRPC stream may be a node's, which forwards for many.
-    pub fn may_speak_for(&self, origin: Origin) -> bool {
+    pub(crate) fn may_speak_for(&self, origin: Origin) -> bool {
         origin == self.id || origin != Origin::default() && self.own.id == 0
     }
 
@@ -68,7 +68,7 @@ impl Reader {
         self.tracker.upgrade().filter(|tracker| tracker.generation.load(Relaxed) == self.generation)
     }
 
-    pub fn is_listening(&self) -> bool {
+    pub(crate) fn is_listening(&self) -> bool {
         self.tracker().is_some()
     }
 }

@@ -15,7 +15,7 @@ use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_f
 use ringcache_base::Error;
 use ringcache_base::limits::MAX_ARGS;
 use ringcache_cluster::Views;
-use ringcache_net::{Client, Hold};
+use ringcache_net::{Client, MemoryCharge};
 use tonic::Status;
 use tonic::body::Body;
 
@@ -40,11 +40,11 @@ struct Intake {
     chunks: BodyDataStream,
     partial: BytesMut,
     views: Arc<Views>,
-    hold: Hold,
+    hold: MemoryCharge,
     shape: Shape,
 }
 
-pub(super) fn intake(body: Body, views: Arc<Views>, hold: Hold, shape: Shape) -> axum::body::Body {
+pub(super) fn intake(body: Body, views: Arc<Views>, hold: MemoryCharge, shape: Shape) -> axum::body::Body {
     let intake =
         Intake { chunks: axum::body::Body::new(body).into_data_stream(), partial: BytesMut::new(), views, hold, shape };
     axum::body::Body::from_stream(futures_util::stream::try_unfold(intake, |mut intake| async move {
@@ -116,8 +116,8 @@ fn count_fields(mut message: &[u8], has_commands: bool) -> usize {
 }
 
 /// Counts this much against the connection, if it is large.
-pub(super) fn hold(client: &Arc<Client>, bytes: usize) -> Option<Hold> {
-    let mut hold = (bytes >= HELD_FROM_BYTES).then(|| client.hold())?;
+pub(super) fn hold(client: &Arc<Client>, bytes: usize) -> Option<MemoryCharge> {
+    let mut hold = (bytes >= HELD_FROM_BYTES).then(|| client.memory_charge())?;
     hold.set(bytes);
     Some(hold)
 }
@@ -131,7 +131,7 @@ struct Outflow(Body, Arc<Client>);
 
 struct Held {
     bytes: Bytes,
-    _hold: Hold,
+    _hold: MemoryCharge,
 }
 
 impl AsRef<[u8]> for Held {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ringcache_net::Hold;
+use ringcache_net::MemoryCharge;
 use ringcache_proto::v1::set_request::Condition;
 use ringcache_proto::v1::value::Kind;
 use ringcache_proto::v1::{self, Command, ErrorCode, Value, cache_server};
@@ -125,7 +125,7 @@ impl cache_server::Cache for CacheService {
 }
 
 /// What runs the call, and the request's memory for as long as the call lasts.
-fn admit(request: &Request<impl prost::Message>) -> Result<(Dispatch, Option<Hold>), Status> {
+fn admit(request: &Request<impl prost::Message>) -> Result<(Dispatch, Option<MemoryCharge>), Status> {
     let client = client_of(request)?;
     let hold = bodies::hold(&client, request.get_ref().encoded_len());
     Ok((Dispatch::new(caller_of(request), client), hold))

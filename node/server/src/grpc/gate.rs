@@ -40,8 +40,9 @@ impl Gate {
         let shape =
             bodies::Shape { has_commands: path.ends_with("/Pipeline"), is_small: matches!(caller, Caller::Anonymous) };
         request.extensions_mut().insert(caller);
-        let response =
-            routes.oneshot(request.map(|body| bodies::intake(body, self.views.clone(), client.hold(), shape))).await?;
+        let response = routes
+            .oneshot(request.map(|body| bodies::intake(body, self.views.clone(), client.memory_charge(), shape)))
+            .await?;
         Ok(response.map(|body| bodies::outflow(body, client)))
     }
 }

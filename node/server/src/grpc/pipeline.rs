@@ -11,7 +11,7 @@ use ringcache_access::Caller;
 use ringcache_base::Error;
 use ringcache_commands::Route;
 use ringcache_engine::observe::{Inbox, Tracker};
-use ringcache_net::{Client, Hold};
+use ringcache_net::{Client, MemoryCharge};
 use ringcache_proto::v1::{Command, PipelineRequest, PipelineResponse, Reply};
 use ringcache_telemetry::Counted;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
@@ -28,7 +28,7 @@ const WAITING_BYTES: usize = 32 << 20;
 const COMMAND_OVERHEAD_BYTES: usize = 512;
 
 /// A late reply. It holds its share of the room until it has been passed on.
-type Late = (Reply, Arc<OwnedSemaphorePermit>, Option<Hold>);
+type Late = (Reply, Arc<OwnedSemaphorePermit>, Option<MemoryCharge>);
 
 struct PipelineStream {
     frontend: Arc<Frontend>,

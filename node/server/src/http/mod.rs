@@ -144,6 +144,6 @@ impl Listener for Incoming {
 
 impl Connected<IncomingStream<'_, Incoming>> for Visitor {
     fn connect_info(stream: IncomingStream<'_, Incoming>) -> Self {
-        Self(stream.io().seat.client.clone())
+        Self(stream.io().guard.client.clone())
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use ringcache_cluster::Incarnation;
 use ringcache_control::Control;
 use ringcache_control::peer::{Connection, Greeting};
-use ringcache_net::{Listener, Seat, Stream};
+use ringcache_net::{ClientGuard, Listener, Stream};
 use serde::Deserialize;
 use serde_json::Value;
 use tokio::runtime::Handle;
@@ -29,13 +29,13 @@ pub(crate) struct PeerPort {
 impl PeerPort {
     pub(crate) async fn serve(self, listener: Listener) {
         let port = Arc::new(self);
-        let serve = move |stream: Stream, seat: Seat| {
+        let serve = move |stream: Stream, guard: ClientGuard| {
             let port = port.clone();
             async move {
-                if !seat.client.is_excess
+                if !guard.client.is_excess
                     && let Err(error) = port.converse(stream).await
                 {
-                    tracing::debug!(address = %seat.client.address, %error, "a peer's connection ended");
+                    tracing::debug!(address = %guard.client.address, %error, "a peer's connection ended");
                 }
             }
         };

@@ -10,7 +10,7 @@ use ringcache_base::{Front, Reply};
 use ringcache_commands::Session;
 use ringcache_engine::observe::Inbox;
 use ringcache_engine::replication::Ticket;
-use ringcache_net::{Client, Hold, Seat, Stream};
+use ringcache_net::{Client, ClientGuard, MemoryCharge, Stream};
 use ringcache_proto::v1::{ErrorCode, Routing};
 use ringcache_routing::pipeline::{MAX_COMMANDS, Pipeline, Stop};
 use ringcache_telemetry::Stopwatch;
@@ -30,7 +30,7 @@ pub(super) struct Connection {
     pub(super) frontend: Arc<Frontend>,
     pub(super) stream: Stream,
     client: Arc<Client>,
-    pub(super) hold: Hold,
+    pub(super) hold: MemoryCharge,
     pub(super) stopwatch: Stopwatch,
     pub(super) session: Session,
     pub(super) inbox: Arc<Inbox>,
@@ -48,8 +48,8 @@ pub(super) struct Connection {
     pub(super) busy: Option<TaskTrackerToken>,
 }
 
-pub(super) async fn serve(frontend: Arc<Frontend>, stream: Stream, seat: Seat, front: Front) {
-    let (_open, client) = (frontend.counters.open_connection(), &seat.client);
+pub(super) async fn serve(frontend: Arc<Frontend>, stream: Stream, guard: ClientGuard, front: Front) {
+    let (_open, client) = (frontend.counters.open_connection(), &guard.client);
     let routing = if front == Front::Plain { Routing::Forward } else { Routing::Direct };
     let mut session = Session::new(front, routing, frontend.access.stranger());
     (session.id, session.peer_address, session.client) = (client.id, client.address.to_string(), Some(client.clone()));
@@ -57,7 +57,7 @@ pub(super) async fn serve(frontend: Arc<Frontend>, stream: Stream, seat: Seat, f
         frontend: frontend.clone(),
         stream,
         client: client.clone(),
-        hold: client.hold(),
+        hold: client.memory_charge(),
         stopwatch: Stopwatch::default(),
         session,
         inbox: frontend.inboxes.open(client.id),

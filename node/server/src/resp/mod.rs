@@ -20,5 +20,5 @@ pub(crate) use self::moderation::before_waiting;
 pub(crate) use self::parser::parse_all;
 
 pub(crate) async fn serve(listener: Listener, frontend: Arc<Frontend>, front: Front) {
-    listener.serve(move |stream, seat| connection::serve(frontend.clone(), stream, seat, front)).await;
+    listener.serve(move |stream, guard| connection::serve(frontend.clone(), stream, guard, front)).await;
 }

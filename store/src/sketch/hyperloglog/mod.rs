@@ -41,7 +41,7 @@ type Registers = [u8; REGISTERS];
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     #[error("the value is not a HyperLogLog")]
-    Foreign,
+    NotHyperLogLog,
     #[error("the HyperLogLog's runs do not cover its registers exactly")]
     Corrupt,
 }
@@ -72,7 +72,7 @@ impl<'a> HyperLogLog<'a> {
             {
                 Ok(Self { header, value })
             }
-            _ => Err(Error::Foreign),
+            _ => Err(Error::NotHyperLogLog),
         }
     }
 

@@ -109,7 +109,7 @@ fn damaged_bytes_never_panic() {
     let (sparse, dense) = (with_numbers(HyperLogLog::EMPTY, 0..30), with_numbers(HyperLogLog::EMPTY, 0..5_000));
     assert!((0..sparse.len()).all(|len| count(&sparse[..len]).is_err()));
     assert_eq!(count(&[&sparse[..], &[0x7f; 1 << 20]].concat()), Err(Error::Corrupt));
-    assert_eq!(count(&dense[..dense.len() - 1]), Err(Error::Foreign));
+    assert_eq!(count(&dense[..dense.len() - 1]), Err(Error::NotHyperLogLog));
     assert_eq!(count(&[&dense[..HEADER_BYTES], &[0xff; dense::BYTES]].concat()), Ok(i64::MAX));
     for mut value in [sparse, dense].into_iter().cycle().take(2_000) {
         *value.choose_mut(&mut random).unwrap() = random.random();
