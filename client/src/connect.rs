@@ -22,9 +22,9 @@ use crate::{Client, Error, Result, Tls};
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct ConnectOptions {
-    pub(crate) local_bytes: usize,
-    pub(crate) local_max_age: Duration,
-    pub(crate) spreads_hot_reads: bool,
+    local_bytes: usize,
+    local_max_age: Duration,
+    spreads_hot_reads: bool,
     login: Option<Login>,
     tls: Option<Tls>,
 }
@@ -103,7 +103,7 @@ impl ConnectOptions {
         if seeds.is_empty() {
             return Err(Error::InvalidAddress("give at least one seed, as HOST:PORT".into()));
         }
-        let local = Arc::new(Local::new(&self));
+        let local = Arc::new(Local::new(self.local_bytes, self.local_max_age, self.spreads_hot_reads));
         let topology = Topology::connect(seeds, self.dialer(), local.clone()).await?;
         let (flights, breaker, counters) = Default::default();
         Ok(Client {
@@ -116,6 +116,15 @@ impl ConnectOptions {
             follower_reads: false,
             local_reads: true,
         })
+    }
+}
+
+impl Client {
+    /// Connects through the first of these `HOST:PORT` gRPC addresses that answers, and learns the rest of the cluster.
+    ///
+    /// A seed that is up but has not joined a cluster yet is given five seconds to do so. Needs a tokio runtime.
+    pub async fn connect(seeds: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
+        ConnectOptions::new().connect(seeds).await
     }
 }
 

@@ -69,15 +69,20 @@
 #![warn(missing_docs)]
 
 mod args;
-mod blocking;
+mod breaker;
+mod cache_options;
 mod call;
 mod client;
+mod codec;
 mod collections;
 mod commands;
 mod connect;
+mod counters;
 mod decode;
 mod dial;
 mod error;
+mod execute;
+mod flights;
 mod invalidation;
 mod layer;
 mod link;
@@ -88,6 +93,8 @@ mod object;
 mod options;
 mod pubsub;
 mod ranges;
+mod reads;
+mod renewal;
 mod reply;
 mod scan;
 mod script;
@@ -97,24 +104,24 @@ mod topology;
 mod values;
 
 pub use bytes::Bytes;
+pub use cache_options::CacheOptions;
 pub use client::Client;
+pub use codec::Codec;
 pub use collections::{BloomFilter, CountMin, End, Hash, HyperLogLog, List, ScoreIf, Set, SortedSet};
-pub use commands::Renewal;
 pub use connect::ConnectOptions;
 pub use dial::Tls;
 pub use error::{Error, Result};
 pub use invalidation::{Invalidation, Invalidations};
 pub use layer::{CacheLayer, CacheService};
-pub use load::CacheOptions;
 pub use lock::{Lock, LockGuard};
 pub use object::Object;
 pub use options::{Ack, ExpireIf, Expiry, SetOptions};
 pub use pubsub::{Message, Missed, Subscription, Topic};
+pub use renewal::Renewal;
 pub use reply::{KeyType, Ttl, Value};
 pub use script::{Script, ScriptCall};
 pub use source::{Cached, Source, WritableSource, WriteBehind, WriteError};
 pub use stats::{LevelStats, Stats};
-pub use values::Codec;
 
 /// Shared with the node, which forwards over the same kind of stream. Not part of the SDK's API.
 #[doc(hidden)]

@@ -52,6 +52,20 @@ impl Expiry {
     }
 }
 
+impl Args {
+    /// Adds the option for an expiry, unless it is `Never`.
+    pub(crate) fn expiry(self, expiry: Expiry) -> Self {
+        match expiry.spelled("PX", "PXAT") {
+            Some((word, ms)) => self.word(word).number(ms),
+            None => self,
+        }
+    }
+
+    pub(crate) fn expiry_or_persist(self, expiry: Expiry) -> Self {
+        if expiry == Expiry::Never { self.word("PERSIST") } else { self.expiry(expiry) }
+    }
+}
+
 /// A condition on the present expiry of a key or an element, for [`Client::expire_if`](crate::Client::expire_if) and
 /// its namesakes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,7 +1,5 @@
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
-
-use crate::{Client, Result};
+use crate::Client;
+use crate::counters::{Counters, Level};
 
 /// What a client and its clones have done since it connected. From [`Client::stats`].
 ///
@@ -37,46 +35,9 @@ pub struct LevelStats {
     pub errors: u64,
 }
 
-#[derive(Debug, Default)]
-pub(crate) struct Counters {
-    pub(crate) local: Level,
-    pub(crate) cluster: Level,
-    pub(crate) source: Level,
-    pub(crate) coalesced: Counter,
-    pub(crate) errors_hidden: Counter,
-}
-
-#[derive(Debug, Default)]
-pub(crate) struct Level {
-    hits: Counter,
-    misses: Counter,
-    pub(crate) errors: Counter,
-}
-
-#[derive(Debug, Default)]
-pub(crate) struct Counter(AtomicU64);
-
-impl Counter {
-    pub(crate) fn add_one(&self) {
-        self.0.fetch_add(1, Relaxed);
-    }
-
-    fn get(&self) -> u64 {
-        self.0.load(Relaxed)
-    }
-}
-
-impl Level {
-    pub(crate) fn count(&self, is_hit: bool) {
-        if is_hit { self.hits.add_one() } else { self.misses.add_one() }
-    }
-
-    pub(crate) fn counted<T>(&self, read: Result<Option<T>>) -> Result<Option<T>> {
-        read.inspect(|found| self.count(found.is_some())).inspect_err(|_| self.errors.add_one())
-    }
-
-    fn get(&self) -> LevelStats {
-        LevelStats { hits: self.hits.get(), misses: self.misses.get(), errors: self.errors.get() }
+impl LevelStats {
+    fn of(level: &Level) -> Self {
+        Self { hits: level.hits.get(), misses: level.misses.get(), errors: level.errors.get() }
     }
 }
 
@@ -85,9 +46,9 @@ impl Client {
     pub fn stats(&self) -> Stats {
         let Counters { local, cluster, source, coalesced, errors_hidden } = &self.shared.counters;
         Stats {
-            local: local.get(),
-            cluster: cluster.get(),
-            source: source.get(),
+            local: LevelStats::of(local),
+            cluster: LevelStats::of(cluster),
+            source: LevelStats::of(source),
             coalesced: coalesced.get(),
             errors_hidden: errors_hidden.get(),
             local_bytes: self.shared.local.bytes(),

@@ -4,5 +4,3 @@ mod keys;
 mod retention;
 mod split;
 mod strings;
-
-pub use retention::Renewal;

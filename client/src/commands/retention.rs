@@ -1,46 +1,5 @@
-use std::time::Duration;
-
 use crate::args::Args;
-use crate::{Client, Result};
-
-/// A TTL that each use sets again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[must_use]
-pub struct Renewal {
-    base: Duration,
-    max: Duration,
-    half_life: Option<Duration>,
-    saturation: Option<u16>,
-}
-
-impl Renewal {
-    /// It expires this long after its last use.
-    pub fn sliding(ttl: Duration) -> Self {
-        Self::adaptive(ttl, ttl)
-    }
-
-    /// The more it has been used lately, the nearer to `max` its TTL is.
-    pub fn adaptive(base: Duration, max: Duration) -> Self {
-        Self { base, max, half_life: None, saturation: None }
-    }
-
-    /// How soon a use counts for half. By default, the base TTL.
-    pub fn half_life(self, half_life: Duration) -> Self {
-        Self { half_life: Some(half_life), ..self }
-    }
-
-    /// How many recent uses earn the longest TTL. By default, ten.
-    pub fn saturation(self, uses: u16) -> Self {
-        Self { saturation: Some(uses), ..self }
-    }
-
-    pub(crate) fn append_to(self, args: Args) -> Args {
-        let ms = |span: Duration| span.as_nanos().div_ceil(1_000_000);
-        let args = args.word("ADAPTIVE").number(ms(self.base)).number(ms(self.max));
-        let args = self.half_life.into_iter().fold(args, |args, span| args.word("HALFLIFE").number(ms(span)));
-        self.saturation.into_iter().fold(args, |args, uses| args.word("SATURATION").number(u32::from(uses)))
-    }
-}
+use crate::{Client, Renewal, Result};
 
 /// Pins, and TTLs that follow use. Each returns whether the key exists.
 impl Client {

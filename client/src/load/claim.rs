@@ -8,9 +8,9 @@ use serde::Serialize;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::flights::{Flight, Outcome};
 use crate::args::Args;
-use crate::values::plain::Plain;
+use crate::codec::plain::Plain;
+use crate::flights::{Flight, Outcome};
 use crate::{CacheOptions, Client, Result};
 
 /// Dropping it lets another caller take over.
@@ -71,7 +71,7 @@ impl Claim {
             let stored = self.fill(&plain).await.inspect_err(|error| tracing::debug!(%error, "a value is not cached"));
             // With a void lease, all that is known is that the source was read after the claim.
             let as_of = if stored == Ok(false) && had_lease { self.since } else { sent_at };
-            self.flight.as_ref().inspect(|flight| flight.end(Outcome::Landed { plain, as_of }));
+            self.flight.as_ref().inspect(|flight| flight.end(Outcome::Loaded { plain, as_of }));
         }
     }
 

@@ -1,9 +1,7 @@
 //! Loading what is missing, once, however many callers in however many processes miss it.
 
-mod breaker;
 mod claim;
-mod flights;
-mod options;
+mod outage;
 mod turn;
 
 use bytes::Bytes;
@@ -13,12 +11,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tracing::{Instrument, Span};
 
-pub(crate) use self::breaker::Breaker;
 pub(crate) use self::claim::Claim;
-pub(crate) use self::flights::Flights;
-pub use self::options::CacheOptions;
 use self::turn::{Old, Turn};
-use crate::Client;
+use crate::{CacheOptions, Client};
 
 /// Reading through the cache.
 impl Client {

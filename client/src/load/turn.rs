@@ -7,10 +7,10 @@ use serde::de::DeserializeOwned;
 use tokio::time::timeout_at;
 
 use super::claim::{Claim, lease_args};
-use super::flights::{Flight, Outcome, Seat};
-use super::options::{Age, MIN_TTL};
+use crate::cache_options::{Age, MIN_TTL};
+use crate::codec::plain::Plain;
+use crate::flights::{Flight, Outcome, Role};
 use crate::local::{Lookup, Name};
-use crate::values::plain::Plain;
 use crate::{CacheOptions, Client, Result, Ttl};
 
 /// A wait is begun again after this long, so that a cluster that has gone is noticed.
@@ -98,15 +98,15 @@ impl<T: DeserializeOwned> Search<'_, T> {
         }
         let shared = &self.client.shared;
         loop {
-            let outcome = match shared.flights.board(&self.name) {
-                Seat::Pilot(flight) => return self.lead(flight).await,
-                Seat::Passenger(outcome) => outcome,
+            let outcome = match shared.flights.join(&self.name) {
+                Role::Loader(flight) => return self.lead(flight).await,
+                Role::Waiter(outcome) => outcome,
             };
             if let Some(turn) = self.instead_of_waiting() {
                 return turn;
             }
             match timeout_at(self.deadline().into(), outcome.wait()).await {
-                Ok(Outcome::Landed { plain, as_of }) if *as_of >= self.started => {
+                Ok(Outcome::Loaded { plain, as_of }) if *as_of >= self.started => {
                     if let Ok(value) = plain.decode() {
                         shared.counters.coalesced.add_one();
                         return Turn::Ready(value);
@@ -151,7 +151,7 @@ impl<T: DeserializeOwned> Search<'_, T> {
                     continue;
                 };
                 cluster.shared.counters.coalesced.add_one();
-                flight.end(Outcome::Landed { plain, as_of });
+                flight.end(Outcome::Loaded { plain, as_of });
                 return Turn::Ready(value);
             }
             if let Some(turn) = self.instead_of_waiting() {

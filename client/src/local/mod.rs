@@ -1,15 +1,13 @@
 //! Copies of hot keys, inside the process.
 //!
-//! A hot key gets an empty entry, and then a [`keeper`] reads it with tracking on and fills that entry. An invalidation
-//! removes the entry, and a keeper fills only its own. So this interleaving leaves no stale copy:
+//! A hot key gets an empty entry, and then a task, its keeper, reads it with tracking on and fills that entry. An
+//! invalidation removes the entry, and a keeper fills only its own. So this interleaving leaves no stale copy:
 //!
 //! 1. The node runs the keeper's read.
 //! 2. It runs someone's write, and sends the invalidation.
 //! 3. The invalidation is handled first, and removes the entry.
 //! 4. The keeper gets the old value, and has nowhere to put it.
 
-mod keeper;
-mod reads;
 mod sketch;
 
 use std::hash::BuildHasher;
@@ -23,11 +21,12 @@ use hashbrown::DefaultHashBuilder;
 use parking_lot::RwLock;
 use quick_cache::{Equivalent, Weighter};
 use ringcache_proto::v1::Invalidation;
+use tokio::task::JoinHandle;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::sketch::Sketch;
+use crate::Ttl;
 use crate::link::Listener;
-use crate::{Client, ConnectOptions, Ttl};
 
 const SHARDS: usize = 8;
 /// What an entry and its keeper's task cost beyond key and value, roughly.
@@ -44,9 +43,9 @@ pub(crate) struct Local {
     /// Whether there has ever been an entry.
     is_used: AtomicBool,
     next_id: AtomicU64,
-    max_entry_bytes: usize,
-    max_age: Duration,
-    spreads_hot_reads: bool,
+    pub(crate) max_entry_bytes: usize,
+    pub(crate) max_age: Duration,
+    pub(crate) spreads_hot_reads: bool,
 }
 
 /// A database and a key.
@@ -68,11 +67,11 @@ struct Keeper {
     _task: AbortOnDropHandle<()>,
 }
 
-struct Snapshot {
+pub(crate) struct Snapshot {
     /// `None` if the key is missing.
-    value: Option<Bytes>,
-    expires_at: Option<Instant>,
-    good_until: Instant,
+    pub(crate) value: Option<Bytes>,
+    pub(crate) expires_at: Option<Instant>,
+    pub(crate) good_until: Instant,
 }
 
 pub(crate) enum Lookup {
@@ -84,8 +83,8 @@ pub(crate) enum Lookup {
 struct Weigher;
 
 impl Local {
-    pub(crate) fn new(options: &ConnectOptions) -> Self {
-        let shard_bytes = options.local_bytes / SHARDS;
+    pub(crate) fn new(max_bytes: usize, max_age: Duration, spreads_hot_reads: bool) -> Self {
+        let shard_bytes = max_bytes / SHARDS;
         let table = || Table::with_weighter(shard_bytes as u64, Weigher);
         Self {
             shards: std::array::from_fn(|_| RwLock::new(table())),
@@ -94,8 +93,8 @@ impl Local {
             is_used: AtomicBool::new(false),
             next_id: AtomicU64::new(0),
             max_entry_bytes: shard_bytes / 2,
-            max_age: options.local_max_age,
-            spreads_hot_reads: options.spreads_hot_reads,
+            max_age,
+            spreads_hot_reads,
         }
     }
 
@@ -103,9 +102,10 @@ impl Local {
         self.shards.iter().map(|shard| shard.read().weight()).sum()
     }
 
-    /// Counts a miss, and begins to keep a copy of a key that is hot.
-    fn look_up(&self, client: &Client, key: &[u8]) -> Lookup {
-        let (name, now) = (NameRef(client.database, key), Instant::now());
+    /// Returns the key's copy, or counts a miss. If the miss makes the key hot, it gets an entry, and `spawn_keeper` is
+    /// called with the entry's name and id.
+    pub(crate) fn look_up(&self, db: u8, key: &[u8], spawn_keeper: impl FnOnce(Name, u64) -> JoinHandle<()>) -> Lookup {
+        let (name, now) = (NameRef(db, key), Instant::now());
         if self.is_used.load(Relaxed)
             && let Some(Entry { keeper, snapshot }) = self.shard(name).read().get(&name)
         {
@@ -122,12 +122,32 @@ impl Local {
             self.is_used.store(true, SeqCst);
             if table.peek(&name).is_none() {
                 let name = Name(name.0, Bytes::copy_from_slice(key));
-                let task = AbortOnDropHandle::new(tokio::spawn(keeper::keep(client.clone(), name.clone(), id)));
+                let task = AbortOnDropHandle::new(spawn_keeper(name.clone(), id));
                 let keeper = Arc::new(Keeper { id, hits: AtomicU32::new(0), _task: task });
                 table.insert(name, Entry { keeper, snapshot: None });
             }
         }
         Lookup::Miss { is_hot }
+    }
+
+    /// Returns the hits since the keeper last asked, or `None` if its entry has gone. After the keeper's first read, an
+    /// entry with no hits is removed.
+    pub(crate) fn take_hits(&self, name: &Name, id: u64, is_first: bool) -> Option<u32> {
+        let mut table = self.shard(name.borrowed()).write();
+        let hits = table.peek(name).filter(|entry| entry.keeper.id == id)?.keeper.hits.swap(0, Relaxed);
+        if hits == 0 && !is_first {
+            table.remove(name);
+            return None;
+        }
+        Some(hits)
+    }
+
+    /// Stores what a keeper has read, unless its entry has been removed or replaced meanwhile.
+    pub(crate) fn fill(&self, name: &Name, id: u64, snapshot: Option<Snapshot>) {
+        let mut table = self.shard(name.borrowed()).write();
+        if let Some(keeper) = table.peek(name).map(|entry| entry.keeper.clone()).filter(|keeper| keeper.id == id) {
+            table.insert(name.clone(), Entry { keeper, snapshot });
+        }
     }
 
     /// Drops what a write of this client's may have changed. The node says so too, but perhaps only after its reply.
@@ -147,7 +167,7 @@ impl Local {
         }
     }
 
-    fn fits(&self, key: &[u8], value: Option<&Bytes>) -> bool {
+    pub(crate) fn fits(&self, key: &[u8], value: Option<&Bytes>) -> bool {
         weight(key, value) <= self.max_entry_bytes
     }
 

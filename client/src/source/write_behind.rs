@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout_at};
 
 use super::{Cached, Layers, Source, WritableSource, WriteError};
 use crate::client::MAX_TIMEOUT;
-use crate::values::plain::Plain;
+use crate::codec::plain::Plain;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(50);
 const MAX_BACKOFF: Duration = Duration::from_secs(5);

@@ -7,9 +7,9 @@
 use bytes::Bytes;
 
 use super::{Cached, Layers, WritableSource};
+use crate::codec::plain::Plain;
 use crate::load::Claim;
 use crate::local::Name;
-use crate::values::plain::Plain;
 use crate::{Error, Result};
 
 /// Why a write through [`Cached`] failed.

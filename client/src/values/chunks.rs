@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::frame::{MAX_VALUE_BYTES, Manifest};
+use crate::codec::frame::{MAX_VALUE_BYTES, Manifest};
 use crate::{Client, Result, SetOptions};
 
 const CHUNKS_IN_FLIGHT: usize = 8;

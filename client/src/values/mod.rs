@@ -1,9 +1,6 @@
-//! Typed values: serde to plain bytes, those to a frame, and a large frame to chunks.
+//! Reading and writing typed values. The codec turns a value into a frame, and a large frame is stored in chunks.
 
 mod chunks;
-mod codec;
-mod frame;
-pub(crate) mod plain;
 
 use std::time::Duration;
 
@@ -11,8 +8,8 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub use self::codec::Codec;
-use self::plain::Plain;
+use crate::codec::frame;
+use crate::codec::plain::Plain;
 use crate::{CacheOptions, Client, Result, SetOptions};
 
 /// Values of any serde type, stored as the [`Codec`] says.

@@ -1,11 +1,14 @@
+//! The words of a command, and what the client must know to send it.
+
+mod wait;
+
 use std::fmt::Display;
 use std::time::Duration;
 
 use bytes::Bytes;
 use ringcache_proto::slot_of;
 
-use crate::Expiry;
-use crate::blocking::Wait;
+pub(crate) use self::wait::Wait;
 
 /// A command being put together, with what the client needs to route and retry it.
 #[derive(Clone, Debug, Default)]
@@ -76,16 +79,10 @@ impl Args {
         self.number(count.min(u32::MAX.into()))
     }
 
-    /// Adds the option for an expiry, unless it is `Never`.
-    pub(crate) fn expiry(self, expiry: Expiry) -> Self {
-        match expiry.spelled("PX", "PXAT") {
-            Some((word, ms)) => self.word(word).number(ms),
-            None => self,
-        }
-    }
-
-    pub(crate) fn expiry_or_persist(self, expiry: Expiry) -> Self {
-        if expiry == Expiry::Never { self.word("PERSIST") } else { self.expiry(expiry) }
+    /// Adds the timeout of a blocking command.
+    pub(crate) fn wait(mut self, time: Duration) -> Self {
+        self.wait = Some(Wait::append(&mut self.words, time));
+        self
     }
 
     /// Adds the words of each item.

@@ -1,9 +1,11 @@
-//! Reading a string from the first level that has an answer.
+//! Reading a string from the local cache or from a node.
+
+mod keeper;
 
 use bytes::Bytes;
 
-use super::Lookup;
 use crate::args::Args;
+use crate::local::Lookup;
 use crate::{Ack, Client, Result, Ttl};
 
 impl Client {
@@ -14,7 +16,7 @@ impl Client {
         }
         // A loop of hits would otherwise never let the task that hears invalidations run.
         tokio::task::coop::consume_budget().await;
-        let lookup = local.look_up(self, key);
+        let lookup = local.look_up(self.database, key, |name, id| tokio::spawn(keeper::keep(self.clone(), name, id)));
         self.shared.counters.local.count(matches!(lookup, Lookup::Hit(_)));
         lookup
     }

@@ -4,10 +4,10 @@ use bytes::Bytes;
 
 use crate::BloomFilter;
 use crate::client::MAX_TIMEOUT;
-use crate::values::plain::Plain;
+use crate::codec::plain::Plain;
 
 /// "Not found" is stored for this long even if it is not to be cached, to displace an old value and answer those who wait.
-pub(super) const MIN_TTL: Duration = Duration::from_millis(1);
+pub(crate) const MIN_TTL: Duration = Duration::from_millis(1);
 
 /// How a loaded value is cached. A [`Duration`] converts into it, as the TTL.
 ///
@@ -35,16 +35,17 @@ pub struct CacheOptions {
     not_found_ttl: Duration,
     pub(crate) tags: Vec<Bytes>,
     pub(crate) guard: Option<Box<BloomFilter>>,
-    pub(super) lease: Duration,
-    pub(super) max_load_time: Duration,
+    pub(crate) lease: Duration,
+    pub(crate) max_load_time: Duration,
 }
 
-/// What a value is good for, by the TTL that it has left on its node. Each says up to which TTL that holds.
-pub(super) enum Age {
+/// The TTL that a value has left on its node decides how it may be used. `Due` and `Stale` hold the longest remaining
+/// TTL at which they apply.
+pub(crate) enum Age {
     Fresh,
-    /// It may be used while it is being refreshed.
+    /// The value may be used while it is being refreshed.
     Due(Duration),
-    /// It may be used only if the source fails.
+    /// The value may be used only if the source fails.
     Stale(Duration),
 }
 
@@ -111,13 +112,14 @@ impl CacheOptions {
         Self { guard: Some(Box::new(filter)), ..self }
     }
 
-    /// How soon another process takes over from a loader that has died. Three seconds by default, and at least 100 ms.
+    /// Sets how soon another process takes over from a loader that has died. The default is three seconds,
+    /// and the minimum is 100 ms.
     pub fn lease(self, time: Duration) -> Self {
         Self { lease: time.clamp(Duration::from_millis(100), MAX_TIMEOUT), ..self }
     }
 
-    /// How soon another caller takes over from a loader that hangs. 30 seconds by default. A caller that has waited
-    /// three times as long in all loads for itself.
+    /// Sets how soon another caller takes over from a loader that hangs. The default is 30 seconds. A caller that has
+    /// waited three times as long in total runs its own loader.
     pub fn max_load_time(self, time: Duration) -> Self {
         Self { max_load_time: time.min(MAX_TIMEOUT), ..self }
     }
@@ -128,7 +130,7 @@ impl CacheOptions {
         (ttl.mul_f64(1.0 - self.jitter * rand::random::<f64>()) + grace).max(MIN_TTL)
     }
 
-    pub(super) fn age(&self, left: Duration) -> Age {
+    pub(crate) fn age(&self, left: Duration) -> Age {
         let chance = || self.load_time.mul_f64(-(1.0 - rand::random::<f64>()).ln());
         let early = if self.load_time.is_zero() { Duration::ZERO } else { chance() };
         let (due, stale) = (self.grace() + self.refresh_within.max(early), self.grace() - self.while_revalidating);
@@ -140,7 +142,7 @@ impl CacheOptions {
     }
 
     /// A value with no more than this TTL left on its node is of no use to a caller who has found none.
-    pub(super) fn unusable_within(&self) -> Duration {
+    pub(crate) fn unusable_within(&self) -> Duration {
         self.grace() - self.while_revalidating
     }
 

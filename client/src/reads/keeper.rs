@@ -1,16 +1,15 @@
-//! The task that keeps one copy fresh for as long as it is being read.
+//! The task that keeps one local copy fresh for as long as it is being read.
 //!
 //! Reading the key again bounds how stale a lost invalidation can leave it. It is also a use on the node, which keeps
 //! the key from eviction, renews a sliding TTL, and tells the node how hot the key really is.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use tokio::time::sleep_until;
 
-use super::{Entry, Local, Name, Snapshot};
 use crate::args::Args;
+use crate::local::{Name, Snapshot};
 use crate::{Ack, Client, Result, Ttl};
 
 const MIN_READ_GAP: Duration = Duration::from_millis(5);
@@ -30,7 +29,7 @@ pub(super) async fn keep(client: Client, name: Name, id: u64) {
     }
 }
 
-/// `None` if there may be no copy.
+/// Reads the key with tracking on. Returns `None` if the key needs `sync` reads or is too large to copy.
 async fn read(client: &Client, key: &[u8], hits: u32, sent_at: Instant) -> Result<Option<Snapshot>> {
     let args = Args { track: true, ..Args::repeatable("HOT.GET") }.key(key).number(hits);
     let (value, ttl, is_async): (Option<Bytes>, Option<Ttl>, bool) = client.query(args).await?;
@@ -45,24 +44,4 @@ async fn read(client: &Client, key: &[u8], hits: u32, sent_at: Instant) -> Resul
     let good_until = expires_at.into_iter().fold(sent_at + local.max_age, Instant::min);
     // The reply is a part of a whole message, which it would keep in memory.
     Ok(Some(Snapshot { value: value.as_deref().map(Bytes::copy_from_slice), expires_at, good_until }))
-}
-
-impl Local {
-    /// `None` if the keeper's entry has gone. One that nobody has read goes now.
-    fn take_hits(&self, name: &Name, id: u64, is_first: bool) -> Option<u32> {
-        let mut table = self.shard(name.borrowed()).write();
-        let hits = table.peek(name).filter(|entry| entry.keeper.id == id)?.keeper.hits.swap(0, Relaxed);
-        if hits == 0 && !is_first {
-            table.remove(name);
-            return None;
-        }
-        Some(hits)
-    }
-
-    fn fill(&self, name: &Name, id: u64, snapshot: Option<Snapshot>) {
-        let mut table = self.shard(name.borrowed()).write();
-        if let Some(keeper) = table.peek(name).map(|entry| entry.keeper.clone()).filter(|keeper| keeper.id == id) {
-            table.insert(name.clone(), Entry { keeper, snapshot });
-        }
-    }
 }

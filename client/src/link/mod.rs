@@ -3,6 +3,8 @@
 //! There is no batching timer. Whenever the connection can take a message, it takes everything that is queued, so a
 //! lone caller waits for nothing and many callers share messages.
 
+mod blocking;
+
 use std::collections::VecDeque;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -16,7 +18,7 @@ use ringcache_proto::v1::{self, Command, ErrorCode, Invalidation, PipelineReques
 use tokio::sync::{Semaphore, oneshot};
 use tokio::task::AbortHandle;
 
-use crate::blocking::Connections;
+use self::blocking::Connections;
 use crate::dial::{Dialer, is_denied};
 
 /// Callers wait while this much is queued and unsent.

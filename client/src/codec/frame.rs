@@ -17,7 +17,7 @@ use super::Codec;
 use super::plain::Plain;
 use crate::{Error, Result};
 
-pub(super) const MAX_VALUE_BYTES: usize = 1 << 30;
+pub(crate) const MAX_VALUE_BYTES: usize = 1 << 30;
 
 const MAGIC: [u8; 3] = *b"\xffrc";
 const VERSION: u8 = 1;
@@ -33,23 +33,23 @@ const SEALED: u8 = 1 << 2;
 const MANIFEST: u8 = 1 << 3;
 
 #[derive(Clone, Copy)]
-pub(super) struct Manifest {
-    pub(super) id: u128,
-    pub(super) chunk_count: u32,
+pub(crate) struct Manifest {
+    pub(crate) id: u128,
+    pub(crate) chunk_count: u32,
 }
 
 impl Manifest {
-    pub(super) fn encode(self) -> Bytes {
+    pub(crate) fn encode(self) -> Bytes {
         [&header(MANIFEST)[..], &self.id.to_le_bytes(), &self.chunk_count.to_le_bytes()].concat().into()
     }
 }
 
-pub(super) fn manifest(stored: &[u8]) -> Option<Manifest> {
+pub(crate) fn manifest(stored: &[u8]) -> Option<Manifest> {
     let mut body = stored.strip_prefix(&header(MANIFEST))?;
     Some(Manifest { id: body.try_get_u128_le().ok()?, chunk_count: body.try_get_u32_le().ok()? })
 }
 
-pub(super) fn encode(codec: &Codec, key: &[u8], plain: &Plain) -> Result<Bytes> {
+pub(crate) fn encode(codec: &Codec, key: &[u8], plain: &Plain) -> Result<Bytes> {
     let (mut payload, mut flags) = plain.0.clone().map_or((Bytes::new(), NOT_FOUND), |bytes| (bytes, 0));
     if payload.len() > MAX_VALUE_BYTES {
         return Err(Error::Encoding("a value is over the limit of 1 GiB".into()));
@@ -72,7 +72,7 @@ pub(super) fn encode(codec: &Codec, key: &[u8], plain: &Plain) -> Result<Bytes> 
     Ok(frame.into())
 }
 
-pub(super) fn decode(codec: &Codec, key: &[u8], stored: Bytes) -> Result<Plain> {
+pub(crate) fn decode(codec: &Codec, key: &[u8], stored: Bytes) -> Result<Plain> {
     let (flags, mut payload) = match stored.strip_prefix(&MAGIC) {
         None => (0, stored.clone()),
         Some(&[VERSION, flags @ ..MANIFEST, ..]) => (flags, stored.slice(HEADER_BYTES..)),

@@ -1,3 +1,8 @@
+//! How a typed value becomes the bytes that a node stores. Nothing here sends a command.
+
+pub(crate) mod frame;
+pub(crate) mod plain;
+
 use std::fmt;
 
 use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
@@ -17,9 +22,9 @@ use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
 #[derive(Clone)]
 #[must_use]
 pub struct Codec {
-    pub(super) compress_bytes: usize,
-    pub(super) chunk_bytes: usize,
-    pub(super) sealing_id: Option<u32>,
+    compress_bytes: usize,
+    pub(crate) chunk_bytes: usize,
+    sealing_id: Option<u32>,
     ciphers: Vec<(u32, XChaCha20Poly1305)>,
 }
 
@@ -35,13 +40,14 @@ impl Codec {
         Self::default()
     }
 
-    /// Compresses a larger value with LZ4, if that saves an eighth. 16 KiB by default, and `usize::MAX` for never.
+    /// Compresses a larger value with LZ4, if that saves an eighth. The default is 16 KiB, and `usize::MAX` turns
+    /// compression off.
     pub fn compress_above(self, bytes: usize) -> Self {
         Self { compress_bytes: bytes, ..self }
     }
 
     /// Cuts a value that is still larger into chunks of this size, which spread over the cluster. A reader gets the
-    /// whole value or a miss. 1 MiB by default, and at least 16 KiB.
+    /// whole value or a miss. The default is 1 MiB, and the minimum is 16 KiB.
     pub fn chunk_above(self, bytes: usize) -> Self {
         Self { chunk_bytes: bytes.max(16 << 10), ..self }
     }
@@ -60,12 +66,12 @@ impl Codec {
         self
     }
 
-    pub(super) fn cipher(&self, id: u32) -> Option<&XChaCha20Poly1305> {
+    fn cipher(&self, id: u32) -> Option<&XChaCha20Poly1305> {
         self.ciphers.iter().find(|(other, _)| *other == id).map(|(_, cipher)| cipher)
     }
 }
 
-/// Leaves out the keys.
+/// The output leaves out the secret keys.
 impl fmt::Debug for Codec {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut fields = formatter.debug_struct("Codec");

@@ -8,16 +8,16 @@ use hashbrown::hash_map::Entry;
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 
+use crate::codec::plain::Plain;
 use crate::local::Name;
-use crate::values::plain::Plain;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Flights(Arc<Mutex<HashMap<Name, Arc<SetOnce<Outcome>>>>>);
 
 #[derive(Clone, Debug)]
-pub(super) enum Outcome {
+pub(crate) enum Outcome {
     /// The key had this value at some time after `as_of`. A caller that began later may know of a newer one.
-    Landed {
+    Loaded {
         plain: Plain,
         as_of: Instant,
     },
@@ -25,30 +25,30 @@ pub(super) enum Outcome {
     Abandoned,
 }
 
-pub(super) enum Seat {
-    Pilot(Flight),
-    Passenger(Arc<SetOnce<Outcome>>),
+pub(crate) enum Role {
+    Loader(Flight),
+    Waiter(Arc<SetOnce<Outcome>>),
 }
 
-/// Dropping it abandons it.
-pub(super) struct Flight {
+/// A load that is under way. If it is dropped before it ends, its waiters get `Outcome::Abandoned`.
+pub(crate) struct Flight {
     flights: Flights,
     name: Name,
     outcome: Arc<SetOnce<Outcome>>,
 }
 
 impl Flights {
-    pub(super) fn board(&self, name: &Name) -> Seat {
+    pub(crate) fn join(&self, name: &Name) -> Role {
         match self.0.lock().entry(name.clone()) {
-            Entry::Occupied(entry) => Seat::Passenger(entry.get().clone()),
+            Entry::Occupied(entry) => Role::Waiter(entry.get().clone()),
             Entry::Vacant(entry) => {
                 let outcome = entry.insert(Arc::default()).clone();
-                Seat::Pilot(Flight { flights: self.clone(), name: name.clone(), outcome })
+                Role::Loader(Flight { flights: self.clone(), name: name.clone(), outcome })
             }
         }
     }
 
-    /// The source has just changed, so nobody should wait for what is being read from it.
+    /// Releases the waiters of this key. The source has just changed, so the load under way may return an old value.
     pub(crate) fn abandon(&self, name: &Name) {
         self.0.lock().remove(name).inspect(|outcome| drop(outcome.set(Outcome::Abandoned)));
     }
@@ -56,7 +56,7 @@ impl Flights {
 
 impl Flight {
     /// Only the first outcome counts.
-    pub(super) fn end(&self, outcome: Outcome) {
+    pub(crate) fn end(&self, outcome: Outcome) {
         let mut flights = self.flights.0.lock();
         if self.outcome.set(outcome).is_ok() {
             flights.remove(&self.name);

@@ -1,16 +1,8 @@
-//! Commands that wait on the node, such as `BLPOP`.
-//!
-//! Each goes by an `Execute` call of its own. On the shared stream it could not be cancelled, and its silence would look
-//! like a paused node.
-
-mod connections;
+//! The timeout of a command that waits on the node, such as `BLPOP`.
 
 use std::time::Duration;
 
 use bytes::Bytes;
-pub(crate) use connections::Connections;
-
-use crate::args::Args;
 
 /// A wait this long has no end. It still leaves room to compute a deadline.
 const FOREVER: Duration = Duration::from_secs(30 * 365 * 24 * 3600);
@@ -19,12 +11,12 @@ const FOREVER: Duration = Duration::from_secs(30 * 365 * 24 * 3600);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Wait {
     pub(crate) time: Duration,
-    /// Which of the command's words it is.
+    /// The timeout is at this position among the command's words.
     index: usize,
 }
 
 impl Wait {
-    /// The wait of a command in a user's own words. A node refuses a timeout that is not understood here.
+    /// Finds the timeout in a command that a user has spelled out. A node refuses any that this cannot parse.
     pub(crate) fn of(words: &[Bytes]) -> Option<Self> {
         let index = match &*words.first()?.to_ascii_uppercase() {
             b"BLPOP" | b"BRPOP" | b"BLMOVE" | b"BRPOPLPUSH" | b"BZPOPMIN" | b"BZPOPMAX" => words.len() - 1,
@@ -36,20 +28,18 @@ impl Wait {
         Some(Self { time: if time.is_zero() { FOREVER } else { time.min(FOREVER) }, index })
     }
 
+    /// Adds the timeout as the command's next word.
+    pub(super) fn append(words: &mut Vec<Bytes>, time: Duration) -> Self {
+        let index = words.len();
+        words.push(spelled(time));
+        Self { time: time.min(FOREVER), index }
+    }
+
     /// Leaves the command only the rest of its time, for another attempt.
     pub(crate) fn shorten(self, words: &mut [Bytes], elapsed: Duration) {
         if self.time < FOREVER {
             words[self.index] = spelled(self.time.saturating_sub(elapsed));
         }
-    }
-}
-
-impl Args {
-    /// Adds the timeout of a blocking command.
-    pub(crate) fn wait(mut self, time: Duration) -> Self {
-        self.wait = Some(Wait { time: time.min(FOREVER), index: self.words.len() });
-        self.words.push(spelled(time));
-        self
     }
 }
 

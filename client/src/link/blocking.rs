@@ -1,3 +1,8 @@
+//! The connections for commands that wait on the node, such as `BLPOP`.
+//!
+//! Each such command gets an `Execute` call of its own. On the shared stream it could not be cancelled, and its silence
+//! would look like a paused node.
+
 use std::error::Error;
 use std::sync::Arc;
 
@@ -6,8 +11,8 @@ use ringcache_proto::v1::cache_client::CacheClient;
 use ringcache_proto::v1::{Command, ErrorCode, Value};
 use tokio::sync::{Notify, OnceCell};
 
+use super::{MAX_RESPONSE_BYTES, failure};
 use crate::dial::{Channel, Dialer, is_denied};
-use crate::link::{MAX_RESPONSE_BYTES, failure};
 
 /// A node takes 1024 calls on a connection. More would queue unseen behind waits that may never end.
 const CALLS_PER_CONNECTION: usize = 1000;
@@ -26,7 +31,8 @@ impl Connections {
         Self { dialer, pool: Mutex::default(), abandoned: Notify::new() }
     }
 
-    /// Dropping the future cancels the command. The error says how the node was lost once it may have had it.
+    /// Dropping the future cancels the command. An `Err` means that the node was lost after it may have received the
+    /// command, and says how.
     pub(crate) async fn execute(&self, address: &str, command: Command) -> Result<Value, String> {
         let abandoned = self.abandoned.notified();
         let connection = self.with_room();
