@@ -1,6 +1,7 @@
 //! `cachectl`, the command line of a ringcache cluster.
 //!
 //! Each command is one file in `commands`: its arguments, what it does, and a report that prints as text or JSON.
+//! `cli` lists the commands and parses the command line. It also has `shell` and `completions`, which need that list.
 
 mod change;
 mod cli;
@@ -19,6 +20,7 @@ mod parse;
 mod playback;
 mod probe;
 mod prompt;
+mod runtime;
 mod simulation;
 mod trace;
 mod transfer;
@@ -26,9 +28,7 @@ mod warming;
 
 use std::process::ExitCode;
 
-use tokio::runtime::{Builder, Runtime};
-
-use crate::error::{Error, Result};
+use crate::error::Result;
 
 /// Runs the command that the process's arguments name, and returns its exit code.
 pub fn main() -> ExitCode {
@@ -51,17 +51,11 @@ pub fn read_anything(bytes: &[u8]) {
 fn run() -> Result<()> {
     let Some(mut cli) = cli::parse(std::env::args_os().collect())? else { return Ok(()) };
     cli.context.options = cli.context.login.options()?;
-    let runtime = runtime()?;
+    let runtime = runtime::on_this_thread()?;
     let result = runtime.block_on(cli.command.run(&cli.context));
     // A name lookup that outlived its deadline must not hold up the exit.
     runtime.shutdown_background();
     result
-}
-
-/// A runtime on the calling thread. Callers that share a thread with their connection batch best and cost least.
-fn runtime() -> Result<Runtime> {
-    let runtime = Builder::new_current_thread().enable_all().build();
-    runtime.map_err(|error| Error::Refused(format!("cannot start a runtime: {error}")))
 }
 
 /// Property tests try the same cases on every run.

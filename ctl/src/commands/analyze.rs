@@ -69,7 +69,7 @@ fn file_name(text: &str) -> Result<PathBuf, &'static str> {
 }
 
 impl Analyze {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let (cache, top) = (&context.client().await?, usize::from(self.top));
         let known_total = cache.db_size().await.ok().filter(|_| self.selection.pattern().is_none());
         let bar = progress_bar(known_total.map(|keys| keys.min(self.selection.limit.unwrap_or(usize::MAX) as u64)));

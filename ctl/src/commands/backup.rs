@@ -21,7 +21,7 @@ pub(crate) struct Backup {
 }
 
 impl Backup {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let failed = |error: io::Error| Error::Failed(format!("cannot write {}: {error}", self.file.display()));
         if self.file.exists() && !(self.force && self.file.is_file()) {
             return Err(Error::Usage(format!("{} exists; give another name, or --force", self.file.display())));

@@ -88,7 +88,7 @@ struct Latency {
 }
 
 impl Bench {
-    pub(super) async fn run(mut self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(mut self, context: &Context) -> Result<()> {
         if self.workload == Workload::HotKey {
             (self.keys, self.local_cache) = (1, self.resp.is_none());
         }

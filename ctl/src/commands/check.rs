@@ -25,7 +25,7 @@ struct Verdict {
 }
 
 impl Check {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let status = context.status().await?;
         let copies = if self.quick || status.nodes.is_empty() { None } else { Some(copies::compare(context).await?) };
         let findings: Vec<Finding> = copies.iter().flat_map(explain).chain(examine(&status)).collect();

@@ -41,7 +41,7 @@ enum Action {
 struct Settings(BTreeMap<String, String>);
 
 impl Config {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let mut contacts = Contacts::new(context);
         let contact = contacts.find().await?;
         match self.action {

@@ -21,7 +21,7 @@ struct Deleted {
 }
 
 impl Del {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let deleted = context.client().await?.del_many(self.keys.iter().map(|key| key.as_encoded_bytes())).await?;
         context.print(&Deleted { deleted })?;
         check(deleted > 0, || format!("no such key in database {}", context.db))

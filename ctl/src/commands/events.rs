@@ -38,7 +38,7 @@ struct Event {
 }
 
 impl Events {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let mut contacts = Contacts::new(context);
         let mut events = fetch(&mut contacts, 0).await?;
         if !self.follow {

@@ -25,7 +25,7 @@ struct Reply<'a> {
 struct Lines<'a>(Reply<'a>);
 
 impl Exec {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let words: Vec<&[u8]> = self.words.iter().map(|word| word.as_encoded_bytes()).collect();
         let value = execute(context, &context.client().await?, &words).await?;
         context.print(&Reply { result: Json(&value) })?;
@@ -34,7 +34,7 @@ impl Exec {
 }
 
 /// Each reply takes whole lines, null included.
-pub(super) async fn run_in_shell(context: &Context, cache: &Client, words: &[&[u8]]) -> Result<()> {
+pub(crate) async fn run_in_shell(context: &Context, cache: &Client, words: &[&[u8]]) -> Result<()> {
     let value = execute(context, cache, words).await?;
     output::print_item(&Lines(Reply { result: Json(&value) }), context.json).map(drop)
 }

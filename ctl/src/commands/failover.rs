@@ -15,7 +15,7 @@ pub(crate) struct Failover {
 }
 
 impl Failover {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let outcome = format!("{} follows the slots that it led; `cachectl rebalance` gives them back", self.node);
         let (mut contacts, request) = (Contacts::new(context), FailoverRequest { node: self.node });
         let order = contacts.find().await?.admin(async |mut admin| admin.failover(request).await).await?;

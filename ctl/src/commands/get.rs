@@ -24,7 +24,7 @@ struct Entry<'a> {
 }
 
 impl Get {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let key = self.key.as_encoded_bytes();
         let (value, ttl) = context.client().await?.get_with_ttl(key).await?.unzip();
         let ttl_ms = if let Some(Ttl::Expires(left)) = ttl { Some(left.as_millis()) } else { None };

@@ -31,7 +31,7 @@ struct HotKey<'a> {
 }
 
 impl HotKeys {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let reply = context.client().await?.execute(["HOT.KEYS", &self.count.to_string()]).await?;
         let rows: Option<Vec<HotKey<'_>>> = items(&reply).and_then(|rows| rows.iter().map(HotKey::of).collect());
         context.print(&Listing(rows.ok_or_else(|| Error::Refused("the node's list is not understood".into()))?))

@@ -18,7 +18,7 @@ pub(crate) struct Import {
 }
 
 impl Import {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let (source, only_db) = self.origin.source(&self.url, context)?;
         let lost = |error| source.lost(error);
         let (cache, mut parts) = (context.client().await?, source.parts().await.map_err(lost)?);

@@ -26,7 +26,7 @@ struct Description<'a> {
 }
 
 impl Inspect {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let (key, map) = (self.key.as_encoded_bytes(), context.slot_map().await?);
         let facts = Facts::of(&context.client().await?, key).await?;
         let facts = facts.ok_or_else(|| Error::Failed(format!("no such key in database {}", context.db)))?;

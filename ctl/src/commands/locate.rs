@@ -32,7 +32,7 @@ struct Holder<'a> {
 }
 
 impl Locate {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         context.print(&Location::of(self.key.as_encoded_bytes(), &context.slot_map().await?))
     }
 }

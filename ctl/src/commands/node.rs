@@ -43,7 +43,7 @@ struct Subject {
 }
 
 impl Node {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let contacts = &mut Contacts::new(context);
         context.print(&match self.action {
             Action::Drain { subject, cancel } => subject.drain(contacts, cancel).await?,

@@ -83,7 +83,7 @@ struct Comparison {
 }
 
 impl Policy {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let mut probe = Probe::connect(context).await?;
         let Some(Action::Compare { first, second, duration }) = self.action else {
             let answers = probe.ask(async |mut node| node.get_standings(GetStandingsRequest {}).await).await?;

@@ -39,7 +39,7 @@ struct Share {
 }
 
 impl Rebalance {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let (mut contacts, dry_run) = (Contacts::new(context), self.dry_run);
         let request = RebalanceRequest { dry_run };
         let plan = contacts.find().await?.admin(async |mut admin| admin.rebalance(request).await).await?;

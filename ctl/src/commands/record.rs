@@ -41,7 +41,7 @@ struct Summary {
 }
 
 impl Record {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let mut probe = Probe::connect(context).await?;
         let failed = |error: io::Error| Error::Failed(format!("cannot write {}: {error}", self.file.display()));
         let is_piped = self.file.as_os_str() == "-";

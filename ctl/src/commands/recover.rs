@@ -22,7 +22,7 @@ pub(crate) struct Recover {
 }
 
 impl Recover {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         context.confirm(&format!("{RISKS}\n\nAre the missing voters gone for good?"))?;
         let (mut contacts, request) = (Contacts::new(context), RecoverRequest::default());
         let order = contacts.find().await?.admin(async |mut admin| admin.recover(request).await).await?;

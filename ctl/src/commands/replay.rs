@@ -47,7 +47,7 @@ struct Summary {
 }
 
 impl Replay {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let (input, length) = self.source.open()?;
         let outage = Outage::new(self.patience, context.timeout);
         let prefix = self.prefix.as_encoded_bytes().to_vec();

@@ -19,7 +19,7 @@ pub(crate) struct Restore {
 }
 
 impl Restore {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let bad = |why: String| Error::Usage(format!("cannot read {}: {why}", self.file.display()));
         let open =
             || File::open(&self.file).map_err(|error| error.to_string()).and_then(|it| Reader::new(BufReader::new(it)));

@@ -30,7 +30,7 @@ pub(super) struct Selection {
 }
 
 impl Scan {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let (mut keys, mut listing) = (self.selection.keys(&context.client().await?), Listing::new(context.json));
         while let Some(key) = keys.try_next().await? {
             if listing.push(&Data(&key))?.is_break() {

@@ -44,7 +44,7 @@ struct Written<'a> {
 }
 
 impl Set {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let options = SetOptions::new().expiry(self.ttl.map_or(Expiry::Never, Expiry::In));
         let (options, obstacle) = match &self.if_equal {
             Some(expected) => (options.if_equal(expected.as_encoded_bytes()), "does not hold the expected value"),

@@ -46,7 +46,7 @@ struct Results<'a> {
 }
 
 impl Simulate {
-    pub(super) async fn run(mut self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(mut self, context: &Context) -> Result<()> {
         self.capacity.sort_unstable();
         self.capacity.dedup();
         if self.capacity.iter().any(|capacity| discriminant(capacity) != discriminant(&self.capacity[0])) {

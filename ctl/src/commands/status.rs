@@ -65,7 +65,7 @@ struct Stats {
 }
 
 impl Status {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         context.print(&Cluster::from(context.status().await?))
     }
 }

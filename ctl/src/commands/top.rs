@@ -66,7 +66,7 @@ struct Watch<'a> {
 }
 
 impl Top {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let mut contacts = Contacts::new(context);
         let mut watch = Watch { last: contacts.find().await?.status, contacts, interval: self.interval };
         if self.count.is_none() && !context.json && io::stdout().is_terminal() {

@@ -36,7 +36,7 @@ pub(crate) struct Warm {
 }
 
 impl Warm {
-    pub(super) async fn run(self, context: &Context) -> Result<()> {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let name = if self.file.as_os_str() == "-" { "standard input".into() } else { self.file.display().to_string() };
         let bad = |why: &dyn Display| Error::Usage(format!("cannot read {name}: {why}"));
         let file = self.open().map_err(|error| bad(&error))?;

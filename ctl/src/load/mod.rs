@@ -27,6 +27,7 @@ pub(crate) use workload::{Mix, Workload};
 use crate::context::Context;
 use crate::error::Result;
 use crate::outage::Patience;
+use crate::runtime;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 const PRELOAD_IN_FLIGHT_BYTES: usize = 1 << 20;
@@ -68,7 +69,7 @@ impl Load {
         let workers: Vec<Arc<Worker>> = (0..self.threads).map(|index| Arc::new(Worker::new(self, index))).collect();
         let threads = workers.iter().map(|worker| {
             let worker = worker.clone();
-            let thread = spawn_blocking(|| crate::runtime()?.block_on(worker.run()));
+            let thread = spawn_blocking(|| runtime::on_this_thread()?.block_on(worker.run()));
             async { thread.await.expect("a load thread panicked") }
         });
         let mut threads = pin!(try_join_all(threads));

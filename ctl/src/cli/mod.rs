@@ -1,11 +1,15 @@
 //! From the process's arguments to a command and its context.
 
+mod command;
+mod completions;
+mod shell;
+
 use std::ffi::OsString;
 
 use clap::error::{ContextKind, ErrorKind};
 use clap::{CommandFactory, Parser};
 
-use crate::commands::Command;
+use self::command::Command;
 use crate::context::Context;
 use crate::error::{Error, Result};
 
@@ -20,7 +24,7 @@ pub(crate) struct Cli {
     pub(crate) context: Context,
 }
 
-/// `None` if the arguments asked for the help or the version, which has then been printed.
+/// Returns `None` if the arguments asked for the help or the version, which has then been printed.
 pub(crate) fn parse(args: Vec<OsString>) -> Result<Option<Cli>> {
     match parse_with_trailing_options(args) {
         Ok(cli) => Ok(Some(cli)),

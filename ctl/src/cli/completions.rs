@@ -3,7 +3,7 @@ use std::io::{self, Write};
 use clap::CommandFactory;
 use serde::Serialize;
 
-use crate::cli::Cli;
+use super::Cli;
 use crate::context::Context;
 use crate::error::Result;
 use crate::output::Report;

@@ -8,8 +8,8 @@ use ringcache_proto::text::split_words;
 use ringcache_store::DATABASES;
 use serde::Serialize;
 
-use super::exec;
-use crate::cli::{self, Cli};
+use super::{Cli, parse};
+use crate::commands::exec;
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::output::{self, Report, Table, escape};
@@ -29,7 +29,7 @@ struct Session {
     cache: Client,
     /// The node's commands, which come before cachectl's of the same name.
     commands: Vocabulary,
-    /// Both.
+    /// This has both the node's commands and cachectl's.
     vocabulary: Vocabulary,
 }
 
@@ -118,7 +118,7 @@ impl Session {
         }
         let args =
             [&b"cachectl"[..]].into_iter().chain(words.iter().copied()).map(|word| OsString::from_vec(word.into()));
-        let Some(Cli { command, context: given }) = cli::parse(args.collect())? else { return Ok(()) };
+        let Some(Cli { command, context: given }) = parse(args.collect())? else { return Ok(()) };
         let (json, yes) = (self.context.json || given.json, self.context.yes || given.yes);
         Box::pin(command.run(&Context { json, yes, ..self.context.clone() })).await
     }
@@ -131,7 +131,7 @@ impl Session {
             _ if name.is_empty() => self.context.print(&Help(Vec::new())),
             [] => Err(Error::Usage(format!("no command starts with {name}; Tab lists them"))),
             [(own, _)] if !self.commands.0.contains_key(own) => {
-                cli::parse(["cachectl", own, "--help"].map(Into::into).into()).map(drop)
+                parse(["cachectl", own, "--help"].map(Into::into).into()).map(drop)
             }
             _ => self.context.print(&Help(found)),
         }
