@@ -1,4 +1,4 @@
-//! Who may do what. Every front, and every command inside another, asks here.
+//! Checks a caller's rights. Every front uses these checks, as does every command that runs inside another.
 
 use std::sync::Arc;
 
@@ -7,15 +7,16 @@ use ringcache_proto::v1::ErrorCode;
 
 use crate::{User, UserId};
 
-/// What a command, a call or a route asks of its caller.
+/// Names the right that a command, a gRPC call or an HTTP route requires of its caller.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Need {
     Nothing,
     Login,
-    /// To read or write these words, as keys, channels or prefixes.
+    /// `Read` and `Write` need that right for the arguments at these positions, which are keys, channels or prefixes.
     Read(KeyPositions),
     Write(KeyPositions),
-    /// To read these, and write the result under this word.
+    /// The caller must be able to read the arguments at these positions, and to write the destination, which is at this
+    /// index.
     Derive(KeyPositions, usize),
     ReadAll,
     WriteAll,
@@ -27,7 +28,7 @@ pub enum Need {
 pub enum Caller {
     Anonymous,
     User(Arc<User>),
-    /// A node, or anyone if there are no users.
+    /// The caller is another node, or anyone at all if no users are configured.
     Trusted,
 }
 
@@ -36,7 +37,8 @@ impl Caller {
         if let Self::User(user) = self { &user.name } else { crate::users::DEFAULT }
     }
 
-    /// Whose rights a primary is to apply to what a command does beyond the keys that it names.
+    /// Returns the id that travels with a command. The primary applies that user's rights to whatever the command does
+    /// beyond the keys that it names.
     #[inline]
     pub fn id(&self) -> UserId {
         match self {
@@ -46,7 +48,7 @@ impl Caller {
         }
     }
 
-    /// `action` is for the message.
+    /// Checks that the caller has the right that is needed. `action` appears only in the error message.
     pub fn check(&self, need: Need, action: &str, args: &[impl AsRef<[u8]>]) -> Result {
         let user = match (self, need) {
             (Self::Trusted, _) | (_, Need::Nothing) => return Ok(()),
@@ -72,7 +74,8 @@ impl Caller {
         if self.may(name, writes) { Ok(()) } else { Err(self.refusal(&format!("{verb} '{}'", excerpt(name, 128)))) }
     }
 
-    /// For commands that pass over what their caller has no right to.
+    /// Returns whether the caller may read or write this name. It serves commands that skip forbidden names instead of
+    /// failing.
     #[inline]
     pub fn may(&self, name: &[u8], writes: bool) -> bool {
         match self {
@@ -82,10 +85,10 @@ impl Caller {
         }
     }
 
-    fn refusal(&self, deed: &str) -> Error {
+    fn refusal(&self, action: &str) -> Error {
         match self {
             Self::User(user) => {
-                Error::new(ErrorCode::Denied, format!("NOPERM User {} has no permissions to {deed}", user.name))
+                Error::new(ErrorCode::Denied, format!("NOPERM User {} has no permissions to {action}", user.name))
             }
             _ => Error::NO_LOGIN,
         }

@@ -1,4 +1,4 @@
-//! What the security files say, at one time.
+//! Reads the security files into a `Keyring`: a snapshot of the users, the cluster secrets and the TLS settings.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -13,22 +13,23 @@ use crate::{SecurityOptions, User, UserId, password, users};
 
 pub struct Keyring {
     pub(crate) users: HashMap<UserId, Arc<User>>,
-    /// `None` if any node may join.
+    /// This is `None` if any node may join.
     pub secrets: Option<Secrets>,
     pub tls: Option<Tls>,
 }
 
-/// The files' contents. They are dropped as soon as they have been hashed or parsed.
-pub(crate) struct Texts<'a>([Option<Text<'a>>; 6]);
+/// Holds the files' contents, which are dropped as soon as they have been hashed or parsed.
+pub(crate) struct SecurityFiles<'a>([Option<SecurityFile<'a>>; 6]);
 
-struct Text<'a> {
+struct SecurityFile<'a> {
     flag: &'static str,
     path: &'a PathBuf,
     text: String,
 }
 
 impl Keyring {
-    /// Spares the slow check of a password that an earlier form of the user has passed.
+    /// Copies the quick hashes from an earlier version of the user, so that a password that has passed the slow check
+    /// need not pass it again.
     pub(crate) fn inherit(&self, old: &User) {
         for password in self.users.get(&old.id).iter().flat_map(|user| &user.passwords) {
             old.passwords.iter().for_each(|old| password.inherit(old));
@@ -36,18 +37,18 @@ impl Keyring {
     }
 }
 
-impl Text<'_> {
+impl SecurityFile<'_> {
     fn parse<'t, T>(&'t self, parse: impl FnOnce(&'t str) -> Result<T, String>) -> Result<T, String> {
         parse(&self.text).map_err(|why| format!("{} {}: {why}", self.flag, self.path.display()))
     }
 }
 
-impl<'a> Texts<'a> {
+impl<'a> SecurityFiles<'a> {
     pub(crate) fn read(options: &'a SecurityOptions) -> Result<Self, String> {
-        let read = |flag: &'static str, path: &'a Option<PathBuf>| -> Result<Option<Text<'a>>, String> {
+        let read = |flag: &'static str, path: &'a Option<PathBuf>| -> Result<Option<SecurityFile<'a>>, String> {
             let Some(path) = path else { return Ok(None) };
             let text = text::read(path).map_err(|why| format!("{flag} {}: {why}", path.display()))?;
-            Ok(Some(Text { flag, path, text }))
+            Ok(Some(SecurityFile { flag, path, text }))
         };
         Ok(Self([
             read("--password-file", &options.password_file)?,

@@ -1,4 +1,4 @@
-//! Who a caller is, and what it may do. Internal to ringcache. `docs/security.md` has the rules.
+//! Decides who a caller is, and what it may do. Internal to ringcache. `docs/security.md` has the rules.
 
 mod access;
 mod caller;

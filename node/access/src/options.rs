@@ -1,3 +1,5 @@
+//! Defines the security flags, and checks that they fit together.
+
 use std::path::PathBuf;
 
 use clap::Args;
@@ -34,7 +36,7 @@ pub struct SecurityOptions {
 }
 
 impl SecurityOptions {
-    /// Whether anybody is let in.
+    /// Returns whether anybody may connect, with neither a login nor a certificate.
     pub fn is_open(&self) -> bool {
         !self.has_users() && !self.tls_require_client_cert
     }
@@ -47,7 +49,7 @@ impl SecurityOptions {
         self.cluster_secret_file.as_ref().or(self.password_file.as_ref())
     }
 
-    /// The error says what to change.
+    /// Checks that the flags fit together and are safe. The error says what to change.
     pub fn check(&self, is_exposed: bool, has_seeds: bool) -> Result<(), String> {
         let has_cert = self.tls_cert_file.is_some();
         let refusal = if has_cert != self.tls_key_file.is_some() {

@@ -1,4 +1,4 @@
-//! Passwords, of which a node keeps only hashes.
+//! Hashes and checks passwords. A node keeps only their hashes.
 //!
 //! A stored hash is slow to check on purpose. So a password that has passed is remembered as a quick hash too, under
 //! a key that exists only in this process.
@@ -30,7 +30,7 @@ struct Stored {
     digest: [u8; 32],
 }
 
-/// The form in which a users file has a password: `pbkdf2-sha256:ITERATIONS:SALT:DIGEST`, the last two in base64.
+/// Hashes a password for a users file, as `pbkdf2-sha256:ITERATIONS:SALT:DIGEST` with the last two parts in base64.
 pub fn hash(password: &str) -> String {
     let salt = rand::random::<[u8; 16]>();
     let digest = stretch(password, &salt, ITERATIONS);
@@ -43,7 +43,7 @@ pub(crate) fn stretch(password: &str, salt: &[u8], iterations: NonZeroU32) -> [u
     digest
 }
 
-/// The secrets in a file, one on each line. There is more than one while they are being changed.
+/// Returns the secrets in a file, one from each line. A file has several while a secret is being rotated.
 pub fn lines(text: &str) -> Result<Vec<&str>, String> {
     let lines: Vec<&str> = text.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
     match lines.len() {
@@ -63,24 +63,27 @@ impl Password {
     pub(crate) fn hashed(text: &str) -> Option<Self> {
         let [SCHEME, iterations, salt, digest] = text.trim().split(':').collect::<Vec<&str>>()[..] else { return None };
         let iterations = iterations.parse().ok().filter(|count: &NonZeroU32| count.get() <= MAX_ITERATIONS)?;
-        let (salt, digest) = (BASE64.decode(salt).ok()?, BASE64.decode(digest).ok()?.try_into().ok()?);
+        let salt = BASE64.decode(salt).ok()?;
+        let digest = BASE64.decode(digest).ok()?.try_into().ok()?;
         Some(Self { stored: Some(Stored { iterations, salt, digest }), quick: OnceLock::new() })
     }
 
-    /// `None` if only [`learn`](Self::learn) can tell.
+    /// Checks a password against the quick hash. Returns `None` if there is no quick hash yet, so that only
+    /// [`verify_slowly`](Self::verify_slowly) can tell.
     pub(crate) fn matches(&self, given: &[u8]) -> Option<bool> {
         self.quick.get().map(|quick| hmac::verify(&QUICK_KEY, given, quick.as_ref()).is_ok())
     }
 
-    /// Takes over what has been learnt of the same hash.
+    /// Copies the quick hash from `old`, if both have the same stored hash.
     pub(crate) fn inherit(&self, old: &Self) {
         if let Some(&quick) = old.quick.get().filter(|_| self.stored.is_some() && self.stored == old.stored) {
             self.quick.get_or_init(|| quick);
         }
     }
 
-    /// Takes a tenth of a second or so.
-    pub(crate) fn learn(&self, given: &[u8]) {
+    /// Checks a password against the stored hash, and records its quick hash if it matches. This takes about a tenth of
+    /// a second.
+    pub(crate) fn verify_slowly(&self, given: &[u8]) {
         if let Some(Stored { iterations, salt, digest }) = self.stored.as_ref().filter(|_| self.quick.get().is_none())
             && pbkdf2::verify(pbkdf2::PBKDF2_HMAC_SHA256, *iterations, salt, given, digest).is_ok()
         {

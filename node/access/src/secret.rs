@@ -1,4 +1,4 @@
-//! The secret by which nodes know each other. It never travels: only keyed hashes of it do.
+//! Nodes authenticate each other with a shared secret. The secret is never sent: only keyed hashes made with it are.
 
 use std::num::NonZeroU32;
 
@@ -12,7 +12,7 @@ const ITERATIONS: NonZeroU32 = NonZeroU32::new(100_000).unwrap();
 const GRPC: &[u8] = b"grpc";
 pub(crate) const SCHEME: &str = "Node";
 
-/// A node proves the first, and accepts any.
+/// A node makes its proofs with the first secret, and accepts proofs made with any of them.
 pub struct Secrets(Vec<Secret>);
 
 pub struct Secret(hmac::Key);
@@ -23,7 +23,7 @@ impl Secrets {
         Self(lines.iter().map(key).map(Secret).collect())
     }
 
-    /// One that no other node has.
+    /// Makes a random secret, which no other node has.
     pub(crate) fn random() -> Self {
         Self(vec![Secret(hmac::Key::new(hmac::HMAC_SHA256, &rand::random::<[u8; 32]>()))])
     }
@@ -32,13 +32,13 @@ impl Secrets {
         &self.0[0]
     }
 
-    /// The secret with which this proof was made.
+    /// Returns the secret with which this proof was made.
     pub fn behind(&self, statement: &[u8], proof: &str) -> Option<&Secret> {
         let proof = BASE64_STANDARD.decode(proof).ok()?;
         self.0.iter().find(|secret| hmac::verify(&secret.0, statement, &proof).is_ok())
     }
 
-    /// The header of this node's gRPC calls. It is of no use on the peer port.
+    /// Returns the `authorization` header for this node's gRPC calls. The peer port does not accept the proof in it.
     pub(crate) fn authorization(&self) -> String {
         format!("{SCHEME} {}", self.own().prove(GRPC))
     }

@@ -1,4 +1,4 @@
-//! Certificates, as rustls wants them.
+//! Builds the rustls configuration for each port from the certificate files.
 
 use std::sync::Arc;
 
@@ -10,16 +10,17 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 pub struct Tls {
     pub grpc: TlsAcceptor,
-    /// An orchestrator's probes have no certificate, so here one is only asked for.
+    /// An orchestrator's probes have no certificate, so the HTTP port may ask for a client certificate but completes
+    /// the handshake without one.
     pub http: TlsAcceptor,
     pub other: TlsAcceptor,
     pub connector: TlsConnector,
-    /// For this node's gRPC calls.
+    /// This node's outgoing gRPC calls use these settings.
     pub(crate) client: ringcache_client::Tls,
 }
 
 impl Tls {
-    /// Takes PEM. The error names the flag.
+    /// Takes the files' contents in PEM. An error names the flag of the file at fault.
     pub(crate) fn new(cert: &str, key: &str, ca: &str, requires_client_cert: bool) -> Result<Self, String> {
         #[allow(
             deprecated,

@@ -1,4 +1,4 @@
-//! The users file: a TOML table for each user.
+//! Parses the users file, which has a TOML table for each user.
 
 use ringcache_base::text;
 use toml::Value;
@@ -10,7 +10,7 @@ pub(crate) const DEFAULT: &str = "default";
 const FIELDS: [&str; 4] = ["password", "read", "write", "admin"];
 const MAX_NAME_BYTES: usize = 64;
 
-/// Stands for a user in a forwarded command. Zero is for one who needs no further checks.
+/// Identifies a user in a forwarded command. Zero means a caller who needs no further checks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct UserId(pub u64);
 
@@ -36,7 +36,7 @@ impl User {
         self.id == other.id && self.rights == other.rights
     }
 
-    /// The one user of a password file.
+    /// Makes the user `default` from a password file. That user is an admin.
     pub(crate) fn with_passwords(text: &str) -> Result<Self, String> {
         let passwords = password::lines(text)?.into_iter().map(Password::plain).collect();
         let rights = Rights { is_admin: true, ..Rights::default() };
@@ -44,7 +44,7 @@ impl User {
     }
 }
 
-/// No error quotes a value, which may be a password.
+/// Parses a users file. No error quotes a value, since the value may be a password.
 pub fn parse(text: &str) -> Result<Vec<User>, String> {
     let user =
         |(name, fields): (String, Value)| parse_user(&name, &fields).map_err(|why| format!("the user {name:?}: {why}"));
@@ -79,7 +79,8 @@ fn parse_user(name: &str, fields: &Value) -> Result<User, String> {
     Ok(User { name: name.into(), id: UserId::of(name.as_bytes()), passwords, rights })
 }
 
-/// PrefixRules, of keys and channels alike. To write is also to read, since many writes answer with the value.
+/// Lists the prefixes that a user may read and write, which apply to keys and channels alike. The right to write
+/// includes the right to read, since many writes reply with the value.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(crate) struct Rights {
     pub(crate) read: Vec<String>,

@@ -1,4 +1,4 @@
-//! A connection that has been let in, as hyper wants it.
+//! Adapts an accepted connection to the traits that hyper and tonic need.
 
 use std::io;
 use std::pin::Pin;
@@ -11,7 +11,7 @@ use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use crate::{Client, Stream};
 
-/// A connection's place on its port. Dropping it frees that.
+/// Counts a connection against its port's limit. Dropping the guard frees that place and unregisters the client.
 pub struct ClientGuard {
     pub client: Arc<Client>,
     pub(crate) _permit: OwnedSemaphorePermit,
@@ -23,7 +23,7 @@ impl Drop for ClientGuard {
     }
 }
 
-/// Its reads fail once its client has been hung up on.
+/// Reads and writes on this connection fail once its client's `hangup` has been cancelled.
 pub struct Accepted {
     stream: Stream,
     pub guard: ClientGuard,

@@ -1,7 +1,8 @@
-//! The open connections, and the memory that their large requests and replies hold.
+//! Tracks the open connections, and the memory that their large requests and replies hold.
 //!
-//! With half of that limit in use, only the connection that holds most may take in more, so large requests take turns.
-//! A reply exists before its size is known, so past the whole limit the connections that hold most are closed.
+//! Once half of `--max-client-memory` is in use, only the connection that holds the most may read more, so large
+//! requests take turns. A reply's size is not known until it has been built, so replies cannot wait in that way. Once
+//! the whole limit is exceeded, the connections that hold the most are closed.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -25,7 +26,7 @@ const TURN_INTERVAL: Duration = Duration::from_millis(10);
 const STALL_MS: Millis = 5000;
 
 pub struct Clients {
-    /// The most that each port lets in.
+    /// Each port accepts at most this many connections.
     pub max_connections: usize,
     max_bytes: usize,
     held_bytes: AtomicUsize,
@@ -38,24 +39,24 @@ pub struct Client {
     pub port: Port,
     pub address: SocketAddr,
     pub opened_at: Millis,
-    /// When its last commands came.
+    /// This is when the connection's last commands arrived.
     pub used_at: AtomicU64,
     pub info: Mutex<ClientInfo>,
-    /// It is over the limit of connections, and has been let in only to be told so.
+    /// The connection is over `--max-connections`, and has been accepted only to be told so.
     pub is_excess: bool,
     pub has_certificate: AtomicBool,
-    /// Cancelled to close the connection, and once it has closed.
+    /// Cancelling this closes the connection. It is also cancelled once the connection has closed.
     pub hangup: CancellationToken,
-    /// Who has logged in on it. With gRPC, each call may name another.
+    /// These users have logged in on the connection. With gRPC, each call may name a different one.
     users: Mutex<Vec<Arc<User>>>,
-    /// It has logged in, or has used what needs no login.
+    /// The client has logged in, or has made a request that needs no login, so the login timeout does not apply.
     pub(crate) is_known: AtomicBool,
     held_bytes: AtomicUsize,
     active_at: AtomicU64,
     clients: Arc<Clients>,
 }
 
-/// What `CLIENT LIST` shows.
+/// Holds what `CLIENT LIST` shows.
 #[derive(Default)]
 pub struct ClientInfo {
     pub name: String,
@@ -64,7 +65,7 @@ pub struct ClientInfo {
     pub db: u8,
     pub is_resp3: bool,
     pub subscriptions: SubscriptionCounts,
-    /// Of the last login.
+    /// This is the user of the last login.
     user: Option<Arc<User>>,
 }
 
@@ -77,7 +78,7 @@ pub struct SubscriptionCounts {
 }
 
 impl SubscriptionCounts {
-    /// How many subscriptions there are to channels, by name or by pattern.
+    /// Returns how many subscriptions there are to channels, by name or by pattern.
     pub fn of_channels(&self) -> usize {
         self.channels + self.patterns + self.sharded
     }
@@ -89,7 +90,7 @@ impl ClientInfo {
     }
 }
 
-/// Some of a connection's memory, until it is dropped.
+/// Counts some of a connection's memory against `--max-client-memory`, until the charge is dropped.
 pub struct MemoryCharge {
     client: Arc<Client>,
     bytes: usize,
@@ -125,7 +126,7 @@ impl Clients {
         self.held_bytes.load(Relaxed)
     }
 
-    /// Oldest first.
+    /// Returns the open Redis and gRPC connections, oldest first.
     pub fn of_data_ports(&self) -> Vec<Arc<Client>> {
         let mut open: Vec<Arc<Client>> = self.open.lock().values().cloned().collect();
         open.retain(|client| matches!(client.port, Port::Redis | Port::Grpc) && !client.hangup.is_cancelled());
@@ -140,7 +141,8 @@ impl Clients {
         }
     }
 
-    /// The one that holds most, and what all hold, of those that are not closing.
+    /// Returns the connection that holds the most memory, and the total that all hold. Connections that are closing are
+    /// left out.
     fn largest(&self) -> Option<(Arc<Client>, usize)> {
         let open = self.open.lock();
         let holders =
@@ -157,7 +159,8 @@ impl Clients {
 }
 
 impl Client {
-    /// From now on a change to the caller's rights closes the connection, as does one that has just been made.
+    /// Records a login, so that a later change to the user's rights closes the connection. If the rights have changed
+    /// since the login was checked, the connection is closed now.
     pub fn note_login(&self, caller: &Caller, access: &Access) {
         self.is_known.store(true, Relaxed);
         if let Caller::User(user) = caller {
@@ -173,7 +176,8 @@ impl Client {
         }
     }
 
-    /// What a connection that [is one too many](Self::is_excess) is told. Redis clients know its first words.
+    /// Returns the error for a connection that [is over the limit](Self::is_excess). Redis clients recognise its first
+    /// words.
     pub fn excess_message(&self) -> String {
         let max = self.clients.max_connections;
         format!("ERR max number of clients reached: --max-connections is {max} for each port")
@@ -208,7 +212,8 @@ impl MemoryCharge {
 
     #[cold]
     fn change(&mut self, bytes: usize) {
-        let (client, before) = (&self.client, std::mem::replace(&mut self.bytes, bytes));
+        let client = &self.client;
+        let before = std::mem::replace(&mut self.bytes, bytes);
         let (clients, growth) = (&client.clients, bytes.wrapping_sub(before));
         client.held_bytes.fetch_add(growth, Relaxed);
         client.active_at.store(clock::monotonic(), Relaxed);
@@ -230,7 +235,8 @@ impl MemoryCharge {
         self.bytes < SMALL_BYTES || self.client.clients.held_bytes() <= self.client.clients.max_bytes / 2
     }
 
-    /// As [`may_grow`](Self::may_grow), or else whether it is this connection's turn.
+    /// Returns whether the connection may read more now: either it [may grow](Self::may_grow), or it holds the most and
+    /// so has the turn.
     pub fn has_turn(&self) -> bool {
         self.may_grow() || self.client.clients.largest().is_none_or(|(largest, _)| largest.id == self.client.id)
     }

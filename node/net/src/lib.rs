@@ -1,4 +1,4 @@
-//! Listeners, and the connections that they let in. Internal to ringcache.
+//! Listens on a node's ports, and tracks the connections that they accept. Internal to ringcache.
 
 mod accepted;
 mod clients;

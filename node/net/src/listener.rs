@@ -1,4 +1,5 @@
-//! Listening, and letting connections in: their number, TLS, and the time that they have to log in.
+//! Listens on a port and accepts connections. It limits their number, does the TLS handshake, and bounds the time that
+//! they have to log in.
 
 use std::io;
 use std::net::SocketAddr;
@@ -16,13 +17,14 @@ use crate::{Accepted, Client, ClientGuard, Clients, Port, Stream};
 const BACKLOG: u32 = 4096;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(60);
-/// Past the limit, this many more connections are let in for this long, to be told why they are refused.
+/// Past the limit, this many more connections are accepted for `EXCESS_TIMEOUT`, to be told why they are refused.
 const EXCESS_CONNECTIONS: usize = 128;
 const EXCESS_TIMEOUT: Duration = Duration::from_secs(2);
-/// A port for nodes or probes takes this many even if the limit is lower.
+/// The peer port and the HTTP port accept this many connections even if `--max-connections` is lower.
 const MIN_SERVICE_CONNECTIONS: usize = 1024;
 
-/// Binds within a runtime. The error is one line that names the flag to change.
+/// Binds a port, and must be called inside a Tokio runtime. a runtime. The error is one line that names the flag to
+/// change.
 pub fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener, String> {
     let listen = || {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
@@ -39,7 +41,7 @@ pub fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener, String> {
     })
 }
 
-/// A bound port, with what is needed to let its connections in.
+/// Holds a bound port, and what is needed to accept its connections.
 pub struct Listener {
     pub socket: TcpListener,
     pub port: Port,
@@ -48,20 +50,20 @@ pub struct Listener {
 }
 
 impl Listener {
-    /// Gives each connection a task, in which it is served once it has shaken hands.
+    /// Spawns a task for each connection, which does any TLS handshake and then calls `serve`.
     pub async fn serve<F: Future<Output = ()> + Send>(
         self,
         serve: impl Fn(Stream, ClientGuard) -> F + Clone + Send + 'static,
     ) {
         let Self { socket: listener, port, clients, access } = self;
         let least = if matches!(port, Port::Peer | Port::Http) { MIN_SERVICE_CONNECTIONS } else { 0 };
-        let seats = Arc::new(Semaphore::new(clients.max_connections.max(least)));
-        let spare = Arc::new(Semaphore::new(EXCESS_CONNECTIONS));
+        let permits = Arc::new(Semaphore::new(clients.max_connections.max(least)));
+        let excess_permits = Arc::new(Semaphore::new(EXCESS_CONNECTIONS));
         loop {
             let (socket, address) = accept(&listener).await;
-            let permit = seats.clone().try_acquire_owned();
+            let permit = permits.clone().try_acquire_owned();
             let is_excess = permit.is_err();
-            let Ok(permit) = permit.or_else(|_| spare.clone().try_acquire_owned()) else { continue };
+            let Ok(permit) = permit.or_else(|_| excess_permits.clone().try_acquire_owned()) else { continue };
             let guard = ClientGuard { client: clients.open(port, address, is_excess), _permit: permit };
             if is_excess || access.has_users() && port != Port::Peer {
                 tokio::spawn(await_login(guard.client.clone()));
@@ -82,7 +84,7 @@ impl Listener {
         }
     }
 
-    /// Lets connections in for a server that takes them from a stream. It stops when the receiver is dropped.
+    /// Accepts connections for a server that takes them from a channel. Accepting stops when the receiver is dropped.
     pub fn incoming(self) -> mpsc::Receiver<Accepted> {
         let (sender, receiver) = mpsc::channel(1);
         let listening = sender.clone();
@@ -101,13 +103,13 @@ impl Listener {
 }
 
 async fn await_login(client: Arc<Client>) {
-    let patience = if client.is_excess { EXCESS_TIMEOUT } else { LOGIN_TIMEOUT };
-    if timeout(patience, client.hangup.cancelled()).await.is_err() && !client.is_known.load(Relaxed) {
+    let time_limit = if client.is_excess { EXCESS_TIMEOUT } else { LOGIN_TIMEOUT };
+    if timeout(time_limit, client.hangup.cancelled()).await.is_err() && !client.is_known.load(Relaxed) {
         client.hangup.cancel();
     }
 }
 
-/// The next connection. Failures, such as running out of descriptors, are waited out.
+/// Returns the next connection. After a failure, such as running out of file descriptors, it waits and tries again.
 async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
     loop {
         match listener.accept().await {

@@ -1,4 +1,4 @@
-//! The kinds of port on which a node listens.
+//! Names the kinds of port on which a node listens.
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Port {

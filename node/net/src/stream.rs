@@ -1,4 +1,4 @@
-//! A connection, with or without TLS.
+//! Gives plain and TLS connections one type.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -14,7 +14,7 @@ use tokio_rustls::rustls::pki_types::ServerName;
 
 use crate::Port;
 
-/// What is written may wait inside until it is flushed.
+/// TLS buffers what is written, so a writer must flush the stream.
 pub enum Stream {
     Plain(TcpStream),
     Tls(Box<TlsStream<TcpStream>>),
@@ -44,7 +44,7 @@ impl Stream {
         matches!(self, Self::Tls(stream) if stream.get_ref().1.peer_certificates().is_some())
     }
 
-    /// Has another runtime watch the socket from now on.
+    /// Registers the socket with another runtime, which polls it from now on.
     pub fn move_to(&mut self, runtime: &Handle) -> io::Result<()> {
         let socket = match self {
             Self::Plain(socket) => socket,

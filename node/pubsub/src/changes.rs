@@ -1,5 +1,5 @@
-//! Changes to keys, as messages. The channel is the key, and the payload its database and then the change's origin. A
-//! message with neither stands for a flush.
+//! Publishes changes to keys as messages. The channel is the key, and the payload is the key's database followed by the
+//! change's origin. A message with an empty channel and payload stands for a flush.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -8,10 +8,10 @@ use ringcache_store::Key;
 
 use crate::{Hub, TopicKind};
 
-/// A flush clears thousands of slots. Those within this time make one message.
+/// A flush clears thousands of slots one by one. All that are cleared within this time share one message.
 const FLUSH_DELAY: Duration = Duration::from_millis(20);
 
-/// The id of the tracker that made a change and does not want to hear of it, or zero.
+/// Holds the id of the tracker that made a change and does not want to hear of it, or zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Origin(pub u64);
 
@@ -45,7 +45,7 @@ impl Hub {
     }
 }
 
-/// The database and the origin, or `None` for a flush.
+/// Decodes a change's payload into its database and origin. Returns `None` for a flush.
 pub fn read_change(payload: &[u8]) -> Option<(u8, Origin)> {
     let (&db, origin) = payload.split_first()?;
     Some((db, Origin(u64::from_le_bytes(*origin.first_chunk()?))))

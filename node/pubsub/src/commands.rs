@@ -1,4 +1,5 @@
-//! Commands as they run, as messages for `MONITOR`. A topic's name is a node's, or empty for every node.
+//! Publishes running commands as messages for `MONITOR`. The topic's name is a node's name, or is empty to mean every
+//! node.
 
 use std::sync::atomic::Ordering::Relaxed;
 

@@ -1,4 +1,5 @@
-//! This node's end of a feed: it tells a peer what this node's clients want, and delivers what is published there.
+//! Implements this node's end of a feed: it tells a peer what this node's clients want, and delivers what is published
+//! there.
 
 use ringcache_cluster::Incarnation;
 use ringcache_proto::v1::feed_request::Count;
@@ -7,11 +8,12 @@ use ringcache_proto::v1::{FeedRequest, SubscribeResponse};
 
 use crate::{Hub, Topic, TopicKind};
 
-/// The state of the feed from one peer. The caller has the stream.
+/// Holds the state of the feed from one peer. The caller owns the stream and does the I/O.
 pub struct Feed<'a> {
     hub: &'a Hub,
     peer: Incarnation,
-    /// The last request said all that there was to say, up to this change.
+    /// The requests so far have told the peer of every change up to this one. It is `None` while more topics remain to
+    /// be sent.
     announced: Option<u64>,
 }
 
@@ -27,13 +29,14 @@ impl Hub {
 }
 
 impl Feed<'_> {
-    /// A new stream begins, and the peer is to be told of every subscription.
+    /// Starts a new stream, on which the peer will be told of every subscription.
     pub fn open(&mut self) {
         self.announced = None;
         self.hub.interest.open(self.peer, || self.hub.registry.read().local_topics().collect());
     }
 
-    /// The stream has ended. Returns whether messages may have been lost, as the subscribers have then been told.
+    /// Notes that the stream has ended. Returns whether messages may have been lost, in which case the subscribers have
+    /// been told.
     pub fn close(&self, is_peer_down: bool) -> bool {
         let has_gap = self.hub.interest.close(self.peer) || is_peer_down;
         if has_gap {
@@ -42,12 +45,13 @@ impl Feed<'_> {
         has_gap
     }
 
-    /// The peer has left the cluster.
+    /// Drops the state of a peer that has left the cluster.
     pub fn forget(self) {
         self.hub.interest.forget(self.peer);
     }
 
-    /// Waits for news for the peer. Returns `None` if it has fallen so far behind that the stream must start again.
+    /// Waits for changed subscriptions, and returns the request that announces them. Returns `None` if the peer has
+    /// fallen so far behind that the stream must start again.
     pub async fn next_request(&mut self) -> Option<FeedRequest> {
         if let Some(change) = self.announced {
             self.hub.interest.await_change_after(change).await;

@@ -1,4 +1,4 @@
-//! Delivery to the subscribers that one node knows of.
+//! Delivers messages to the subscribers that one node knows of.
 
 use std::cell::LazyCell;
 use std::cmp::Reverse;
@@ -17,7 +17,7 @@ use crate::mailbox::{Message, Meter};
 use crate::registry::{Audience, Registry};
 use crate::{Closure, Event, Mailbox, Topic, TopicKind};
 
-/// Nothing here waits or locks a shard, so it may be called with a shard held.
+/// Publishing never waits for a subscriber and never locks a shard, so the hub may be called while a shard is locked.
 pub struct Hub {
     pub(crate) limits: Limits,
     pub(crate) registry: RwLock<Registry>,
@@ -27,11 +27,11 @@ pub struct Hub {
     pub(crate) queued_bytes: Meter,
     pub(crate) first_subscriber: Notify,
     has_published: AtomicBool,
-    /// The setting.
+    /// This mirrors the `max-pattern-cost` setting.
     pub pattern_cost: AtomicUsize,
     pub(crate) wants_changes: AtomicBool,
     pub(crate) wants_commands: AtomicBool,
-    /// Signalled for each slot that is flushed, while anyone wants changes.
+    /// This is signalled for each slot that is flushed, while anyone wants changes.
     pub cleared: Notify,
 }
 
@@ -59,9 +59,10 @@ impl Hub {
         self.publish_as(TopicKind::Channel, channel, message)
     }
 
-    /// As [`publish`](Self::publish), on a channel that may be sharded.
+    /// Works like [`publish`](Self::publish), but the channel may be a sharded one.
     pub fn publish_as(&self, kind: TopicKind, channel: &[u8], payload: &[u8]) -> u64 {
-        // A peer subscribes and then reads the flag, so it gets this message or learns that it may have missed one.
+        // A peer subscribes first and reads `has_published` afterwards. So it either gets this message or learns that
+        // it may have missed one.
         if !self.has_published() {
             self.has_published.store(true, SeqCst);
         }
@@ -88,7 +89,7 @@ impl Hub {
         channel: &[u8],
         payload: &[u8],
     ) -> u64 {
-        let message = LazyCell::new(|| self.admit(registry, channel, payload));
+        let message = LazyCell::new(|| self.allocate_message(registry, channel, payload));
         let deliver = |(kind, (name, audience)): (TopicKind, (&Bytes, &Audience))| {
             for mailbox in audience.clients.values().chain(audience.peers()) {
                 mailbox.push(Event::Message(Topic { kind, name: name.clone() }, Arc::clone(&message)));
@@ -98,18 +99,20 @@ impl Hub {
         topics.map(deliver).sum()
     }
 
-    /// Passes on what a peer has matched to one topic. It goes no further than this node's clients.
+    /// Delivers a message that a peer has already matched to one topic. It goes to this node's clients only, never to
+    /// other peers.
     pub(crate) fn relay(&self, kind: TopicKind, name: &[u8], channel: &[u8], payload: &[u8]) {
         let registry = self.registry.read();
         let Some((name, audience)) = registry.topics(kind).get_key_value(name) else { return };
-        let message = self.admit(&registry, channel, payload);
+        let message = self.allocate_message(&registry, channel, payload);
         for mailbox in audience.clients.values() {
             mailbox.push(Event::Message(Topic { kind, name: name.clone() }, message.clone()));
         }
     }
 
-    /// Makes room for a message, at the cost of whoever is furthest behind.
-    fn admit(&self, registry: &Registry, channel: &[u8], payload: &[u8]) -> Arc<Message> {
+    /// Allocates a message. If the mailboxes are over their shared limit, it first closes those that are furthest
+    /// behind.
+    fn allocate_message(&self, registry: &Registry, channel: &[u8], payload: &[u8]) -> Arc<Message> {
         let is_full = || self.queued_bytes.load(Relaxed) > self.limits.queued_bytes;
         if is_full() {
             let backlogs = registry.members.values().map(|member| (member.mailbox.bytes(), &*member.mailbox));
@@ -120,19 +123,19 @@ impl Hub {
         Message::new(channel, payload, &self.queued_bytes)
     }
 
-    /// Tells the subscribers that can be told that messages may have been lost.
+    /// Tells each subscriber that has asked to hear of gaps that messages may have been lost.
     pub(crate) fn report_gap(&self) {
         let registry = self.registry.read();
         let members = registry.members.values().filter(|member| member.hears_of_gaps);
         members.for_each(|member| member.mailbox.push(Event::Missed));
     }
 
-    /// Whether anything has ever been published on this node.
+    /// Returns whether anything has ever been published on this node.
     pub fn has_published(&self) -> bool {
         self.has_published.load(SeqCst)
     }
 
-    /// The names that have a subscriber anywhere in the cluster.
+    /// Returns the names that have a subscriber anywhere in the cluster.
     pub fn names(&self, kind: TopicKind) -> Vec<Bytes> {
         self.registry.read().topics(kind).keys().cloned().collect()
     }
@@ -141,7 +144,7 @@ impl Hub {
         self.registry.read().topics(kind).len()
     }
 
-    /// In the whole cluster.
+    /// Returns the number of the topic's subscribers in the whole cluster.
     pub fn count_subscribers(&self, kind: TopicKind, name: &[u8]) -> u64 {
         self.registry.read().topics(kind).get(name).map_or(0, Audience::subscribers)
     }

@@ -1,4 +1,4 @@
-//! What each peer has yet to hear about this node's subscriptions, and how much it has confirmed.
+//! Tracks what each peer has yet to hear about this node's subscriptions, and how much it has confirmed.
 //!
 //! Changes are numbered. A peer is sent a changed topic's present count, so many changes to one topic cost one entry.
 
@@ -30,19 +30,21 @@ struct State {
 
 #[derive(Default)]
 struct Peer {
-    /// `None` while it has no feed, or has fallen so far behind that its feed must start again.
+    /// These changed topics have not been sent yet. It is `None` while the peer has no feed, or has fallen so far
+    /// behind that its feed must start again.
     unsent: Option<HashSet<Topic>>,
     unsent_bytes: usize,
     confirmed: u64,
-    /// A subscriber has given up waiting for it. No other waits until it is heard from.
+    /// A subscriber has timed out waiting for this peer. No other subscriber waits for the peer until it confirms
+    /// something.
     is_late: bool,
-    /// The last change that was not waited for.
+    /// This is the last change for which subscribers went ahead without this peer's confirmation.
     skipped: u64,
 }
 
 pub(crate) struct Announcement {
     pub(crate) topics: Vec<Topic>,
-    /// The change that the peer is up to date with after this, unless more topics are to follow.
+    /// After this announcement the peer is up to date with this change. It is `None` if more topics are to follow.
     pub(crate) completes: Option<u64>,
 }
 
@@ -69,7 +71,8 @@ impl Interest {
         }
     }
 
-    /// To be called once the registry has the change. Returns its number.
+    /// Queues a changed topic for every peer, and returns the change's number. The registry must already have the
+    /// change.
     pub(crate) fn note_change(&self, topic: &Topic) -> u64 {
         let mut state = self.state.lock();
         for peer in state.peers.values_mut() {
@@ -81,7 +84,8 @@ impl Interest {
         state.last_change
     }
 
-    /// Starts from nothing with a peer. `topics` is called under the lock, so that no change falls in between.
+    /// Resets a peer's state, and queues every topic for it. `topics` is called under the lock, so that no concurrent
+    /// change is missed.
     pub(crate) fn open(&self, peer: Incarnation, topics: impl FnOnce() -> Vec<Topic>) {
         let mut state = self.state.lock();
         let peer = state.peers.entry(peer).or_default();
@@ -89,7 +93,7 @@ impl Interest {
         topics().iter().for_each(|topic| peer.note(topic));
     }
 
-    /// Returns whether the peer had confirmed anything.
+    /// Notes that the peer's feed has ended. Returns whether the peer had confirmed anything.
     pub(crate) fn close(&self, peer: Incarnation) -> bool {
         let mut state = self.state.lock();
         let peer = state.peers.entry(peer).or_default();
@@ -100,7 +104,7 @@ impl Interest {
         self.state.lock().peers.remove(&peer);
     }
 
-    /// What to tell the peer next, or `None` if its feed must start again.
+    /// Returns what to tell the peer next, or `None` if its feed must start again.
     pub(crate) fn take(&self, peer: Incarnation) -> Option<Announcement> {
         let State { last_change, peers } = &mut *self.state.lock();
         let peer = peers.get_mut(&peer)?;
@@ -120,7 +124,7 @@ impl Interest {
         Some(Announcement { topics, completes: unsent.is_empty().then_some(*last_change) })
     }
 
-    /// Returns whether subscribers had gone ahead without this confirmation.
+    /// Records a peer's confirmation. Returns whether subscribers had gone ahead without it.
     pub(crate) fn confirm(&self, peer: Incarnation, change: u64) -> bool {
         let State { last_change, peers } = &mut *self.state.lock();
         let peer = peers.entry(peer).or_default();
@@ -131,7 +135,8 @@ impl Interest {
         std::mem::replace(&mut peer.confirmed, change) < peer.skipped
     }
 
-    /// A paused peer is declared down, which ends the wait, well before the time is up.
+    /// Waits, for a bounded time, until every peer that is up has confirmed the change. A peer that is paused gets
+    /// declared down, which ends the wait well before the timeout.
     pub(crate) async fn await_peers(&self, views: &Views, change: u64) {
         let all_confirmed = async {
             let mut changes = views.changes();

@@ -1,4 +1,4 @@
-//! What waits to be sent to one subscriber.
+//! A mailbox queues the events that wait to be sent to one subscriber.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -17,10 +17,10 @@ pub const MESSAGE_OVERHEAD_BYTES: usize = 128;
 /// An empty queue keeps room for this many events.
 const IDLE_CAPACITY: usize = 16;
 
-/// The memory that all of a node's mailboxes hold.
+/// Counts the memory that all of a node's mailboxes hold.
 pub(crate) type Meter = Arc<AtomicUsize>;
 
-/// Shared by its receivers, and so metered once however many they are.
+/// A message is shared by its receivers, so its memory is counted once however many there are.
 #[derive(Debug)]
 pub struct Message {
     pub channel: Bytes,
@@ -30,7 +30,7 @@ pub struct Message {
 
 #[derive(Debug)]
 pub enum Event {
-    /// A message, and the topic that it matched.
+    /// A message arrived that matches this topic.
     Message(Topic, Arc<Message>),
     /// The gRPC request with this id has taken effect, or was refused.
     Confirmed(u64, Option<Error>),
@@ -38,7 +38,7 @@ pub enum Event {
     Missed,
 }
 
-/// Why a mailbox takes nothing more.
+/// Says why a mailbox has been closed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Closure {
     #[error("the subscriber fell too far behind")]
@@ -64,7 +64,8 @@ struct Queue {
 
 impl Message {
     pub(crate) fn new(channel: &[u8], payload: &[u8], meter: &Meter) -> Arc<Self> {
-        let (channel, payload) = (Bytes::copy_from_slice(channel), Bytes::copy_from_slice(payload));
+        let channel = Bytes::copy_from_slice(channel);
+        let payload = Bytes::copy_from_slice(payload);
         let message = Self { channel, payload, meter: meter.clone() };
         meter.fetch_add(message.bytes() + MESSAGE_OVERHEAD_BYTES, Relaxed);
         Arc::new(message)
@@ -82,12 +83,13 @@ impl Drop for Message {
 }
 
 impl Event {
-    /// About what it takes to send.
+    /// Returns roughly how many bytes the event takes to send.
     pub fn bytes(&self) -> usize {
         ENTRY_BYTES + if let Self::Message(topic, message) = self { topic.name.len() + message.bytes() } else { 0 }
     }
 
-    /// The bytes that it shares with its neighbour in a queue: one message, if that matched several topics.
+    /// Returns the bytes that this event shares with its neighbour in a queue. Neighbours share a message that matched
+    /// several topics.
     fn shared_bytes(&self, neighbour: Option<&Self>) -> usize {
         match (self, neighbour) {
             (Self::Message(_, own), Some(Self::Message(_, other))) if Arc::ptr_eq(own, other) => own.bytes(),
@@ -101,7 +103,7 @@ impl Mailbox {
         Self { queue: Mutex::default(), max_bytes, meter, arrival: Notify::new(), closure: SetOnce::new() }
     }
 
-    /// Never waits: a mailbox that is already over its limit is closed instead.
+    /// Queues an event without ever waiting. A mailbox that is already over its limit is closed instead.
     pub fn push(&self, event: Event) {
         let mut queue = self.queue.lock();
         let shared_bytes = event.shared_bytes(queue.events.back());
@@ -139,7 +141,8 @@ impl Mailbox {
         self.queue.lock().bytes
     }
 
-    /// Frees the queue at once, since its reader may be stuck. The first reason stands.
+    /// Closes the mailbox, and frees its queue at once, since the reader may be stuck. If it is closed twice, the first
+    /// reason is kept.
     pub fn close(&self, why: Closure) {
         let _ = self.closure.set(why);
         let queue = std::mem::take(&mut *self.queue.lock());
@@ -151,7 +154,7 @@ impl Mailbox {
         *self.closure.wait().await
     }
 
-    /// Waits for something to [`pop`](Self::pop). For the one reader only.
+    /// Waits until there is an event to [`pop`](Self::pop). Only one task may wait here.
     pub async fn ready(&self) -> Result<(), Closure> {
         while self.len() == 0 {
             if let Some(&why) = self.closure.get() {

@@ -1,4 +1,4 @@
-//! Who is subscribed to what: this node's own clients, and its peers on behalf of theirs.
+//! Records who is subscribed to what: this node's own clients, and its peers on behalf of theirs.
 
 use std::sync::Arc;
 
@@ -22,16 +22,16 @@ pub(crate) struct Member {
     pub(crate) hears_of_gaps: bool,
 }
 
-/// The subscribers of one topic. There is at least one.
+/// Holds the subscribers of one topic. An audience is removed as soon as it is empty.
 #[derive(Default)]
 pub(crate) struct Audience {
     pub(crate) clients: HashMap<SubscriberId, Arc<Mailbox>>,
-    /// Each with the number of subscribers that it stands for.
+    /// Each peer is listed with the number of subscribers that it stands for.
     peers: Vec<(SubscriberId, Arc<Mailbox>, u32)>,
 }
 
 impl Audience {
-    /// In the whole cluster.
+    /// Returns the number of subscribers in the whole cluster.
     pub(crate) fn subscribers(&self) -> u64 {
         self.clients.len() as u64 + self.peers.iter().map(|&(.., count)| u64::from(count)).sum::<u64>()
     }
@@ -46,7 +46,7 @@ impl Registry {
         &self.topics[kind as usize]
     }
 
-    /// The topics that this node's own clients want.
+    /// Returns the topics that this node's own clients want.
     pub(crate) fn local_topics(&self) -> impl Iterator<Item = Topic> {
         TopicKind::ALL.into_iter().flat_map(|kind| {
             let wanted = self.topics(kind).iter().filter(|(_, audience)| !audience.clients.is_empty());
@@ -54,9 +54,10 @@ impl Registry {
         })
     }
 
-    /// Says how many subscribers of the topic a member stands for. For a client, that is one or none.
+    /// Sets how many subscribers of the topic a member stands for. For a client, that is one or none.
     pub(crate) fn set(&mut self, id: SubscriberId, topic: &Topic, count: u32) {
-        let (member, topics) = (&self.members[&id], &mut self.topics[topic.kind as usize]);
+        let member = &self.members[&id];
+        let topics = &mut self.topics[topic.kind as usize];
         let audience = topics.entry(topic.name.clone()).or_default();
         audience.clients.remove(&id);
         audience.peers.retain(|&(peer, ..)| peer != id);
@@ -72,7 +73,8 @@ impl Registry {
     }
 }
 
-/// Publishing walks these tables, at a cost that goes by their capacity.
+/// Shrinks a table that is mostly empty. Publishing iterates over these tables, which takes time in proportion to their
+/// capacity.
 fn shrink_if_sparse<K: Eq + std::hash::Hash, V>(table: &mut HashMap<K, V>) {
     if table.capacity() > 8 * table.len().max(4) {
         table.shrink_to(2 * table.len());

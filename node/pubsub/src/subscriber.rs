@@ -1,4 +1,4 @@
-//! One connection's subscriptions.
+//! Manages one connection's subscriptions.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -13,19 +13,20 @@ use crate::limits::{MAX_CHANNEL_BYTES, MAX_PATTERNS, MAX_SUBSCRIPTIONS};
 use crate::registry::{Member, SubscriberId};
 use crate::{Closure, Hub, Mailbox, Topic, TopicKind};
 
-/// A client of this node, or a peer on behalf of its clients. Dropping it ends its subscriptions.
+/// A subscriber is a client of this node, or a peer on behalf of its clients. Dropping it ends its subscriptions.
 pub struct Subscriber {
     hub: Arc<Hub>,
     id: SubscriberId,
     is_peer: bool,
     pub mailbox: Arc<Mailbox>,
     names: [HashSet<Bytes>; TopicKind::ALL.len()],
-    /// Its latest change, if the other nodes may not know of it yet.
+    /// This is the number of the subscriber's latest change, if the other nodes may not know of it yet.
     unconfirmed: Option<u64>,
 }
 
 impl Subscriber {
-    /// A peer's earlier subscriber is closed: its connection may be dead without this node knowing.
+    /// Registers a subscriber. If it is a peer, that peer's earlier subscriber is closed, since the old connection may
+    /// be dead without this node knowing.
     pub fn new(hub: &Arc<Hub>, peer: Option<Incarnation>) -> Self {
         let id = hub.next_id.fetch_add(1, Relaxed);
         let mailbox = Arc::new(Mailbox::new(hub.limits.mailbox_bytes, hub.queued_bytes.clone()));
@@ -47,12 +48,13 @@ impl Subscriber {
         self.names.iter().map(HashSet::len).sum()
     }
 
-    /// Whether all these topics may be added.
+    /// Checks that all these topics may be added within the limits.
     pub fn check(&self, topics: &[Topic]) -> Result {
         let new = || topics.iter().filter(|topic| !self.names(topic.kind).contains(&topic.name));
         let refuse = |what: String| Err(Error::rejected(format!("ERR {what}")));
-        // Nodes admit subscriptions at the same moment, so together they can pass a limit that each of them keeps.
-        let leeway = if self.is_peer { 2 } else { 1 };
+        // Several nodes can admit subscriptions at the same moment, and together exceed a limit that each of them
+        // keeps. So a peer's subscriptions get twice the limit.
+        let limit_factor = if self.is_peer { 2 } else { 1 };
         if new().any(|topic| topic.name.len() > MAX_CHANNEL_BYTES) {
             return refuse(format!("a subscription's name is over the limit of {MAX_CHANNEL_BYTES} bytes"));
         }
@@ -66,28 +68,29 @@ impl Subscriber {
         let registry = self.hub.registry.read();
         let known = registry.topics(TopicKind::Pattern).len() + registry.topics(TopicKind::Changes).len();
         let unknown = patterns().filter(|topic| !registry.topics(topic.kind).contains_key(&topic.name)).count();
-        if unknown > 0 && known + unknown > leeway * MAX_PATTERNS {
+        if unknown > 0 && known + unknown > limit_factor * MAX_PATTERNS {
             return refuse(format!("a cluster has at most {MAX_PATTERNS} different patterns"));
         }
         let bytes: usize = new().map(Topic::cost).sum();
-        if bytes > 0 && self.hub.subscription_bytes.load(Relaxed) + bytes > leeway * self.hub.limits.subscription_bytes
+        if bytes > 0
+            && self.hub.subscription_bytes.load(Relaxed) + bytes > limit_factor * self.hub.limits.subscription_bytes
         {
             return refuse("subscriptions would take more than an eighth of this node's --max-memory".into());
         }
         Ok(())
     }
 
-    /// The topic must have passed [`check`](Self::check).
+    /// Subscribes to a topic, which must have passed [`check`](Self::check).
     pub fn add(&mut self, topic: &Topic) {
         self.set(topic, 1);
     }
 
-    /// Nothing more arrives for the topic, but the mailbox keeps what it has.
+    /// Unsubscribes from a topic. Messages that are already in the mailbox stay there.
     pub fn remove(&mut self, topic: &Topic) {
         self.set(topic, 0);
     }
 
-    /// Says how many subscribers of the topic this one stands for.
+    /// Sets how many subscribers of the topic this one stands for.
     pub fn set(&mut self, topic: &Topic, count: u32) {
         let (hub, names) = (&self.hub, &mut self.names[topic.kind as usize]);
         if count > 0 && names.insert(topic.name.clone()) {

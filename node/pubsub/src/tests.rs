@@ -1,3 +1,5 @@
+//! Tests the hub's memory limits, and how subscriptions are announced to peers.
+
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -7,7 +9,7 @@ use ringcache_cluster::Incarnation;
 
 use crate::*;
 
-/// A mailbox may hold 2 MiB, and all together 4.
+/// In this hub a mailbox may hold 2 MiB, and all mailboxes together 4 MiB.
 fn hub() -> Arc<Hub> {
     Arc::new(Hub::new(16 << 20))
 }
@@ -48,13 +50,16 @@ fn a_message_counts_once_however_many_get_it_and_may_be_larger_than_a_mailbox() 
 #[test]
 fn a_peer_that_connects_again_is_not_counted_twice() {
     let (hub, peer) = (hub(), Some(Incarnation(7)));
-    let (earlier, later) = (Subscriber::new(&hub, peer), Subscriber::new(&hub, peer));
+    let earlier = Subscriber::new(&hub, peer);
+    let later = Subscriber::new(&hub, peer);
     assert!(is_closed(&earlier) && !is_closed(&later));
 }
 
 #[test]
 fn a_peer_that_is_told_of_every_announcement_ends_up_with_the_true_counts() {
-    let (hub, peer, mut rng) = (hub(), Incarnation(7), StdRng::seed_from_u64(1));
+    let hub = hub();
+    let peer = Incarnation(7);
+    let mut rng = StdRng::seed_from_u64(1);
     let mut subscribers: Vec<Subscriber> = (0..4).map(|_| Subscriber::new(&hub, None)).collect();
     let mut told: HashMap<Topic, u64> = HashMap::new();
     let topic = |index: usize| Topic::new(TopicKind::ALL[index % 3], format!("{index:04000}").as_bytes());

@@ -1,39 +1,41 @@
+//! Defines topics, and converts them to and from their protobuf form.
+
 use bytes::Bytes;
 use ringcache_base::{Error, Result};
 use ringcache_proto::v1;
 
 use crate::limits::SUBSCRIPTION_OVERHEAD_BYTES;
 
-/// What a subscription asks for.
+/// A topic is what a subscription asks for.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Topic {
     pub kind: TopicKind,
     pub name: Bytes,
 }
 
-/// Each kind has names of its own. It indexes arrays.
+/// Each kind of topic has its own namespace. The discriminant is used as an array index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum TopicKind {
     Channel,
     Pattern,
     Sharded,
-    /// Changes to the keys that have a prefix. No Redis command subscribes to these.
+    /// The topic carries changes to the keys that start with its name. No Redis command subscribes to this kind.
     Changes,
-    /// What `MONITOR` shows.
+    /// The topic carries the commands that `MONITOR` shows.
     Commands,
 }
 
 impl TopicKind {
     pub const ALL: [Self; 5] = [Self::Channel, Self::Pattern, Self::Sharded, Self::Changes, Self::Commands];
 
-    /// Whether each such topic has to be tried in turn.
+    /// Returns whether a publisher must try every topic of this kind in turn, instead of looking one up by name.
     pub(crate) fn is_searched(self) -> bool {
         matches!(self, Self::Pattern | Self::Changes)
     }
 }
 
 impl Topic {
-    /// What a subscription to it is charged against the node's memory.
+    /// Returns the bytes that a subscription to this topic is charged against the node's memory.
     pub(crate) fn cost(&self) -> usize {
         self.name.len() + SUBSCRIPTION_OVERHEAD_BYTES
     }

@@ -1,4 +1,4 @@
-//! The scripts that a node knows by their SHA-1.
+//! Caches the scripts that a node knows by their SHA-1.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -11,10 +11,11 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{Script, Sha};
 
-/// What a script takes beyond its text.
+/// A cached script takes about this many bytes besides its text.
 const OVERHEAD_BYTES: usize = 256;
 
-/// How a script came. One that came by `EVAL` is evicted first, since its sender has shown that it can send it again.
+/// Says how a script entered the cache. Scripts from `EVAL` are evicted first, since their senders have the text and
+/// can send it again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Origin {
     Eval,
@@ -29,9 +30,11 @@ pub struct Cache {
 #[derive(Default)]
 struct Contents {
     entries: HashMap<Sha, Entry>,
-    /// By a fast hash of the text, which spares `EVAL` the SHA-1. A collision is only a miss.
+    /// This finds a script by a fast hash of its text, so that `EVAL` need not compute the SHA-1. A collision causes
+    /// only a miss.
     shas: HashMap<u64, Sha>,
-    /// By origin, oldest first. A script that was loaded after an `EVAL` changes queues when its turn comes.
+    /// Each origin has an eviction queue, oldest first. A script that was loaded after an `EVAL` moves to the other
+    /// queue when it reaches the front.
     queues: [VecDeque<Sha>; 2],
     bytes: usize,
 }
@@ -39,7 +42,7 @@ struct Contents {
 struct Entry {
     script: Arc<Script>,
     origin: Origin,
-    /// Earns the script another pass through its queue.
+    /// A script that has been used goes to the back of its queue instead of being evicted.
     was_used: AtomicBool,
 }
 
@@ -122,7 +125,7 @@ fn cost(text: &[u8]) -> usize {
 mod tests {
     use super::*;
 
-    /// Four of these fill the smallest cache.
+    /// Adds a script so large that four of them fill the smallest cache.
     fn add(cache: &Cache, name: u8, origin: Origin) -> Sha {
         let script = Arc::new(Script::new(&vec![name; 250_000]).unwrap());
         cache.insert(script.clone(), origin);

@@ -1,17 +1,17 @@
-//! Errors on their way from Rust into a script, and from a script to its client.
+//! Converts errors on their way from Rust into a script, and from a script to its client.
 
 use mlua::{Lua, Value};
 use ringcache_base::Error;
 
-/// The names of the script's chunk and of the sandbox's.
+/// These are the names of the script's chunk and of the sandbox's chunk.
 pub(crate) const SCRIPT_CHUNK: &str = "@user_script";
 pub(crate) const SANDBOX_CHUNK: &str = "@sandbox";
-/// Lua's own words for it.
+/// This is Lua's own message for a failed allocation.
 const NO_MEMORY: &str = "not enough memory";
-/// A longer error is cut.
+/// A longer error message is truncated.
 const MAX_MESSAGE_BYTES: usize = 64 << 10;
 
-/// An error that is already a Redis error, code and all. A script sees it as `{err = message}`.
+/// Holds a message that is already a Redis error, including its code. A script sees it as `{err = message}`.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 struct Refusal(String);
@@ -33,7 +33,7 @@ pub(crate) fn with_position(lua: &Lua, error: mlua::Error) -> mlua::Error {
     placed.flatten().map_or(error, mlua::Error::RuntimeError)
 }
 
-/// The line that the script has reached. There is none if it left by a tail call into the sandbox.
+/// Returns the line that the script has reached, or `None` if the script has made a tail call into the sandbox.
 pub(crate) fn script_line(lua: &Lua) -> Option<usize> {
     const LEVELS_SEARCHED: usize = 8;
     let line_at = |level: usize| {
@@ -44,7 +44,8 @@ pub(crate) fn script_line(lua: &Lua) -> Option<usize> {
     (1..=LEVELS_SEARCHED).find_map(|level| line_at(level).flatten())
 }
 
-/// An error as a script is to see it: Rust's become plain values, and the sandbox's positions become the script's.
+/// Converts an error into the form that a script sees. Rust errors become plain Lua values, and a position in the
+/// sandbox becomes the script's position.
 pub(crate) fn caught(lua: &Lua, thrown: Value) -> mlua::Result<Value> {
     let message = match &thrown {
         Value::Error(error) => match error.downcast_ref() {
@@ -68,7 +69,7 @@ pub(crate) fn error_table(lua: &Lua, message: &str) -> mlua::Result<Value> {
     lua.create_table_from([("err", message)]).map(Value::Table)
 }
 
-/// The reply for an error that the script did not catch.
+/// Returns the reply for an error that the script did not catch.
 pub(crate) fn uncaught(thrown: &Value, memory_bytes: usize) -> Error {
     let message = match thrown {
         Value::Table(table) => match table.raw_get("err") {
@@ -88,7 +89,8 @@ pub(crate) fn uncaught(thrown: &Value, memory_bytes: usize) -> Error {
     })
 }
 
-/// Whatever its words, a script's error never has a code that would have it retried or redirected.
+/// Makes an error reply from a script's message. Whatever the message says, the error's code never causes a retry or a
+/// redirection.
 pub(crate) fn error_reply(message: &[u8]) -> Error {
     Error::rejected(text(message).trim_end_matches(['\r', '\n']).to_owned())
 }

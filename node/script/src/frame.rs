@@ -1,4 +1,4 @@
-//! What a library function written in Rust is given.
+//! Defines what a library function written in Rust is given.
 
 use std::fmt::Display;
 use std::rc::Rc;
@@ -8,10 +8,10 @@ use mlua::{BorrowedBytes, Error, IntoLuaMulti, Lua, LuaString, MultiValue, Resul
 use crate::failure::{no_memory, with_position};
 use crate::meter::Meter;
 
-/// The most values that Lua lets a function return.
+/// Lua lets a function return at most this many values.
 pub(crate) const MAX_RESULTS: usize = 8000;
 
-/// A table of functions under construction.
+/// Builds a Lua table of library functions.
 pub(crate) struct Library<'a> {
     pub(crate) lua: &'a Lua,
     pub(crate) meter: &'a Rc<Meter>,
@@ -36,7 +36,8 @@ impl<'a> Library<'a> {
     }
 }
 
-/// One call. Arguments count from 1, and are converted and refused as by Lua's own functions.
+/// A frame is one call of a library function. Arguments count from 1, and are converted and refused as by Lua's own
+/// functions.
 pub(crate) struct Frame<'a> {
     pub(crate) lua: &'a Lua,
     pub(crate) meter: &'a Rc<Meter>,
@@ -98,7 +99,8 @@ impl<'a> Frame<'a> {
         self.meter.spend(self.lua, steps)
     }
 
-    /// Going through a table takes as long as it was ever large, however little is left in it.
+    /// Counts the work of traversing a table. That work depends on the largest size that the table ever had, however
+    /// little is left in it, so it is estimated from the memory in use.
     pub(crate) fn spend_on_traversal(&self) -> Result<()> {
         self.spend(self.lua.used_memory() / 1024)
     }
@@ -114,13 +116,13 @@ impl<'a> Frame<'a> {
     }
 
     pub(crate) fn buffer(&self) -> Buffer<'_> {
-        // Half, since the bytes are there twice while they become a Lua string.
+        // The buffer gets half of the free memory, since its bytes exist twice while they are copied into a Lua string.
         let room = self.meter.memory_bytes().saturating_sub(self.lua.used_memory()) / 2;
         Buffer { frame: self, bytes: Vec::new(), room }
     }
 }
 
-/// A string under construction, within the script's time and memory.
+/// Builds a string within the script's limits on time and memory.
 pub(crate) struct Buffer<'a> {
     frame: &'a Frame<'a>,
     bytes: Vec<u8>,
@@ -154,7 +156,7 @@ impl Buffer<'_> {
 
     pub(crate) fn finish(self) -> Result<LuaString> {
         let string = self.frame.lua.create_string(&self.bytes)?;
-        // A long string calls for a shorter stride, which the meter can see only now.
+        // A long string calls for a shorter stride, and the meter sees the string's memory only once Lua holds it.
         self.frame.spend(self.bytes.len())?;
         Ok(string)
     }
@@ -166,7 +168,7 @@ impl Buffer<'_> {
     }
 }
 
-/// Lua 5.1 has one type of number, which mlua presents as two.
+/// Reads a number. Lua 5.1 has one type of number, which mlua presents as two.
 pub(crate) fn as_number(value: &Value) -> Option<f64> {
     match *value {
         Value::Integer(integer) => Some(integer as f64),

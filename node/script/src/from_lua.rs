@@ -1,4 +1,4 @@
-//! A script's result, as a reply.
+//! Converts a script's result into a reply.
 
 use bytes::Bytes;
 use mlua::{Lua, LuaString, Result, Table, Value};
@@ -9,7 +9,7 @@ use ringcache_proto::v1::{self, Null, Values};
 use crate::failure::{error_reply, no_memory, refusal};
 use crate::frame::{Frame, as_number, truncate};
 
-/// The fields that make a table something other than an array, in order of precedence.
+/// These fields make a table something other than an array. They are in order of precedence.
 const TAGS: [(&str, Tag); 7] = [
     ("err", Tag::Error),
     ("ok", Tag::Status),
@@ -31,7 +31,7 @@ enum Tag {
     Set,
 }
 
-/// [`TAGS`], with the names made into Lua strings once.
+/// Holds [`TAGS`], with the names made into Lua strings once.
 pub(crate) struct Tags(Vec<(LuaString, Tag)>);
 
 impl Tags {
@@ -44,7 +44,8 @@ pub(crate) struct Conversion<'a> {
     pub(crate) frame: &'a Frame<'a>,
     pub(crate) tags: &'a Tags,
     pub(crate) protocol: Protocol,
-    /// A table may hold one value many times, so a reply can be far larger than the memory that it came from.
+    /// The reply may take this many more bytes. A table may hold one value many times, so a reply can be far larger
+    /// than the memory that it came from.
     pub(crate) room_bytes: usize,
 }
 
@@ -72,7 +73,7 @@ impl Conversion<'_> {
         table.sequence_values().map(|item| self.value(&item?, depth)).collect()
     }
 
-    /// `None` if the field has not the type that its tag needs.
+    /// Converts a tagged table's field. Returns `None` if the field does not have the type that its tag needs.
     fn tagged(&mut self, tag: Tag, field: Value, depth: usize) -> Result<Option<v1::Value>> {
         let kind = match (tag, &field) {
             (Tag::Error, Value::String(message)) => return Ok(Some(error_reply(&self.bytes(message)?).into())),

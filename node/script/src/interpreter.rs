@@ -1,4 +1,4 @@
-//! Each thread's Lua state, made on first use and kept with the scripts that it has compiled.
+//! Keeps a Lua state for each thread. The state is made on first use, and holds the scripts that it has compiled.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -16,7 +16,7 @@ use crate::library::{self, Caller, RunState};
 use crate::meter::{Limits, Meter};
 use crate::{CommandNames, Host, Script, Sha};
 
-/// The most that an interpreter keeps between scripts, garbage aside. It is mostly compiled code.
+/// An interpreter keeps at most this much between scripts, not counting garbage. Most of it is compiled code.
 const MAX_KEPT_BYTES: usize = 4 << 20;
 
 thread_local! {
@@ -27,7 +27,7 @@ pub struct Invocation<'a> {
     pub script: &'a Script,
     pub keys: &'a [&'a [u8]],
     pub args: &'a [&'a [u8]],
-    /// By `EVAL_RO` or `EVALSHA_RO`.
+    /// The script was invoked by `EVAL_RO` or `EVALSHA_RO`.
     pub is_read_only: bool,
     pub commands: &'static dyn CommandNames,
 }
@@ -49,7 +49,7 @@ fn with_interpreter<T>(limits: Limits, work: impl FnOnce(&mut Interpreter) -> Re
     let mut interpreter = INTERPRETER.take().map_or_else(|| Interpreter::new().map(Box::new), Ok).map_err(broken)?;
     interpreter.meter.start(&interpreter.lua, limits).map_err(broken)?;
     let result = work(&mut interpreter);
-    if interpreter.tidy() {
+    if interpreter.collect_and_check_size() {
         INTERPRETER.set(Some(interpreter));
     }
     result
@@ -60,19 +60,19 @@ struct Interpreter {
     meter: Rc<Meter>,
     state: Rc<RunState>,
     tags: Tags,
-    /// The entry points of `sandbox.lua`.
+    /// `compile` and `run` are the entry points of `sandbox.lua`.
     compile: Function,
     run: Function,
     compiled: HashMap<Sha, RegistryKey>,
-    /// The memory in use after the last collection between scripts.
+    /// This much memory was in use after the last collection between scripts.
     kept_bytes: usize,
 }
 
 impl Interpreter {
     fn new() -> mlua::Result<Self> {
         let lua = Lua::new_with(StdLib::TABLE | StdLib::STRING | StdLib::MATH, LuaOptions::new())?;
-        // Whole collections only. Steps fall behind a script that makes long strings, and Lua 5.1 does not collect
-        // when an allocation fails.
+        // The collector runs only whole collections. Incremental steps fall behind a script that makes long strings,
+        // and Lua 5.1 does not collect when an allocation fails.
         lua.gc_set_mode(GcMode::Incremental(GcIncParams::default().step_multiplier(0)));
         let (meter, state) = (Meter::new(), Rc::default());
         let libraries = library::open(&lua, &meter, &state)?;
@@ -87,10 +87,10 @@ impl Interpreter {
         }
         let compiled =
             self.lua.create_string(script.code()).and_then(|code| match self.compile.call((code, SCRIPT_CHUNK))? {
-                (Value::Nil, complaint) => Ok(Err(complaint)),
+                (Value::Nil, error) => Ok(Err(error)),
                 (function, _) => self.lua.create_registry_value(function).map(Ok),
             });
-        let function = self.conclude(compiled).map_err(|error| {
+        let function = self.to_command_result(compiled).map_err(|error| {
             let reason = error.message.trim_start_matches("ERR ");
             Error::rejected(format!("ERR Error compiling script (new function): {reason}"))
         })?;
@@ -99,7 +99,9 @@ impl Interpreter {
     }
 
     fn run(&self, invocation: &Invocation<'_>, host: &mut dyn Host) -> Result<v1::Value> {
-        let (lua, meter, script) = (&self.lua, &self.meter, invocation.script);
+        let lua = &self.lua;
+        let meter = &self.meter;
+        let script = invocation.script;
         let may_write = script.may_write(invocation.is_read_only)?;
         let caller = RefCell::new(Caller { host, may_write, state: &self.state });
         self.state.reset();
@@ -108,13 +110,14 @@ impl Interpreter {
             let frame = Frame::new(lua, meter, MultiValue::new());
             let call = scope.create_function(|lua, args| caller.borrow_mut().call(&Frame::new(lua, meter, args)))?;
             let pcall = scope.create_function(|lua, args| caller.borrow_mut().pcall(&Frame::new(lua, meter, args)))?;
-            let (keys, args) = (strings(&frame, invocation.keys)?, strings(&frame, invocation.args)?);
+            let keys = strings(&frame, invocation.keys)?;
+            let args = strings(&frame, invocation.args)?;
             match self.run.call((&self.compiled[&script.sha], keys, args, call, pcall))? {
                 (true, result) => self.reply(&result).map(Ok),
                 (false, thrown) => Ok(Err(thrown)),
             }
         });
-        self.conclude(outcome).map_err(|Error { message, .. }| {
+        self.to_command_result(outcome).map_err(|Error { message, .. }| {
             let place = self.state.failed_line.get().map(|line| format!(", on {SCRIPT_CHUNK}:{line}"));
             Error::rejected(format!("{message} script: {}{}.", script.sha, place.unwrap_or_default()))
         })
@@ -122,12 +125,14 @@ impl Interpreter {
 
     fn reply(&self, result: &Value) -> mlua::Result<v1::Value> {
         let frame = &Frame::new(&self.lua, &self.meter, MultiValue::new());
-        let (protocol, room_bytes) = (self.state.protocol.get(), self.meter.memory_bytes());
+        let protocol = self.state.protocol.get();
+        let room_bytes = self.meter.memory_bytes();
         Conversion { frame, tags: &self.tags, protocol, room_bytes }.value(result, 0)
     }
 
-    /// Being stopped outranks whatever the script made of it.
-    fn conclude<T>(&self, outcome: mlua::Result<Result<T, Value>>) -> Result<T> {
+    /// Turns a run's outcome into a command's result. If the time limit stopped the script, that error wins, even if
+    /// the script caught it.
+    fn to_command_result<T>(&self, outcome: mlua::Result<Result<T, Value>>) -> Result<T> {
         if self.meter.is_stopped() {
             return Err(self.meter.out_of_time());
         }
@@ -136,7 +141,7 @@ impl Interpreter {
     }
 
     /// Frees what a large script left, and tells whether the interpreter is small enough to keep.
-    fn tidy(&mut self) -> bool {
+    fn collect_and_check_size(&mut self) -> bool {
         if self.lua.used_memory() <= 2 * self.kept_bytes + (256 << 10) {
             return true;
         }

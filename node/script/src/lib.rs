@@ -1,4 +1,4 @@
-//! Lua scripts, as Redis has them.
+//! Runs Lua scripts as Redis does.
 //!
 //! A [`Script`] runs in the sandboxed [`interpreter`] of the calling thread, under a [`meter`] of time and memory. It
 //! reaches the data only through a [`Host`].

@@ -1,4 +1,4 @@
-//! A running script's time and memory.
+//! Limits a running script's time and memory.
 //!
 //! Lua code is interrupted by a hook. Library functions count their own work, since no hook reaches into them.
 
@@ -9,20 +9,22 @@ use std::time::{Duration, Instant};
 use mlua::{HookTriggers, Lua, VmState};
 use ringcache_base::Error;
 
-/// The most instructions between two looks at the clock.
+/// At most this many instructions run between two checks of the clock. That number of instructions is called the
+/// stride.
 const LONGEST_STRIDE: usize = 200;
-/// One instruction may read all of the interpreter's memory, so a stride shortens to cover no more than this.
+/// One instruction may read all of the interpreter's memory. So the stride shortens as memory grows, until one stride
+/// can read no more than this.
 const STRIDE_BYTES: usize = 256 << 20;
-/// Steps of a library function between two looks at the clock. A step is about one value, or one byte searched.
+/// A library function checks the clock after this many steps. A step is about one value, or one byte searched.
 const STRIDE_STEPS: usize = 4096;
-/// What an item of a Lua array takes.
+/// An item of a Lua array takes this many bytes.
 pub(crate) const SLOT_BYTES: usize = 16;
 
 #[derive(Clone, Copy, Default)]
 pub struct Limits {
     pub time: Duration,
     pub memory_bytes: usize,
-    /// Of the result.
+    /// The script's result may be nested at most this deep.
     pub nesting: usize,
 }
 
@@ -54,7 +56,7 @@ impl Meter {
             limits: Cell::default(),
             started: Cell::new(Instant::now()),
             steps: Cell::new(0),
-            // The first start then sets the hook.
+            // Starting as true makes the first call of `start` install the hook.
             has_short_stride: Cell::new(true),
             is_stopped: Cell::new(false),
         })
@@ -82,7 +84,7 @@ impl Meter {
         self.steps.set(0);
         self.is_stopped.set(self.started.get().elapsed() > self.limits.get().time);
         let stride = if self.is_stopped() { 1 } else { (STRIDE_BYTES / lua.used_memory()).clamp(1, LONGEST_STRIDE) };
-        // Each coroutine has a stride of its own, so one change is not enough.
+        // Each coroutine has its own stride, so once any stride has been shortened, every check sets it again.
         if stride < LONGEST_STRIDE || self.has_short_stride.get() {
             self.has_short_stride.set(true);
             self.set_stride(lua, stride)?;
@@ -105,7 +107,8 @@ impl Meter {
     }
 
     fn set_stride(self: &Rc<Self>, lua: &Lua, instructions: usize) -> mlua::Result<()> {
-        let (meter, triggers) = (self.clone(), HookTriggers::new().every_nth_instruction(instructions as u32));
+        let meter = self.clone();
+        let triggers = HookTriggers::new().every_nth_instruction(instructions as u32);
         lua.set_global_hook(triggers, move |lua, _| meter.check(lua).map(|()| VmState::Continue))
     }
 }

@@ -1,11 +1,11 @@
-//! A script's text, its name and its shebang.
+//! Holds a script's text and SHA-1, and parses its shebang.
 
 use std::fmt;
 
 use bytes::Bytes;
 use ringcache_base::{Error, Result, excerpt};
 
-/// The SHA-1 of a script's text.
+/// Holds the SHA-1 of a script's text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Sha([u8; 20]);
 
@@ -35,7 +35,7 @@ impl fmt::Display for Sha {
 pub struct Script {
     pub sha: Sha,
     pub text: Bytes,
-    /// Where the Lua starts: at the shebang's line break, so that lines keep their numbers.
+    /// The Lua code starts here. After a shebang that is at the shebang's line break, so that lines keep their numbers.
     code_start: usize,
     has_no_writes_flag: bool,
 }
@@ -55,7 +55,8 @@ impl Script {
         &self.text[self.code_start..]
     }
 
-    /// A shebang without `no-writes` declares that the script writes, so the `_RO` commands refuse it outright.
+    /// Returns whether the script may write. A shebang without `no-writes` declares that the script writes, so the
+    /// `_RO` commands refuse it outright.
     pub(crate) fn may_write(&self, is_read_only_command: bool) -> Result<bool> {
         if is_read_only_command && self.code_start > 0 && !self.has_no_writes_flag {
             return Err(Error::fixed("ERR Can not execute a script with write flag using *_ro command."));

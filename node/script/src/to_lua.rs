@@ -1,4 +1,4 @@
-//! A command's reply, as Lua values.
+//! Converts a command's reply into Lua values.
 
 use mlua::{IntoLua, Result, Table, Value};
 use ringcache_base::double::DoubleText;
@@ -90,7 +90,7 @@ impl<'a> LuaReply<'a> {
         }
     }
 
-    /// A type that RESP2 sends as a string.
+    /// Adds a value of a type that RESP3 has but RESP2 sends as a string.
     fn tagged_or_text(&mut self, tag: &str, value: impl IntoLua, text: &str) {
         if self.is_resp3 { self.attempt(|reply| reply.add_tagged(tag, value)) } else { self.data(text.as_bytes()) }
     }

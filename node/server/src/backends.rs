@@ -1,4 +1,5 @@
-//! Gives the commands' handlers the use of the disk and of the control plane, neither of which they may name.
+//! Implements the traits through which command handlers use the disk and the control plane, since the commands crate
+//! may not depend on either.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! `ringcache dev`: three node processes on this machine, for trying things out.
+//! `ringcache dev` runs three node processes on this machine, for trying things out.
 
 use std::ffi::OsString;
 use std::fmt::Write as _;
@@ -26,7 +26,7 @@ use crate::signals::StopSignals;
 
 const NODES: u16 = 3;
 const HOST: &str = "127.0.0.1";
-/// The flags that differ from node to node, so that `dev` must choose them.
+/// These flags differ from node to node, so `dev` chooses them itself.
 const OWN_FLAGS: [&str; 8] = [
     "--listen",
     "--peer-port",
@@ -40,7 +40,7 @@ const OWN_FLAGS: [&str; 8] = [
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// One node's ports, in the order of `OWN_FLAGS`.
+/// Holds one node's ports, in the order of `OWN_FLAGS`.
 #[derive(Clone, Copy)]
 struct Ports([u16; 5]);
 
@@ -50,8 +50,8 @@ struct Process {
     args: Vec<OsString>,
     log: PathBuf,
     child: Child,
-    /// The node stops when this closes.
-    leash: Option<ChildStdin>,
+    /// The node runs with `--stop-with-stdin`, so closing this pipe stops it.
+    stdin: Option<ChildStdin>,
 }
 
 /// Refuses, before anything starts, flags that a node would refuse.
@@ -72,15 +72,15 @@ pub(crate) fn run(flags: Vec<OsString>, access: &Access) -> Result<(), String> {
     let directory = tempfile::Builder::new().prefix("ringcache-dev-").tempdir();
     let directory = directory.map_err(|error| format!("cannot make a temporary directory: {error}"))?;
     runtime.block_on(async {
-        let (mut signals, mut hangup) =
-            (StopSignals::new()?, signal(SignalKind::hangup()).map_err(|error| error.to_string())?);
+        let mut signals = StopSignals::new()?;
+        let mut hangup = signal(SignalKind::hangup()).map_err(|error| error.to_string())?;
         let mut nodes = start(directory.path(), &flags).map_err(|error| format!("cannot start the nodes: {error}"))?;
         let result = tokio::select! {
             result = supervise(&mut nodes, directory.path(), access) => result,
             () = signals.next() => Ok(()),
             _ = hangup.recv() => Ok(()),
         };
-        nodes.iter_mut().for_each(|node| node.leash = None);
+        nodes.iter_mut().for_each(|node| node.stdin = None);
         let _ = timeout(STOP_TIMEOUT, join_all(nodes.iter_mut().map(|node| node.child.wait()))).await;
         join_all(nodes.iter_mut().map(|node| node.child.kill())).await;
         result
@@ -99,18 +99,19 @@ fn start(directory: &Path, flags: &[OsString]) -> std::io::Result<Vec<Process>> 
         let log = directory.join(format!("{name}.log"));
         let mut command = Command::new(std::env::current_exe()?);
         command.args(&args).arg("--stop-with-stdin").stdin(Stdio::piped()).stdout(Stdio::null());
-        // In a group of its own, a node does not get the terminal's Ctrl-C, and so is told to stop only once.
+        // In a process group of its own, a node does not get the terminal's Ctrl-C, and so is told to stop only once.
         let mut child = command.stderr(std::fs::File::create(&log)?).process_group(0).kill_on_drop(true).spawn()?;
-        Ok(Process { name, ports, args, log, leash: child.stdin.take(), child })
+        Ok(Process { name, ports, args, log, stdin: child.stdin.take(), child })
     };
     (1..).zip(ports).map(spawn).collect()
 }
 
-/// The usual ports where they are free, and others where not.
+/// Chooses each node's ports: the usual ones where they are free, and random ones otherwise.
 fn choose_ports() -> std::io::Result<Vec<Ports>> {
     let mut held: Vec<TcpListener> = Vec::new();
     let mut choose = |usual: u16| {
-        // Below the range that the system gives to outgoing connections, which could take a port before its node does.
+        // These ports lie below the ephemeral range, where an outgoing connection could take a port before its node
+        // binds it.
         let others = (0..100).map(|_| rand::random_range(20_000..30_000));
         let listener = [usual].into_iter().chain(others).find_map(|port| TcpListener::bind((HOST, port)).ok());
         held.push(listener.ok_or_else(|| std::io::Error::other("no free port"))?);
@@ -127,17 +128,22 @@ fn choose_ports() -> std::io::Result<Vec<Ports>> {
 async fn supervise(nodes: &mut Vec<Process>, directory: &Path, access: &Access) -> Result<(), String> {
     let ports: Vec<Ports> = nodes.iter().map(|node| node.ports).collect();
     tokio::select! {
-        settled = timeout(START_TIMEOUT, settle(&ports, &access.dialer)) => settled.map_err(|_| "the cluster did not form within a minute")?,
+        settled = timeout(START_TIMEOUT, await_settled(&ports, &access.dialer)) => settled.map_err(|_| "the cluster did not form within a minute")?,
         node = next_exit(nodes) => {
             let log = std::fs::read_to_string(&node.log).unwrap_or_default();
             return Err(format!("{} did not start: {}", node.name, log.lines().last().unwrap_or("it said nothing")));
         }
     }
-    say(&welcome(nodes, directory, access));
+    print_ignoring_errors(&welcome(nodes, directory, access));
     while !nodes.is_empty() {
         let node = next_exit(nodes).await;
         let args: Vec<_> = node.args.iter().map(|arg| arg.to_string_lossy()).collect();
-        say(&format!("\n{} has exited. To bring it back:\n  {} {}\n", node.name, program("ringcache"), args.join(" ")));
+        print_ignoring_errors(&format!(
+            "\n{} has exited. To bring it back:\n  {} {}\n",
+            node.name,
+            program("ringcache"),
+            args.join(" ")
+        ));
     }
     Err("every node has exited".into())
 }
@@ -147,7 +153,7 @@ async fn next_exit(nodes: &mut Vec<Process>) -> Process {
     nodes.remove(index)
 }
 
-async fn settle(ports: &[Ports], dialer: &Dialer) {
+async fn await_settled(ports: &[Ports], dialer: &Dialer) {
     for ports in ports {
         while is_settled(*ports, dialer).await != Some(true) {
             sleep(Duration::from_millis(50)).await;
@@ -172,21 +178,22 @@ fn welcome(nodes: &[Process], directory: &Path, access: &Access) -> String {
     }
     let [grpc, _, http, plain, cluster] = nodes[0].ports.0;
     let cachectl = program("cachectl") + &if grpc == 7400 { String::new() } else { format!(" --node {HOST}:{grpc}") };
-    let victim = nodes[nodes.len() - 1].child.id().unwrap_or(0);
+    let last_pid = nodes[nodes.len() - 1].child.id().unwrap_or(0);
     let has_tls: bool = access.keyring().tls.is_some();
     let scheme: &str = if has_tls { "https" } else { "http" };
-    let proviso: &str = if has_tls || access.has_users() { ", with the flags for your login or TLS" } else { "" };
+    let flags_hint: &str = if has_tls || access.has_users() { ", with the flags for your login or TLS" } else { "" };
     let _ = write!(
         text,
-        "\nThe dashboard is at {scheme}://{HOST}:{http}/\n\nIn another terminal, try{proviso}:\n  {cachectl} status\n  {cachectl} set greeting hello\n  \
+        "\nThe dashboard is at {scheme}://{HOST}:{http}/\n\nIn another terminal, try{flags_hint}:\n  {cachectl} status\n  {cachectl} set greeting hello\n  \
          redis-cli -p {plain} get greeting\n  redis-cli -c -p {cluster} get greeting\n  {cachectl} bench\n  \
-         kill -9 {victim}    # then look at the status again\n\nLogs and data are in {}. Ctrl-C stops the nodes and removes it.\n",
+         kill -9 {last_pid}    # then look at the status again\n\nLogs and data are in {}. Ctrl-C stops the nodes and removes it.\n",
         directory.display(),
     );
     text
 }
 
-/// How to run one of the two programs from where the user is. `cargo run` builds only the one that it runs.
+/// Returns the command that runs `ringcache` or `cachectl` from the user's directory. Under `cargo run`, `cachectl` may
+/// not have been built, so the command for it goes through Cargo.
 fn program(name: &str) -> String {
     let directory = std::env::current_exe().ok().and_then(|path| Some(path.parent()?.to_owned())).unwrap_or_default();
     let is_on_path =
@@ -202,8 +209,8 @@ fn program(name: &str) -> String {
     }
 }
 
-/// A closed terminal is no reason to leave the nodes without their supervisor.
-fn say(text: &str) {
+/// Prints to standard output. `print!` would panic on a closed terminal, and leave the nodes without their supervisor.
+fn print_ignoring_errors(text: &str) {
     let _ = std::io::stdout().write_all(text.as_bytes());
 }
 

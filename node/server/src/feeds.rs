@@ -1,4 +1,5 @@
-//! The streams on which this node tells each peer what its clients subscribe to, and gets the messages published there.
+//! Runs the feeds: the streams on which this node tells each peer what its clients subscribe to, and gets the messages
+//! published there.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -20,7 +21,7 @@ const CHARGE_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Does the hub's background work, which begins with the first subscription anywhere in the cluster.
 pub(crate) async fn run(hub: &Arc<Hub>, views: &Arc<Views>, dialer: &Dialer, budget: &Budget) {
-    tokio::join!(keep_all(hub, views, dialer), charge_memory(hub, budget), hub.publish_flushes());
+    tokio::join!(maintain_feeds(hub, views, dialer), charge_memory(hub, budget), hub.publish_flushes());
 }
 
 async fn charge_memory(hub: &Hub, budget: &Budget) {
@@ -34,14 +35,15 @@ async fn charge_memory(hub: &Hub, budget: &Budget) {
 }
 
 /// Keeps a feed from every other member, from this node's first subscription on.
-async fn keep_all(hub: &Arc<Hub>, views: &Arc<Views>, dialer: &Dialer) {
+async fn maintain_feeds(hub: &Arc<Hub>, views: &Arc<Views>, dialer: &Dialer) {
     hub.await_first_subscription().await;
-    let (mut changes, mut kept) = (views.changes(), HashSet::<Incarnation>::new());
+    let mut changes = views.changes();
+    let mut started = HashSet::<Incarnation>::new();
     loop {
         if let Some(view) = views.get() {
-            kept.retain(|peer| view.map.members.contains_key(peer));
-            for &peer in view.map.members.keys().filter(|&&peer| peer != view.me && kept.insert(peer)) {
-                tokio::spawn(keep(hub.clone(), views.clone(), dialer.clone(), peer));
+            started.retain(|peer| view.map.members.contains_key(peer));
+            for &peer in view.map.members.keys().filter(|&&peer| peer != view.me && started.insert(peer)) {
+                tokio::spawn(maintain_feed(hub.clone(), views.clone(), dialer.clone(), peer));
             }
         }
         changes.next().await;
@@ -49,7 +51,7 @@ async fn keep_all(hub: &Arc<Hub>, views: &Arc<Views>, dialer: &Dialer) {
 }
 
 /// Keeps a feed from the peer whenever it is up, until it has left the map.
-async fn keep(hub: Arc<Hub>, views: Arc<Views>, dialer: Dialer, peer: Incarnation) {
+async fn maintain_feed(hub: Arc<Hub>, views: Arc<Views>, dialer: Dialer, peer: Incarnation) {
     let (feed, mut retry) = (hub.feed_from(peer), FIRST_RETRY);
     loop {
         let view = views.wait_for(|view| view.map.is_up(peer) || !view.map.members.contains_key(&peer)).await;
@@ -57,7 +59,7 @@ async fn keep(hub: Arc<Hub>, views: Arc<Views>, dialer: Dialer, peer: Incarnatio
             return feed.forget();
         }
         let is_down = tokio::select! {
-            Err(status) = exchange(&dialer, &hub, &view, peer) => {
+            Err(status) = run_stream(&dialer, &hub, &view, peer) => {
                 tracing::debug!(peer = peer.0, reason = status.message(), "a feed of messages failed");
                 false
             }
@@ -72,7 +74,7 @@ async fn keep(hub: Arc<Hub>, views: Arc<Views>, dialer: Dialer, peer: Incarnatio
 }
 
 /// Opens one stream to the peer, and uses it until it fails.
-async fn exchange(dialer: &Dialer, hub: &Hub, view: &View, peer: Incarnation) -> Result<Infallible, Status> {
+async fn run_stream(dialer: &Dialer, hub: &Hub, view: &View, peer: Incarnation) -> Result<Infallible, Status> {
     let profile = &view.map.member(peer).profile;
     let channel = dialer.dial(&profile.addresses.grpc()).await.map_err(Status::unavailable)?;
     let (requests, mut outbox) = mpsc::channel(1);
@@ -88,10 +90,11 @@ async fn exchange(dialer: &Dialer, hub: &Hub, view: &View, peer: Incarnation) ->
         }
     };
     let receive = async {
-        let (feed, mut responses) = (hub.feed_from(peer), responses.into_inner());
+        let feed = hub.feed_from(peer);
+        let mut responses = responses.into_inner();
         while let Some(response) = responses.message().await? {
             feed.receive(response);
-            // The subscribers get to send these messages before more are queued.
+            // Yielding lets the subscribers send these messages before more are queued.
             tokio::task::yield_now().await;
         }
         Err(Status::unavailable("the peer ended the stream"))

@@ -1,4 +1,4 @@
-//! What the RESP and gRPC fronts share in order to serve commands.
+//! Holds what the RESP and gRPC fronts share in order to serve commands.
 
 use std::sync::Arc;
 

@@ -1,4 +1,6 @@
-//! A ringcache node: its ports, its connections to other nodes, and the one place that wires its parts together.
+//! This crate is a ringcache node: its ports, its connections to other nodes, and the one place that wires its parts
+//! together.
+//!
 //! Internal to ringcache: nothing here is a stable API. `docs/architecture.md` describes the crates under this one.
 
 mod backends;
@@ -8,8 +10,8 @@ mod feeds;
 mod frontend;
 pub mod fuzzing;
 mod grpc;
+mod handover;
 mod http;
-mod leaving;
 mod lifecycle;
 mod panics;
 mod peer;
@@ -32,7 +34,8 @@ pub fn main() -> ExitCode {
     run(std::env::args_os().collect())
 }
 
-/// The same, with these arguments, of which the first is the program's name.
+/// Runs the `ringcache` command with these arguments, of which the first is the program's name. Unlike [`main`], it
+/// installs no panic hook.
 pub fn run(args: Vec<OsString>) -> ExitCode {
     let (result, failure) = match config::parse(args) {
         Ok(Invocation::Node(config, access)) => (lifecycle::run(*config, access), ExitCode::FAILURE),

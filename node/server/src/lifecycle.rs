@@ -1,4 +1,4 @@
-//! Starting a node, and stopping it.
+//! Starts a node, and stops it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,13 +14,13 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use crate::config::Config;
-use crate::leaving::leave;
+use crate::handover::leave;
 use crate::resp;
 use crate::signals::{StopSignals, listen};
 use crate::wiring::{self, RunningNode};
 
-/// How long requests in progress and open gRPC connections get, once the slots have been handed over.
-const DRAIN: Duration = Duration::from_secs(1);
+/// Requests in progress and open gRPC connections get this long to finish, once the slots have been handed over.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Runs a node until it is told to stop. The error is one line for a person.
 pub(crate) fn run(config: Config, access: Arc<Access>) -> Result<(), String> {
@@ -52,20 +52,20 @@ pub(crate) fn run(config: Config, access: Arc<Access>) -> Result<(), String> {
 async fn serve(mut config: Config, access: Arc<Access>, control_runtime: &Handle) -> Result<(), String> {
     let mut signals = StopSignals::new()?;
     let hangup = listen(SignalKind::hangup())?;
-    // With a handler, a file that is over its limit gives an error rather than the end of the process.
+    // With a handler for SIGXFSZ, a write past the file size limit returns an error instead of killing the process.
     let _file_too_large = listen(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
     let (sockets, addresses) = wiring::bind(&config, control_runtime)?;
     if config.name.is_empty() {
         config.name = addresses.grpc();
     }
     let control = wiring::start_control(&config, addresses, access.clone(), control_runtime).await?;
-    announce(&config, &control.profile.addresses);
+    log_startup(&config, &control.profile.addresses);
     let mut node = wiring::start(&config, control, access, sockets, hangup, control_runtime);
     if config.stop_with_stdin {
         stop_with_stdin(node.shutdown.stopping.clone());
     }
     tokio::select! {
-        // The node is better dead than half alive, since its followers then take over.
+        // A node that has lost an essential task exits, so that its followers take over.
         Some(ended) = node.essential_tasks.join_next() => return Err(ended.unwrap_or_else(|error| error.to_string())),
         () = signals.next() => {}
         () = node.shutdown.stopping.cancelled() => {}
@@ -77,7 +77,7 @@ async fn serve(mut config: Config, access: Arc<Access>, control_runtime: &Handle
 async fn stop(node: RunningNode, stop_timeout: Duration, mut signals: StopSignals) -> Result<(), String> {
     let RunningNode { control, replicator, views, persistence, shutdown, control_task, grpc_task, mut essential_tasks } =
         node;
-    // These go on until the process exits.
+    // The essential tasks keep running until the process exits.
     essential_tasks.detach_all();
     tracing::info!("stopping");
     shutdown.stopping.cancel();
@@ -87,11 +87,11 @@ async fn stop(node: RunningNode, stop_timeout: Duration, mut signals: StopSignal
     }
     shutdown.closing.cancel();
     shutdown.requests.close();
-    let _ = timeout(DRAIN, async { tokio::join!(grpc_task, shutdown.requests.wait()) }).await;
+    let _ = timeout(DRAIN_TIMEOUT, async { tokio::join!(grpc_task, shutdown.requests.wait()) }).await;
     // From here on the node must count as down, or it could be promoted for changes that it will not save.
     control_task.abort();
     replicator.freeze();
-    let _ = timeout(DRAIN, control.shut_down()).await;
+    let _ = timeout(DRAIN_TIMEOUT, control.shut_down()).await;
     tokio::select! {
         saved = persistence.finish() => saved?,
         () = signals.next() => return Err("stopped before the keys were saved, after another signal".into()),
@@ -100,7 +100,8 @@ async fn stop(node: RunningNode, stop_timeout: Duration, mut signals: StopSignal
     Ok(())
 }
 
-/// Lets heartbeats through on an overloaded machine, if the process may raise a priority. On Linux it is the thread's.
+/// Raises the control thread's priority, if the process is allowed to, so that heartbeats get through on an overloaded
+/// machine. This is done only on Linux, where each thread has its own priority.
 fn raise_priority() {
     if cfg!(target_os = "linux") {
         let _ = rustix::process::setpriority_process(None, -10);
@@ -114,7 +115,7 @@ fn stop_with_stdin(stopping: CancellationToken) {
     });
 }
 
-fn announce(config: &Config, addresses: &Addresses) {
+fn log_startup(config: &Config, addresses: &Addresses) {
     tracing::info!(
         name = config.name,
         grpc = addresses.grpc(),

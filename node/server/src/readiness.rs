@@ -1,4 +1,4 @@
-//! Whether this node should be sent requests, as the probes and gRPC health report it.
+//! Decides whether this node should be sent requests. The HTTP probes and gRPC health report the answer.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -44,9 +44,9 @@ impl Readiness {
         }
     }
 
-    /// The error says why the node is not ready. Each change is logged.
+    /// Checks whether the node is ready, and logs any change. The error says why it is not.
     pub(crate) fn check(&self) -> Result<(), &'static str> {
-        let readiness = self.judge();
+        let readiness = self.evaluate();
         if self.is_ready.set_if_different(readiness.is_ok()) {
             match readiness {
                 Ok(()) => tracing::info!("ready"),
@@ -56,7 +56,7 @@ impl Readiness {
         readiness
     }
 
-    /// How much of its files the node has loaded, until it has loaded all.
+    /// Returns how much of its files the node has loaded, or `None` once loading is complete.
     pub(crate) fn loaded_percent(&self) -> Option<u64> {
         self.persistence.loaded_percent()
     }
@@ -69,7 +69,7 @@ impl Readiness {
         }
     }
 
-    fn judge(&self) -> Result<(), &'static str> {
+    fn evaluate(&self) -> Result<(), &'static str> {
         if self.stopping.is_cancelled() {
             return Err("stopping");
         }
@@ -81,7 +81,8 @@ impl Readiness {
         if !view.map.is_up(view.me) || !self.replicator.has_quorum_lease(now) {
             return Err("out of touch with the cluster");
         }
-        // Slots pause briefly whenever they move. That counts only at first, or if the node has lost the leader too.
+        // A slot pauses briefly whenever it moves. A paused slot therefore makes the node unready only before the node
+        // has first caught up, or while it also has no Raft leader.
         let has_caught_up = self.has_caught_up.load(Relaxed);
         if (!has_caught_up || self.control.leader().is_none()) && !self.replicator.serves_its_slots(&view, now) {
             return Err("not serving all the slots that it leads");

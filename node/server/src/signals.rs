@@ -1,8 +1,8 @@
-//! The signals that a node or `ringcache dev` listens for.
+//! Registers the signals that a node or `ringcache dev` listens for.
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-/// SIGTERM and SIGINT.
+/// Listens for SIGTERM and SIGINT.
 pub(crate) struct StopSignals([Signal; 2]);
 
 impl StopSignals {

@@ -38,21 +38,21 @@ pub(crate) struct Sockets {
     cluster: TcpListener,
 }
 
-/// What is needed to stop a node.
+/// Holds what is needed to stop a node.
 pub(crate) struct RunningNode {
     pub(crate) control: Arc<Control>,
     pub(crate) replicator: Arc<Replicator>,
     pub(crate) views: Arc<Views>,
     pub(crate) persistence: Arc<Persistence>,
     pub(crate) shutdown: Shutdown,
-    /// The node cannot go on without any of these. One that ends says why.
+    /// The node cannot go on without any of these tasks. A task that ends returns the reason.
     pub(crate) essential_tasks: JoinSet<String>,
     pub(crate) control_task: AbortHandle,
     /// This ends once the node is closing and its gRPC connections have ended.
     pub(crate) grpc_task: JoinHandle<()>,
 }
 
-/// The parts, for as long as they are being wired together.
+/// Holds the node's parts while they are being wired together.
 struct Wiring<'a> {
     config: &'a Config,
     control: Arc<Control>,
@@ -124,7 +124,8 @@ pub(crate) async fn start_control(
         .map_err(|error| format!("cannot use the data directory {}: {error}", config.data_dir.display()))
 }
 
-/// Starts everything else. It must be called on the data runtime. `hangup` has the security files read again.
+/// Starts every part but Raft. It must be called on the data runtime. The `hangup` signal makes the node reload its
+/// security files.
 pub(crate) fn start(
     config: &Config,
     control: Arc<Control>,
@@ -168,7 +169,8 @@ impl<'a> Wiring<'a> {
             shutdown.closing.clone(),
         ));
         let clients = Clients::new(config.max_connections, config.max_client_memory);
-        let (counters, latencies) = (Arc::<Counters>::default(), Arc::<Latencies>::default());
+        let counters = Arc::<Counters>::default();
+        let latencies = Arc::<Latencies>::default();
         Self {
             forwarder: Arc::new(Forwarder::new(access.dialer.clone(), keyspace.clone(), views.clone())),
             hub: Arc::new(Hub::new(config.max_memory)),
@@ -203,7 +205,7 @@ impl<'a> Wiring<'a> {
         }
     }
 
-    /// Returns the gRPC port's task.
+    /// Starts serving every port, and returns the gRPC port's task.
     fn serve_ports(&self, sockets: Sockets, streams: Arc<Streams>, control_runtime: &Handle) -> JoinHandle<()> {
         let listener = |socket: TcpListener, port: Port| Listener {
             socket,
@@ -346,9 +348,11 @@ impl<'a> Wiring<'a> {
         }
     }
 
-    /// The control plane gets two calls into the rest of the node, and neither takes a lock.
+    /// Returns the control plane's task. It calls into the rest of the node only through two closures, and neither
+    /// takes a lock.
     fn control_plane(&self) -> impl Future<Output = String> + use<> {
-        let (persistence, stopping) = (self.persistence.clone(), self.shutdown.stopping.clone());
+        let persistence = self.persistence.clone();
+        let stopping = self.shutdown.stopping.clone();
         let may_join = move || !stopping.is_cancelled() && persistence.loaded_percent().is_none();
         let replicator = self.replicator.clone();
         let on_standing = move |standing, sent_at| replicator.on_standing(standing, sent_at);
@@ -361,8 +365,11 @@ impl<'a> Wiring<'a> {
     }
 
     fn background_work(&self) -> impl Future<Output = String> + use<> {
-        let (control, replicator, views) = (self.control.clone(), self.replicator.clone(), self.views.clone());
-        let (statistics, readiness) = (self.statistics.clone(), self.readiness.clone());
+        let control = self.control.clone();
+        let replicator = self.replicator.clone();
+        let views = self.views.clone();
+        let statistics = self.statistics.clone();
+        let readiness = self.readiness.clone();
         let (hub, dialer) = (self.hub.clone(), self.access.dialer.clone());
         async move {
             tokio::join!(

@@ -1,20 +1,21 @@
 //! Notices when the hit ratio or the latency departs from its recent norm.
 //!
-//! A norm is a moving mean and variance over windows of five seconds. A departure has to be large by that variance,
-//! large enough to matter, and there in two windows running. The new level then becomes the norm.
+//! A norm is a moving mean and variance over windows of five seconds. A departure is reported only if it is large
+//! compared with that variance, is large enough to matter, and lasts for two consecutive windows. The new level then
+//! becomes the norm.
 
 use crate::Sample;
 
 const WINDOW_MS: u64 = 4500;
-/// A window with fewer reads or commands says nothing.
+/// A window with fewer reads or commands than this is ignored.
 const MIN_COUNT: u64 = 200;
 const WARM_WINDOWS: u32 = 6;
-/// The norm is that of about this many windows.
+/// The norm averages over about this many windows.
 const NORM_WINDOWS: u32 = 60;
 const DEVIATIONS: f64 = 4.0;
 const MIN_HIT_RATIO_DROP: f64 = 0.1;
 const MIN_LATENCY_FACTOR: f64 = 3.0;
-/// Lower latencies all count as this.
+/// Any lower latency counts as this one.
 const LATENCY_FLOOR_US: f64 = 1000.0;
 
 #[derive(Default)]
@@ -33,7 +34,8 @@ struct Norm {
 }
 
 impl AnomalyDetector {
-    /// The kind of each event that is due, and what follows the node's name in it.
+    /// Takes in a sample, and returns the events that are due. Each has its kind, and the text that follows the node's
+    /// name in its message.
     pub fn see(&mut self, sample: &Sample) -> Vec<(&'static str, String)> {
         self.window.extend(sample);
         let mut findings: Vec<(&'static str, String)> = Vec::new();
@@ -60,13 +62,14 @@ impl AnomalyDetector {
 }
 
 impl Norm {
-    /// The mean, if this value completes a departure from it.
+    /// Adds a window's value to the norm. Returns the old mean if this value completes a departure from it.
     fn exceeded_by(&mut self, value: f64, least: f64) -> Option<f64> {
         let excess = value - self.mean;
         if self.windows >= WARM_WINDOWS && excess > least.max(DEVIATIONS * self.variance.sqrt()) {
             return std::mem::replace(&mut self.was_above, true).then(|| std::mem::take(self).mean);
         }
-        // An improvement as large, as when a cold cache fills, makes the old norm useless.
+        // During warm-up, an improvement of more than `least`, as when a cold cache fills, makes the norm so far
+        // useless.
         if self.windows < WARM_WINDOWS && excess < -least {
             *self = Self { mean: value, windows: 1, ..Self::default() };
             return None;
@@ -84,9 +87,11 @@ impl Norm {
 mod tests {
     use super::*;
 
-    /// Plays phases of so many seconds, each with a percentage of hits and a bucket of latency.
+    /// Returns the kinds of event that these phases cause. Each phase has its length in seconds, a percentage of hits
+    /// and a latency bucket.
     fn kinds(phases: &[(u32, u64, usize)]) -> Vec<&'static str> {
-        let (mut detector, mut found) = (AnomalyDetector::default(), Vec::new());
+        let mut detector = AnomalyDetector::default();
+        let mut found = Vec::new();
         for &(seconds, hits, bucket) in phases {
             let mut sample = Sample { elapsed_ms: 1000, hits, misses: 100 - hits, ..Sample::default() };
             sample.latency.counts[bucket] = 100;

@@ -1,4 +1,4 @@
-//! The counts that no shard keeps.
+//! Keeps the counts that belong to no shard.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use crate::Stats;
 
-/// What no shard counts.
+/// Counts connections, blocked clients and commands without keys.
 pub struct Counters {
     started: Instant,
     pub started_unix_s: u64,

@@ -1,4 +1,4 @@
-//! The recent past, for the dashboard's charts: a few hundred samples at each of three resolutions.
+//! Keeps the recent past, for the dashboard's charts: a few hundred samples at each of three resolutions.
 
 use std::collections::VecDeque;
 
@@ -7,28 +7,28 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Histogram, Latencies, Stats};
 
-/// The seconds that one sample stands for. The tiers reach back five minutes, 75 minutes and 25 hours.
+/// Each tier's samples span this many seconds. The tiers reach back five minutes, 75 minutes and 25 hours.
 const STEPS_S: [u64; 3] = [1, 15, 300];
 const SAMPLES: usize = 302;
 
-/// What a node did in some seconds.
+/// Records what a node did during one interval.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Sample {
-    /// When they began.
+    /// The interval began at this time.
     pub(crate) unix_s: u64,
-    /// The time that the counts cover. It is longer than the step after a pause, and shorter after a start.
+    /// This is the time that the counts cover. It is longer than the step after a pause, and shorter after a start.
     pub(crate) elapsed_ms: u64,
     pub(crate) commands: u64,
     pub(crate) hits: u64,
     pub(crate) misses: u64,
     pub(crate) evicted: u64,
     pub latency: Histogram,
-    /// At their end.
+    /// This much memory was in use at the end of the interval.
     pub(crate) used_bytes: u64,
 }
 
-/// Which samples are wanted.
+/// Selects the samples of one resolution, from a given time on.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Span {
     pub(crate) step_s: u64,
@@ -39,7 +39,7 @@ pub struct Span {
 pub struct History([VecDeque<Sample>; STEPS_S.len()]);
 
 impl Sample {
-    /// Everything since the node started.
+    /// Returns the totals since the node started.
     pub fn totals_of(stats: &Stats, latencies: &Latencies) -> Self {
         let latencies = Front::ALL.map(|front| latencies.of(front));
         Self {
@@ -73,7 +73,8 @@ impl Sample {
         self.hits += next.hits;
         self.misses += next.misses;
         self.evicted += next.evicted;
-        (self.latency, self.used_bytes) = (self.latency.plus(next.latency), next.used_bytes);
+        self.latency = self.latency.plus(next.latency);
+        self.used_bytes = next.used_bytes;
     }
 }
 
@@ -95,7 +96,7 @@ impl History {
         self.0[0].back().copied().unwrap_or_default()
     }
 
-    /// None for a step that is not kept.
+    /// Returns the samples in the span. The list is empty if no tier has the span's step.
     pub fn samples(&self, span: Span) -> Vec<Sample> {
         let tier = self.0.iter().zip(STEPS_S).filter(|&(_, step_s)| step_s == span.step_s).flat_map(|(tier, _)| tier);
         tier.filter(|sample| sample.unix_s >= span.since_s).copied().collect()

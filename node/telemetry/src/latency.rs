@@ -1,4 +1,4 @@
-//! How long commands take, from when they have been read until their replies are ready to send.
+//! Measures how long commands take, from when they have been read until their replies are ready to send.
 //!
 //! Commands that arrive together are answered together, so one reading of the clock at each end serves them all.
 
@@ -9,7 +9,7 @@ use std::time::Instant;
 use ringcache_base::Front;
 use serde::{Deserialize, Serialize};
 
-/// Each bucket's upper bound. One more bucket takes the rest.
+/// These are the buckets' upper bounds. One more bucket takes everything above them.
 pub const BOUNDS_US: [u64; 20] = [
     5, 10, 20, 50, 100, 200, 500, 1_000, 2_000, 5_000, 10_000, 20_000, 50_000, 100_000, 200_000, 500_000, 1_000_000,
     2_000_000, 5_000_000, 10_000_000,
@@ -23,7 +23,7 @@ pub struct Histogram {
     pub sum_ns: u64,
 }
 
-/// A stripe for each thread, so that threads share no counter.
+/// Each thread records into its own stripe, so that up to `STRIPES` threads share no counter.
 pub struct Latencies(Box<[Stripe]>);
 
 #[derive(Default)]
@@ -54,7 +54,8 @@ impl Latencies {
     pub fn record(&self, front: Front, since: Instant, commands: usize) {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
         thread_local!(static STRIPE: usize = THREADS.fetch_add(1, Relaxed) % STRIPES);
-        let (cells, ns) = (&self.0[STRIPE.with(|index| *index)].0[front as usize], since.elapsed().as_nanos() as u64);
+        let cells = &self.0[STRIPE.with(|index| *index)].0[front as usize];
+        let ns = since.elapsed().as_nanos() as u64;
         let bucket = BOUNDS_US.iter().take_while(|&&bound| ns > bound * 1000).count();
         cells.counts[bucket].fetch_add(commands as u64, Relaxed);
         cells.sum_ns.fetch_add(ns.wrapping_mul(commands as u64), Relaxed);
@@ -83,9 +84,10 @@ impl Histogram {
         Self { counts, sum_ns: merge(self.sum_ns, other.sum_ns) }
     }
 
-    /// Takes the commands of a bucket to be spread evenly over it, as Prometheus does.
+    /// Estimates a quantile. Like Prometheus, it assumes that a bucket's commands are spread evenly over the bucket.
     pub fn quantile_us(&self, share: f64) -> f64 {
-        let (mut rank, mut lower) = (share * self.counts.iter().sum::<u64>() as f64, 0.0);
+        let mut rank = share * self.counts.iter().sum::<u64>() as f64;
+        let mut lower = 0.0;
         if rank == 0.0 {
             return 0.0;
         }
@@ -93,7 +95,8 @@ impl Histogram {
             if count > 0.0 && rank <= count {
                 return lower + (upper - lower) * rank / count;
             }
-            (rank, lower) = (rank - count, upper);
+            rank -= count;
+            lower = upper;
         }
         lower
     }

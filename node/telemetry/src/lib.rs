@@ -1,4 +1,4 @@
-//! What a node tells of itself: its figures now, and their recent history. Internal to ringcache.
+//! Holds what a node reports about itself: its current figures and their recent history. Internal to ringcache.
 
 mod anomalies;
 mod counters;

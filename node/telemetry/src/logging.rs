@@ -1,3 +1,5 @@
+//! Sets up the log, which goes to standard error as text or JSON.
+
 use std::io::{IsTerminal, stderr};
 
 use tracing::Level;
@@ -11,7 +13,8 @@ pub enum LogFormat {
 }
 
 pub fn init_logging(level: Level, format: LogFormat) {
-    // openraft logs an error for each failed call to a node that is down, which the cluster's own events say once.
+    // Libraries log only at the trace level. openraft logs an error for every failed call to a node that is down,
+    // whereas the cluster's own events report that once.
     let libraries = if level == Level::TRACE { LevelFilter::INFO } else { LevelFilter::OFF };
     let filter = Targets::new().with_target("ringcache", level).with_default(libraries);
     let lines = tracing_subscriber::fmt::layer().with_target(false).log_internal_errors(false).with_writer(stderr);

@@ -1,9 +1,10 @@
-//! A node's figures, for `INFO`, `cachectl status`, `/metrics` and the dashboard.
+//! Defines a node's figures, for `INFO`, `cachectl status`, `/metrics` and the dashboard.
 
 use ringcache_store::DATABASES;
 use serde::{Deserialize, Serialize};
 
-/// A peer format. `cluster.proto` and `docs/monitoring.md` say what the figures mean.
+/// The serde form of this type is part of the peer protocol. `cluster.proto` and `docs/monitoring.md` say what the
+/// figures mean.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Stats {
@@ -44,7 +45,7 @@ pub struct Database {
 }
 
 impl Stats {
-    /// Memory and CPU time, where there is a `/proc` to tell.
+    /// Returns the process's resident memory and CPU time, or `None` if `/proc` cannot be read.
     pub fn of_process() -> Option<Self> {
         let stat = std::fs::read_to_string("/proc/self/stat").ok()?;
         let fields: Vec<&str> = stat.rsplit_once(") ")?.1.split(' ').collect();
@@ -57,7 +58,8 @@ impl Stats {
     /// Adds everything but the uptime, the latency and the feature level.
     pub fn add(&mut self, other: &Self) {
         for (total, db) in self.databases.iter_mut().zip(other.databases) {
-            (total.keys, total.expiring) = (total.keys + db.keys, total.expiring + db.expiring);
+            total.keys += db.keys;
+            total.expiring += db.expiring;
         }
         self.follower_keys += other.follower_keys;
         self.used_memory_bytes += other.used_memory_bytes;
@@ -84,20 +86,20 @@ impl Stats {
     }
 }
 
-/// The state of a node's files.
+/// Describes the state of a node's files.
 #[derive(Clone, Debug, Default)]
 pub struct DiskStatus {
-    /// How much of the files has been loaded, or `None` once all has.
+    /// This says how much of the files has been loaded. It is `None` once loading is complete.
     pub loaded_percent: Option<u64>,
     pub is_saving: bool,
-    /// When the last snapshot was whole, or else when the node started.
+    /// This is when the last snapshot was completed, or else when the node started.
     pub saved_at_s: u64,
     pub has_snapshot_failed: bool,
     pub has_log_failed: bool,
-    /// The sizes of the files that a start would load.
+    /// This and `log_bytes` are the sizes of the files that a start would load.
     pub snapshot_bytes: u64,
     pub log_bytes: u64,
-    /// Why the disk is behind, while it is.
+    /// While writes to the disk are failing, this says why.
     pub failure: Option<String>,
     pub errors: u64,
 }

@@ -1,4 +1,4 @@
-//! The `bit` library: operations on signed 32-bit integers.
+//! The `bit` library has bitwise operations on signed 32-bit integers.
 
 use mlua::Result;
 
@@ -30,7 +30,7 @@ pub(super) fn fill(library: &Library<'_>) -> Result<()> {
     library.define("tohex", tohex)
 }
 
-/// Adding 2^52 + 2^51 rounds a number, and leaves it in the low bits of the double.
+/// Reads an argument as 32 bits. Adding 2^52 + 2^51 rounds a number, and leaves it in the low bits of the double.
 fn bits(frame: &Frame<'_>, position: usize) -> Result<i32> {
     Ok((frame.number(position)? + (3_u64 << 51) as f64).to_bits() as i32)
 }

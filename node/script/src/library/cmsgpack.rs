@@ -1,4 +1,4 @@
-//! The `cmsgpack` library: MessagePack without its binary and extension types.
+//! The `cmsgpack` library implements MessagePack without its binary and extension types.
 
 use mlua::{Error, LuaString, MultiValue, Result, Table, Value};
 
@@ -19,7 +19,8 @@ const STRING: Family = Family { short: 0xa0, short_count: 32, long: 0xd9, widths
 const ARRAY: Family = Family { short: 0x90, short_count: 16, long: 0xdc, widths: &[2, 4] };
 const MAP: Family = Family { short: 0x80, short_count: 16, long: 0xde, widths: &[2, 4] };
 
-/// The ways to write a number or length: within a tag from `short` on, or in the bytes after one from `long` on.
+/// Describes how one type encodes a number or a length. A small one is added to the tag `short`. A larger one follows a
+/// tag from `long` on, in as many bytes as `widths` gives for that tag.
 struct Family {
     short: u8,
     short_count: u8,
@@ -41,7 +42,7 @@ impl Family {
         buffer.push(&number.to_be_bytes()[8 - self.widths[form]..])
     }
 
-    /// How many bytes follow a tag, if it is one of the long ones.
+    /// Returns how many bytes follow a tag, if it is one of the long ones.
     fn width(&self, tag: u8) -> Option<usize> {
         self.widths.get(usize::from(tag.wrapping_sub(self.long))).copied()
     }
@@ -167,7 +168,7 @@ impl<'a> Reader<'a> {
             return self.frame.string(self.take(len as usize)?);
         }
         if let Some(unsigned) = self.number_of(&UNSIGNED, tag)? {
-            // From 2^63 up it turns negative, as in Redis.
+            // A number from 2^63 up turns negative, as it does in Redis.
             return Ok(Value::Integer(unsigned as i64));
         }
         if let Some(width) = SIGNED.width(tag) {

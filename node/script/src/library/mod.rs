@@ -1,4 +1,4 @@
-//! The functions that scripts get from Rust.
+//! Defines the functions that scripts get from Rust.
 
 mod bit;
 mod cjson;
@@ -22,11 +22,11 @@ use crate::CommandNames;
 
 pub(super) use redis::Caller;
 
-/// The deepest that `cjson` and `cmsgpack` nest. They recurse, and Redis's 1,000 levels would overflow a worker's stack
-/// in a debug build.
+/// `cjson` and `cmsgpack` nest at most this deep. They recurse, and Redis's 1,000 levels would overflow a worker's
+/// stack in a debug build.
 const MAX_DEPTH: usize = 128;
 
-/// All that a script can change outside of its own values. Each run starts afresh.
+/// Holds all that a script can change outside of its own values. Each run starts afresh.
 #[derive(Default)]
 pub(super) struct RunState {
     pub(super) protocol: Cell<Protocol>,
@@ -45,7 +45,7 @@ impl RunState {
     }
 }
 
-/// The arguments of `sandbox.lua`: functions for its own use, and whole libraries by name.
+/// Builds the two arguments of `sandbox.lua`: functions for its own use, and whole libraries by name.
 pub(super) fn open(lua: &Lua, meter: &Rc<Meter>, state: &Rc<RunState>) -> Result<(Table, Table)> {
     let build = |fill: &dyn Fn(&Library<'_>) -> Result<()>| {
         let library = Library::new(lua, meter)?;

@@ -1,4 +1,5 @@
-//! Lua 5.1's patterns. Its own matcher can neither be interrupted nor kept from overflowing the stack.
+//! Matches Lua 5.1's patterns. Lua's own matcher is not used, because it can neither be interrupted nor kept from
+//! overflowing the stack.
 
 use std::ops::Range;
 
@@ -8,7 +9,7 @@ use smallvec::SmallVec;
 use crate::frame::Frame;
 
 const MAX_CAPTURES: usize = 32;
-/// The most captures and repeated items that may be waiting to backtrack.
+/// At most this many captures and repeated items may be waiting to backtrack.
 const MAX_DEPTH: usize = 200;
 
 #[derive(Clone, Copy)]
@@ -27,7 +28,7 @@ pub(super) struct Matcher<'a> {
 }
 
 impl<'a> Matcher<'a> {
-    /// Unless it `may_anchor`, a leading `^` stands for itself.
+    /// If `may_anchor` is false, a leading `^` is an ordinary character.
     pub(super) fn new(frame: &'a Frame<'a>, text: &'a [u8], pattern: &'a [u8], may_anchor: bool) -> Self {
         let pattern = until_zero(pattern);
         let is_anchored = may_anchor && pattern.starts_with(b"^");
@@ -38,7 +39,7 @@ impl<'a> Matcher<'a> {
         self.is_anchored
     }
 
-    /// The first match that starts at `from` or later.
+    /// Returns the first match that starts at `from` or later.
     pub(super) fn find(&mut self, from: usize) -> Result<Option<Range<usize>>> {
         for start in (from..=self.text.len()).take(if self.is_anchored { 1 } else { usize::MAX }) {
             self.captures.clear();
@@ -53,7 +54,7 @@ impl<'a> Matcher<'a> {
         self.captures.len()
     }
 
-    /// In a pattern without captures, the whole match is the first.
+    /// Returns a capture's value. In a pattern without captures, the whole match counts as the first capture.
     pub(super) fn capture(&self, index: usize, whole: &Range<usize>) -> Result<Value> {
         match self.captures.get(index) {
             Some(&Capture::Closed(start, end)) => self.frame.string(&self.text[start..end]),
@@ -64,7 +65,7 @@ impl<'a> Matcher<'a> {
         }
     }
 
-    /// Where a match of `pattern` that starts `at` ends.
+    /// Matches `pattern` at the offset `at`, and returns where the match ends.
     fn rest(&mut self, mut at: usize, mut pattern: &'a [u8], depth: usize) -> Result<Option<usize>> {
         if depth > MAX_DEPTH {
             return Err(Error::runtime("pattern too complex"));
@@ -95,7 +96,8 @@ impl<'a> Matcher<'a> {
     }
 
     fn longest(&mut self, at: usize, class: &[u8], kind: u8, tail: &'a [u8], depth: usize) -> Result<Option<usize>> {
-        let (least, most) = (usize::from(kind == b'+'), if kind == b'?' { 1 } else { usize::MAX });
+        let least = usize::from(kind == b'+');
+        let most = if kind == b'?' { 1 } else { usize::MAX };
         let mut count = 0;
         while count < most && self.accepts(class, at + count)? {
             count += 1;
@@ -188,12 +190,12 @@ impl<'a> Matcher<'a> {
     }
 }
 
-/// Lua 5.1 reads patterns as C strings.
+/// Cuts the bytes at the first zero, because Lua 5.1 reads patterns as C strings.
 pub(super) fn until_zero(bytes: &[u8]) -> &[u8] {
     bytes.split(|&byte| byte == 0).next().unwrap_or_default()
 }
 
-/// A set's first member may be `]`.
+/// Returns the length of the `[...]` set that starts the pattern. A set's first member may be `]`.
 fn set_len(pattern: &[u8]) -> Option<usize> {
     let mut at = if pattern.starts_with(b"[^") { 2 } else { 1 };
     loop {

@@ -1,5 +1,5 @@
-//! `math.random`, on POSIX's 48-bit generator as in Redis, so that a seed gives the same numbers. Lua's own would
-//! share C's generator between all threads.
+//! Implements `math.random` on POSIX's 48-bit generator, as Redis does, so that a seed gives the same numbers. Lua's
+//! own version would share C's generator between all threads.
 
 use std::rc::Rc;
 
@@ -10,7 +10,7 @@ use crate::frame::{Frame, Library};
 
 const MULTIPLIER: u64 = 0x5_deec_e66d;
 const INCREMENT: u64 = 11;
-/// The low bits of a seeded state.
+/// Seeding sets the low 16 bits of the state to this value.
 const SEED_SUFFIX: u64 = 0x330e;
 
 pub(super) fn fill(library: &Library<'_>, state: &Rc<RunState>) -> Result<()> {

@@ -1,4 +1,4 @@
-//! The `redis` table.
+//! Implements the `redis` table that scripts see.
 
 use std::rc::Rc;
 
@@ -28,7 +28,7 @@ const MAX_LOGGED_BYTES: usize = 1024;
 const NO_COMMAND: &str = "ERR Please specify at least one argument for this redis lib call";
 const WRONG_ARGUMENTS: &str = "ERR wrong number or type of arguments";
 
-/// `redis.call` and `redis.pcall`, which exist only while their host does.
+/// Implements `redis.call` and `redis.pcall`. They borrow the host, so they exist only during one run.
 pub(crate) struct Caller<'a> {
     pub(crate) host: &'a mut dyn Host,
     pub(crate) may_write: bool,
@@ -177,7 +177,7 @@ fn log(frame: &Frame<'_>) -> Result<()> {
     Ok(())
 }
 
-/// There are no access rules, so every command that exists is allowed.
+/// Reports every command that exists as allowed. It does not check the caller's rights.
 fn acl_check_cmd(frame: &Frame<'_>, state: &RunState) -> Result<bool> {
     match frame.try_bytes(1)? {
         Some(name) if state.commands.get().is_some_and(|commands| commands.contains(&name)) => Ok(true),

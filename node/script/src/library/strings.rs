@@ -1,4 +1,4 @@
-//! The parts of the `string` library that, in Lua's own version, can run without end.
+//! Replaces the parts of the `string` library that, in Lua's own version, can run without end.
 
 use std::ops::Range;
 
@@ -21,13 +21,13 @@ pub(super) fn fill(library: &Library<'_>) -> Result<()> {
     library.define("as_strings", |frame| Ok((frame.bytes(1)?, frame.bytes(2)?, frame.integer_or(4, i64::MAX)?)))
 }
 
-/// The offset given by the third argument, which counts from 1, or back from the end.
+/// Returns the offset given by the third argument, which counts from 1, or back from the end.
 fn start(frame: &Frame<'_>, text: &[u8]) -> Result<usize> {
     let (position, len) = (frame.integer_or(3, 1)?, text.len() as i64);
     Ok(if position < 0 { position + len } else { position - 1 }.clamp(0, len) as usize)
 }
 
-/// Some offsets, and then this many captures.
+/// Builds a function's results: the offsets, followed by this many captures.
 fn results(offsets: &[usize], matcher: &Matcher<'_>, captures: usize, whole: &Range<usize>) -> Result<MultiValue> {
     let offsets = offsets.iter().map(|&offset| Ok(Value::Number(offset as f64)));
     offsets.chain((0..captures).map(|index| matcher.capture(index, whole))).collect()
@@ -39,7 +39,8 @@ fn no_match() -> MultiValue {
 
 fn find(frame: &Frame<'_>) -> Result<MultiValue> {
     let (text, pattern) = (frame.bytes(1)?, frame.bytes(2)?);
-    let (from, mut matcher) = (start(frame, &text)?, Matcher::new(frame, &text, &pattern, true));
+    let from = start(frame, &text)?;
+    let mut matcher = Matcher::new(frame, &text, &pattern, true);
     let is_plain = !matches!(frame.get(4), Value::Nil | Value::Boolean(false))
         || !until_zero(&pattern).iter().any(|byte| b"^$*+?.([%-".contains(byte));
     let found = if is_plain { find_plain(frame, &text, &pattern, from)? } else { matcher.find(from)? };
@@ -75,13 +76,18 @@ fn next_match(frame: &Frame<'_>) -> Result<MultiValue> {
     results(&[whole.start, whole.end], &matcher, matcher.capture_count().max(1), &whole)
 }
 
-/// `gsub` with a string as the replacement.
+/// Implements `gsub` with a string as the replacement.
 fn gsub(frame: &Frame<'_>) -> Result<(LuaString, i64)> {
-    let (text, pattern, most) = (frame.bytes(1)?, frame.bytes(2)?, frame.integer_or(4, i64::MAX)?);
+    let text = frame.bytes(1)?;
+    let pattern = frame.bytes(2)?;
+    let most = frame.integer_or(4, i64::MAX)?;
     let template = frame.try_bytes(3)?.ok_or_else(|| frame.bad_argument(3, "string/function/table expected"))?;
-    let (mut matcher, mut buffer) = (Matcher::new(frame, &text, &pattern, true), frame.buffer());
+    let mut matcher = Matcher::new(frame, &text, &pattern, true);
+    let mut buffer = frame.buffer();
     let most = if matcher.is_anchored() { most.min(1) } else { most };
-    let (mut count, mut copied, mut from) = (0, 0, 0);
+    let mut count = 0;
+    let mut copied = 0;
+    let mut from = 0;
     while count < most
         && let Some(whole) = matcher.find(from)?
     {
@@ -90,7 +96,9 @@ fn gsub(frame: &Frame<'_>) -> Result<(LuaString, i64)> {
             0 => buffer.push(&text[whole.clone()]),
             _ => buffer.push(&frame.lua.unpack::<LuaString>(matcher.capture(digit - 1, &whole)?)?.as_bytes()),
         })?;
-        (count, copied, from) = (count + 1, whole.end, whole.end + usize::from(whole.is_empty()));
+        count += 1;
+        copied = whole.end;
+        from = whole.end + usize::from(whole.is_empty());
     }
     buffer.push(&text[copied..])?;
     Ok((buffer.finish()?, count))

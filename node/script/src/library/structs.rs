@@ -1,4 +1,4 @@
-//! The `struct` library: values to and from the layout of a C structure on a 64-bit, little-endian machine.
+//! The `struct` library converts values to and from the layout of a C structure on a 64-bit, little-endian machine.
 
 use mlua::{Error, LuaString, MultiValue, Result, Value};
 
@@ -19,7 +19,7 @@ enum Kind {
     Unsigned,
     Float,
     Padding,
-    /// Of a given size. With a size of zero, of any.
+    /// The field is a string of the given size. A size of zero means any length.
     Chars,
     ZeroTerminated,
 }
@@ -27,7 +27,7 @@ enum Kind {
 struct Field {
     kind: Kind,
     size: usize,
-    /// Bytes to skip first, for alignment.
+    /// This many bytes are skipped before the field, to align it.
     gap: usize,
 }
 
@@ -43,7 +43,7 @@ impl<'a> Format<'a> {
         Self { frame, rest: until_zero(format), is_big_endian: false, alignment: 1 }
     }
 
-    /// The next field, if the last one ended at `offset`.
+    /// Returns the next field, given that the previous one ended at `offset`.
     fn next(&mut self, offset: usize) -> Result<Option<Field>> {
         while let Some(&option) = self.rest.split_off_first() {
             self.frame.spend(1)?;
@@ -136,7 +136,9 @@ impl<'a> Format<'a> {
 
 fn pack(frame: &Frame<'_>) -> Result<LuaString> {
     let text = frame.bytes(1)?;
-    let (mut format, mut buffer, mut position) = (Format::new(frame, &text), frame.buffer(), 1);
+    let mut format = Format::new(frame, &text);
+    let mut buffer = frame.buffer();
+    let mut position = 1;
     while let Some(field) = format.next(buffer.len())? {
         buffer.push_repeated(&[0], field.gap)?;
         position += usize::from(field.kind != Kind::Padding);
@@ -161,7 +163,8 @@ fn unpack(frame: &Frame<'_>) -> Result<MultiValue> {
     let (text, data) = (frame.bytes(1)?, frame.bytes(2)?);
     let offset = (frame.integer_or(3, 1)? as usize).checked_sub(1);
     let mut offset = offset.ok_or_else(|| frame.bad_argument(3, "offset must be 1 or greater"))?;
-    let (mut format, mut values) = (Format::new(frame, &text), MultiValue::new());
+    let mut format = Format::new(frame, &text);
+    let mut values = MultiValue::new();
     let too_short = || frame.bad_argument(2, "data string too short");
     while let Some(mut field) = format.next(offset)? {
         let rest = data.get(offset.saturating_add(field.gap)..).ok_or_else(too_short)?;

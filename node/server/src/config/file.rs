@@ -1,4 +1,4 @@
-//! The TOML file. Its keys are the flags' names, and its values become their defaults.
+//! Reads the TOML configuration file. Its keys are the flags' names, and its values become the flags' defaults.
 
 use std::path::Path;
 

@@ -1,3 +1,5 @@
+//! Defines the node's command-line flags. Their doc comments are the text of `--help`.
+
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -200,7 +202,7 @@ fn address(text: &str) -> Result<(String, u16), String> {
     Ok((host(name).map_err(|_| expected())?, port.parse().map_err(|_| expected())?))
 }
 
-/// An empty item, as from an empty variable or a trailing comma, is no seed.
+/// Parses one seed. An empty item, as from an empty variable or a trailing comma, gives `None`.
 fn seed(text: &str) -> Result<Option<(String, u16)>, String> {
     if text.trim().is_empty() { Ok(None) } else { address(text).map(Some) }
 }

@@ -1,12 +1,12 @@
-//! Defaults that depend on the machine or the container.
+//! Works out the defaults that depend on the machine or the container.
 
 use std::fs::read_to_string;
 use std::path::Path;
 
-/// Assumed where the system does not say.
+/// The machine is assumed to have this much memory if the system does not report the amount.
 const UNKNOWN_MEMORY_BYTES: u64 = 4 << 30;
 
-/// Counts a cgroup's CPU quota and the affinity mask.
+/// Returns the number of usable cores, allowing for a cgroup's CPU quota and the affinity mask.
 pub(super) fn threads() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
@@ -35,7 +35,7 @@ fn machine_memory() -> Option<u64> {
     ringcache_proto::size::parse(total).ok()
 }
 
-/// The tightest limit on this process's cgroup or any above it, in version 1 or 2.
+/// Returns the lowest memory limit on this process's cgroup or any of its ancestors, under cgroups version 1 or 2.
 fn cgroup_limit(root: &Path, cgroups: &str) -> Option<u64> {
     let limits = cgroups.lines().filter_map(|line| {
         let (controllers, path) = line.split_once(':')?.1.split_once(':')?;

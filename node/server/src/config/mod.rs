@@ -1,4 +1,5 @@
-//! The node's configuration: from flags, then `RINGCACHE_*` variables, then a TOML file, then defaults.
+//! Builds the node's configuration. Flags take precedence, then `RINGCACHE_*` variables, then a TOML file, then
+//! defaults.
 
 mod file;
 mod flags;
@@ -19,12 +20,13 @@ use ringcache_persistence::PersistenceOptions;
 
 use self::flags::{Flags, Mode};
 
-/// A node that comes back with its keys is worth a longer wait.
+/// With persistence a node can come back with its keys, so by default a slot with no copy up waits longer before it
+/// restarts empty.
 const LOSS_GRACE_WITH_DISKS_MS: u64 = 60_000;
 
 pub(crate) enum Invocation {
     Node(Box<Config>, Arc<Access>),
-    /// With the flags to pass on to each node.
+    /// This holds the flags to pass on to each node.
     Dev(Vec<OsString>),
     HashPassword,
 }
@@ -39,7 +41,7 @@ pub(crate) struct Config {
     pub(crate) redis_port: u16,
     pub(crate) redis_cluster_port: u16,
     pub(crate) advertise: String,
-    /// Empty until the gRPC port is bound, if none was given.
+    /// If no name was given, this is empty until the gRPC port is bound.
     pub(crate) name: String,
     pub(crate) zone: String,
     pub(crate) weight: f64,
@@ -50,17 +52,17 @@ pub(crate) struct Config {
     pub(crate) max_connections: usize,
     pub(crate) max_client_memory: usize,
     pub(crate) persistence: PersistenceOptions,
-    /// It listens beyond loopback, and lets anybody in.
+    /// The node listens beyond loopback without authentication.
     pub(crate) is_unguarded: bool,
     pub(crate) stop_timeout: Duration,
     pub(crate) log_level: tracing::Level,
     pub(crate) log_format: ringcache_telemetry::LogFormat,
     pub(crate) stop_with_stdin: bool,
-    /// What the cluster starts with if this node founds it.
+    /// The cluster starts with these settings if this node founds it.
     pub(crate) settings: Settings,
 }
 
-/// The error is one line. Asked for help or its version, this prints it and exits.
+/// Parses the command line. An error is one line of text. For `--help` or `--version`, this prints the text and exits.
 pub(crate) fn parse(args: Vec<OsString>) -> Result<Invocation, String> {
     let mut flags = read_flags(Flags::command(), &args)?;
     match flags.mode {
@@ -155,7 +157,7 @@ fn resolve(flags: Flags) -> Result<Config, String> {
 }
 
 impl Config {
-    /// Each port, with the flag that sets it.
+    /// Returns each port with the flag that sets it.
     pub(crate) fn ports(&self) -> [(&'static str, u16); 5] {
         [
             ("--listen", self.grpc_port),
@@ -167,7 +169,8 @@ impl Config {
     }
 }
 
-/// Variables that look like a slip of the pen. Others are left alone: Kubernetes makes some of a service's name.
+/// Returns a warning for each environment variable whose name is nearly that of a setting. Other unknown `RINGCACHE_*`
+/// variables are ignored, because Kubernetes derives such names from a service's name.
 pub(crate) fn misspelt_variables() -> Vec<String> {
     let command = Flags::command();
     let known: Vec<&str> = command.get_arguments().filter_map(|arg| arg.get_env()?.to_str()).collect();

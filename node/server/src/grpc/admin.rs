@@ -1,4 +1,4 @@
-//! The `Admin` service.
+//! The `Admin` service carries out an operator's orders, and lists the cluster's events and the slots' digests.
 
 use std::sync::Arc;
 
@@ -52,7 +52,7 @@ impl admin_server::Admin for AdminService {
 
     async fn set_weight(&self, request: Request<v1::SetWeightRequest>) -> Answer<v1::ChangeResponse> {
         let v1::SetWeightRequest { node, weight } = request.into_inner();
-        // Checked here too, since JSON could not carry a NaN to the leader.
+        // The weight is checked here as well as on the leader, since JSON could not carry a NaN there.
         self.order(Order::SetWeight {
             node,
             weight: ringcache_cluster::checked_weight(weight).map_err(Status::failed_precondition)?,
@@ -91,7 +91,8 @@ impl admin_server::Admin for AdminService {
     }
 
     async fn digest(&self, request: Request<v1::DigestRequest>) -> Answer<v1::DigestResponse> {
-        let (slots, mut response) = (request.into_inner().slots, v1::DigestResponse::default());
+        let slots = request.into_inner().slots;
+        let mut response = v1::DigestResponse::default();
         if slots.len() > MAX_DIGESTS || slots.iter().any(|&slot| slot >= SLOT_COUNT.into()) {
             return Err(Status::invalid_argument(format!("give at most {MAX_DIGESTS} slots, each below {SLOT_COUNT}")));
         }
@@ -109,7 +110,7 @@ impl admin_server::Admin for AdminService {
     }
 }
 
-/// What each node holds, and what it will once the map has settled.
+/// Returns the slots that each node holds now, and those that it will hold once the map has settled.
 fn forecast(map: &ClusterMap) -> v1::RebalanceResponse {
     let placement = Placement::of(map);
     let mut forecast = v1::RebalanceResponse::default();

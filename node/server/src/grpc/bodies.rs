@@ -1,7 +1,7 @@
 //! Keeps the memory of gRPC messages in bounds.
 //!
-//! tonic reserves a message's declared length at once, and prost can decode it into forty times as much. So a request's
-//! messages reach them only whole, and counted.
+//! tonic reserves a message's declared length at once, and prost can decode a message into forty times its size. So a
+//! request's messages are passed on to them only when complete, and after a check of their size and number of fields.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -20,43 +20,48 @@ use tonic::Status;
 use tonic::body::Body;
 
 const PREFIX_BYTES: usize = 5;
-/// For a caller who has not logged in.
-const SMALL_BYTES: usize = 16 << 10;
-/// The largest command, or many small ones.
+/// A caller who has not logged in may send messages of at most this size.
+const MAX_ANONYMOUS_BYTES: usize = 16 << 10;
+/// A message may have this many fields, which is enough for the largest command or for many small ones.
 const MAX_FIELDS: usize = 2 * MAX_ARGS;
-/// What a command takes in memory, counted in arguments.
+/// A decoded command takes about as much memory as this many arguments.
 const COMMAND_FIELDS: usize = 3;
-const COUNTED_FROM_BYTES: usize = 1 << 20;
-const HELD_FROM_BYTES: usize = 64 << 10;
+const COUNT_FIELDS_ABOVE_BYTES: usize = 1 << 20;
+const MIN_CHARGED_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Copy)]
-pub(super) struct Shape {
-    /// Its fields are messages.
+pub(super) struct BodyRules {
+    /// The message's fields are commands, whose own fields must be counted too.
     pub(super) has_commands: bool,
-    pub(super) is_small: bool,
+    pub(super) is_anonymous: bool,
 }
 
-struct Intake {
+struct RequestReader {
     chunks: BodyDataStream,
     partial: BytesMut,
     views: Arc<Views>,
-    hold: MemoryCharge,
-    shape: Shape,
+    charge: MemoryCharge,
+    rules: BodyRules,
 }
 
-pub(super) fn intake(body: Body, views: Arc<Views>, hold: MemoryCharge, shape: Shape) -> axum::body::Body {
-    let intake =
-        Intake { chunks: axum::body::Body::new(body).into_data_stream(), partial: BytesMut::new(), views, hold, shape };
-    axum::body::Body::from_stream(futures_util::stream::try_unfold(intake, |mut intake| async move {
-        Ok::<_, Status>(intake.next().await?.map(|messages| (messages, intake)))
+pub(super) fn limit_request(body: Body, views: Arc<Views>, charge: MemoryCharge, rules: BodyRules) -> axum::body::Body {
+    let reader = RequestReader {
+        chunks: axum::body::Body::new(body).into_data_stream(),
+        partial: BytesMut::new(),
+        views,
+        charge,
+        rules,
+    };
+    axum::body::Body::from_stream(futures_util::stream::try_unfold(reader, |mut reader| async move {
+        Ok::<_, Status>(reader.next().await?.map(|messages| (messages, reader)))
     }))
 }
 
-impl Intake {
+impl RequestReader {
     async fn next(&mut self) -> Result<Option<Bytes>, Status> {
         loop {
-            self.hold.set(self.partial.len());
-            self.hold.await_turn().await;
+            self.charge.set(self.partial.len());
+            self.charge.await_turn().await;
             let chunk = match self.chunks.next().await {
                 None if self.partial.is_empty() => return Ok(None),
                 None => return Err(Status::invalid_argument("the last message is cut short")),
@@ -73,21 +78,21 @@ impl Intake {
         }
     }
 
-    /// How many of the bytes are whole messages.
+    /// Returns the length of the complete messages at the start of `bytes`. Fails if a message is over a limit.
     fn whole_bytes(&self, bytes: &[u8]) -> Result<usize, Status> {
         let mut rest = bytes;
         while let Some((&[_, length @ ..], after)) = rest.split_first_chunk::<PREFIX_BYTES>() {
             let length = u32::from_be_bytes(length) as usize;
-            if length > SMALL_BYTES {
+            if length > MAX_ANONYMOUS_BYTES {
                 let limits = self.views.limits();
-                if self.shape.is_small {
+                if self.rules.is_anonymous {
                     return Err(Status::unauthenticated(Error::NO_LOGIN.message));
                 } else if length > limits.message_bytes() {
                     return Err(Status::out_of_range(Error::request_too_large(limits).message));
                 }
             }
             let Some((message, after)) = after.split_at_checked(length) else { break };
-            if length > COUNTED_FROM_BYTES && count_fields(message, self.shape.has_commands) > MAX_FIELDS {
+            if length > COUNT_FIELDS_ABOVE_BYTES && count_fields(message, self.rules.has_commands) > MAX_FIELDS {
                 return Err(Status::out_of_range(format!("ERR a message is over the limit of {MAX_FIELDS} fields")));
             }
             rest = after;
@@ -96,7 +101,7 @@ impl Intake {
     }
 }
 
-/// Up to the first that is malformed, which prost will refuse.
+/// Counts a message's fields. It stops at the first malformed field, since prost will refuse the message there.
 fn count_fields(mut message: &[u8], has_commands: bool) -> usize {
     let mut count = 0;
     while count <= MAX_FIELDS
@@ -115,39 +120,39 @@ fn count_fields(mut message: &[u8], has_commands: bool) -> usize {
     count
 }
 
-/// Counts this much against the connection, if it is large.
-pub(super) fn hold(client: &Arc<Client>, bytes: usize) -> Option<MemoryCharge> {
-    let mut hold = (bytes >= HELD_FROM_BYTES).then(|| client.memory_charge())?;
-    hold.set(bytes);
-    Some(hold)
+/// Charges `bytes` to the connection until the result is dropped. Small amounts are not charged.
+pub(super) fn charge_if_large(client: &Arc<Client>, bytes: usize) -> Option<MemoryCharge> {
+    let mut charge = (bytes >= MIN_CHARGED_BYTES).then(|| client.memory_charge())?;
+    charge.set(bytes);
+    Some(charge)
 }
 
 /// Counts a large piece of a response against its connection until it has been sent.
-pub(super) fn outflow(body: Body, client: Arc<Client>) -> Body {
-    Body::new(Outflow(body, client))
+pub(super) fn charge_response(body: Body, client: Arc<Client>) -> Body {
+    Body::new(ChargedBody(body, client))
 }
 
-struct Outflow(Body, Arc<Client>);
+struct ChargedBody(Body, Arc<Client>);
 
-struct Held {
+struct ChargedBytes {
     bytes: Bytes,
-    _hold: MemoryCharge,
+    _charge: MemoryCharge,
 }
 
-impl AsRef<[u8]> for Held {
+impl AsRef<[u8]> for ChargedBytes {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }
 }
 
-impl http_body::Body for Outflow {
+impl http_body::Body for ChargedBody {
     type Data = Bytes;
     type Error = Status;
 
     fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
         Pin::new(&mut self.0).poll_frame(context).map_ok(|frame| {
-            frame.map_data(|bytes| match hold(&self.1, bytes.len()) {
-                Some(hold) => Bytes::from_owner(Held { bytes, _hold: hold }),
+            frame.map_data(|bytes| match charge_if_large(&self.1, bytes.len()) {
+                Some(charge) => Bytes::from_owner(ChargedBytes { bytes, _charge: charge }),
                 None => bytes,
             })
         })

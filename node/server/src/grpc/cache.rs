@@ -1,4 +1,4 @@
-//! The `Cache` service. Each typed call is a command of the table in other clothes.
+//! The `Cache` service translates each typed call into a command of the command table, and runs it.
 
 use std::sync::Arc;
 
@@ -46,15 +46,16 @@ impl CacheService {
 #[tonic::async_trait]
 impl cache_server::Cache for CacheService {
     async fn get(&self, request: Request<v1::GetRequest>) -> Answer<v1::GetResponse> {
-        let (dispatch, _hold) = admit(&request)?;
+        let (dispatch, _charge) = begin_call(&request)?;
         let v1::GetRequest { key, database, ack } = request.into_inner();
         let mut pair = self.run(dispatch, "GETPTTL", vec![key], database, ack).await?.into_items().into_iter();
-        let (value, ttl_ms) = (pair.next().and_then(data), pair.next().and_then(|ttl| integer(ttl).try_into().ok()));
+        let value = pair.next().and_then(data);
+        let ttl_ms = pair.next().and_then(|ttl| integer(ttl).try_into().ok());
         Ok(Response::new(v1::GetResponse { value, ttl_ms }))
     }
 
     async fn multi_get(&self, request: Request<v1::MultiGetRequest>) -> Answer<v1::MultiGetResponse> {
-        let (dispatch, _hold) = admit(&request)?;
+        let (dispatch, _charge) = begin_call(&request)?;
         let v1::MultiGetRequest { keys, database, ack } = request.into_inner();
         let values =
             if keys.is_empty() { Value::default() } else { self.run(dispatch, "MGET", keys, database, ack).await? };
@@ -64,7 +65,7 @@ impl cache_server::Cache for CacheService {
     }
 
     async fn set(&self, request: Request<v1::SetRequest>) -> Answer<v1::SetResponse> {
-        let (dispatch, _hold) = admit(&request)?;
+        let (dispatch, _charge) = begin_call(&request)?;
         let v1::SetRequest { key, value, ttl_ms, database, ack, condition } = request.into_inner();
         let mut args = vec![key, value];
         if ttl_ms > 0 {
@@ -81,21 +82,21 @@ impl cache_server::Cache for CacheService {
     }
 
     async fn delete(&self, request: Request<v1::DeleteRequest>) -> Answer<v1::DeleteResponse> {
-        let (dispatch, _hold) = admit(&request)?;
+        let (dispatch, _charge) = begin_call(&request)?;
         let v1::DeleteRequest { keys, database, ack } = request.into_inner();
         let deleted = if keys.is_empty() { 0 } else { integer(self.run(dispatch, "DEL", keys, database, ack).await?) };
         Ok(Response::new(v1::DeleteResponse { deleted: deleted.unsigned_abs() }))
     }
 
     async fn increment(&self, request: Request<v1::IncrementRequest>) -> Answer<v1::IncrementResponse> {
-        let (dispatch, _hold) = admit(&request)?;
+        let (dispatch, _charge) = begin_call(&request)?;
         let v1::IncrementRequest { key, by, database, ack } = request.into_inner();
         let value = integer(self.run(dispatch, "INCRBY", vec![key, number(by.unwrap_or(1))], database, ack).await?);
         Ok(Response::new(v1::IncrementResponse { value }))
     }
 
     async fn expire(&self, request: Request<v1::ExpireRequest>) -> Answer<v1::ExpireResponse> {
-        let (dispatch, _hold) = admit(&request)?;
+        let (dispatch, _charge) = begin_call(&request)?;
         let v1::ExpireRequest { key, ttl_ms, database, ack } = request.into_inner();
         let (name, args) = match ttl_ms {
             Some(ttl_ms) => ("PEXPIRE", vec![key, number(ttl_ms)]),
@@ -107,7 +108,7 @@ impl cache_server::Cache for CacheService {
     }
 
     async fn execute(&self, request: Request<Command>) -> Answer<Value> {
-        let (dispatch, _hold) = admit(&request)?;
+        let (dispatch, _charge) = begin_call(&request)?;
         Ok(Response::new(dispatch::execute(&self.frontend, dispatch, request.into_inner()).await))
     }
 
@@ -124,11 +125,12 @@ impl cache_server::Cache for CacheService {
     }
 }
 
-/// What runs the call, and the request's memory for as long as the call lasts.
-fn admit(request: &Request<impl prost::Message>) -> Result<(Dispatch, Option<MemoryCharge>), Status> {
+/// Returns the dispatch that will run the call, and a charge for the request's memory. The caller keeps the charge
+/// until the call ends.
+fn begin_call(request: &Request<impl prost::Message>) -> Result<(Dispatch, Option<MemoryCharge>), Status> {
     let client = client_of(request)?;
-    let hold = bodies::hold(&client, request.get_ref().encoded_len());
-    Ok((Dispatch::new(caller_of(request), client), hold))
+    let charge = bodies::charge_if_large(&client, request.get_ref().encoded_len());
+    Ok((Dispatch::new(caller_of(request), client), charge))
 }
 
 fn number(number: impl ToString) -> Bytes {

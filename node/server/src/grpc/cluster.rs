@@ -1,4 +1,4 @@
-//! The `Cluster` service.
+//! The `Cluster` service reports this node's identity, the slot map and the cluster's status.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -22,8 +22,10 @@ pub(crate) struct ClusterService {
 #[tonic::async_trait]
 impl cluster_server::Cluster for ClusterService {
     async fn identify(&self, _: Request<v1::IdentifyRequest>) -> Answer<v1::IdentifyResponse> {
-        let (profile, cluster_id) = (&self.control.profile, self.control.peers.cluster_id());
-        let (name, peer_address) = (profile.name.clone(), profile.addresses.peer());
+        let profile = &self.control.profile;
+        let cluster_id = self.control.peers.cluster_id();
+        let name = profile.name.clone();
+        let peer_address = profile.addresses.peer();
         Ok(Response::new(v1::IdentifyResponse {
             name,
             node_id: profile.id,
@@ -39,12 +41,15 @@ impl cluster_server::Cluster for ClusterService {
     }
 
     async fn status(&self, _: Request<v1::StatusRequest>) -> Answer<v1::StatusResponse> {
-        let (cluster_id, answered_by) = (self.control.peers.cluster_id(), self.control.profile.name.clone());
+        let cluster_id = self.control.peers.cluster_id();
+        let answered_by = self.control.profile.name.clone();
         let unjoined = v1::StatusResponse { cluster_id, answered_by, ..Default::default() };
         let mut stats: BTreeMap<Incarnation, Stats> = self.statistics.ask_peers(Query::Stats).await;
         let Some(view) = self.views.get() else { return Ok(Response::new(unjoined)) };
         stats.insert(view.me, self.statistics.stats());
-        let (map, voters, leader) = (&view.map, self.control.voters(), self.control.leader());
+        let map = &view.map;
+        let voters = self.control.voters();
+        let leader = self.control.leader();
         let unsettled_slots = view.placement().unsettled_slots(map) as u32;
         let describe = |(incarnation, member): (Incarnation, &Member)| v1::NodeStatus {
             voter: voters.contains(&member.profile.id),
@@ -55,7 +60,8 @@ impl cluster_server::Cluster for ClusterService {
         let mut nodes: Vec<v1::NodeStatus> = map.nodes().map(describe).collect();
         nodes.sort_by(|a, b| a.name.cmp(&b.name));
         let leader = map.nodes().find(|(_, member)| Some(member.profile.id) == leader);
-        // The map lags reality by up to a failure timeout, so a node that does not answer also counts against it.
+        // The map can be out of date by up to a failure timeout, so the cluster does not count as settled while a node
+        // that the map lists as up fails to answer.
         let all_answer = map.nodes().all(|(incarnation, member)| !member.is_up() || stats.contains_key(&incarnation));
         Ok(Response::new(v1::StatusResponse {
             version: map.version,
@@ -95,7 +101,8 @@ fn slot_map(map: &ClusterMap, cluster_id: u64) -> v1::GetSlotMapResponse {
 }
 
 fn node_status(map: &ClusterMap, incarnation: Incarnation, member: &Member) -> v1::NodeStatus {
-    let (profile, addresses) = (&member.profile, &member.profile.addresses);
+    let profile = &member.profile;
+    let addresses = &member.profile.addresses;
     let (primary_slots, follower_slots) = map.holdings(incarnation);
     v1::NodeStatus {
         name: profile.name.clone(),

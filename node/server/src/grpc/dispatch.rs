@@ -20,14 +20,14 @@ use ringcache_routing::pipeline::{Decision, MAX_COMMANDS, Pipeline, Requests, Re
 use ringcache_routing::{Batch, Options, Prepared};
 use smallvec::SmallVec;
 
-use super::later::Later;
+use super::deferred::Deferred;
 use crate::frontend::Frontend;
 
-/// A response takes no more replies once it is this large, or this long.
+/// A response takes no more replies once it has this many bytes, or `RESPONSE_REPLIES` replies.
 pub(super) const RESPONSE_BYTES: usize = 1 << 20;
 const RESPONSE_REPLIES: usize = 1024;
 
-/// The commands of one message.
+/// Holds the commands of one message while they are being run.
 pub(super) struct Dispatch {
     caller: Caller,
     client: Arc<Client>,
@@ -35,27 +35,27 @@ pub(super) struct Dispatch {
     since: Instant,
     commands: VecDeque<Command>,
     pipeline: Pipeline,
-    pub(super) later: Later,
+    pub(super) deferred: Deferred,
     waiting_slots: WaitingSlots,
     /// The last run took so long that other tasks should run before the next.
     pub(super) is_turn_over: bool,
 }
 
-/// The slots that have a command set aside, which later commands must not overtake.
+/// Records the slots that have a command set aside. Later commands for those slots must not overtake it.
 #[derive(Default)]
 struct WaitingSlots {
     slots: HashSet<u16>,
     is_all: bool,
 }
 
-/// The replies for one response.
+/// Collects the replies for one response.
 #[derive(Default)]
 struct Response {
     replies: Vec<Reply>,
     bytes: usize,
 }
 
-/// Some commands of a message that run together.
+/// A group is up to `MAX_COMMANDS` consecutive commands of a message, which run together.
 struct Group<'a>(&'a [Command]);
 
 /// Answers the commands of a group. Replies carry their commands' ids, so they need not be in order.
@@ -68,7 +68,7 @@ struct GrpcResponder<'a> {
     checked: SmallVec<[Result<Options>; MAX_COMMANDS]>,
     sink: ValueReply,
     response: &'a mut Response,
-    later: &'a mut Later,
+    deferred: &'a mut Deferred,
     waiting_slots: &'a mut WaitingSlots,
     /// Each bit says that the command with its index has been set aside.
     set_aside: u64,
@@ -84,13 +84,13 @@ impl Dispatch {
             since: Instant::now(),
             commands: VecDeque::new(),
             pipeline: Pipeline::default(),
-            later: Later::default(),
+            deferred: Deferred::default(),
             waiting_slots: WaitingSlots::default(),
             is_turn_over: false,
         }
     }
 
-    /// Takes the next message, once the last is finished.
+    /// Takes the next message. The previous one must be finished.
     pub(super) fn begin(&mut self, mut commands: Vec<Command>) {
         if !matches!(self.caller, Caller::Trusted) {
             commands.iter_mut().for_each(|command| command.user = self.caller.id().0);
@@ -124,7 +124,7 @@ impl Dispatch {
         }
         self.is_turn_over = stop == Stop::TurnOver;
         frontend.latencies.record(Front::Grpc, self.since, response.replies.len());
-        self.later.since = Some(self.since);
+        self.deferred.since = Some(self.since);
         response.replies
     }
 
@@ -140,17 +140,18 @@ impl Dispatch {
             checked: SmallVec::new(),
             sink: ValueReply::default(),
             response,
-            later: &mut self.later,
+            deferred: &mut self.deferred,
             waiting_slots: &mut self.waiting_slots,
             set_aside: 0,
         };
         self.pipeline.reset();
-        let (executor, client) = (&frontend.router.executor, Some(&*self.client));
+        let executor = &frontend.router.executor;
+        let client = Some(&*self.client);
         let stop = self.pipeline.run(executor, view.as_deref(), &SystemClock, client, &Group(commands), &mut responder);
         let set_aside = responder.set_aside;
         drop(responder);
         let dealt_with = self.commands.drain(..self.pipeline.next).enumerate();
-        self.later
+        self.deferred
             .commands
             .extend(dealt_with.filter(|(index, _)| set_aside >> index & 1 == 1).map(|(_, command)| command));
         stop
@@ -164,7 +165,7 @@ fn check(command: &Command, caller: &Caller, table: &Table, limits: Limits) -> R
     Ok((spec, options))
 }
 
-/// The command's slot, if it names at most one key.
+/// Returns the command's slot, if the command is keyed and names at most one key.
 #[inline]
 fn only_slot(command: Resolved, args: &[&[u8]]) -> Option<u16> {
     let Resolved::Keyed(Prepared { spec, slot, .. }) = command else { return None };
@@ -224,9 +225,9 @@ impl Responder for GrpcResponder<'_> {
         if tickets.is_empty() {
             self.response.replies.push(reply);
         } else {
-            let label = self.later.unconfirmed.len();
-            self.later.tickets.extend(tickets.drain(..).map(|ticket| (label, ticket)));
-            self.later.unconfirmed.push(reply);
+            let label = self.deferred.unconfirmed.len();
+            self.deferred.tickets.extend(tickets.drain(..).map(|ticket| (label, ticket)));
+            self.deferred.unconfirmed.push(reply);
         }
     }
 
@@ -253,8 +254,8 @@ impl GrpcResponder<'_> {
 pub(super) async fn execute(frontend: &Frontend, mut dispatch: Dispatch, command: Command) -> Value {
     dispatch.begin(vec![command]);
     let reply = parking_lot::Mutex::new(dispatch.run(frontend).pop());
-    if dispatch.later.len() > 0 {
-        dispatch.later.finish(frontend, |late| *reply.lock() = Some(late)).await;
+    if dispatch.deferred.len() > 0 {
+        dispatch.deferred.finish(frontend, |deferred| *reply.lock() = Some(deferred)).await;
     }
     reply.into_inner().and_then(|reply| reply.value).unwrap_or_default()
 }

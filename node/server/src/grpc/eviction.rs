@@ -1,4 +1,4 @@
-//! The `Eviction` service.
+//! The `Eviction` service compares eviction policies on live traffic, and records samples of that traffic.
 
 use std::sync::Arc;
 
@@ -28,15 +28,15 @@ impl eviction_server::Eviction for EvictionService {
 
     async fn compare(&self, request: Request<v1::CompareRequest>) -> Answer<v1::StandingsResponse> {
         let v1::CompareRequest { id, first, second } = request.into_inner();
-        let policies = [contestant(&first)?, contestant(&second)?];
+        let policies = [parse_policy(&first)?, parse_policy(&second)?];
         let panels = self.keyspace.shards().map(|mut shard| shard.compare(id, policies, clock::unix_ms()).map(panel));
         let panels: Vec<Panel> = panels.collect::<Option<_>>().ok_or_else(|| busy("comparison"))?;
         Ok(Response::new(v1::StandingsResponse { active: Vec::new(), panels }))
     }
 
     async fn record(&self, request: Request<v1::RecordRequest>) -> Answer<v1::RecordResponse> {
-        let (v1::RecordRequest { id, sample_shift }, mut response) =
-            (request.into_inner(), v1::RecordResponse::default());
+        let v1::RecordRequest { id, sample_shift } = request.into_inner();
+        let mut response = v1::RecordResponse::default();
         for mut shard in self.keyspace.shards() {
             let (requests, dropped) =
                 shard.record(id, sample_shift, clock::unix_ms()).ok_or_else(|| busy("recording"))?;
@@ -58,7 +58,7 @@ impl eviction_server::Eviction for EvictionService {
     }
 }
 
-fn contestant(name: &str) -> Result<Eviction, Status> {
+fn parse_policy(name: &str) -> Result<Eviction, Status> {
     match name.parse() {
         Ok(Eviction::AUTO) => Err(Status::invalid_argument("auto is a choice among policies; name one of them")),
         parsed => parsed.map_err(Status::invalid_argument),
@@ -70,12 +70,12 @@ fn busy(what: &str) -> Status {
 }
 
 fn panel(Standings { reads, misses, sampled_reads, is_full, entrants }: Standings) -> Panel {
-    let entrants = entrants.into_iter().map(|it| Entrant {
-        policy: it.eviction.to_string(),
-        scale: it.scale,
-        misses: it.misses,
-        wins: it.wins,
-        losses: it.losses,
+    let entrants = entrants.into_iter().map(|entrant| Entrant {
+        policy: entrant.eviction.to_string(),
+        scale: entrant.scale,
+        misses: entrant.misses,
+        wins: entrant.wins,
+        losses: entrant.losses,
     });
     Panel { reads, misses, sampled_reads, full: is_full, entrants: entrants.collect() }
 }

@@ -1,4 +1,5 @@
-//! What every call passes before its service: the caller's login and right, and the limits on its messages.
+//! Checks every gRPC call before it reaches its service: the caller's login, the caller's rights, and the limits on
+//! messages.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -32,22 +33,24 @@ impl Gate {
             return Ok(Status::resource_exhausted(client.excess_message()).into_http());
         }
         let path = request.uri().path();
-        let caller = match admit(&self.access, request.headers(), path).await {
+        let caller = match authorize(&self.access, request.headers(), path).await {
             Ok(caller) => caller,
             Err(refusal) => return Ok(refusal.into_http()),
         };
         client.note_login(&caller, &self.access);
-        let shape =
-            bodies::Shape { has_commands: path.ends_with("/Pipeline"), is_small: matches!(caller, Caller::Anonymous) };
+        let rules = bodies::BodyRules {
+            has_commands: path.ends_with("/Pipeline"),
+            is_anonymous: matches!(caller, Caller::Anonymous),
+        };
         request.extensions_mut().insert(caller);
         let response = routes
-            .oneshot(request.map(|body| bodies::intake(body, self.views.clone(), client.memory_charge(), shape)))
+            .oneshot(request.map(|body| bodies::limit_request(body, self.views.clone(), client.memory_charge(), rules)))
             .await?;
-        Ok(response.map(|body| bodies::outflow(body, client)))
+        Ok(response.map(|body| bodies::charge_response(body, client)))
     }
 }
 
-async fn admit(access: &Access, headers: &http::HeaderMap, path: &str) -> Result<Caller, Status> {
+async fn authorize(access: &Access, headers: &http::HeaderMap, path: &str) -> Result<Caller, Status> {
     let need = need_of(path);
     let caller = match access.identify(headers).await {
         Err(_) if need == Need::Nothing => Caller::Anonymous,
@@ -60,7 +63,8 @@ async fn admit(access: &Access, headers: &http::HeaderMap, path: &str) -> Result
     }
 }
 
-/// The commands and topics inside a call are checked one by one.
+/// Returns the right that a call to this path needs. The commands and topics inside a call are checked later, one by
+/// one.
 fn need_of(path: &str) -> Need {
     match path.strip_prefix('/').and_then(|path| path.split_once('/')).unwrap_or_default() {
         ("grpc.health.v1.Health", _) => Need::Nothing,

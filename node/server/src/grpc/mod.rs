@@ -1,13 +1,13 @@
-//! The gRPC port: the `Cache`, `PubSub`, `Cluster`, `Admin` and `Eviction` services, health and reflection.
+//! The gRPC port serves the `Cache`, `PubSub`, `Cluster`, `Admin` and `Eviction` services, health and reflection.
 
 mod admin;
 mod bodies;
 mod cache;
 mod cluster;
+mod deferred;
 mod dispatch;
 mod eviction;
 mod gate;
-mod later;
 mod pipeline;
 mod pubsub;
 
@@ -39,7 +39,7 @@ pub(crate) use self::eviction::EvictionService;
 pub(crate) use self::pubsub::PubSubService;
 
 const WINDOW_BYTES: u32 = 4 << 20;
-/// Each client of another node that is blocked on a key here takes one.
+/// This limit is high because each client of another node that is blocked on a key here uses one stream.
 const MAX_STREAMS: u32 = 16 << 10;
 
 type Answer<T> = Result<tonic::Response<T>, tonic::Status>;
@@ -72,7 +72,7 @@ pub(crate) async fn serve(
             .register_encoded_file_descriptor_set(ringcache_proto::v1::FILE_DESCRIPTOR_SET)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    // The gate has the limit on messages, which can change.
+    // tonic's limit on message size is turned off, because the gate enforces one that can change at run time.
     let routes = Routes::new(CacheServer::new(services.cache).max_decoding_message_size(usize::MAX))
         .add_service(PubSubServer::new(services.pubsub.clone()).max_decoding_message_size(usize::MAX))
         .add_service(RelayServer::new(services.pubsub))
@@ -100,7 +100,7 @@ pub(crate) async fn serve(
     }
 }
 
-/// gRPC health says what `/readyz` says.
+/// Keeps the gRPC health status equal to what `/readyz` reports.
 async fn report_health(mut is_ready: Subscription<bool>, reporter: HealthReporter) {
     loop {
         let status = if is_ready.get() { ServingStatus::Serving } else { ServingStatus::NotServing };

@@ -1,5 +1,5 @@
-//! The `Pipeline` stream. It runs inside the response stream's own task, so a batch costs no channel hop, and a client
-//! that does not read stops being read.
+//! Serves the `Pipeline` stream. Commands run inside the response stream's own task, so a batch passes through no
+//! channel, and the node stops reading from a client that does not read its replies.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -19,29 +19,33 @@ use tokio_util::sync::CancellationToken;
 use tonic::codegen::BoxStream;
 use tonic::{Status, Streaming};
 
-use super::bodies::hold;
+use super::bodies::charge_if_large;
 use super::dispatch::{Dispatch, RESPONSE_BYTES};
 use crate::frontend::Frontend;
 
-/// The stream is not read while commands of this many bytes are waiting, each counted with an overhead.
+/// The stream is not read while deferred commands take up this many bytes. Each counts as its size plus
+/// `COMMAND_OVERHEAD_BYTES`.
 const WAITING_BYTES: usize = 32 << 20;
 const COMMAND_OVERHEAD_BYTES: usize = 512;
 
-/// A late reply. It holds its share of the room until it has been passed on.
-type Late = (Reply, Arc<OwnedSemaphorePermit>, Option<MemoryCharge>);
+/// The reply to a deferred command keeps its share of `WAITING_BYTES`, and its memory charge, until it joins a
+/// response.
+type DeferredReply = (Reply, Arc<OwnedSemaphorePermit>, Option<MemoryCharge>);
 
 struct PipelineStream {
     frontend: Arc<Frontend>,
     client: Arc<Client>,
-    /// `None` once no more will be read.
+    /// This is `None` once no more requests will be read.
     requests: Option<Streaming<PipelineRequest>>,
     dispatch: Dispatch,
+    /// Each permit stands for one byte of deferred commands.
     room: Arc<Semaphore>,
+    /// Each permit stands for one byte of blocking commands, such as `BLPOP`.
     blocked_room: Arc<Semaphore>,
-    late_sender: mpsc::UnboundedSender<Late>,
-    late: mpsc::UnboundedReceiver<Late>,
-    /// Replies that tasks still owe.
-    owed: usize,
+    deferred_sender: mpsc::UnboundedSender<DeferredReply>,
+    deferred_replies: mpsc::UnboundedReceiver<DeferredReply>,
+    /// This counts the deferred commands whose replies have not been put in a response yet.
+    pending_replies: usize,
     inbox: Arc<Inbox>,
     tracker: Arc<Tracker>,
     closing: CancellationToken,
@@ -55,16 +59,16 @@ pub(super) fn serve(
     client: Arc<Client>,
     requests: Streaming<PipelineRequest>,
 ) -> BoxStream<PipelineResponse> {
-    let (late_sender, late) = mpsc::unbounded_channel();
+    let (deferred_sender, deferred_replies) = mpsc::unbounded_channel();
     let inbox = Arc::<Inbox>::default();
     let pipeline = Box::new(PipelineStream {
         requests: Some(requests),
         dispatch: Dispatch::new(caller, client.clone()),
         room: Arc::new(Semaphore::new(WAITING_BYTES)),
         blocked_room: Arc::new(Semaphore::new(WAITING_BYTES)),
-        late_sender,
-        late,
-        owed: 0,
+        deferred_sender,
+        deferred_replies,
+        pending_replies: 0,
         tracker: Tracker::new(inbox.clone()),
         inbox,
         closing: frontend.shutdown.closing.child_token(),
@@ -93,20 +97,20 @@ impl PipelineStream {
                 }
                 continue;
             }
-            let wanted = match self.dispatch.later.len() {
+            let wanted = match self.dispatch.deferred.len() {
                 0 => 0,
-                len => (self.dispatch.later.bytes() + len * COMMAND_OVERHEAD_BYTES).min(WAITING_BYTES),
+                len => (self.dispatch.deferred.bytes() + len * COMMAND_OVERHEAD_BYTES).min(WAITING_BYTES),
             };
-            if wanted == 0 && self.requests.is_none() && self.owed == 0 {
+            if wanted == 0 && self.requests.is_none() && self.pending_replies == 0 {
                 let says_closing = self.closing.is_cancelled() && !std::mem::replace(&mut self.is_closed, true);
                 return Ok(says_closing.then_some(PipelineResponse { closing: true, ..Default::default() }));
             }
             let is_reading = wanted == 0 && self.requests.is_some();
             tokio::select! {
                 biased;
-                Ok(room) = self.room.clone().acquire_many_owned(wanted as u32), if wanted > 0 => self.finish_later(room),
-                Some((first, ..)) = self.late.recv(), if self.owed > 0 => {
-                    let replies = self.late_replies(first);
+                Ok(room) = self.room.clone().acquire_many_owned(wanted as u32), if wanted > 0 => self.spawn_deferred(room),
+                Some((first, ..)) = self.deferred_replies.recv(), if self.pending_replies > 0 => {
+                    let replies = self.take_deferred_replies(first);
                     return Ok(Some(self.response(replies)));
                 }
                 () = self.inbox.ready() => return Ok(Some(self.response(Vec::new()))),
@@ -129,20 +133,25 @@ impl PipelineStream {
         PipelineResponse { replies, closing: false, invalidations: mail.keys, invalidate_all: mail.everything }
     }
 
-    fn finish_later(&mut self, room: OwnedSemaphorePermit) {
-        let mut later = std::mem::take(&mut self.dispatch.later);
-        self.owed += later.len();
-        let (frontend, sender, blocked_room) =
-            (self.frontend.clone(), self.late_sender.clone(), self.blocked_room.clone());
-        let (client, commands_held) = (self.client.clone(), hold(&self.client, later.bytes()));
+    fn spawn_deferred(&mut self, room: OwnedSemaphorePermit) {
+        let mut deferred = std::mem::take(&mut self.dispatch.deferred);
+        self.pending_replies += deferred.len();
+        let frontend = self.frontend.clone();
+        let sender = self.deferred_sender.clone();
+        let blocked_room = self.blocked_room.clone();
+        let client = self.client.clone();
+        let commands_charge = charge_if_large(&self.client, deferred.bytes());
         self.frontend.shutdown.requests.spawn(async move {
-            let (_commands_held, pass_on) = (commands_held, |reply: Reply, room| {
-                let held = hold(&client, reply.encoded_len());
-                let _ = sender.send((reply, room, held));
-            });
-            let (blocking, room) = (later.take_blocking(&frontend), Arc::new(room));
-            later.finish(&frontend, |reply| pass_on(reply, room.clone())).await;
-            let blocked = blocking.into_iter().map(|command| block(&frontend, command, &blocked_room, room.clone()));
+            let _commands_charge = commands_charge;
+            let pass_on = |reply: Reply, room| {
+                let charge = charge_if_large(&client, reply.encoded_len());
+                let _ = sender.send((reply, room, charge));
+            };
+            let blocking = deferred.take_blocking(&frontend);
+            let room = Arc::new(room);
+            deferred.finish(&frontend, |reply| pass_on(reply, room.clone())).await;
+            let blocked =
+                blocking.into_iter().map(|command| run_blocking(&frontend, command, &blocked_room, room.clone()));
             let blocked: FuturesUnordered<_> = blocked.collect();
             drop(room);
             // A blocked command must not take an element for a client that has gone.
@@ -153,27 +162,29 @@ impl PipelineStream {
         });
     }
 
-    fn late_replies(&mut self, first: Reply) -> Vec<Reply> {
+    fn take_deferred_replies(&mut self, first: Reply) -> Vec<Reply> {
         let (mut bytes, mut replies) = (first.encoded_len(), vec![first]);
         while bytes < RESPONSE_BYTES
-            && let Ok((reply, ..)) = self.late.try_recv()
+            && let Ok((reply, ..)) = self.deferred_replies.try_recv()
         {
             bytes += reply.encoded_len();
             replies.push(reply);
         }
-        self.owed -= replies.len();
+        self.pending_replies -= replies.len();
         replies
     }
 }
 
-/// Runs a blocking command in room of its own. Were it to keep its message's, what would wake it might never be read.
-async fn block(
+/// Runs a blocking command, which is charged to `blocked_room` instead of its message's `room`. If blocked commands
+/// could use up `room`, the stream would stop being read, and the command that wakes them might never arrive.
+async fn run_blocking(
     frontend: &Frontend,
     command: Command,
     blocked_room: &Arc<Semaphore>,
     room: Arc<OwnedSemaphorePermit>,
 ) -> (Reply, Arc<OwnedSemaphorePermit>) {
-    let (id, bytes) = (command.id, command.encoded_len() + COMMAND_OVERHEAD_BYTES);
+    let id = command.id;
+    let bytes = command.encoded_len() + COMMAND_OVERHEAD_BYTES;
     let Ok(own_room) = blocked_room.clone().try_acquire_many_owned(bytes as u32) else {
         let refusal = Error::fixed("ERR the commands blocked on this stream are over the limit of 32 MiB");
         return (Reply { id, value: Some(refusal.into()) }, room);

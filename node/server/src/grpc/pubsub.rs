@@ -1,4 +1,4 @@
-//! The `PubSub` service, and `Relay`, its counterpart for other nodes.
+//! Implements the `PubSub` service for clients, and the `Relay` service, its counterpart for other nodes.
 //!
 //! A task reads a stream's requests and owns its subscriber, while the response stream only empties the mailbox. So
 //! the subscriptions of a caller that has stopped reading can still be ended.
@@ -31,7 +31,7 @@ pub(crate) struct PubSubService {
     pub(crate) counters: Arc<Counters>,
     pub(crate) readiness: Arc<Readiness>,
     pub(crate) closing: CancellationToken,
-    /// A peer names this process by this number.
+    /// A peer addresses this process by this number, which tells it from an earlier process at the same address.
     pub(crate) nonce: u64,
 }
 
@@ -39,7 +39,8 @@ pub(crate) struct PubSubService {
 impl pub_sub_server::PubSub for PubSubService {
     async fn publish(&self, request: Request<v1::PublishRequest>) -> Answer<v1::PublishResponse> {
         let (caller, limits) = (caller_of(&request), self.views.limits());
-        let (v1::PublishRequest { channel, payload, sharded }, hub) = (request.into_inner(), &self.hub);
+        let v1::PublishRequest { channel, payload, sharded } = request.into_inner();
+        let hub = &self.hub;
         caller.check_name(&channel, true).map_err(|error| Status::permission_denied(error.message))?;
         if channel.len().max(payload.len()) > limits.value_bytes {
             return Err(Status::invalid_argument(Error::value_too_large(limits).message));
@@ -53,7 +54,8 @@ impl pub_sub_server::PubSub for PubSubService {
     async fn subscribe(&self, request: Request<Streaming<SubscribeRequest>>) -> Answer<BoxStream<SubscribeResponse>> {
         self.readiness.check().map_err(|reason| Status::unavailable(format!("this node is {reason}")))?;
         let mut subscriber = Subscriber::new(&self.hub, None);
-        let (mailbox, responses) = (subscriber.mailbox.clone(), responses(&subscriber, &self.closing));
+        let mailbox = subscriber.mailbox.clone();
+        let responses = responses(&subscriber, &self.closing);
         let service = self.clone();
         tokio::spawn(async move {
             let _open = service.counters.open_connection();
@@ -74,7 +76,8 @@ impl relay_server::Relay for PubSubService {
         let hello = requests.message().await?.filter(|hello| hello.to == self.nonce);
         let peer = Incarnation(hello.ok_or_else(|| Status::unavailable("another process has this address now"))?.from);
         let mut subscriber = Subscriber::new(&self.hub, Some(peer));
-        let (mailbox, responses) = (subscriber.mailbox.clone(), responses(&subscriber, &self.closing));
+        let mailbox = subscriber.mailbox.clone();
+        let responses = responses(&subscriber, &self.closing);
         let service = self.clone();
         tokio::spawn(async move {
             tokio::select! {
@@ -100,7 +103,7 @@ async fn serve_client(
 ) -> Result<(), Status> {
     while let Some(SubscribeRequest { add, remove, id }) = requests.message().await? {
         service.counters.count_command();
-        let refusal = change(&caller, subscriber, add, remove).err();
+        let refusal = change_subscriptions(&caller, subscriber, add, remove).err();
         subscriber.confirm(&service.views).await;
         subscriber.hear_of_gaps();
         subscriber.mailbox.push(Event::Confirmed(id, refusal));
@@ -108,7 +111,12 @@ async fn serve_client(
     Ok(())
 }
 
-fn change(caller: &Caller, subscriber: &mut Subscriber, add: Vec<v1::Topic>, remove: Vec<v1::Topic>) -> Result {
+fn change_subscriptions(
+    caller: &Caller,
+    subscriber: &mut Subscriber,
+    add: Vec<v1::Topic>,
+    remove: Vec<v1::Topic>,
+) -> Result {
     let parse = |topics: Vec<v1::Topic>| topics.into_iter().map(Topic::try_from).collect::<Result<Vec<Topic>>>();
     let (add, remove) = (parse(add)?, parse(remove)?);
     check_topics(caller, &add)?;
@@ -138,7 +146,7 @@ async fn serve_peer(hub: &Hub, subscriber: &mut Subscriber, mut requests: Stream
     Ok(())
 }
 
-/// The reading end of a mailbox, which closes it when the caller goes away.
+/// This is the reading end of a mailbox. Dropping it, as happens when the caller goes away, closes the mailbox.
 struct Reader(Arc<Mailbox>);
 
 impl Drop for Reader {

@@ -12,7 +12,7 @@ pub(super) use prometheus_client::encoding::prometheus_text::CONTENT_TYPE;
 #[derive(Debug, Default)]
 pub(super) struct Page(Vec<Family>);
 
-/// A metric, with one sample for each set of labels.
+/// A family is one metric, with one sample for each set of labels.
 #[derive(Debug)]
 pub(super) struct Family {
     name: &'static str,

@@ -1,4 +1,5 @@
-//! `/metrics`. Every figure is this node's own, or its own view of the cluster. No label has a key or a client in it.
+//! Serves `/metrics`. Every figure is this node's own, or its own view of the cluster. No label has a key or a client
+//! in it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -19,7 +20,7 @@ use super::exposition::{CONTENT_TYPE, Page};
 use crate::readiness::Readiness;
 use crate::statistics::Statistics;
 
-/// The parts of the node whose figures are shown.
+/// Holds the parts of the node whose figures are shown.
 pub(crate) struct Metrics {
     pub(crate) statistics: Arc<Statistics>,
     pub(crate) control: Arc<Control>,
@@ -71,7 +72,8 @@ fn requests(page: &mut Page, latencies: &Latencies, slow_log: &SlowLog, stats: &
     let durations = page
         .histograms("ringcache_request_duration_seconds", "From reading a command until its reply is ready to send.");
     for (front, port) in Front::ALL.into_iter().zip(["plain", "cluster", "grpc"]) {
-        let (latency, bounds) = (latencies.of(front), BOUNDS_US.map(|us| us as f64 / 1e6));
+        let latency = latencies.of(front);
+        let bounds = BOUNDS_US.map(|us| us as f64 / 1e6);
         durations.histogram(&[("port", port)], &bounds, &latency.counts, latency.sum_ns as f64 / 1e9);
     }
 }
@@ -87,8 +89,10 @@ fn keys(page: &mut Page, keyspace: &Keyspace, distinct: [i64; 2], stats: &Stats)
         .value(stats.expired_elements);
     page.family("ringcache_distinct_keys", "Different keys used, hit or not, by HyperLogLog.")
         .by("window", ["5m", "uptime"].into_iter().zip(distinct));
-    let reuse =
-        keyspace.shards().map(|it| it.sink.observers.locality.distances).fold(Distances::default(), Distances::plus);
+    let reuse = keyspace
+        .shards()
+        .map(|shard| shard.sink.observers.locality.distances)
+        .fold(Distances::default(), Distances::plus);
     page.histograms("ringcache_reuse_distance_keys", "Other keys used between two uses of a key, from a sample.")
         .histogram(&[], &DISTANCE_BOUNDS.map(|keys| keys as f64), &reuse.counts, reuse.sum);
     page.family("ringcache_first_uses_total", "Uses of a key not seen before, from that sample.")
@@ -112,7 +116,8 @@ fn memory(page: &mut Page, keyspace: &Keyspace, stats: &Stats) {
 fn leases(page: &mut Page, replicator: &Replicator) {
     let (mut held, mut granted) = (0, 0);
     for shard in replicator.keyspace.shards() {
-        (held, granted) = (held + shard.sink.observers.leases.len(), granted + shard.sink.observers.leases.granted);
+        held += shard.sink.observers.leases.len();
+        granted += shard.sink.observers.leases.granted;
     }
     page.family("ringcache_fill_leases", "Keys that a client is loading from its source.").value(held);
     page.family("ringcache_fill_leases_granted_total", "Fill leases granted.").value(granted);

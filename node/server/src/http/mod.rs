@@ -1,4 +1,4 @@
-//! The HTTP port. The probes of an orchestrator or a load balancer are open, and every other path needs a login.
+//! Serves the HTTP port. The probes of an orchestrator or a load balancer are open, and every other path needs a login.
 
 mod exposition;
 mod metrics;
@@ -25,7 +25,7 @@ pub(crate) use self::metrics::Metrics;
 pub(crate) use self::overview::Overview;
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
-/// Each file's path, type and text.
+/// Lists each dashboard file's path, content type and text.
 const DASHBOARD: &[(&str, &str, &str)] = &[
     ("/", "text/html; charset=utf-8", include_str!("dashboard/index.html")),
     ("/style.css", "text/css; charset=utf-8", include_str!("dashboard/style.css")),
@@ -37,14 +37,15 @@ const DASHBOARD: &[(&str, &str, &str)] = &[
     ("/panels.js", SCRIPT, include_str!("dashboard/panels.js")),
     ("/ring.js", SCRIPT, include_str!("dashboard/ring.js")),
 ];
-/// Should a key ever be taken for markup, it could still run nothing and fetch nothing.
-const PRECAUTIONS: [(HeaderName, &str); 3] = [
+/// With these headers, a key that the browser mistook for markup could still neither run a script nor fetch from
+/// another site.
+const SECURITY_HEADERS: [(HeaderName, &str); 3] = [
     (header::CONTENT_SECURITY_POLICY, "default-src 'self'; frame-ancestors 'none'"),
     (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
     (header::CACHE_CONTROL, "no-store"),
 ];
 
-/// What answers each path.
+/// Holds the state that the handlers of the paths need.
 pub(crate) struct Routes {
     pub(crate) readiness: Arc<Readiness>,
     pub(crate) metrics: Metrics,
@@ -54,7 +55,7 @@ pub(crate) struct Routes {
 struct Incoming(mpsc::Receiver<Accepted>);
 
 #[derive(Clone)]
-struct Visitor(Arc<Client>);
+struct HttpClient(Arc<Client>);
 
 pub(crate) async fn serve(listener: ringcache_net::Listener, routes: Routes) {
     let access = listener.access.clone();
@@ -66,7 +67,7 @@ pub(crate) async fn serve(listener: ringcache_net::Listener, routes: Routes) {
     let all = guarded
         .route("/healthz", get(healthy).with_state(access.clone()))
         .route("/readyz", get(ready).with_state((access, routes.readiness)));
-    let service = all.into_make_service_with_connect_info::<Visitor>();
+    let service = all.into_make_service_with_connect_info::<HttpClient>();
     if let Err(error) = axum::serve(Incoming(listener.incoming()), service).await {
         tracing::error!(%error, "the HTTP port failed");
     }
@@ -81,7 +82,7 @@ async fn dashboard_file(uri: Uri) -> Response {
 
 async fn healthy(
     State(access): State<Arc<Access>>,
-    ConnectInfo(Visitor(client)): ConnectInfo<Visitor>,
+    ConnectInfo(HttpClient(client)): ConnectInfo<HttpClient>,
 ) -> &'static str {
     client.note_login(&Caller::Anonymous, &access);
     "ok\n"
@@ -89,7 +90,7 @@ async fn healthy(
 
 async fn ready(
     State((access, readiness)): State<(Arc<Access>, Arc<Readiness>)>,
-    ConnectInfo(Visitor(client)): ConnectInfo<Visitor>,
+    ConnectInfo(HttpClient(client)): ConnectInfo<HttpClient>,
 ) -> (StatusCode, String) {
     client.note_login(&Caller::Anonymous, &access);
     match (readiness.check(), readiness.loaded_percent()) {
@@ -101,7 +102,7 @@ async fn ready(
 
 async fn guard(
     State(access): State<Arc<Access>>,
-    ConnectInfo(Visitor(client)): ConnectInfo<Visitor>,
+    ConnectInfo(HttpClient(client)): ConnectInfo<HttpClient>,
     request: Request,
     next: Next,
 ) -> Response {
@@ -114,10 +115,10 @@ async fn guard(
     match caller.and_then(|caller| caller.check(Need::Login, "", &[""; 0]).map(|()| caller)) {
         Ok(caller) => {
             client.note_login(&caller, &access);
-            // The overview names keys, and lists events.
+            // The overview shows key names and the cluster's events, so it needs the admin right.
             let need = if request.uri().path().starts_with("/api/") { Need::Admin } else { Need::Login };
             match caller.check(need, "the dashboard", &[""; 0]) {
-                Ok(()) => (PRECAUTIONS, next.run(request).await).into_response(),
+                Ok(()) => (SECURITY_HEADERS, next.run(request).await).into_response(),
                 Err(error) => (StatusCode::FORBIDDEN, format!("{}\n", error.message)).into_response(),
             }
         }
@@ -142,7 +143,7 @@ impl Listener for Incoming {
     }
 }
 
-impl Connected<IncomingStream<'_, Incoming>> for Visitor {
+impl Connected<IncomingStream<'_, Incoming>> for HttpClient {
     fn connect_info(stream: IncomingStream<'_, Incoming>) -> Self {
         Self(stream.io().guard.client.clone())
     }

@@ -1,4 +1,4 @@
-//! `/api/overview`: the whole cluster in one answer, for the dashboard. It is not a stable format.
+//! `/api/overview` describes the whole the whole cluster in one answer, for the dashboard. It is not a stable format.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use ringcache_control::Control;
 use ringcache_telemetry::{BOUNDS_US, Span};
 use serde_json::{Value, json};
 
-use crate::statistics::{self, Portrait, Statistics};
+use crate::statistics::{self, NodeOverview, Statistics};
 
 const EVENTS: usize = 50;
 
@@ -24,12 +24,15 @@ pub(crate) struct Overview {
 
 pub(super) async fn serve(State(overview): State<Arc<Overview>>, Query(span): Query<Span>) -> Response {
     let Overview { statistics, control, views } = &*overview;
-    let mut portraits: BTreeMap<Incarnation, Portrait> = statistics.ask_peers(statistics::Query::Portrait(span)).await;
+    let mut node_overviews: BTreeMap<Incarnation, NodeOverview> =
+        statistics.ask_peers(statistics::Query::NodeOverview(span)).await;
     let Some(view) = views.get() else {
         return (StatusCode::SERVICE_UNAVAILABLE, "it has not joined a cluster yet\n").into_response();
     };
-    portraits.insert(view.me, statistics.portrait(span));
-    let (map, leader, voters) = (&view.map, control.leader(), control.voters());
+    node_overviews.insert(view.me, statistics.node_overview(span));
+    let map = &view.map;
+    let leader = control.leader();
+    let voters = control.voters();
     let describe = |(incarnation, member): (Incarnation, &Member)| {
         json!({
             "name": member.profile.name,
@@ -40,7 +43,7 @@ pub(super) async fn serve(State(overview): State<Arc<Overview>>, Query(span): Qu
             "is_leader": leader == Some(member.profile.id),
             "is_voter": voters.contains(&member.profile.id),
             "slots": map.holdings(incarnation),
-            "portrait": portraits.get(&incarnation),
+            "portrait": node_overviews.get(&incarnation),
         })
     };
     let overview = json!({
@@ -59,14 +62,17 @@ pub(super) async fn serve(State(overview): State<Arc<Overview>>, Query(span): Qu
     ([(header::CONTENT_TYPE, "application/json")], overview.to_string()).into_response()
 }
 
-/// For each run of slots: its end, its primary and whether that is up, its followers in sync, and who is to get it.
+/// Describes each run of slots: its end, its primary, whether the primary is up, its in-sync followers that are up, and
+/// the node that is due to receive it.
 fn ring(view: &View) -> Vec<Value> {
-    let (map, name) = (&view.map, |member: Incarnation| &view.map.member(member).profile.name);
+    let map = &view.map;
+    let name = |member: Incarnation| &view.map.member(member).profile.name;
     let runs = map.slots.zip(&view.placement().targets).map(|(slots, now, target)| {
-        let followers: Vec<&String> = now.in_sync_followers().filter(|&it| map.is_up(it)).map(name).collect();
+        let followers: Vec<&String> =
+            now.in_sync_followers().filter(|&follower| map.is_up(follower)).map(name).collect();
         let newcomer = target.iter().find(|&&member| !now.is_in_sync(member));
-        let heir = newcomer.or(target.first().filter(|&&primary| primary != now.primary));
-        json!([slots.end, name(now.primary), map.is_up(now.primary), followers, heir.copied().map(name)])
+        let recipient = newcomer.or(target.first().filter(|&&primary| primary != now.primary));
+        json!([slots.end, name(now.primary), map.is_up(now.primary), followers, recipient.copied().map(name)])
     });
     runs.collect()
 }

@@ -22,7 +22,8 @@ pub(crate) struct PeerPort {
     pub(crate) control: Arc<Control>,
     pub(crate) statistics: Arc<Statistics>,
     pub(crate) streams: Arc<Streams>,
-    /// Whatever takes a lock that commands hold runs here, since the control thread must not wait for one.
+    /// Any work that needs a lock that commands also take runs on this runtime, since the control thread must never
+    /// wait for such a lock.
     pub(crate) data_runtime: Handle,
 }
 
@@ -33,7 +34,7 @@ impl PeerPort {
             let port = port.clone();
             async move {
                 if !guard.client.is_excess
-                    && let Err(error) = port.converse(stream).await
+                    && let Err(error) = port.serve_connection(stream).await
                 {
                     tracing::debug!(address = %guard.client.address, %error, "a peer's connection ended");
                 }
@@ -42,7 +43,7 @@ impl PeerPort {
         listener.serve(serve).await;
     }
 
-    async fn converse(&self, stream: Stream) -> io::Result<()> {
+    async fn serve_connection(&self, stream: Stream) -> io::Result<()> {
         let greeting = timeout(HELLO_TIMEOUT, self.control.peers.greet(stream)).await??;
         match greeting.stream {
             Some((from, to)) => self.accept_stream(greeting, from, to).await,
@@ -74,13 +75,15 @@ impl PeerPort {
         }
     }
 
-    /// A request of a later release fails alone, and leaves the connection in order.
+    /// Answers one request. A request from a newer release that this one does not understand gets an error, and the
+    /// connection stays usable.
     async fn answer(&self, request: &Value) -> Result<Value, String> {
         let not_understood = match self.control.answer(request).await {
             Ok(answer) => return answer,
             Err(error) => format!("this release does not understand the request: {error}"),
         };
-        let (query, statistics) = (Query::deserialize(request).map_err(|_| not_understood)?, self.statistics.clone());
+        let query = Query::deserialize(request).map_err(|_| not_understood)?;
+        let statistics = self.statistics.clone();
         let answer = self.data_runtime.spawn_blocking(move || statistics.answer(query)).await;
         answer.map_err(|error| error.to_string())?.map_err(|error| error.to_string())
     }

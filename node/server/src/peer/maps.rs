@@ -16,7 +16,7 @@ const MIN_TICK_GAP: Duration = Duration::from_millis(1);
 
 pub(crate) struct MapFollower {
     pub(crate) maps: Latest<Arc<ClusterMap>>,
-    /// The next heartbeat says what is put here.
+    /// The next heartbeat carries the report that is put here.
     pub(crate) reports: Latest<Option<Report>>,
     /// This process finds itself in a map by this number.
     pub(crate) nonce: u64,
@@ -24,7 +24,7 @@ pub(crate) struct MapFollower {
     pub(crate) views: Arc<Views>,
     pub(crate) hub: Arc<Hub>,
     pub(crate) forwarder: Arc<Forwarder>,
-    /// This is cancelled once an operator has removed the node, and it holds nothing.
+    /// This is cancelled once an operator has removed the node and the node holds no slots.
     pub(crate) stopping: CancellationToken,
     /// This starts sending on a new link to a node.
     pub(crate) connect: Box<dyn Fn(NodeId, Arc<Link>) + Send + Sync>,
@@ -52,7 +52,7 @@ impl MapFollower {
 
     fn apply(&self, map: &Arc<ClusterMap>) {
         let me = map.incarnation_of(self.nonce);
-        // Until this process is in it, the map may be an old one that Raft is replaying.
+        // Until the map lists this process, the map may be an old one that Raft is replaying.
         if me.is_none() && self.replicator.me().is_none() {
             return;
         }
@@ -88,7 +88,9 @@ mod tests {
     #[test]
     fn raft_can_publish_a_map_while_the_last_one_waits_for_a_shard() {
         let node = TestNode::alone(256 << 20, 2, Settings::default());
-        let (maps, views, hub) = (Latest::default(), Arc::<Views>::default(), Arc::new(Hub::new(1 << 20)));
+        let maps = Latest::default();
+        let views = Arc::<Views>::default();
+        let hub = Arc::new(Hub::new(1 << 20));
         let dialer = Access::new(SecurityOptions::default()).unwrap().dialer.clone();
         let follower = MapFollower {
             maps: maps.clone(),
@@ -103,7 +105,8 @@ mod tests {
         };
         let mut second = node.view().map.draft();
         second.settings.limits.pattern_cost += 1;
-        let (third, cost) = (second.draft(), second.settings.limits.pattern_cost);
+        let third = second.draft();
+        let cost = second.settings.limits.pattern_cost;
         maps.set(Arc::new(second));
 
         let busy_shard = node.keyspace().lock(1);

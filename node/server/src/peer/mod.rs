@@ -1,4 +1,5 @@
-//! The peer port, and the replicator's I/O: the maps that it follows, and the streams of its links.
+//! Serves the peer port, and does the replicator's I/O: it applies new maps, and runs the streams of the replication
+//! links.
 
 mod listener;
 mod maps;

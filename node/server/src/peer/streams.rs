@@ -18,7 +18,7 @@ use tokio::time::{sleep, timeout};
 pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(600);
 const FIRST_RETRY: Duration = Duration::from_millis(5);
 const CONGESTION_POLL: Duration = Duration::from_millis(1);
-/// A receiver acknowledges, and lets other tasks run, after about this much.
+/// A receiver sends an acknowledgement, and lets other tasks run, after about this many bytes.
 const TURN_BYTES: usize = 32 << 10;
 /// A link that has nothing to send keeps a buffer of at most this size.
 const IDLE_BUFFER_BYTES: usize = 32 << 10;
@@ -73,7 +73,7 @@ impl Streams {
                 continue;
             };
             writer.send(Bytes::from(frame.encode())).await?;
-            // Requests get a turn, and bring more changes for the next frame.
+            // Yielding lets client requests run, which adds more changes to the next frame.
             tokio::task::yield_now().await;
         }
         Ok(())
@@ -90,7 +90,8 @@ impl Streams {
         let (mut reader, mut writer) = connection.into_frames(MAX_FRAME_BYTES);
         loop {
             let frame = next_message(&mut reader, IDLE_TIMEOUT).await?;
-            let (mut ack, mut bytes) = (self.apply_frame(link, &frame)?, frame.len());
+            let mut ack = self.apply_frame(link, &frame)?;
+            let mut bytes = frame.len();
             // Each acknowledgement covers those before it, so frames that are already here share one.
             while bytes < TURN_BYTES
                 && !reader.read_buffer().is_empty()
@@ -101,7 +102,8 @@ impl Streams {
                 bytes += frame.len();
             }
             writer.send(Bytes::from(ack.encode())).await?;
-            // The primary slows down as it does for any follower that is behind.
+            // While the disk is behind, no frames are read. The primary then slows down, as it does for any follower
+            // that lags.
             while self.persistence.is_congested() {
                 sleep(CONGESTION_POLL).await;
             }

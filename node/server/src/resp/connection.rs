@@ -1,4 +1,5 @@
-//! One Redis connection: parse everything that has arrived, prefetch, run it, write once.
+//! Serves one Redis connection. Its loop parses everything that has arrived, prefetches, runs the commands, and writes
+//! once.
 
 use std::io;
 use std::ops::Range;
@@ -16,21 +17,22 @@ use ringcache_routing::pipeline::{MAX_COMMANDS, Pipeline, Stop};
 use ringcache_telemetry::Stopwatch;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
-use super::moderation;
 use super::parser::Parser;
 use super::responder::{FLUSH_BYTES, Parsed, RespResponder};
+use super::wake_batching;
 use super::writer::Writer;
 use crate::frontend::Frontend;
 
-const FIRST_STRIDE: usize = 8;
-/// After publishing this much, a connection lets its subscribers send it, or they would seem to be slow.
+const FIRST_ROUTED_BATCH_LEN: usize = 8;
+/// After publishing this many bytes, a connection yields so that the subscribers can send them. Otherwise their
+/// mailboxes would fill up, and they would be dropped as too slow.
 const PUBLISH_TURN_BYTES: usize = 64 << 10;
 
 pub(super) struct Connection {
     pub(super) frontend: Arc<Frontend>,
     pub(super) stream: Stream,
     client: Arc<Client>,
-    pub(super) hold: MemoryCharge,
+    pub(super) memory_charge: MemoryCharge,
     pub(super) stopwatch: Stopwatch,
     pub(super) session: Session,
     pub(super) inbox: Arc<Inbox>,
@@ -39,25 +41,30 @@ pub(super) struct Connection {
     pub(super) parser: Parser,
     /// This says how far the parser's batch of commands has been run.
     pub(super) pipeline: Pipeline,
-    /// How many commands go to other nodes together. It shrinks when their replies, which are held whole, are large.
-    pub(super) stride: usize,
+    /// This many commands are routed to other nodes together. The number shrinks when replies are large, since they are
+    /// all held in memory at once.
+    pub(super) routed_batch_len: usize,
     pub(super) output: Writer,
-    /// Replies in `output` that wait for followers.
+    /// These replies in `output` wait for followers to confirm a write.
     pub(super) tickets: Vec<(Range<usize>, Ticket)>,
-    /// Held from the first wait for another node until the replies are sent, so that a shutdown does not lose them.
-    pub(super) busy: Option<TaskTrackerToken>,
+    /// This token is held from the first wait for another node until the replies are sent, so that a shutdown does not
+    /// lose them.
+    pub(super) shutdown_guard: Option<TaskTrackerToken>,
 }
 
 pub(super) async fn serve(frontend: Arc<Frontend>, stream: Stream, guard: ClientGuard, front: Front) {
-    let (_open, client) = (frontend.counters.open_connection(), &guard.client);
+    let _open = frontend.counters.open_connection();
+    let client = &guard.client;
     let routing = if front == Front::Plain { Routing::Forward } else { Routing::Direct };
     let mut session = Session::new(front, routing, frontend.access.stranger());
-    (session.id, session.peer_address, session.client) = (client.id, client.address.to_string(), Some(client.clone()));
+    session.id = client.id;
+    session.peer_address = client.address.to_string();
+    session.client = Some(client.clone());
     let mut connection = Connection {
         frontend: frontend.clone(),
         stream,
         client: client.clone(),
-        hold: client.memory_charge(),
+        memory_charge: client.memory_charge(),
         stopwatch: Stopwatch::default(),
         session,
         inbox: frontend.inboxes.open(client.id),
@@ -65,10 +72,10 @@ pub(super) async fn serve(frontend: Arc<Frontend>, stream: Stream, guard: Client
         last_read_at: 0,
         parser: Parser::default(),
         pipeline: Pipeline::default(),
-        stride: FIRST_STRIDE,
+        routed_batch_len: FIRST_ROUTED_BATCH_LEN,
         output: Writer::default(),
         tickets: Vec::new(),
-        busy: None,
+        shutdown_guard: None,
     };
     if client.is_excess {
         connection.output.error(ErrorCode::Rejected, &client.excess_message());
@@ -84,10 +91,10 @@ impl Connection {
     async fn run(&mut self) -> io::Result<()> {
         loop {
             let (parsed, batch_len) = match self.session.caller {
-                Caller::Anonymous => (self.parser.parse_guardedly(&mut self.input), 1),
+                Caller::Anonymous => (self.parser.parse_before_login(&mut self.input), 1),
                 _ => (self.parser.parse(&mut self.input, self.frontend.views.limits()), MAX_COMMANDS),
             };
-            // More may be taken in while a command or its reply waits.
+            // More input may be read while a command or its reply waits, which this length lets the loop detect.
             let received = self.input.len();
             self.pipeline.reset();
             self.push_invalidations();
@@ -122,7 +129,7 @@ impl Connection {
                 continue;
             }
             if self.parser.len() != 1 {
-                moderation::join_round().await;
+                wake_batching::join_round().await;
             }
             self.flush().await?;
             if self.input.len() > received {

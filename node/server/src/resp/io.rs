@@ -1,4 +1,4 @@
-//! A connection's reads and writes, and the bounds on what waits in between.
+//! Does a connection's reads and writes, and bounds the memory of its buffers.
 
 use std::future::poll_fn;
 use std::io;
@@ -11,23 +11,25 @@ use ringcache_net::Stream;
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::connection::Connection;
-use super::moderation;
 use super::responder::FLUSH_BYTES;
+use super::wake_batching;
 
 const READ_BYTES: usize = 16 << 10;
-/// What a connection holds up to here does not count against `--max-client-memory`.
-const FREE_BYTES: usize = 2 * FLUSH_BYTES;
-/// Some clients send a whole pipeline before they read. This much of it is taken in while their replies wait.
+/// This much of a connection's memory does not count against `--max-client-memory`.
+const UNCHARGED_BYTES: usize = 2 * FLUSH_BYTES;
+/// Some clients send a whole pipeline before they read any reply. Up to this much input is buffered while their replies
+/// wait.
 const MAX_UNREAD_BYTES: usize = 512 << 20;
-/// How long a connection that is being closed may go on sending, so that it gets to read why.
+/// A closing connection's input is read and discarded for this long, so that the client can read the last replies.
 const LINGER: Duration = Duration::from_secs(2);
 
 impl Connection {
-    /// `more` is what it holds outside its two buffers.
+    /// Updates the connection's charge against `--max-client-memory`. `extra_bytes` is memory that it holds besides its
+    /// two buffers and its queued transaction.
     #[inline]
-    pub(super) fn account(&mut self, more: usize) {
-        let bytes = self.input.len() + self.output.bytes.len() + self.session.queued_bytes() + more;
-        self.hold.set(bytes.saturating_sub(FREE_BYTES));
+    pub(super) fn update_memory_charge(&mut self, extra_bytes: usize) {
+        let bytes = self.input.len() + self.output.bytes.len() + self.session.queued_bytes() + extra_bytes;
+        self.memory_charge.set(bytes.saturating_sub(UNCHARGED_BYTES));
     }
 
     pub(super) async fn read(&mut self) -> io::Result<usize> {
@@ -35,19 +37,19 @@ impl Connection {
         if self.input.capacity() > 4 * self.input.len() {
             self.input.shrink_to((2 * self.input.len()).max(4 * READ_BYTES));
         }
-        self.account(0);
-        if !self.hold.may_grow() {
-            Box::pin(self.hold.await_turn()).await;
+        self.update_memory_charge(0);
+        if !self.memory_charge.may_grow() {
+            Box::pin(self.memory_charge.await_turn()).await;
         }
         self.input.reserve(READ_BYTES);
         if self.session.subscriber.is_some() {
-            return Box::pin(self.listen()).await;
+            return Box::pin(self.read_or_send_messages()).await;
         }
         let bytes = match self.session.takes_pushes() {
             true => self.read_or_push().await?,
             false => self.stream.read_buf(&mut self.input).await?,
         };
-        moderation::note_read(&mut self.last_read_at);
+        wake_batching::note_read(&mut self.last_read_at);
         Ok(bytes)
     }
 
@@ -66,17 +68,17 @@ impl Connection {
             Poll::Ready(sent) => sent?,
             Poll::Pending => Box::pin(self.send_slowly(written)).await?,
         }
-        self.busy = None;
+        self.shutdown_guard = None;
         self.output.bytes.clear();
         self.output.bytes.shrink_to(2 * FLUSH_BYTES);
-        self.account(0);
-        if !self.hold.may_grow() {
-            self.hold.note_progress();
+        self.update_memory_charge(0);
+        if !self.memory_charge.may_grow() {
+            self.memory_charge.note_progress();
         }
         Ok(())
     }
 
-    /// Sends the rest, and meanwhile takes in what the client is still sending.
+    /// Sends the rest of the output, and meanwhile buffers what the client is still sending.
     async fn send_slowly(&mut self, mut written: usize) -> io::Result<()> {
         let (overflow, mut is_sending) = (self.overflow(), true);
         let mut overflow = pin!(overflow);
@@ -84,10 +86,10 @@ impl Connection {
             let before = written;
             let sent = poll_send(&mut self.stream, &self.output.bytes, &mut written, context);
             if written > before {
-                self.hold.note_progress();
+                self.memory_charge.note_progress();
             }
             while sent.is_pending() {
-                self.account(0);
+                self.update_memory_charge(0);
                 if let Poll::Ready(error) = overflow.as_mut().poll(context) {
                     return Poll::Ready(Err(error));
                 } else if !is_sending || !self.has_room_to_wait() {
@@ -103,17 +105,17 @@ impl Connection {
 
     fn has_room_to_wait(&self) -> bool {
         let is_anonymous = matches!(self.session.caller, Caller::Anonymous);
-        self.input.len() < (if is_anonymous { READ_BYTES } else { MAX_UNREAD_BYTES }) && self.hold.has_turn()
+        self.input.len() < (if is_anonymous { READ_BYTES } else { MAX_UNREAD_BYTES }) && self.memory_charge.has_turn()
     }
 
     /// Sends the replies so far, and then waits for something that may take for ever, unless the client leaves.
     pub(super) async fn while_connected<T>(&mut self, waiting: impl Future<Output = T>) -> io::Result<T> {
         self.flush().await?;
-        self.busy = Some(self.frontend.shutdown.requests.token());
+        self.shutdown_guard = Some(self.frontend.shutdown.requests.token());
         let mut waiting = pin!(waiting);
         loop {
             self.input.reserve(READ_BYTES);
-            self.account(0);
+            self.update_memory_charge(0);
             let has_room = self.has_room_to_wait();
             tokio::select! {
                 biased;
@@ -121,7 +123,7 @@ impl Connection {
                 () = self.inbox.ready() => {
                     self.push_invalidations();
                     self.flush().await?;
-                    self.busy = Some(self.frontend.shutdown.requests.token());
+                    self.shutdown_guard = Some(self.frontend.shutdown.requests.token());
                 }
                 bytes = self.stream.read_buf(&mut self.input), if has_room => if bytes? == 0 {
                     return Err(io::ErrorKind::UnexpectedEof.into());
@@ -130,7 +132,8 @@ impl Connection {
         }
     }
 
-    /// Closing with input unread would reset the connection, and the client could lose the last replies.
+    /// Sends the last replies and closes the connection. It drains the input, because closing a socket with unread
+    /// input resets the connection, and the client could lose those replies.
     pub(super) async fn close(&mut self) -> io::Result<()> {
         if let Some(subscriber) = &mut self.session.subscriber {
             subscriber.clear();
@@ -138,7 +141,7 @@ impl Connection {
         self.flush().await?;
         self.stream.shutdown().await?;
         self.input = Vec::new();
-        self.account(0);
+        self.update_memory_charge(0);
         let _ = tokio::time::timeout(LINGER, tokio::io::copy(&mut self.stream, &mut tokio::io::sink())).await;
         Ok(())
     }

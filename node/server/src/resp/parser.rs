@@ -1,7 +1,7 @@
 //! Finds commands in a connection's input, without copying or allocating for them.
 //!
-//! It resumes where it stopped, so a large command costs the same however it is cut up, and it reserves nothing on the
-//! strength of a declared length.
+//! The parser resumes where it stopped, so a large command costs the same however it is split across reads. It never
+//! reserves memory just because a length has been declared.
 
 use std::ops::Range;
 
@@ -43,14 +43,14 @@ pub(crate) enum ProtocolError {
 
 #[derive(Default)]
 pub(super) struct Parser {
-    /// The arguments of the parsed commands, then those of the unfinished one.
+    /// These ranges of the input are the arguments of the parsed commands, followed by those of the unfinished command.
     spans: Vec<Range<usize>>,
-    /// For each parsed command, where its arguments end in `spans`.
+    /// For each parsed command, this says where command, where its arguments end in `spans`.
     ends: Vec<usize>,
-    /// Where the unfinished command starts in the input, and how far it has been read.
+    /// The unfinished command begins at `start` in the input, and has been read up to `position`.
     start: usize,
     position: usize,
-    /// How many of its arguments are still to come. Zero between commands.
+    /// This many arguments of the unfinished command are still to come. It is zero between commands.
     missing: usize,
 }
 
@@ -72,8 +72,8 @@ impl Parser {
         Ok(())
     }
 
-    /// The same for a client that has not logged in. It stops after one short command, which may be its login.
-    pub(super) fn parse_guardedly(&mut self, input: &mut [u8]) -> Result<(), ProtocolError> {
+    /// Parses for a client that has not logged in. It stops after one short command, which may be the login.
+    pub(super) fn parse_before_login(&mut self, input: &mut [u8]) -> Result<(), ProtocolError> {
         let limits = Limits { value_bytes: MAX_LOGIN_BYTES, request_bytes: MAX_LOGIN_BYTES, ..Limits::DEFAULT };
         self.parse_up_to(1, input, limits).map_err(|error| match error {
             ProtocolError::ArgumentTooLong(_) | ProtocolError::RequestTooLong(_) => ProtocolError::Unauthenticated,
@@ -85,7 +85,7 @@ impl Parser {
         self.ends.len()
     }
 
-    /// The words of a command of this batch.
+    /// Returns the words of a command of this batch.
     #[inline]
     pub(super) fn command<'a>(
         &'a self,
@@ -96,7 +96,7 @@ impl Parser {
         self.spans[first..self.ends[index]].iter().map(|span| &input[span.clone()])
     }
 
-    /// The bytes of the finished commands.
+    /// Returns how many bytes of the input the finished commands take up.
     pub(super) fn consumed(&self) -> usize {
         self.start
     }
@@ -137,7 +137,8 @@ impl Parser {
             if count > MAX_ARGS as i64 {
                 return Err(ProtocolError::TooManyArguments);
             }
-            (self.missing, self.position) = (count.max(0) as usize, next);
+            self.missing = count.max(0) as usize;
+            self.position = next;
         }
         while self.missing > 0 {
             match input.get(self.position) {
@@ -161,7 +162,8 @@ impl Parser {
                 Some(b"\r\n") => self.spans.push(start..end),
                 Some(_) => return Err(ProtocolError::Unterminated),
             }
-            (self.missing, self.position) = (self.missing - 1, end + 2);
+            self.missing -= 1;
+            self.position = end + 2;
         }
         Ok(true)
     }
@@ -192,7 +194,8 @@ fn length(input: &[u8], at: usize, invalid: ProtocolError) -> Result<Option<(i64
     let first = at + usize::from(is_negative);
     let (mut number, mut at): (i64, usize) = (0, first);
     while let Some(digit @ b'0'..=b'9') = input.get(at).filter(|_| at - first < MAX_LENGTH_DIGITS) {
-        (number, at) = (number * 10 + i64::from(digit - b'0'), at + 1);
+        number = number * 10 + i64::from(digit - b'0');
+        at += 1;
     }
     match input[at..] {
         [b'\r', b'\n', ..] if at > first => Ok(Some((if is_negative { -number } else { number }, at + 2))),
@@ -203,9 +206,11 @@ fn length(input: &[u8], at: usize, invalid: ProtocolError) -> Result<Option<(i64
 
 type Commands = Vec<Vec<Vec<u8>>>;
 
-/// Feeds the bytes in pieces of the given sizes, as a connection does.
+/// Parses the bytes in pieces whose sizes `piece` gives, as a connection would. Tests and the fuzzer use this.
 pub(crate) fn parse_all(mut bytes: &[u8], mut piece: impl FnMut() -> usize) -> (Commands, Option<ProtocolError>) {
-    let (mut parser, mut input, mut commands) = (Parser::default(), Vec::new(), Commands::new());
+    let mut parser = Parser::default();
+    let mut input = Vec::new();
+    let mut commands = Commands::new();
     loop {
         let result = parser.parse(&mut input, Limits::DEFAULT);
         commands.extend((0..parser.len()).map(|index| parser.command(index, &input).map(<[u8]>::to_vec).collect()));

@@ -1,4 +1,4 @@
-//! What is particular to a Redis connection while its commands run: its session, and replies in order.
+//! Adapts a Redis connection to the command pipeline: it applies the session's state, and writes the replies in order.
 
 use std::ops::{ControlFlow, Range};
 
@@ -16,7 +16,7 @@ use crate::frontend::Frontend;
 /// Replies are sent once there are this many bytes of them, even if more commands have arrived.
 pub(super) const FLUSH_BYTES: usize = 128 << 10;
 
-/// The parser's batch of commands, with the input in which their words lie.
+/// Pairs the parser's batch of commands with the input that holds their words.
 pub(super) struct Parsed<'a> {
     pub(super) parser: &'a Parser,
     pub(super) input: &'a [u8],
@@ -91,10 +91,11 @@ impl Responder for RespResponder<'_> {
 }
 
 impl RespResponder<'_> {
-    /// The error is the command's reply.
+    /// Decides how a command is to run. An error becomes the command's reply.
     #[inline]
     fn try_decide(&mut self, command: Resolved, args: &[&[u8]], batch: Option<&mut Batch<'_>>) -> Result<Decision> {
-        let (session, dispatcher) = (&mut *self.session, self.frontend.dispatcher());
+        let session = &mut *self.session;
+        let dispatcher = self.frontend.dispatcher();
         let spec = command.spec();
         if let Some(spec) = spec {
             session.check_while_listening(spec)?;

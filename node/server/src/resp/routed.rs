@@ -1,4 +1,4 @@
-//! A connection's commands that have to wait: for another node, for a key, or for followers.
+//! Runs those of a connection's commands that have to wait: for another node, for a key, or for followers.
 
 use std::io;
 
@@ -15,13 +15,14 @@ use super::connection::Connection;
 use super::responder::note_writes;
 use super::writer::Writer;
 
-const STRIDE_BYTES: usize = 8 << 20;
+const ROUTED_BATCH_BYTES: usize = 8 << 20;
 
 impl Connection {
-    /// Runs the command `first` the slow way, with the keyed commands that follow it if it has keys. Returns the next.
+    /// Runs the command at index `first` through the router. If it has keys, the keyed commands that follow it run too.
+    /// Returns the index of the next command to run.
     pub(super) async fn run_routed(&mut self, first: usize) -> io::Result<usize> {
         let frontend = self.frontend.clone();
-        self.busy = Some(frontend.shutdown.requests.token());
+        self.shutdown_guard = Some(frontend.shutdown.requests.token());
         if frontend.shutdown.closing.is_cancelled() {
             self.session.quitting = true;
             return Ok(first);
@@ -48,7 +49,7 @@ impl Connection {
         Ok(first + count)
     }
 
-    /// The rows of the command `first`, and of those after it that may be routed together with it.
+    /// Returns the specs of the command at index `first`, and of those after it that may be routed together with it.
     fn specs_to_route(&self, first: usize) -> Vec<&'static Spec> {
         let may_join = |&(spec, index): &(&Spec, usize)| {
             let args: Words<'_> = self.parser.command(index, &self.input).collect();
@@ -57,11 +58,11 @@ impl Connection {
                 && spec.authorize(&self.session.caller, &args).is_ok()
         };
         let specs = self.pipeline.commands[first..].iter().map_while(|command| command.spec());
-        let count = specs.clone().take(self.stride).zip(first..).take_while(may_join).count();
+        let count = specs.clone().take(self.routed_batch_len).zip(first..).take_while(may_join).count();
         specs.take(count.max(1)).collect()
     }
 
-    /// A local command is set aside only if its password needs the slow check.
+    /// Runs a command that logs in. A local command is set aside only when its password needs the slow check.
     async fn run_login(&mut self, spec: &Spec, index: usize) {
         let args: Words<'_> = self.parser.command(index, &self.input).collect();
         if let Some(login) = spec.login(&args) {
@@ -74,7 +75,8 @@ impl Connection {
 
     /// Copies a command out of the input, and notes what it is going to read and write.
     fn begin_routed(&mut self, spec: &Spec, index: usize) -> Command {
-        let (session, version) = (&mut self.session, self.frontend.views.version());
+        let session = &mut self.session;
+        let version = self.frontend.views.version();
         let mut command =
             session.command(self.parser.command(index, &self.input).map(Bytes::copy_from_slice).collect());
         if let Handler::Keyed(..) = spec.handler {
@@ -90,22 +92,23 @@ impl Connection {
         command
     }
 
-    /// Runs keyed commands side by side, and lets the size of their replies decide how many go together next time.
+    /// Runs keyed commands concurrently. The size of their replies decides how many are routed together next time.
     async fn run_together(&mut self, router: &Router, commands: Vec<Command>) -> Vec<Value> {
-        let (mut values, mut bytes) = (vec![Value::default(); commands.len()], 0);
+        let mut values = vec![Value::default(); commands.len()];
+        let mut bytes = 0;
         let done = |index: usize, value: Value| {
             bytes += value.encoded_len();
             values[index] = value;
-            self.account(bytes);
+            self.update_memory_charge(bytes);
         };
         router.run_all(commands, done).await;
-        self.stride = (values.len() * STRIDE_BYTES / bytes.max(1)).clamp(1, MAX_COMMANDS);
+        self.routed_batch_len = (values.len() * ROUTED_BATCH_BYTES / bytes.max(1)).clamp(1, MAX_COMMANDS);
         values
     }
 
     /// Waits for the followers, and replaces each reply that they did not confirm with an error.
     pub(super) async fn confirm(&mut self) {
-        self.busy = Some(self.frontend.shutdown.requests.token());
+        self.shutdown_guard = Some(self.frontend.shutdown.requests.token());
         let mut unknown = self.frontend.router.confirm(std::mem::take(&mut self.tickets)).await;
         unknown.sort_unstable_by_key(|reply| std::cmp::Reverse(reply.start));
         unknown.dedup();

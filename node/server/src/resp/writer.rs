@@ -1,3 +1,5 @@
+//! Writes replies in the Redis protocol's wire format.
+
 use ringcache_base::double::DoubleText;
 use ringcache_base::{Protocol, Reply};
 use ringcache_proto::v1::ErrorCode;
@@ -17,7 +19,8 @@ impl Writer {
         self.bytes.extend_from_slice(b"\r\n");
     }
 
-    /// A line break inside would end the reply early, and let the rest pass for another.
+    /// Writes a one-line reply. Line breaks become spaces, since one would end the reply early and make the rest look
+    /// like another reply.
     #[inline]
     fn line(&mut self, kind: u8, text: &str) {
         self.bytes.push(kind);

@@ -1,6 +1,6 @@
 //! Gathers a node's figures from its parts, keeps their history, and asks the other nodes for theirs.
 
-mod portrait;
+mod node_overview;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -23,7 +23,7 @@ use ringcache_telemetry::{AnomalyDetector, Counters, DiskStatus, History, Latenc
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::portrait::Portrait;
+pub(crate) use self::node_overview::NodeOverview;
 
 pub(crate) struct Statistics {
     replicator: Arc<Replicator>,
@@ -37,11 +37,12 @@ pub(crate) struct Statistics {
     distinct_keys: RankedMutex<DistinctKeys>,
 }
 
-/// A question about a node's figures. Its serde form is part of the peer protocol.
+/// Asks another node for its figures. The serde form is part of the peer protocol.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) enum Query {
     Stats,
-    Portrait(Span),
+    #[serde(rename = "Portrait")]
+    NodeOverview(Span),
 }
 
 impl Statistics {
@@ -68,12 +69,12 @@ impl Statistics {
         }
     }
 
-    /// This node's figures.
+    /// Returns this node's figures.
     pub(crate) fn stats(&self) -> Stats {
         let Stats { user_cpu_us, system_cpu_us, resident_bytes, .. } = Stats::of_process().unwrap_or_default();
         let latency = self.history.lock().latest().latency;
         let [p50_us, p99_us] = [0.5, 0.99].map(|share| latency.quantile_us(share).ceil() as u64);
-        let mut stats = Stats { user_cpu_us, system_cpu_us, resident_bytes, p50_us, p99_us, ..self.work() };
+        let mut stats = Stats { user_cpu_us, system_cpu_us, resident_bytes, p50_us, p99_us, ..self.cheap_stats() };
         for shard in self.replicator.keyspace.shards() {
             for (db, total) in (0..DATABASES).zip(&mut stats.databases).filter(|&(db, _)| shard.has_database(db)) {
                 for slot in shard.sink.copies.slots() {
@@ -90,16 +91,16 @@ impl Statistics {
         stats
     }
 
-    pub(crate) fn portrait(&self, span: Span) -> Portrait {
+    pub(crate) fn node_overview(&self, span: Span) -> NodeOverview {
         let samples = self.history.lock().samples(span);
-        Portrait::new(self.stats(), samples, &self.replicator.keyspace)
+        NodeOverview::new(self.stats(), samples, &self.replicator.keyspace)
     }
 
     pub(crate) fn disk(&self) -> DiskStatus {
         self.persistence.status()
     }
 
-    /// How many different keys have been used in the last five to six minutes, and since the start.
+    /// Returns how many different keys have been used in the last five to six minutes, and since the start.
     pub(crate) fn distinct_keys(&self) -> [i64; 2] {
         self.distinct_keys.lock().count(&self.replicator.keyspace)
     }
@@ -108,11 +109,11 @@ impl Statistics {
     pub(crate) fn answer(&self, query: Query) -> serde_json::Result<serde_json::Value> {
         match query {
             Query::Stats => serde_json::to_value(self.stats()),
-            Query::Portrait(span) => serde_json::to_value(self.portrait(span)),
+            Query::NodeOverview(span) => serde_json::to_value(self.node_overview(span)),
         }
     }
 
-    /// The answers of the other nodes that are up and answer in time.
+    /// Sends the query to the other nodes that are up, and returns the answers that arrive in time.
     pub(crate) async fn ask_peers<T: DeserializeOwned + Send + 'static>(
         &self,
         query: Query,
@@ -123,8 +124,9 @@ impl Statistics {
 
     /// Takes a sample at each whole second of the wall clock, so that the samples of different nodes line up.
     pub(crate) async fn take_samples(&self) {
-        let totals = || Sample::totals_of(&self.work(), &self.latencies);
-        let (mut before, mut anomalies) = (totals(), AnomalyDetector::default());
+        let totals = || Sample::totals_of(&self.cheap_stats(), &self.latencies);
+        let mut before = totals();
+        let mut anomalies = AnomalyDetector::default();
         loop {
             tokio::time::sleep(Duration::from_millis(1000 - clock::unix_ms() % 1000)).await;
             let now = totals();
@@ -141,8 +143,9 @@ impl Statistics {
         }
     }
 
-    /// The figures that are cheap to get. The counts of keys are left out, since they take a look at every slot.
-    fn work(&self) -> Stats {
+    /// Returns the figures that are cheap to get. The counts of keys are left out, since they need a pass over every
+    /// slot.
+    fn cheap_stats(&self) -> Stats {
         let (keyspace, disk) = (&self.replicator.keyspace, self.disk());
         let mut stats = Stats {
             max_memory_bytes: keyspace.budget.max_memory(),
@@ -156,15 +159,15 @@ impl Statistics {
         };
         for mut shard in keyspace.shards() {
             shard.publish_exactly();
-            let work = shard.stats();
+            let counts = shard.stats();
             stats.add(&Stats {
                 commands: shard.commands(),
-                hits: work.hits,
-                misses: work.misses,
-                expired_keys: work.expired,
-                expired_elements: work.expired_elements,
-                evicted_keys: work.evicted,
-                evicted_elements: work.evicted_elements,
+                hits: counts.hits,
+                misses: counts.misses,
+                expired_keys: counts.expired,
+                expired_elements: counts.expired_elements,
+                evicted_keys: counts.evicted,
+                evicted_elements: counts.evicted_elements,
                 pinned_bytes: shard.pinned_bytes() as u64,
                 ..Stats::default()
             });

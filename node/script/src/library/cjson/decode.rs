@@ -1,4 +1,4 @@
-//! JSON to Lua values. It is as lenient as Redis's decoder, and names tokens as that does in its errors.
+//! Decodes JSON into Lua values. It is as lenient as Redis's decoder, and its errors use the same names for tokens.
 
 use mlua::{Error, Result, Table, Value};
 
@@ -32,7 +32,7 @@ struct Decoder<'a> {
     settings: &'a Settings,
     text: &'a [u8],
     at: usize,
-    /// Where the last token starts, or where it went wrong.
+    /// This is where the last token starts, or where it went wrong.
     token_start: usize,
 }
 
@@ -120,7 +120,7 @@ impl Decoder<'_> {
     fn string(&mut self) -> Result<Token> {
         let mut buffer = self.frame.buffer();
         self.at += 1;
-        let flaw = loop {
+        let reason = loop {
             let rest = &self.text[self.at..];
             let (plain, rest) = rest.split_at(rest.iter().take_while(|byte| !b"\"\\".contains(byte)).count());
             self.at += plain.len();
@@ -138,11 +138,11 @@ impl Decoder<'_> {
                     buffer.push(character.encode_utf8(&mut [0; 4]).as_bytes())?;
                     self.at += len;
                 }
-                Err(flaw) => break flaw,
+                Err(reason) => break reason,
             }
         };
         self.token_start = self.at;
-        Ok(Token::Invalid(flaw))
+        Ok(Token::Invalid(reason))
     }
 
     #[cold]
@@ -159,7 +159,7 @@ impl Decoder<'_> {
             Token::Scalar(Value::Boolean(_)) => "T_BOOLEAN",
             Token::Scalar(_) => "T_NULL",
             Token::End => "T_END",
-            Token::Invalid(flaw) => flaw,
+            Token::Invalid(reason) => reason,
         };
         Error::runtime(format!("Expected {expected} but found {found} at character {}", self.token_start + 1))
     }
@@ -170,7 +170,7 @@ impl Decoder<'_> {
     }
 }
 
-/// The character of the escape that starts `text`, and the escape's length.
+/// Returns the character of the escape that starts `text`, and the escape's length.
 fn unescape(text: &[u8]) -> std::result::Result<(char, usize), &'static str> {
     let unit = |at: usize| {
         let digits = text.get(at..at + 6)?.strip_prefix(b"\\u")?;
@@ -194,7 +194,7 @@ fn word_len(text: &[u8]) -> Option<usize> {
     ["infinity", "inf", "nan"].into_iter().find(starts).map(str::len)
 }
 
-/// How much of `text` C's `strtod` would read.
+/// Returns how much of `text` C's `strtod` would read.
 fn number_len(text: &[u8]) -> usize {
     let skip_one = |at: usize, any_of: &[u8]| at + usize::from(text.get(at).is_some_and(|byte| any_of.contains(byte)));
     let skip_digits =

@@ -1,4 +1,4 @@
-//! Lua values to JSON.
+//! Encodes Lua values as JSON.
 
 use mlua::{Error, LuaString, Result, Table, Value};
 
@@ -32,13 +32,14 @@ impl Encoder<'_> {
         }
     }
 
-    /// Zero for a table that is to be an object.
+    /// Returns the table's length as an array, or zero if it is to be encoded as an object.
     fn array_len(&self, table: &Table) -> Result<usize> {
         self.frame.spend_on_traversal()?;
         let (mut items, mut highest) = (0, 0);
         for pair in table.pairs::<Value, Value>() {
             let (Value::Integer(index @ 1..), _) = pair? else { return Ok(0) };
-            (items, highest) = (items + 1, highest.max(index as usize));
+            items += 1;
+            highest = highest.max(index as usize);
         }
         let Settings { sparse_as_object, sparse_ratio, sparse_safe, .. } = *self.settings;
         match (sparse_ratio > 0 && highest > sparse_safe.max(items * sparse_ratio), sparse_as_object) {
@@ -58,7 +59,7 @@ impl Encoder<'_> {
 
     fn object(&mut self, table: &Table, depth: usize) -> Result<()> {
         self.buffer.push(b"{")?;
-        // Not `for_each`: each level of that counts towards Lua's 200 nested C calls.
+        // `Table::for_each` is avoided, because each level of it counts towards Lua's limit of 200 nested C calls.
         for (index, pair) in table.pairs::<Value, Value>().enumerate() {
             let (key, value) = pair?;
             self.key(&key, index == 0)?;
@@ -111,7 +112,7 @@ impl Encoder<'_> {
     }
 }
 
-/// C's `%g`, with this many significant digits.
+/// Formats a number as C's `%g` does, with this many significant digits.
 fn general_format(number: f64, digits: usize) -> String {
     let trimmed = |text: &str| {
         if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.') } else { text }.to_owned()

@@ -1,4 +1,4 @@
-//! The `cjson` library and its settings.
+//! Defines the `cjson` library and its settings.
 
 mod decode;
 mod encode;
@@ -16,7 +16,7 @@ use crate::frame::{Frame, Library};
 const ANY_COUNT: RangeInclusive<usize> = 0..=i32::MAX as usize;
 const ANY_DEPTH: RangeInclusive<usize> = 1..=i32::MAX as usize;
 const TWO_WAYS: &[Switch] = &[Switch::Off, Switch::On];
-/// The letter after a backslash, and the byte that it stands for.
+/// Pairs each letter that may follow a backslash with the byte that it stands for.
 const ESCAPES: [(u8, u8); 8] =
     [(b'"', b'"'), (b'\\', b'\\'), (b'/', b'/'), (b'b', 8), (b't', 9), (b'n', 10), (b'f', 12), (b'r', 13)];
 
@@ -88,7 +88,7 @@ pub(super) fn fill(library: &Library<'_>, settings: &Rc<Cell<Settings>>) -> Resu
     })
 }
 
-/// A library whose functions share settings.
+/// Builds a library whose functions share settings.
 struct Json<'a> {
     library: &'a Library<'a>,
     settings: &'a Rc<Cell<Settings>>,
@@ -107,7 +107,7 @@ impl Json<'_> {
         })
     }
 
-    /// A function that changes the settings that it has arguments for, and returns them all.
+    /// Defines a function that changes the settings that it has arguments for, and returns them all.
     fn setting<R: IntoLuaMulti + 'static>(
         &self,
         name: &str,

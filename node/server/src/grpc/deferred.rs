@@ -1,4 +1,4 @@
-//! The commands of a gRPC message that could not be answered at once.
+//! Holds and finishes the commands of a gRPC message that could not be answered at once.
 
 use std::time::Instant;
 
@@ -10,16 +10,16 @@ use ringcache_proto::v1::{Command, Reply};
 use crate::frontend::Frontend;
 
 #[derive(Default)]
-pub(super) struct Later {
+pub(super) struct Deferred {
     pub(super) since: Option<Instant>,
     pub(super) commands: Vec<Command>,
-    /// Replies that wait for followers, and their tickets, labelled with indexes into `unconfirmed`.
+    /// These replies wait for followers to confirm a write. Each of `tickets` carries its reply's index in this list.
     pub(super) unconfirmed: Vec<Reply>,
     pub(super) tickets: Vec<(usize, Ticket)>,
 }
 
-impl Later {
-    /// How many replies are owed.
+impl Deferred {
+    /// Returns how many replies the client is still owed.
     pub(super) fn len(&self) -> usize {
         self.commands.len() + self.unconfirmed.len()
     }
@@ -28,7 +28,7 @@ impl Later {
         self.commands.iter().map(Message::encoded_len).chain(self.unconfirmed.iter().map(Message::encoded_len)).sum()
     }
 
-    /// Takes out the commands that may wait for as long as they like.
+    /// Removes and returns the blocking commands, which may wait indefinitely.
     pub(super) fn take_blocking(&mut self, frontend: &Frontend) -> Vec<Command> {
         let table = frontend.dispatcher().table();
         self.commands
@@ -44,9 +44,9 @@ impl Later {
         };
         let table = frontend.dispatcher().table();
         let is_timed = |command: &Command| table.resolve(&command.args).is_ok_and(|spec| !spec.may_wait());
-        let owed: Vec<(u64, bool)> = self.commands.iter().map(|command| (command.id, is_timed(command))).collect();
+        let pending: Vec<(u64, bool)> = self.commands.iter().map(|command| (command.id, is_timed(command))).collect();
         let routed = frontend.router.run_all(self.commands, |index, value| {
-            let (id, is_timed) = owed[index];
+            let (id, is_timed) = pending[index];
             record(is_timed.into());
             done(Reply { id, value: Some(value) });
         });

@@ -1,4 +1,4 @@
-//! Wake-up moderation, as network cards do it for interrupts.
+//! Batches a thread's wake-ups, much as a network card coalesces interrupts.
 //!
 //! With many clients that each send one request at a time, a thread that keeps up is woken for nearly every request,
 //! and waking costs more than the request. So while that is the load, a thread that runs out of work naps briefly
@@ -15,19 +15,19 @@ use ringcache_base::clock::{self, Millis};
 
 /// The kernel's timer slack about doubles this.
 const NAP: Duration = Duration::from_micros(40);
-/// So many connections must each send something within one millisecond.
+/// A thread naps only if this many connections have each sent something within one millisecond.
 const MIN_CONNECTIONS: u32 = 32;
 /// A thread that finds this many requests waiting is batching well enough without help.
-const GOOD_ROUND: u32 = 12;
+const FULL_ROUND_READS: u32 = 12;
 
 #[derive(Clone, Copy, Default)]
 struct Load {
     millisecond: Millis,
     connections: u32,
-    /// The last millisecond in which there were enough connections.
+    /// This is the last millisecond in which `MIN_CONNECTIONS` connections sent something.
     crowded_at: Option<Millis>,
-    /// Reads since the thread last ran out of work.
-    round: u32,
+    /// This counts the reads since the thread last ran out of work.
+    round_reads: u32,
 }
 
 thread_local! {
@@ -35,18 +35,18 @@ thread_local! {
     static IS_SOLE_THREAD: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Notes that a connection has sent something. `last_read_at` is the connection's own.
+/// Notes that a connection has sent something, and updates that connection's `last_read_at`.
 #[inline]
 pub(super) fn note_read(last_read_at: &mut Millis) {
     let now = clock::monotonic();
     LOAD.set(LOAD.get().after_read(now, std::mem::replace(last_read_at, now) != now));
 }
 
-/// To be called when a node's only data thread is about to wait.
+/// Naps if the load calls for it. The runtime calls this when a node's only data thread is about to wait.
 pub(crate) fn before_waiting() {
     IS_SOLE_THREAD.set(true);
     let load = LOAD.get();
-    LOAD.set(Load { round: 0, ..load });
+    LOAD.set(Load { round_reads: 0, ..load });
     if load.calls_for_nap() {
         std::thread::sleep(NAP);
     }
@@ -54,7 +54,8 @@ pub(crate) fn before_waiting() {
 
 /// Lets the connections that are ready run their commands before this one replies.
 ///
-/// `yield_now` would also poll the sockets. With several threads, this would wake another one, so it does nothing there.
+/// This wakes its own task, because `yield_now` would also poll the sockets. With several data threads that would wake
+/// another thread, so there the function returns at once.
 pub(super) async fn join_round() {
     let mut is_due: bool = !IS_SOLE_THREAD.get();
     std::future::poll_fn(|context| {
@@ -71,11 +72,12 @@ impl Load {
     fn after_read(self, now: Millis, is_another_connection: bool) -> Self {
         let connections = if now == self.millisecond { self.connections } else { 0 } + u32::from(is_another_connection);
         let crowded_at = if connections >= MIN_CONNECTIONS { Some(now) } else { self.crowded_at };
-        Self { millisecond: now, connections, crowded_at, round: self.round.saturating_add(1) }
+        Self { millisecond: now, connections, crowded_at, round_reads: self.round_reads.saturating_add(1) }
     }
 
     fn calls_for_nap(self) -> bool {
-        (1..GOOD_ROUND).contains(&self.round) && self.crowded_at.is_some_and(|at| self.millisecond <= at + 1)
+        (1..FULL_ROUND_READS).contains(&self.round_reads)
+            && self.crowded_at.is_some_and(|at| self.millisecond <= at + 1)
     }
 }
 
@@ -83,10 +85,10 @@ impl Load {
 mod tests {
     use super::*;
 
-    /// Whether a thread naps after 100 reads in one millisecond, which end with a round of this size.
-    fn naps(connections: u32, round: u32) -> bool {
+    /// Returns whether a thread naps after 100 reads in one millisecond, which end with a round of this size.
+    fn naps(connections: u32, round_reads: u32) -> bool {
         let load = (0..100).fold(Load::default(), |load, read| load.after_read(7, read < connections));
-        Load { round, ..load }.calls_for_nap()
+        Load { round_reads, ..load }.calls_for_nap()
     }
 
     #[test]

@@ -1,4 +1,5 @@
-//! Stopping without harm: the node hands over its slots, its vote and the Raft leadership, and then says goodbye.
+//! Stops a node gracefully: the node hands over its slots, its vote and the Raft leadership, and then announces that it
+//! has left.
 //!
 //! This runs on the data runtime, because it looks at the shards.
 
@@ -19,29 +20,32 @@ pub(crate) async fn leave(control: &Arc<Control>, replicator: &Replicator, views
         tracing::warn!("stopping before every slot has been handed over, since --stop-timeout has passed");
     }
     replicator.stop_serving();
-    let goodbye = async {
-        while let Some(view) = views.get().filter(|view| has_heirs(view) && view.map.member(view.me).may_return()) {
+    let announce_leave = async {
+        while let Some(view) =
+            views.get().filter(|view| has_staying_peer(view) && view.map.member(view.me).may_return())
+        {
             if control.leader().is_none() || control.try_submit(Edit::Leave(view.me)).await.is_ok() {
                 break;
             }
             sleep(POLL).await;
         }
     };
-    let _ = timeout(control.failure_timeout(), goodbye).await;
+    let _ = timeout(control.failure_timeout(), announce_leave).await;
 }
 
 async fn hand_over(control: &Arc<Control>, replicator: &Replicator, views: &Views) {
-    let mut in_touch_at = Instant::now();
+    let mut leader_seen_at = Instant::now();
     while let Some(view) = views.get() {
-        // Even with nobody to hand over to, the others must hear of it, or they would count on this node.
+        // The stop is announced even if no node can take over. Otherwise the other nodes would go on counting on this
+        // one.
         let is_announced = view.map.member(view.me).stopping;
         let is_alone = view.peers().next().is_none();
-        if is_alone || is_announced && !has_heirs(&view) {
+        if is_alone || is_announced && !has_staying_peer(&view) {
             return;
         }
         if control.leader().is_some() {
-            in_touch_at = Instant::now();
-        } else if in_touch_at.elapsed() > control.failure_timeout() {
+            leader_seen_at = Instant::now();
+        } else if leader_seen_at.elapsed() > control.failure_timeout() {
             return tracing::warn!("stopping without a handover, since no Raft leader is in reach");
         }
         if !is_announced {
@@ -53,7 +57,7 @@ async fn hand_over(control: &Arc<Control>, replicator: &Replicator, views: &View
     }
 }
 
-/// Whether any other node is staying. If none is, there is nobody to hand anything to.
-fn has_heirs(view: &View) -> bool {
+/// Returns whether any other node is staying. If none is, there is no node to hand over to.
+fn has_staying_peer(view: &View) -> bool {
     view.map.nodes().any(|(incarnation, member)| incarnation != view.me && member.is_staying())
 }

@@ -1,4 +1,4 @@
-//! What a connection with subscriptions or tracked keys does between commands.
+//! Pushes messages and invalidations, between commands, to a connection that has subscriptions or tracked keys.
 
 use std::io;
 
@@ -11,7 +11,8 @@ use super::connection::Connection;
 use super::responder::FLUSH_BYTES;
 
 impl Connection {
-    /// Only between commands: an invalidation must not overtake the reply to the read that it is about.
+    /// Writes the pending invalidations. Call this only between commands, because an invalidation must not overtake the
+    /// reply to the read that it invalidates.
     #[inline]
     pub(super) fn push_invalidations(&mut self) {
         if let Some(mail) = self.inbox.take() {
@@ -19,7 +20,8 @@ impl Connection {
         }
     }
 
-    /// As [`listen`](Self::listen), without subscriptions.
+    /// Pushes invalidations until the client sends something. It is
+    /// [`read_or_send_messages`](Self::read_or_send_messages) for a connection without subscriptions.
     pub(super) async fn read_or_push(&mut self) -> io::Result<usize> {
         let received = self.input.len();
         while self.input.len() == received {
@@ -33,9 +35,11 @@ impl Connection {
         Ok(self.input.len() - received)
     }
 
-    /// Sends messages as they come, until the client sends something too. Returns how much, or zero at the end.
-    pub(super) async fn listen(&mut self) -> io::Result<usize> {
-        let (received, mut views) = (self.input.len(), self.frontend.views.changes());
+    /// Sends messages as they arrive, until the client sends something. Returns the number of bytes read, or zero at
+    /// the end of the input.
+    pub(super) async fn read_or_send_messages(&mut self) -> io::Result<usize> {
+        let received = self.input.len();
+        let mut views = self.frontend.views.changes();
         views.mark_unseen();
         while self.input.len() == received {
             let Some(subscriber) = &mut self.session.subscriber else {
@@ -47,22 +51,26 @@ impl Connection {
                 bytes = self.stream.read_buf(&mut self.input) => if bytes? == 0 {
                     return Ok(0);
                 },
-                ready = subscriber.mailbox.ready() => ready.map_err(|why| dropped(&self.session.peer_address, why))?,
+                ready = subscriber.mailbox.ready() => ready.map_err(|why| log_closure(&self.session.peer_address, why))?,
                 () = self.inbox.ready() => self.push_invalidations(),
                 () = views.next(), if follows_slots => if let Some(view) = self.frontend.views.get() {
                     push_moves(subscriber, &view, &mut self.output);
                 },
             }
-            // Also after a read, so that a reply never overtakes a message that was here before its command.
+            // Messages are sent after a read too, so that a reply never overtakes a message that arrived before its
+            // command.
             self.send_messages().await?;
         }
         Ok(self.input.len() - received)
     }
 
-    /// Sends the messages that are waiting now. Later ones must not keep the client's commands from being read.
+    /// Sends only the messages that are waiting now, so that a steady flow of them cannot keep the client's commands
+    /// from being read.
     async fn send_messages(&mut self) -> io::Result<()> {
         for _ in 0..self.session.subscriber.as_ref().map_or(0, |subscriber| subscriber.mailbox.len()) {
-            self.session.subscriber.iter().for_each(|subscriber| push_message(subscriber, &mut self.output));
+            if let Some(subscriber) = &self.session.subscriber {
+                push_message(subscriber, &mut self.output);
+            }
             if self.output.bytes.len() >= FLUSH_BYTES {
                 self.flush().await?;
             }
@@ -80,16 +88,19 @@ impl Connection {
 
     /// Completes if the subscriber falls so far behind that the connection must end.
     pub(super) fn overflow(&self) -> impl Future<Output = io::Error> + use<> {
-        let listener =
-            self.session.subscriber.as_ref().map(|it| (it.mailbox.clone(), self.session.peer_address.clone()));
+        let listener = self
+            .session
+            .subscriber
+            .as_ref()
+            .map(|subscriber| (subscriber.mailbox.clone(), self.session.peer_address.clone()));
         async move {
             let Some((mailbox, address)) = listener else { return std::future::pending().await };
-            dropped(&address, mailbox.closed().await)
+            log_closure(&address, mailbox.closed().await)
         }
     }
 }
 
-fn dropped(address: &str, why: Closure) -> io::Error {
+fn log_closure(address: &str, why: Closure) -> io::Error {
     tracing::warn!(address, "closing a connection: {why}");
     io::Error::other(why)
 }
