@@ -1,5 +1,5 @@
-//! What this node holds of each slot. It lives in the slot's shard, so a request checks its right to run, changes the
-//! data and feeds the followers under one lock.
+//! Tracks what this node holds of each slot. The state lives in the slot's shard, so a request checks its right to run,
+//! changes the data and feeds the followers under one lock.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -20,19 +20,21 @@ pub struct Copies {
     shift: u32,
 }
 
-/// A read uses only the first cache line.
+/// Describes this node's copy of one slot. Admitting a read on the primary touches only `role`, which fills the first
+/// cache line.
 #[derive(Default)]
 #[repr(C, align(64))]
 pub(crate) struct SlotCopy {
     pub(crate) role: Role,
     pub(crate) position: Position,
-    /// The epoch in which this node leads, or that of the primary that it last followed.
+    /// This is the epoch in which this node leads, or else the epoch of the primary that it last followed.
     pub(crate) epoch: u64,
-    /// The version of the map that put this node in its role. Older maps and messages say nothing about it.
+    /// This version of the map gave this node its role. Older maps and messages must not change the role.
     pub(crate) token: u64,
-    /// The last epoch that this node led and whose successor had all its changes, and that successor's epoch.
+    /// The first number is the last epoch that this node led and whose successor had all its changes. The second is
+    /// that successor's epoch.
     pub(crate) handed_over: (u64, u64),
-    /// It has everything up to its position.
+    /// The copy has every change up to `position`.
     pub(crate) is_whole: bool,
 }
 
@@ -42,55 +44,58 @@ const _: () = assert!(size_of::<Role>() <= 64 && size_of::<SlotCopy>() == 128);
 pub(crate) enum Role {
     #[default]
     Absent,
-    /// Whole, but counted on by nobody: it has come from the disk, or is about to go there.
+    /// The copy is whole, but no primary relies on it. It was loaded from the disk, or is about to be saved there.
     Kept,
-    /// Applies the changes of `source`. With none, it waits to hear from a primary.
+    /// The copy applies the changes that `source` sends. Without a source, it waits to hear from a primary.
     Following { source: Option<Incarnation> },
-    /// Made primary for the epoch `token`, and still following until the last primary has certainly stopped.
-    /// Then the disk must have `round` of the log too, since the other copies may be dropped once this one leads.
+    /// The map has made this node primary for the epoch `token`, but it goes on following until the last primary has
+    /// certainly stopped. It then waits until `round` of the log is on the disk, because the other copies may be
+    /// dropped once this one leads.
     Taking { source: Option<Incarnation>, not_before: Millis, round: Option<u64> },
-    /// Serves once it is `open`: when every in-sync follower is known to have the same data.
+    /// This node is the primary. It serves once `open` is set, which happens when every in-sync follower is known to
+    /// have the same data.
     Leading { open: bool, feeds: SmallVec<[Feed; 1]> },
 }
 
-/// A follower, as its primary sees it.
+/// Holds what a primary knows about one follower of a slot.
 pub(crate) struct Feed {
     pub(crate) queue: Arc<PeerQueue>,
     pub(crate) token: u64,
-    /// The mark of the last record sent to it for this slot.
+    /// This is the mark of the last record that was queued for the follower for this slot.
     pub(crate) mark: u64,
     pub(crate) phase: Phase,
-    /// The primary needs its lease and waits for it. Set before Raft can have it in sync, and never cleared.
+    /// The primary needs this follower's lease and waits for its acknowledgements. The flag is set before Raft can
+    /// count the follower in sync, and is never cleared.
     pub(crate) required: bool,
-    /// The map has it in sync.
+    /// The map lists the follower as in sync.
     pub(crate) admitted: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Phase {
-    /// Waits for its turn to be copied to.
+    /// The follower waits for its turn to be sent a copy.
     Wanted,
     Copying,
-    /// Has been sent the end of the copy, or an offer, and has not answered.
+    /// The follower has been sent the end of the copy, or an offer, and has not answered.
     Unconfirmed,
     Live,
-    /// Refused a record. Only the map can get rid of it.
+    /// The follower has refused a record. It stays in this phase until the map removes it.
     Diverged,
 }
 
-/// Whether a request may run on this node's copy.
+/// Says whether a request may run on this node's copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Admission {
     /// This node leads the slot, and may serve it.
     Run {
-        /// The size of the in-sync set.
+        /// The in-sync set has this many copies, including the primary's.
         copies: u8,
         /// One of the followers has no room.
         followers_full: bool,
         /// The first of the followers' leases ends at this time.
         leased_until: Millis,
     },
-    /// Not at the moment.
+    /// The request cannot run at the moment, and is to be tried again.
     Hold,
     /// This node follows the slot, in this epoch.
     Following {
@@ -124,7 +129,9 @@ impl Copies {
             Role::Absent | Role::Kept => return Admission::Absent,
         };
 
-        let (mut copies, mut followers_full, mut leased_until) = (1, false, Millis::MAX);
+        let mut copies = 1;
+        let mut followers_full = false;
+        let mut leased_until = Millis::MAX;
         for feed in feeds {
             if feed.required {
                 leased_until = leased_until.min(feed.lease_until());
@@ -142,7 +149,8 @@ impl Copies {
         self.get(slot).feeds().iter().any(|feed| feed.is_fed() && feed.queue.peer_full.load(Relaxed))
     }
 
-    /// The most that is queued for any follower of the slot. None of it can be sent while the shard is held.
+    /// Returns the most bytes that this shard has queued for any follower of the slot. Queued records cannot be sent
+    /// while the shard is locked.
     pub fn queued_bytes(&self, slot: u16) -> usize {
         let lanes = self.get(slot).feeds().iter().map(|feed| &feed.queue.lanes[self.shard]);
         lanes.map(|lane| lane.queued_bytes.load(Relaxed)).max().unwrap_or(0)
@@ -152,12 +160,12 @@ impl Copies {
         self.get(slot).epoch
     }
 
-    /// Rises with each change within an epoch.
+    /// Returns the slot's sequence number, which rises with each change within an epoch.
     pub fn sequence(&self, slot: u16) -> u64 {
         self.get(slot).position.sequence
     }
 
-    /// Differs after any change to any slot.
+    /// Returns a number that differs after any change to any of the shard's slots.
     pub fn fingerprint(&self) -> u64 {
         let positions = self.slots().map(|slot| self.get(slot).position);
         positions.fold(0, |sum, position| sum.wrapping_add((position.epoch << 32) ^ position.sequence))
@@ -167,7 +175,7 @@ impl Copies {
         self.shard
     }
 
-    /// The shard's slots, in order.
+    /// Returns the shard's slots, in order.
     pub fn slots(&self) -> impl Iterator<Item = u16> + use<> {
         let (shard, shift) = (self.shard, self.shift);
         (0..self.slots.len()).map(move |index| (index << shift | shard) as u16)
@@ -199,7 +207,7 @@ impl SlotCopy {
         self.feeds_mut().iter_mut().find(|feed| feed.queue.peer == peer)
     }
 
-    /// Whose changes this copy applies.
+    /// Returns the primary whose changes this copy applies.
     #[inline]
     pub(crate) fn source(&self) -> Option<Incarnation> {
         if let Role::Following { source } | Role::Taking { source, .. } = self.role { source } else { None }
@@ -207,7 +215,7 @@ impl SlotCopy {
 }
 
 impl Feed {
-    /// A follower that has refused a record vouches for nothing.
+    /// Returns when the follower's lease ends. The lease of a follower that has refused a record does not count.
     #[inline]
     fn lease_until(&self) -> Millis {
         match self.phase {
@@ -217,12 +225,14 @@ impl Feed {
         }
     }
 
-    /// Sends the record that brings the follower in sync, unless it refuses.
+    /// Queues the `End` or `Offer` record that brings the follower in sync, unless the follower refuses it.
     pub(crate) fn conclude(&mut self, lane: usize, slot: u16, record: Record<'_>) {
-        (self.phase, self.required) = (Phase::Unconfirmed, true);
+        self.phase = Phase::Unconfirmed;
+        self.required = true;
         self.mark = self.queue.push(lane, slot, record, Some(self.token));
     }
 
+    /// Returns whether the slot's live changes are sent to this follower.
     #[inline]
     pub(crate) fn is_fed(&self) -> bool {
         !matches!(self.phase, Phase::Wanted | Phase::Diverged)

@@ -1,7 +1,7 @@
-//! Goes through a slot a little at a time, as the changes that would make its entries.
+//! Walks a slot a little at a time, and produces the changes that would recreate its entries.
 //!
-//! There is no snapshot. The changes join the slot's live ones, and whichever of a key's copy and its next change is
-//! made later also comes later. A large collection is copied in the same way, element by element.
+//! The cursor takes no snapshot. Its changes go into the same stream as the slot's live changes, under the same lock,
+//! so the newest state of a key always comes last. A large collection is copied in the same way, element by element.
 
 use std::cell::Cell;
 use std::ops::ControlFlow;
@@ -14,9 +14,9 @@ use crate::sink::Shard;
 pub struct Cursor {
     pub(crate) slot: u16,
     db: u8,
-    /// `None` at the end of the database.
+    /// The scan of `db` resumes here. The position is `None` at the end of the database.
     position: Option<u32>,
-    /// The keys of collections that are partly copied, each with its own cursor.
+    /// These collections are partly copied. Each key comes with the point at which its copy resumes.
     unfinished: Vec<(Box<[u8]>, u64)>,
 }
 
@@ -29,9 +29,11 @@ impl Cursor {
         self.db == DATABASES
     }
 
-    /// Copies about `step_bytes`, and returns how many. `write` gives the total so far.
+    /// Copies about `step_bytes`, and returns how many bytes it copied. `write` must return the total that it has
+    /// written during this call.
     pub(crate) fn advance(&mut self, shard: &Shard, step_bytes: u64, mut write: impl FnMut(Change<'_>) -> u64) -> u64 {
-        let (slot, bytes) = (self.slot, Cell::new(0));
+        let slot = self.slot;
+        let bytes = Cell::new(0);
         let go_on = || if bytes.get() < step_bytes { ControlFlow::Continue(()) } else { ControlFlow::Break(()) };
         let mut send = |change: Change<'_>| {
             bytes.set(write(change));
@@ -40,14 +42,15 @@ impl Cursor {
         while go_on().is_continue() && !self.is_finished() {
             let db = self.db;
             if let Some((key, from)) = self.unfinished.pop() {
-                // If the key has been replaced meanwhile, the live changes have said all there is to say.
+                // If the key has been replaced meanwhile, the live changes have already carried its new contents.
                 let entry = shard.peek(&shard.hasher().key(slot, db, &key));
                 let next = entry.and_then(|entry| shard.replay((slot, db), entry, from, &mut send));
                 self.unfinished.extend(next.map(|next| (key, next)));
             } else if let Some(position) = self.position {
                 self.position = shard.scan(slot, db, position, |entry| {
                     if entry.kind.is_collection() {
-                        // Live changes may have left some of its elements there, in another order.
+                        // Live changes may already have put some of the collection's elements in the copy, in another
+                        // order, so the key is removed first.
                         let _ = send(Change::Remove { db, key: entry.key, cause: Cause::Replaced });
                     }
                     let next = shard.replay((slot, db), entry, 0, &mut send);
@@ -55,15 +58,17 @@ impl Cursor {
                     go_on()
                 });
             } else {
-                (self.db, self.position) = (db + 1, Some(0));
+                self.db = db + 1;
+                self.position = Some(0);
             }
         }
         bytes.get()
     }
 
-    /// Adds about `step_bytes` of the slot to the shard's part of a snapshot. Returns how many.
+    /// Adds about `step_bytes` of the slot to the shard's part of a snapshot. Returns how many bytes it added.
     pub fn save(&mut self, shard: &mut Shard, step_bytes: u64) -> u64 {
-        let (slot, mut buffer) = (self.slot, shard.sink.journal.take_snapshot_buffer());
+        let slot = self.slot;
+        let mut buffer = shard.sink.journal.take_snapshot_buffer();
         let start = buffer.bytes.len();
         let bytes = self.advance(shard, step_bytes, |change| {
             buffer.push(slot, Record::Change(change));

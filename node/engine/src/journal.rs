@@ -1,4 +1,4 @@
-//! A shard's records on their way to the disk, and back. They are those that a follower would get:
+//! Buffers a shard's records on their way to the disk. They are the same records that a follower would get:
 //!
 //! - `Begin`: the slot is empty, and is no copy of anything until the next `End`.
 //! - `End`: the slot is whole, at this position. Each later change adds one to its sequence.
@@ -15,30 +15,31 @@ use parking_lot::Mutex;
 use crate::progress::Progress;
 use crate::record::Record;
 
-/// What the shards know of the log's thread, which takes their records in numbered rounds.
+/// Holds the state that the shards share with the log's thread, which collects their records in numbered rounds.
 pub struct Durability {
     /// Writes are answered only once they are on the disk.
     pub is_strict: bool,
     pub synced_round: AtomicU64,
     /// The log has a gap, and is of no use until there is a new snapshot.
     pub has_failed: AtomicBool,
-    /// The last failure to write a file, in one line for a person.
+    /// This describes the last failure to write a file, in one line for a person.
     pub last_error: Mutex<String>,
     pub wake: SyncSender<()>,
-    /// Writes wait while a shard has this much for the log, or for a snapshot.
+    /// Writes wait while a shard has more than this buffered for the log, or for a snapshot.
     pub buffer_bytes: usize,
 }
 
 #[derive(Default)]
 pub struct Journal {
-    /// `None` without persistence.
+    /// This is `None` if persistence is off.
     pub durability: Option<Arc<Durability>>,
     log: Option<RecordBuffer>,
-    /// The round that will take what is logged now, and the last that has anything.
+    /// This round will collect what is logged now.
     round: u64,
+    /// This is the last round that has any record.
     written_round: u64,
     snapshot: RecordBuffer,
-    /// The slot that is being copied into the snapshot, which gets its live changes too.
+    /// This slot is being copied into the snapshot, so its live changes go into the snapshot too.
     saving: Option<u16>,
 }
 
@@ -60,7 +61,7 @@ impl RecordBuffer {
 }
 
 impl Durability {
-    /// Whether a write could not be kept as it must.
+    /// Returns whether writes must be refused, because they have to reach the disk and the log has failed.
     pub fn refuses_writes(&self) -> bool {
         self.is_strict && self.has_failed.load(Relaxed)
     }
@@ -96,13 +97,14 @@ impl Journal {
         self.saving == Some(slot)
     }
 
-    /// The round that the disk must have before what has been written so far may be acknowledged, if it lacks it.
+    /// Returns the round that must reach the disk before the writes so far may be acknowledged, or `None` if they need
+    /// not wait.
     pub(crate) fn unsynced_round(&self) -> Option<u64> {
         Some(self.written_round).filter(|&round| self.progress(round) != Progress::Confirmed)
     }
 
     pub(crate) fn progress(&self, round: u64) -> Progress {
-        match self.durability.as_ref().filter(|it| it.is_strict && it.synced_round.load(Acquire) < round) {
+        match self.durability.as_ref().filter(|disk| disk.is_strict && disk.synced_round.load(Acquire) < round) {
             None => Progress::Confirmed,
             Some(durability) if durability.refuses_writes() => Progress::Unknown,
             Some(_) => Progress::Waiting,
@@ -114,7 +116,7 @@ impl Journal {
         self.round = self.round.max(1);
     }
 
-    /// What this round is to write: whole commands.
+    /// Takes the records that this round is to write. They are always those of whole commands.
     pub fn take_log(&mut self, round: u64) -> Vec<u8> {
         self.round = round + 1;
         self.log.as_mut().map(RecordBuffer::take).unwrap_or_default()
@@ -139,6 +141,7 @@ impl Journal {
     }
 
     pub fn end_snapshot(&mut self) {
-        (self.snapshot, self.saving) = Default::default();
+        self.snapshot = RecordBuffer::default();
+        self.saving = None;
     }
 }

@@ -1,5 +1,5 @@
-//! A node's data: its shards, their memory budget, and whatever follows their changes. Internal to ringcache. Nothing
-//! here does I/O.
+//! Holds a node's data: its shards, their memory budget, and whatever follows their changes. The crate is internal to
+//! ringcache. Nothing here does I/O.
 //!
 //! The [`Keyspace`] has the shards. Each passes its changes to a [`Sink`], which has three consumers: the [`Copies`]
 //! queue them for followers, the [`Journal`] for the disk, and the [`observe`]rs wake or invalidate clients.

@@ -1,6 +1,7 @@
-//! The shards' end of a link: the records that wait for one peer, and what a request must know about that peer.
+//! Holds the shards' end of a link: the records that wait for one peer, and what a request must know about that peer.
 //!
-//! A request uses it with its shard locked, so it has only atomics and leaf locks.
+//! A request uses the queue while its shard is locked, so the queue has only atomics, and locks under which no other
+//! lock is taken.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -27,7 +28,8 @@ pub(crate) struct PeerQueue {
     pub(crate) wake: Notify,
 }
 
-/// One shard's records for the peer. They are numbered by *marks*: how many bytes the lane had taken after each.
+/// Holds one shard's records for the peer. A record is identified by its *mark*, which is the total number of bytes
+/// that the lane had been given once that record was added.
 #[derive(Default)]
 #[repr(align(128))]
 pub(crate) struct Lane {
@@ -37,7 +39,7 @@ pub(crate) struct Lane {
     pub(crate) acked: AtomicU64,
     /// Records up to this mark may have been thrown away unsent.
     pub(crate) discarded: AtomicU64,
-    /// For each slot, the mark up to which the peer may have refused its records.
+    /// For each slot, this holds the mark up to which the peer may have refused its records.
     pub(crate) refused: Mutex<BTreeMap<u16, u64>>,
 }
 
@@ -46,7 +48,7 @@ pub(crate) struct Outbox {
     pub(crate) bytes: Vec<u8>,
     pub(crate) mark: u64,
     last_key: Option<Range<usize>>,
-    /// The slots and tokens of followers that these records bring in sync, unless the peer refuses them.
+    /// Unless the peer refuses these records, they bring it in sync for these slots, each with its follower token.
     pub(crate) completes: Vec<(u16, u64)>,
 }
 
@@ -63,7 +65,7 @@ impl PeerQueue {
         }
     }
 
-    /// One of the two incarnations is over.
+    /// Returns whether this node's incarnation or the peer's has ended.
     pub(crate) fn is_closed(&self) -> bool {
         self.closed.load(Relaxed)
     }
@@ -84,8 +86,8 @@ impl PeerQueue {
         outbox.mark
     }
 
-    /// Whether writes must wait. An in-sync follower never misses a change, so a full buffer slows the primary until
-    /// it drains or the follower is expelled.
+    /// Returns whether writes must wait. An in-sync follower never misses a change, so a full buffer slows the primary
+    /// until it drains or the follower is expelled.
     #[inline]
     pub(crate) fn is_congested(&self, shard: usize) -> bool {
         self.lanes[shard].queued_bytes.load(Relaxed) * 2 * self.lanes.len() > self.buffer_bytes.load(Relaxed)
@@ -93,12 +95,12 @@ impl PeerQueue {
 }
 
 impl Lane {
-    /// The mark of the last record.
+    /// Returns the mark of the last record.
     pub(crate) fn mark(&self) -> u64 {
         self.outbox.lock().mark
     }
 
-    /// Whether the slot's record at this mark may not have been applied, even if it has been acknowledged.
+    /// Returns whether the slot's record at this mark may not have been applied, even if it has been acknowledged.
     pub(crate) fn may_have_lost(&self, slot: u16, mark: u64) -> bool {
         self.discarded.load(Relaxed) >= mark || self.refused.lock().get(&slot).is_some_and(|&refused| refused >= mark)
     }

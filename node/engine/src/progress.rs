@@ -1,6 +1,6 @@
-//! How far a change has got towards being safe to acknowledge.
+//! Says how far a change has got towards being safe to acknowledge.
 
-/// From best to worst.
+/// The variants go from best to worst, so the maximum of several is their combined progress.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Progress {
     Confirmed,

@@ -1,5 +1,5 @@
-//! What a primary tells a follower about one slot, and what a node stores. A peer format and a stored one;
-//! integers are little-endian.
+//! Encodes the records that a primary sends a follower about one slot, and that a node stores on its disk. The format
+//! is therefore both a peer format and a stored one. Integers are little-endian.
 //!
 //! ```text
 //! record   = length:u32 slot:u16 type:u8 body      length counts everything after itself
@@ -18,7 +18,7 @@ use ringcache_base::limits::MAX_REQUEST_BYTES;
 use ringcache_cluster::Position;
 use ringcache_store::{Change, Malformed};
 
-/// Above the largest key, field and value together.
+/// This limit is above the size of the largest key, field and value together.
 const MAX_RECORD_BYTES: usize = 2 * MAX_REQUEST_BYTES;
 
 const BEGIN: u8 = 16;
@@ -29,41 +29,43 @@ const SAVED: u8 = 19;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Record<'a> {
     Change(Change<'a>),
-    /// Drop what you have. A copy follows, mixed with live changes.
+    /// The follower is to drop what it has of the slot. A copy follows, mixed with live changes.
     Begin {
         epoch: u64,
         token: u64,
     },
-    /// The copy is whole, and this is where it stands.
+    /// The copy is now whole, and is at this position.
     End(Position),
-    /// I lead now. Follow me if your copy stands where mine does.
+    /// The sender now leads the slot. The receiver is to follow it without a new copy if its own copy is at the same
+    /// position.
     Offer {
         epoch: u64,
         token: u64,
         position: Position,
     },
-    /// See [`Journal`](crate::journal::Journal).
+    /// The snapshot that began with this log has the slot up to here. See [`Journal`](crate::journal::Journal).
     Saved,
 }
 
 impl<'a> Record<'a> {
-    /// `last_key` is where in `out` the last key is, if there is one.
+    /// Appends the record to `out`. `last_key` locates the previous key in `out`, if there is one, so that a repeated
+    /// key is written only once.
     #[inline]
     pub(crate) fn encode(self, slot: u16, out: &mut Vec<u8>, last_key: &mut Option<Range<usize>>) {
         let start = out.len();
         out.put_u32_le(0);
         out.put_u16_le(slot);
-        let mut numbers = |kind: u8, numbers: &[u64]| {
+        let mut put_numbers = |kind: u8, numbers: &[u64]| {
             out.push(kind);
             numbers.iter().for_each(|&number| out.put_u64_le(number));
         };
         match self {
-            Self::Begin { epoch, token } => numbers(BEGIN, &[epoch, token]),
-            Self::End(position) => numbers(END, &[position.epoch, position.sequence]),
+            Self::Begin { epoch, token } => put_numbers(BEGIN, &[epoch, token]),
+            Self::End(position) => put_numbers(END, &[position.epoch, position.sequence]),
             Self::Offer { epoch, token, position } => {
-                numbers(OFFER, &[epoch, token, position.epoch, position.sequence])
+                put_numbers(OFFER, &[epoch, token, position.epoch, position.sequence])
             }
-            Self::Saved => numbers(SAVED, &[]),
+            Self::Saved => put_numbers(SAVED, &[]),
             Self::Change(change) => change.encode(out, last_key),
         }
         let length = (out.len() - start - 4) as u32;

@@ -7,12 +7,13 @@ use crate::keyspace::{HeldShard, Keyspace};
 use crate::record::Record;
 use crate::sink::{Shard, drop_copy};
 
-/// Which of a slot's stored records count, while a node loads.
+/// Says which of a slot's stored records are applied while a node loads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Replay {
     All,
+    /// Records are skipped up to the slot's `Saved` record, because the snapshot already has their changes.
     AfterSaved,
-    /// There was no memory for the slot.
+    /// No more records are applied, because there was no memory for the slot.
     None,
 }
 
@@ -39,7 +40,7 @@ impl Keyspace {
                 (Replay::AfterSaved, Record::Saved) => *replay = Replay::All,
                 (Replay::AfterSaved | Replay::None, _) | (_, Record::Saved) => {}
                 (_, Record::Begin { .. }) => drop_copy(shard, slot),
-                (_, Record::End(position)) => shard.sink.complete(slot, position),
+                (_, Record::End(position)) => shard.sink.mark_whole(slot, position),
                 (_, Record::Offer { .. }) => return Err(Malformed("an offer is stored")),
                 (_, Record::Change(change)) => {
                     let before = shard.sink.copies.get(slot).position;

@@ -37,8 +37,8 @@ impl Sink {
         }
     }
 
-    /// Notes that the copy is whole, and where it stands.
-    pub(crate) fn complete(&mut self, slot: u16, position: Position) {
+    /// Notes that the copy is whole, and is at this position.
+    pub(crate) fn mark_whole(&mut self, slot: u16, position: Position) {
         let copy = self.copies.get_mut(slot);
         copy.position = position;
         copy.is_whole = true;
@@ -46,7 +46,7 @@ impl Sink {
     }
 
     /// Notes that the copy has just been cleared.
-    pub(crate) fn void(&mut self, slot: u16) {
+    pub(crate) fn mark_cleared(&mut self, slot: u16) {
         let copy = self.copies.get_mut(slot);
         copy.position = Position::default();
         copy.is_whole = false;
@@ -69,7 +69,7 @@ impl ChangeSink for Sink {
         if self.journal.is_on() {
             self.journal.push(slot, Record::Change(change));
             if begins_epoch && is_whole {
-                self.complete(slot, position);
+                self.mark_whole(slot, position);
             }
         }
         if is_leading && !self.observers.is_idle() {
@@ -96,5 +96,5 @@ pub(crate) fn drop_copy(shard: &mut Shard, slot: u16) {
     shard.sink.copies.get_mut(slot).role = Role::Absent;
     shard.clear_slot(slot);
     shard.set_leading(slot, false);
-    shard.sink.void(slot);
+    shard.sink.mark_cleared(slot);
 }

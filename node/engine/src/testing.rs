@@ -1,4 +1,4 @@
-//! Nodes for unit tests. They have real shards and replication, and the test supplies the maps and the time.
+//! Builds nodes for unit tests. They have real shards and replication, and the test supplies the maps and the time.
 
 use std::sync::Arc;
 
@@ -19,7 +19,7 @@ pub struct TestNode {
     pub replicator: Arc<Replicator>,
 }
 
-/// Two nodes, of which the first leads every slot and the second follows it in sync.
+/// Holds two nodes, of which the first leads every slot and the second follows it in sync.
 pub struct Pair {
     pub primary: TestNode,
     pub follower: TestNode,
@@ -32,7 +32,7 @@ fn profile(nonce: u64) -> Profile {
 }
 
 impl TestNode {
-    /// A node that has founded a cluster, and serves every slot.
+    /// Returns a node that has founded a cluster, and serves every slot.
     pub fn alone(max_memory: u64, threads: usize, settings: Settings) -> Self {
         let node = Self::unjoined(1, max_memory, threads);
         node.apply(&ClusterMap::founded(profile(1), settings, 0, SLOT_COUNT));
@@ -65,7 +65,7 @@ impl TestNode {
         self.replicator.on_standing(Standing::Up { version: self.replicator.newest_version() }, now);
     }
 
-    /// The link to the one other node.
+    /// Returns the link to the one other node.
     pub fn link(&self) -> Arc<Link> {
         let peer = self.view().peers().next().map(|(peer, _)| peer).expect("there is another node");
         self.replicator.link_to(peer).expect("every peer has a link")

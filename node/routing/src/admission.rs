@@ -12,7 +12,7 @@ use crate::clock::CommandClock;
 use crate::executor::Executor;
 use crate::options::Options;
 
-/// What became of a command that was offered to this node's shards.
+/// Says what became of a command that was offered to this node's shards.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
     /// The reply has been written. It must not be sent before any tickets that were added are confirmed.
@@ -25,18 +25,18 @@ pub enum Outcome {
     Split,
 }
 
-/// Why a command may not run.
+/// Says why a command may not run.
 pub(crate) enum Obstacle {
     NotHere(Outcome),
     Refused(Error),
 }
 
-/// The right to run a command on a slot.
+/// Grants the right to run a command on a slot.
 #[derive(Clone, Copy)]
 pub(crate) struct Permit {
     /// The first of the leases behind this right ends at this time.
     pub(crate) valid_until: Millis,
-    /// This node follows the slot, and may answer a read that asked for no more.
+    /// This node follows the slot, and may answer a read that accepts a follower's copy.
     pub(crate) is_follower: bool,
 }
 
@@ -55,8 +55,10 @@ pub(crate) struct Gate<'a> {
 impl Gate<'_> {
     #[inline]
     pub(crate) fn admit(&self, shard: &Shard, slot: u16, spec: &Spec, options: Options) -> Result<Permit, Obstacle> {
-        let (settings, replicator) = (&self.view.map.settings, &self.executor.replicator);
-        let (now, writes) = (self.clock.latest_ms(), spec.flags.contains(Flags::WRITE));
+        let settings = &self.view.map.settings;
+        let replicator = &self.executor.replicator;
+        let now = self.clock.latest_ms();
+        let writes = spec.flags.contains(Flags::WRITE);
         let (copies, followers_full, leased_until) = match shard.sink.admit(slot, writes, now) {
             Admission::Run { copies, followers_full, leased_until } => (copies, followers_full, leased_until),
             Admission::Hold => return Err(Obstacle::NotHere(Outcome::Hold)),
@@ -86,8 +88,10 @@ impl Gate<'_> {
         spec: &Spec,
         options: Options,
     ) -> Result<Permit, Obstacle> {
-        let (assignment, me) = (self.view.map.slots.get(slot), self.view.me);
-        // Until the new primary has spoken to this follower, it may not know that it leads, and would send clients back.
+        let assignment = self.view.map.slots.get(slot);
+        let me = self.view.me;
+        // Until the new primary has spoken to this follower, that primary may not know that it leads, and would send
+        // clients back.
         let is_changing = followed_epoch.is_some_and(|epoch| epoch != assignment.epoch);
         if is_changing || assignment.primary == me || !self.view.map.is_up(assignment.primary) {
             return Err(Obstacle::NotHere(Outcome::Hold));
@@ -114,7 +118,7 @@ impl Gate<'_> {
         }
     }
 
-    /// Whether the reply waits for the followers.
+    /// Returns whether the reply waits for the followers.
     #[inline]
     fn is_sync(&self, spec: &Spec, options: Options) -> bool {
         options.ack.unwrap_or(self.view.map.settings.ack) == Ack::Sync

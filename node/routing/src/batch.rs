@@ -33,18 +33,18 @@ pub struct Batch<'a> {
     started_us: u64,
 }
 
-/// A keyed command on its way through a batch.
+/// Describes a keyed command on its way through a batch.
 struct Running<'c> {
     spec: &'static Spec,
     args: &'c [&'c [u8]],
     first_key: Key<'c>,
-    /// These are the slots of the keys that it names, in order and each once.
+    /// These are the slots of the keys that the command names, in order and each once.
     slots: &'c [u16],
     options: Options,
     client: Option<&'c Client>,
     /// In a cluster of one node, a script or a transaction may use any key.
     has_every_slot: bool,
-    /// The clocks are read exactly before and after it.
+    /// The clocks are read exactly before and after the command.
     is_timed: bool,
 }
 
@@ -66,13 +66,13 @@ impl<'a> Batch<'a> {
         self.shards.release();
     }
 
-    /// The replies written since the caller last emptied this must wait for these tickets.
+    /// The replies written since the caller last emptied this list must wait for its tickets.
     #[inline]
     pub fn tickets(&mut self) -> &mut Vec<Ticket> {
         &mut self.gate.tickets
     }
 
-    /// Whether the batch has run for so long that its caller should let other tasks run.
+    /// Returns whether the batch has run for so long that its caller should let other tasks run.
     #[inline]
     pub(crate) fn is_turn_over(&self) -> bool {
         self.gate.clock.monotonic_us() > self.started_us + TURN_US
@@ -104,7 +104,8 @@ impl<'a> Batch<'a> {
         reply: &mut dyn Reply,
     ) -> Result<(), Obstacle> {
         let Prepared { spec, slot, hash, .. } = command;
-        let (view, dispatcher) = (self.gate.view, &self.gate.executor.dispatcher);
+        let view = self.gate.view;
+        let dispatcher = &self.gate.executor.dispatcher;
         let settings = &view.map.settings;
         let is_timed = !spec.is_quick(args) || SlowLog::times_every_command(settings);
         if is_timed {
@@ -165,7 +166,7 @@ impl<'a> Batch<'a> {
         if command.spec.flags.contains(Flags::GROWS) {
             self.make_room(stored_bytes(command.args), command)?;
         } else if runs_writes {
-            // A script or a transaction may only delete, so it runs whether or not there is room.
+            // A script or a transaction might do nothing but delete, so it runs whether or not there is room.
             let _ = self.make_room(stored_bytes(command.args), command);
         }
         let mut is_retry = false;
@@ -174,7 +175,7 @@ impl<'a> Batch<'a> {
             is_retry = true;
         }
         if runs_writes {
-            // Nothing could be evicted while it ran, so it may have taken the node over its limit.
+            // Nothing could be evicted while the command ran, so it may have taken the node over its limit.
             let _ = self.make_room(0, command);
         }
         Ok(())
@@ -234,8 +235,9 @@ impl<'a> Batch<'a> {
         let Handler::Sweep(handler, _) = spec.handler else { unreachable!("{} does not sweep", spec.name) };
         let Self { gate, shards, .. } = self;
         gate.clock.read();
-        let (now_ms, map, caller) =
-            (gate.clock.unix_ms(), &gate.view.map, &gate.executor.dispatcher.caller(options.user));
+        let now_ms = gate.clock.unix_ms();
+        let map = &gate.view.map;
+        let caller = &gate.executor.dispatcher.caller(options.user);
         let options = Options { routing: Routing::Direct, ..options };
         let mut obstacle: Option<Obstacle> = None;
         let enter = &mut |slot: u16, visit: &mut Visitor<'_>| {
@@ -283,7 +285,9 @@ fn run_locked(
     gate.clock.catch_up();
     let valid_until = admit_every_slot(gate, command, shards)?;
 
-    let (now_ms, view, Options { user, origin, .. }) = (gate.clock.unix_ms(), gate.view, options);
+    let now_ms = gate.clock.unix_ms();
+    let view = gate.view;
+    let Options { user, origin, .. } = options;
     let keyed = KeyedCommand { spec, args, first_key, now_ms, view, has_every_slot, is_retry, client, user, origin };
     let attempt = gate.executor.dispatcher.run_keyed(keyed, shards, reply);
     if attempt != Attempt::Answered {
@@ -303,10 +307,12 @@ fn run_locked(
     Ok(Attempt::Answered)
 }
 
-/// Returns the time at which the first of the leases ends that let the command run.
+/// Admits the command on each of its slots. Returns the time at which the earliest of the leases behind those permits
+/// ends.
 #[inline]
 fn admit_every_slot(gate: &Gate<'_>, command: &Running<'_>, shards: &[ShardGuard<'_>]) -> Result<Millis, Obstacle> {
-    let (view, replicator) = (gate.view, &gate.executor.replicator);
+    let view = gate.view;
+    let replicator = &gate.executor.replicator;
     // The slots of undeclared keys are not admitted one by one, which is safe only while no other node has joined.
     if command.has_every_slot && replicator.newest_version() != view.map.version {
         return Err(Obstacle::NotHere(Outcome::Hold));
@@ -324,7 +330,7 @@ fn admit_every_slot(gate: &Gate<'_>, command: &Running<'_>, shards: &[ShardGuard
     Ok(valid_until)
 }
 
-/// Whether one of the command's keys, which are all in one slot, has expired or has an element that has.
+/// Returns whether one of the command's keys, which are all in one slot, has expired or has an element that has.
 fn has_due_key(gate: &Gate<'_>, command: &Running<'_>, shard: &Shard) -> bool {
     let Key { slot, db, .. } = command.first_key;
     command.spec.keys.indexes(command.args).any(|index| {

@@ -1,4 +1,4 @@
-//! Commands that wait for a [`Cue`], such as `BLPOP` and `LOCK.WAIT`.
+//! Runs commands that wait for a [`Cue`], such as `BLPOP` and `LOCK.WAIT`.
 //!
 //! The node that received the command runs it without waiting. If there was nothing to take, it waits until the primary
 //! of one of its keys says that there is, and runs it again. Only that waiting is long, and it changes nothing, so it
@@ -26,7 +26,7 @@ use crate::options::Options;
 
 const MAX_KEYS: usize = 1024;
 
-/// What a blocked command needs while it waits.
+/// Holds what a blocked command needs while it waits.
 pub(crate) struct Blocker<'a> {
     pub(crate) router: &'a dyn Route,
     pub(crate) keyspace: &'a Keyspace,
@@ -42,17 +42,18 @@ impl Blocker<'_> {
         if spec.flags.contains(Flags::SYNC) {
             command.set_ack(Ack::Sync);
         }
-        let (args, cue) = (&command.args, spec.blocks_for.unwrap_or(Cue::Vacancy));
-        // The last key of a command that also stores is where it stores.
+        let args = &command.args;
+        let cue = spec.blocks_for.unwrap_or(Cue::Vacancy);
+        // A command that also stores, such as `BLMOVE`, waits only for its first key. Its last key is the destination.
         let sources = spec.keys.indexes(args).take(if spec.flags.contains(Flags::GROWS) { 1 } else { MAX_KEYS + 1 });
-        let (start, since_us) =
-            (Instant::now(), SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64);
+        let start = Instant::now();
+        let since_us = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64;
         let wants: Vec<Want<'_>> =
             sources.map(|index| Want { db: options.db, key: &args[index], cue, since_us }).collect();
         if wants.len() > MAX_KEYS {
             return Error::rejected(format!("ERR a command can wait for at most {MAX_KEYS} keys")).into();
         }
-        let mut counted = None;
+        let mut blocked_count_guard = None;
         loop {
             for attempt in attempts(self.views.load().as_ref().is_some_and(|view| view.is_alone), spec, options, args) {
                 let mut block = Block::new(Bytes::copy_from_slice(spec.keys.first_of(&attempt)));
@@ -67,7 +68,7 @@ impl Blocker<'_> {
             // The attempts have checked the arguments, so there is a timeout, and at least one key.
             let limit_ms = timeout_ms(&args[spec.timeout_index(args.len())]).ok().flatten();
             let deadline = start + Duration::from_millis(limit_ms.unwrap_or(0));
-            counted.get_or_insert_with(|| self.counters.count_blocked());
+            blocked_count_guard.get_or_insert_with(|| self.counters.count_blocked());
             tokio::select! {
                 biased;
                 () = self.closing.cancelled() => {
@@ -88,7 +89,7 @@ impl Blocker<'_> {
                 None => await_cue(self.keyspace, self.views, self.closing, want).await,
                 Some(_) if routing != Routing::Forward => true,
                 primary @ Some(peer) => tokio::select! {
-                    answer = self.await_at(&view, peer, want) => answer == Some(1),
+                    saw_cue = self.await_at(&view, peer, want) => saw_cue,
                     _ = self.views.wait_for(|view| view.other_primary(slot) != primary) => continue,
                 },
             };
@@ -99,16 +100,22 @@ impl Blocker<'_> {
         }
     }
 
-    /// A call of its own, rather than the shared stream, so that dropping it ends the wait there at once.
-    async fn await_at(&self, view: &View, peer: Incarnation, want: &Want<'_>) -> Option<i64> {
+    /// Waits for the cue on another node, and returns whether that node saw it. The wait uses a gRPC call of its own
+    /// rather than the shared stream, so that dropping the future ends the wait there at once.
+    async fn await_at(&self, view: &View, peer: Incarnation, want: &Want<'_>) -> bool {
         let args = vec![AWAIT.into(), want.key.clone(), number(want.cue.number()), number(want.since_us)];
         let command = Command { args, database: want.db.into(), ..Default::default() };
-        let mut client = CacheClient::new(self.forwarder.channel_to(peer, &view.map).await?);
-        client.execute(command).await.inspect_err(|_| self.forwarder.forget_channel(peer)).ok()?.get_ref().as_integer()
+        let Some(channel) = self.forwarder.channel_to(peer, &view.map).await else { return false };
+        let Ok(response) = CacheClient::new(channel).execute(command).await else {
+            self.forwarder.forget_channel(peer);
+            return false;
+        };
+        response.get_ref().as_integer() == Some(1)
     }
 }
 
-/// The command, or, if it may be split and its keys are in several slots, the same for each key in turn.
+/// Returns the commands to try in turn. That is the command itself, or one command for each key if it may be split and
+/// its keys are in several slots.
 fn attempts(is_alone: bool, spec: &Spec, options: Options, args: &[Bytes]) -> impl Iterator<Item = Vec<Bytes>> {
     let keys: Vec<usize> = spec.keys.indexes(args).collect();
     let spans = keys.iter().any(|&key| slot_of(&args[key]) != slot_of(&args[keys[0]]));

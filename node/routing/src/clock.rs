@@ -1,4 +1,4 @@
-//! The time at which each command of a batch runs.
+//! Keeps the time at which each command of a batch runs.
 //!
 //! Reading the clocks exactly would add about a twentieth to a quick command. So before each command only the kernel's
 //! tick is looked at, and the clocks are read if it has moved. They are also read around every command that may be slow.
@@ -9,7 +9,7 @@ use ringcache_base::sabotage::Sabotage;
 /// The wall clock counts milliseconds, so it is not read again within this time.
 const WALL_CLOCK_GAP_US: u64 = 50;
 
-/// The latest reading of both clocks.
+/// Holds the latest reading of both clocks.
 pub(crate) struct CommandClock<'a> {
     source: &'a dyn Clock,
     tick: u64,
@@ -21,8 +21,9 @@ pub(crate) struct CommandClock<'a> {
 impl<'a> CommandClock<'a> {
     #[inline]
     pub(crate) fn new(source: &'a dyn Clock) -> Self {
-        // The tick is read first. If the thread is paused after that, the next look at it shows so.
-        let (tick, monotonic_us) = (source.tick(), source.monotonic_us());
+        // The tick is read first. If the thread is paused after that, the next reading of the tick reveals the pause.
+        let tick = source.tick();
+        let monotonic_us = source.monotonic_us();
         Self { source, tick, monotonic_us, unix_ms: source.unix_ms(), unix_read_at_us: monotonic_us }
     }
 
@@ -52,7 +53,8 @@ impl<'a> CommandClock<'a> {
         self.monotonic_us
     }
 
-    /// The latest that it can be after [`catch_up`](Self::catch_up). Leases are checked against this.
+    /// Returns an upper bound on the monotonic time just after [`catch_up`](Self::catch_up). Leases are checked against
+    /// this bound.
     #[inline]
     pub(crate) fn latest_ms(&self) -> Millis {
         self.monotonic_us / 1000 + MAX_TICK_MS

@@ -6,12 +6,13 @@ use ringcache_engine::replication::{Replicator, Ticket};
 
 use crate::forward::RECHECK;
 
-/// Waits at most `hold_ms` for each ticket to be settled. Returns the labels of those whose outcome is unknown.
+/// Waits at most `hold_ms` in all for the tickets to be settled. Returns the labels of those whose outcome is unknown.
 pub(crate) async fn confirm<L>(replicator: &Replicator, hold_ms: Millis, mut tickets: Vec<(L, Ticket)>) -> Vec<L> {
     let deadline = clock::monotonic() + hold_ms;
     let mut unknown: Vec<L> = Vec::new();
     while !tickets.is_empty() {
-        let (changed, now) = (replicator.changed.notified(), clock::monotonic());
+        let changed = replicator.changed.notified();
+        let now = clock::monotonic();
         for (label, ticket) in std::mem::take(&mut tickets) {
             match ticket.progress(replicator, now) {
                 Progress::Confirmed => {}

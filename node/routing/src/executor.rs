@@ -1,4 +1,4 @@
-//! What is needed to run commands on this node's own shards.
+//! Holds what is needed to run commands on this node's own shards.
 
 use std::sync::Arc;
 

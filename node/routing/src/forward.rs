@@ -19,7 +19,7 @@ pub struct Forwarder {
     views: Arc<Views>,
     relay: Arc<Relay>,
     links: Mutex<HashMap<Incarnation, Arc<Link>>>,
-    /// These are for calls that last, and have to be cancelled one by one.
+    /// These channels carry long calls, which have to be cancelled one by one.
     channels: Mutex<HashMap<Incarnation, Channel>>,
 }
 
@@ -50,7 +50,8 @@ impl Forwarder {
         Some(self.channels.lock().entry(member).or_insert(channel).clone())
     }
 
-    /// A channel would go on dialling with the certificates that it began with.
+    /// Drops the channel to a member, so that the next call dials anew. An old channel would go on reconnecting with
+    /// the certificates that it began with.
     pub(crate) fn forget_channel(&self, member: Incarnation) {
         self.channels.lock().remove(&member);
     }
@@ -72,7 +73,8 @@ impl Forwarder {
         view.ask_peers(ask).await.into_iter().map(|(_, answer)| answer).collect()
     }
 
-    /// A paused node never answers, so the wait ends when the cluster declares it down.
+    /// Waits for a forwarded command's reply. A paused node never answers, so the wait ends when the cluster declares
+    /// it down.
     pub(crate) async fn await_reply(&self, peer: Incarnation, link: &Link, mut reply: Pending) -> Value {
         loop {
             match tokio::time::timeout(RECHECK, &mut reply).await {

@@ -1,4 +1,5 @@
-//! From a parsed command to its reply: run it here, hold it, redirect it or forward it. Internal to ringcache.
+//! Takes a parsed command to its reply, by running it here, holding it, redirecting it or forwarding it. The crate is
+//! internal to ringcache.
 //!
 //! The [`Executor`] is the fast path. It runs what this node can serve at once, with no allocation and no waiting.
 //! Whatever it leaves goes to the [`Router`].

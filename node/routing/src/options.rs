@@ -1,4 +1,4 @@
-//! The envelope of a command that came as a message.
+//! Checks a command that came as a gRPC message, and reads its options.
 
 use bytes::Bytes;
 use ringcache_access::UserId;
@@ -10,7 +10,7 @@ use ringcache_proto::v1::{self, Command, Routing};
 use ringcache_pubsub::Origin;
 use ringcache_store::DATABASES;
 
-/// How a command is to be run.
+/// Says how a command is to be run.
 #[derive(Clone, Copy)]
 pub struct Options {
     pub db: u8,
@@ -26,7 +26,7 @@ impl Options {
     pub(crate) fn of(command: &Command) -> Result<Self> {
         let db = u8::try_from(command.database).ok().filter(|&db| db < DATABASES).ok_or(Error::NO_SUCH_DATABASE)?;
         let routing = Routing::try_from(command.routing).map_err(|_| Error::fixed("ERR unknown routing"))?;
-        // Only a primary tells of changes.
+        // Only a primary sends invalidations, so a tracked read may not run on a follower.
         let routing = if command.track && routing == Routing::Follower { Routing::Direct } else { routing };
         let ack = match v1::Ack::try_from(command.ack) {
             Ok(v1::Ack::Unspecified) => None,
@@ -38,7 +38,7 @@ impl Options {
     }
 }
 
-/// A sweep's arguments are repeated for each of hundreds of pieces.
+/// A sweep's arguments must be small, because they are repeated for each of hundreds of pieces.
 const MAX_SWEEP_BYTES: usize = 8 << 10;
 /// A block is put together by a node, of commands that have been checked, so it may be this much over the limit.
 const BLOCK_LEEWAY_BYTES: usize = 8 << 20;

@@ -1,4 +1,4 @@
-//! The one loop by which every front runs the commands that have arrived together.
+//! This is the one loop by which every front runs the commands that have arrived together.
 //!
 //! It looks them all up and prefetches their keys, and then runs each in turn until it has to stop. A front supplies
 //! its commands as [`Requests`], and what is particular to its protocol as a [`Responder`].
@@ -22,7 +22,7 @@ use crate::prefetch::{ENTRY_LEAD, Prefetcher, Prepared};
 /// is prefetched stays in the cache.
 pub const MAX_COMMANDS: usize = 64;
 
-/// The commands that have arrived.
+/// Gives access to the commands that have arrived.
 pub trait Requests {
     fn count(&self) -> usize;
 
@@ -30,29 +30,31 @@ pub trait Requests {
     fn words<'a>(&'a self, index: usize, words: &mut Words<'a>);
 }
 
-/// A front's part in running its commands.
+/// Does a front's part in running its commands.
 pub trait Responder {
     /// Finds a command's row and database. It is called once for each command, in order, before any of them runs.
     fn look_up(&mut self, index: usize, args: &[&[u8]]) -> Option<(&'static Spec, u8)>;
 
-    /// Whether the replies so far should be sent before another command runs.
+    /// Returns whether the replies so far should be sent before another command runs.
     fn is_full(&self) -> bool;
 
     /// Says what is to be done with a command. The front must [release](Batch::release) the batch before it does
     /// anything that may lock a shard. There is no batch while the node has no map.
     fn decide(&mut self, index: usize, command: Resolved, args: &[&[u8]], batch: Option<&mut Batch<'_>>) -> Decision;
 
-    /// Where the next reply is to be written.
+    /// Returns where the next reply is to be written.
     fn reply(&mut self) -> &mut dyn Reply;
 
-    /// A keyed command's reply has been written. It must wait for the tickets, which the front takes.
+    /// Reports that a keyed command's reply has been written. The reply must wait for the tickets, which the front
+    /// takes.
     fn answered(&mut self, index: usize, command: Prepared, args: &[&[u8]], tickets: &mut Vec<Ticket>);
 
-    /// A command cannot be answered at once. The front breaks if the commands after it must wait for it.
+    /// Hands over a command that cannot be answered at once. The front returns `Break` if the commands after it must
+    /// wait for it.
     fn set_aside(&mut self, index: usize, command: Resolved, args: &[&[u8]]) -> ControlFlow<()>;
 }
 
-/// A command that has been looked up.
+/// Holds the result of looking a command up.
 #[derive(Clone, Copy)]
 pub enum Resolved {
     Keyed(Prepared),
@@ -69,7 +71,7 @@ pub enum Decision {
     SetAside,
 }
 
-/// Why the loop has stopped.
+/// Says why the loop has stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stop {
     Finished,
@@ -81,12 +83,12 @@ pub enum Stop {
     SetAside,
 }
 
-/// How far a front has got with its commands.
+/// Records how far a front has got with its commands.
 #[derive(Default)]
 pub struct Pipeline {
     /// This is empty until the commands have been looked up.
     pub commands: Vec<Resolved>,
-    /// The index of the first command that has not been dealt with.
+    /// This is the index of the first command that has not been dealt with.
     pub next: usize,
 }
 
@@ -167,7 +169,8 @@ impl Pipeline {
         requests: &impl Requests,
         responder: &mut impl Responder,
     ) {
-        let (mut args, mut prefetcher) = (Words::new(), Prefetcher::default());
+        let mut args = Words::new();
+        let mut prefetcher = Prefetcher::default();
         for index in 0..requests.count() {
             args.clear();
             requests.words(index, &mut args);

@@ -9,10 +9,11 @@ use ringcache_proto::slot_of;
 use ringcache_store::{Key, KeyHasher};
 
 const BUCKET_LAG: usize = 4;
-/// A core keeps only so many loads in flight, and stalls on the next.
+/// An entry is loaded this many commands before it is needed. A core keeps only so many loads in flight, and stalls on
+/// the next.
 pub(crate) const ENTRY_LEAD: usize = 5;
 
-/// A keyed command's row, and where its first key is.
+/// Holds a keyed command's row in the command table, and where its first key is.
 #[derive(Clone, Copy)]
 pub struct Prepared {
     pub spec: &'static Spec,
@@ -34,11 +35,11 @@ impl Prepared {
     /// Loads the command's entry. It is called [`ENTRY_LEAD`] commands before this one runs.
     #[inline]
     pub(crate) fn prefetch_entry(self, shards: &mut HeldShard<'_>) {
-        shards.lock(self.slot).prefetch_entry(&self.place());
+        shards.lock(self.slot).prefetch_entry(&self.hashed_key());
     }
 
     #[inline]
-    fn place(self) -> Key<'static> {
+    fn hashed_key(self) -> Key<'static> {
         Key { bytes: &[], slot: self.slot, db: self.db, hash: self.hash }
     }
 }
@@ -57,19 +58,20 @@ impl Prefetcher {
         let shard = shards.lock(command.slot);
         shard.sink.copies.prefetch(command.slot, command.spec.flags.contains(Flags::WRITE));
         shard.prefetch_table(command.slot, command.db);
-        self.advance(Some(command.place()), shards);
+        self.advance(Some(command.hashed_key()), shards);
     }
 
-    /// Takes all the commands that were added. The caller loads the other entries as it runs the commands.
+    /// Loads the remaining buckets and the first entries. `commands` must be all the commands that were added. The
+    /// caller loads the other entries as it runs the commands.
     #[inline]
     pub(crate) fn finish(mut self, commands: impl Iterator<Item = Prepared> + Clone, shards: &mut HeldShard<'_>) {
         (0..BUCKET_LAG).for_each(|_| self.advance(None, shards));
-        // An element is a fourth step, so its entry cannot wait.
+        // An element's address comes from its entry, so the entry of a command on an element is loaded now.
         let early =
             commands.clone().enumerate().filter(|(at, command)| *at < ENTRY_LEAD || command.element_hash.is_some());
         early.for_each(|(_, command)| command.prefetch_entry(shards));
         for (command, hash) in commands.filter_map(|command| Some((command, command.element_hash?))) {
-            shards.lock(command.slot).prefetch_element(&command.place(), hash);
+            shards.lock(command.slot).prefetch_element(&command.hashed_key(), hash);
         }
     }
 

@@ -1,4 +1,5 @@
-//! The slow path's entry: runs commands wherever in the cluster they belong, waiting as long as that takes.
+//! The router is the entry to the slow path. It runs commands wherever in the cluster they belong, waiting as long as
+//! that takes.
 
 use std::sync::Arc;
 
@@ -86,7 +87,8 @@ impl Router {
         check(self.executor.dispatcher.table(), command, self.views.limits())
     }
 
-    /// Checks a command, and has it carry the text of any script that it runs, since its primary may lack that.
+    /// Checks a command, and has it carry the text of any script that it runs, since its primary may not have the
+    /// script.
     async fn check_with_script(&self, command: &mut Command) -> Result<(&'static Spec, Options)> {
         let (spec, options) = self.check(command)?;
         if !spec.flags.contains(Flags::RUNS_SCRIPT) {
@@ -124,8 +126,8 @@ impl Route for Router {
     ) -> BoxFuture<'a, Value> {
         Box::pin(async move {
             if session.front == Front::Grpc && spec.flags.contains(Flags::SESSION) {
-                let cure = "over gRPC, use the command's fields, or a script for a transaction";
-                return Error::rejected(format!("ERR {} needs a Redis connection; {cure}", spec.title())).into();
+                let advice = "over gRPC, use the command's fields, or a script for a transaction";
+                return Error::rejected(format!("ERR {} needs a Redis connection; {advice}", spec.title())).into();
             }
             self.counters.count_command();
             let dispatcher = &self.executor.dispatcher;
@@ -145,7 +147,8 @@ impl Route for Router {
                 Ok(checked) => checked,
                 Err(error) => return error.into(),
             };
-            let (mut scatter, mut result) = (self.scatter(), Value::default());
+            let mut scatter = self.scatter();
+            let mut result = Value::default();
             scatter.add_sweep(0, spec, options, command, slots, false);
             scatter.run(&mut |_, value| result = value).await;
             result

@@ -1,8 +1,8 @@
-//! The slow path: commands that have to wait, go to other nodes, or be cut up by slot.
+//! Runs the slow path's commands, those that have to wait, go to other nodes, or be cut up by slot.
 //!
 //! Work goes in rounds. Each round runs what it can here, sends the rest to their primaries, one message for each, and
-//! waits for the answers. Once a part is held, redirected or sent, later parts for its slot share its fate, which keeps
-//! them in order.
+//! waits for the answers. Once a part is held, redirected or sent, later parts for its slot are treated the same way,
+//! which keeps them in order.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -30,8 +30,8 @@ use crate::prefetch::Prepared;
 
 /// A sweep goes at most this many slots at a time, so that other requests get in between.
 const PIECE_SLOTS: u16 = 64;
-/// What goes to one primary in a round, unless it is a single part. The primary would break the stream, which others
-/// share, over a message that is too large.
+/// At most this much goes to one primary in a round, unless a single part is larger. The primary would break the
+/// stream, which others share, over a message that is too large.
 const MESSAGE_BYTES: usize = 96 << 20;
 
 type Done<'a> = dyn FnMut(usize, Value) + Send + 'a;
@@ -44,16 +44,16 @@ pub(crate) struct Scatter<'a> {
     pending: VecDeque<Part>,
 }
 
-/// One command.
+/// Tracks one command, which runs as one or more parts.
 struct Job {
     index: usize,
     spec: &'static Spec,
     options: Options,
     ack: i32,
     track: bool,
-    /// `None` if it has one part, whose result is the command's.
+    /// This combines the parts' results. It is `None` if the command has one part, whose result is the command's.
     merge: Option<Merge>,
-    /// Whether slots that another node leads are left out, rather than forwarded or redirected.
+    /// If this is set, slots that another node leads are left out, rather than forwarded or redirected.
     skips_others: bool,
     key_slots: Vec<u16>,
     parts_left: usize,
@@ -67,7 +67,7 @@ struct Part {
     slots: Slots,
 }
 
-/// One message on its way to a primary.
+/// Tracks one message on its way to a primary.
 struct Sent {
     primary: Incarnation,
     link: Arc<Link>,
@@ -75,14 +75,15 @@ struct Sent {
     replies: Vec<Pending>,
 }
 
-/// What one round leaves to wait for.
+/// Holds what one round leaves to wait for.
 #[derive(Default)]
 struct Round {
-    fates: HashMap<u16, Outcome>,
+    /// For each slot with a part that could not run here, this holds the outcome that its later parts get too.
+    slot_outcomes: HashMap<u16, Outcome>,
     held: Vec<Part>,
     outbound: BTreeMap<Incarnation, Vec<Part>>,
     unconfirmed: Vec<(Part, Value)>,
-    /// Labelled with indexes into `unconfirmed`.
+    /// Each ticket is labelled with an index into `unconfirmed`.
     tickets: Vec<(usize, Ticket)>,
 }
 
@@ -99,7 +100,9 @@ impl<'a> Scatter<'a> {
         command: Command,
         done: &mut Done<'_>,
     ) {
-        let (job, args, track) = (self.jobs.len(), command.args, command.track);
+        let job = self.jobs.len();
+        let args = command.args;
+        let track = command.track;
         let first = slot_of(spec.keys.first_of(&args));
         // A client could not have known where to send a script without keys.
         if spec.keys.indexes(&args).next().is_none() {
@@ -121,7 +124,8 @@ impl<'a> Scatter<'a> {
         self.pending.extend(by_slot.into_iter().map(|(slot, args)| Part { job, args, slots: slot..slot + 1 }));
     }
 
-    /// `is_exact` means that the command named its slots, so none of them may be left out.
+    /// Adds a sweep, cut into pieces. `is_exact` means that the command named its slots, so none of them may be left
+    /// out.
     pub(crate) fn add_sweep(
         &mut self,
         index: usize,
@@ -131,7 +135,8 @@ impl<'a> Scatter<'a> {
         slots: impl IntoIterator<Item = Slots>,
         is_exact: bool,
     ) {
-        let (job, before) = (self.jobs.len(), self.pending.len());
+        let job = self.jobs.len();
+        let before = self.pending.len();
         for slots in slots {
             let pieces =
                 slots.clone().step_by(PIECE_SLOTS.into()).map(|start| start..slots.end.min(start + PIECE_SLOTS));
@@ -146,7 +151,8 @@ impl<'a> Scatter<'a> {
 
     /// Runs everything that has been added.
     pub(crate) async fn run(&mut self, done: &mut Done<'_>) {
-        let (replicator, mut waiting_since) = (&self.executor.replicator, clock::monotonic());
+        let replicator = &self.executor.replicator;
+        let mut waiting_since = clock::monotonic();
         let mut is_first_round = true;
         while !self.pending.is_empty() {
             let changed = replicator.changed.notified();
@@ -215,19 +221,21 @@ impl<'a> Scatter<'a> {
     }
 
     fn try_keyed(&self, batch: &mut Batch<'_>, view: &View, round: &mut Round, part: &Part) -> Result<Value, Outcome> {
-        if let Some(&fate) = round.fates.get(&part.slots.start) {
-            return Err(fate);
+        if let Some(&outcome) = round.slot_outcomes.get(&part.slots.start) {
+            return Err(outcome);
         }
         let Job { spec, options, .. } = self.jobs[part.job];
-        let (args, mut reply) = (borrow(&part.args), ValueReply::default());
+        let args = borrow(&part.args);
+        let mut reply = ValueReply::default();
         let command = Prepared::new(spec, &args, options.db, view.hasher);
         match batch.run(command, &args, options, &mut reply) {
             Outcome::Done => Ok(reply.take()),
-            outcome => Err(*round.fates.entry(part.slots.start).or_insert(outcome)),
+            outcome => Err(*round.slot_outcomes.entry(part.slots.start).or_insert(outcome)),
         }
     }
 
-    /// First cuts the part down to slots that share a primary, where the job can merge the pieces.
+    /// Tries to run a part of a sweep here. If the job can merge results, the part is first cut down to slots that
+    /// share a primary, and the rest is queued again.
     fn try_sweep(&mut self, batch: &mut Batch<'_>, view: &View, part: &mut Part) -> Result<Value, Outcome> {
         let job = &mut self.jobs[part.job];
         let primary = view.map.slots.get(part.slots.start).primary;
@@ -312,7 +320,6 @@ impl<'a> Scatter<'a> {
 
 impl Job {
     fn new(index: usize, spec: &'static Spec, options: Options, ack: i32, parts_left: usize) -> Self {
-        let (key_slots, results) = (Vec::new(), Vec::new());
         Self {
             index,
             spec,
@@ -321,9 +328,9 @@ impl Job {
             track: false,
             merge: None,
             skips_others: false,
-            key_slots,
+            key_slots: Vec::new(),
             parts_left,
-            results,
+            results: Vec::new(),
             result_bytes: 0,
         }
     }
@@ -332,7 +339,7 @@ impl Job {
         self.spec.flags.contains(Flags::WRITE)
     }
 
-    /// The part as its primary is to run it.
+    /// Returns the command that the part's primary is to run.
     fn command(&self, part: &Part) -> Command {
         let range = SlotRange { first: part.slots.start.into(), last: u32::from(part.slots.end) - 1 };
         Command {

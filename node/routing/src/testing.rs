@@ -1,4 +1,4 @@
-//! A clock that a test moves, and a way to make a command take time on it.
+//! Provides a clock that a test moves, and a way to make a command take time on it.
 
 use std::cell::Cell;
 

@@ -1,3 +1,5 @@
+//! Tests when a batch admits, holds or refuses commands, and what their replies wait for.
+
 use std::sync::Arc;
 
 use ringcache_base::{Reply, ValueReply};
@@ -11,7 +13,7 @@ use ringcache_proto::v1::value::Kind;
 use crate::testing::ManualClock;
 use crate::{Batch, Executor, Options, Outcome, Prepared};
 
-/// What a test needs to make batches on one node.
+/// Holds what a test needs to make batches on one node.
 struct Bench<'a> {
     node: &'a TestNode,
     executor: Executor,
@@ -50,7 +52,7 @@ impl<'a> Bench<'a> {
         outcome
     }
 
-    /// The reply in a word, or why the command did not run.
+    /// Returns the reply in a word, or why the command did not run.
     fn run(&self, batch: &mut Batch<'_>, command: &str) -> Result<String, Outcome> {
         let mut reply = ValueReply::default();
         match (self.offer(batch, command, &mut reply), reply.take().kind) {
@@ -172,7 +174,8 @@ fn a_sync_write_waits_for_the_follower() {
 #[test]
 fn a_follower_answers_only_reads_that_allow_it() {
     let pair = Pair::new();
-    let (mut bench, elsewhere) = (Bench::on(&pair.follower), Err(Outcome::Elsewhere(pair.primary.view().me)));
+    let mut bench = Bench::on(&pair.follower);
+    let elsewhere = Err(Outcome::Elsewhere(pair.primary.view().me));
     assert_eq!(bench.run(&mut bench.batch(), "GET key"), elsewhere);
     bench.options.routing = Routing::Follower;
     assert_eq!(bench.run(&mut bench.batch(), "GET key"), ok("nil"));

@@ -1,4 +1,4 @@
-//! Clients, and the promises that their answers must keep.
+//! Simulates clients, and checks the promises that their answers must keep.
 //!
 //! Every write stores its own serial number. Since one primary runs a slot's operations at a time, serials give the
 //! order in which they took effect. So a key is linearizable if no read finds a serial below the newest confirmed one.
@@ -47,16 +47,17 @@ impl Tally {
 struct Key {
     name: String,
     slot: u16,
-    /// No read may find anything older.
+    /// No read may find a lower serial than this.
     floor: u64,
-    /// The serial of the last delete, or loss of the slot.
+    /// The key was last deleted, or its slot lost, at this serial.
     deleted: u64,
-    /// The highest epoch that has served the slot, and those in which it restarts empty that have not served yet.
+    /// This is the highest epoch that has served the slot.
     epoch: u64,
+    /// The slot restarts empty in these epochs, which have not yet answered for this key.
     resets: Vec<u64>,
 }
 
-/// An answer that has not left its node yet.
+/// Describes an answer that has not left its node yet.
 struct Answer {
     machine: usize,
     incarnation: Option<Incarnation>,
@@ -73,7 +74,7 @@ struct Answer {
     is_slow: bool,
 }
 
-/// A request for one of the keys.
+/// Describes a request for one of the keys.
 struct Request {
     key: usize,
     words: Vec<String>,
@@ -85,14 +86,14 @@ pub(crate) struct Checker {
     serial: u64,
     waiting: Vec<Answer>,
     /// Nodes are too small for the data, so any key may be evicted.
-    is_cramped: bool,
+    is_short_of_memory: bool,
     /// Nothing fails, so even `async` writes must last, and every outcome must be known.
-    is_calm: bool,
+    is_fault_free: bool,
     pub(crate) tally: Tally,
 }
 
 impl Checker {
-    pub(crate) fn new(slots: u16, is_cramped: bool, is_calm: bool) -> Self {
+    pub(crate) fn new(slots: u16, is_short_of_memory: bool, is_fault_free: bool) -> Self {
         let named = (0..).map(|number: u32| (slot_of(number.to_string().as_bytes()), number));
         let key = |(slot, number): (u16, u32)| Key {
             name: number.to_string(),
@@ -103,16 +104,16 @@ impl Checker {
             resets: Vec::new(),
         };
         let keys = named.filter(|&(slot, _)| slot < slots).take(KEYS).map(key).collect();
-        Self { keys, serial: 0, waiting: Vec::new(), is_cramped, is_calm, tally: Tally::default() }
+        Self { keys, serial: 0, waiting: Vec::new(), is_short_of_memory, is_fault_free, tally: Tally::default() }
     }
 
-    /// Promise 4: a slot restarts empty only when no copy of it is running and in touch.
+    /// Checks promise 4: a slot restarts empty only when no copy of it is running and in touch.
     pub(crate) fn on_commit(&mut self, old: &ClusterMap, new: &ClusterMap, machines: &[Machine], now: Millis) {
         self.tally.versions += 1;
-        let upsets = || old.slots.zip(&new.slots).filter(|(_, _, next)| next.intact_since == new.version);
-        self.tally.failovers += u64::from(upsets().any(|(_, _, next)| !next.empty));
-        for (slots, before, _) in upsets().filter(|(_, _, next)| next.empty) {
-            assert!(!self.is_calm, "promise 4: slots {slots:?} were lost although nothing failed");
+        let failed_runs = || old.slots.zip(&new.slots).filter(|(_, _, next)| next.intact_since == new.version);
+        self.tally.failovers += u64::from(failed_runs().any(|(_, _, next)| !next.empty));
+        for (slots, before, _) in failed_runs().filter(|(_, _, next)| next.empty) {
+            assert!(!self.is_fault_free, "promise 4: slots {slots:?} were lost although nothing failed");
             self.tally.losses += 1;
             for machine in
                 machines.iter().filter(|machine| machine.incarnation().is_some_and(|copy| before.is_in_sync(copy)))
@@ -127,7 +128,7 @@ impl Checker {
         }
     }
 
-    /// Promise 1: at most one machine would serve a slot, and none in an epoch that a later one has replaced.
+    /// Checks promise 1: at most one machine would serve a slot, and none in an epoch that a later one has replaced.
     pub(crate) fn check_primaries(&mut self, machines: &[Machine], now: Millis) {
         for key in self.keys.iter_mut().take(WATCHED_KEYS) {
             let mut epochs = machines.iter().filter_map(|machine| machine.serves(key.slot, now));
@@ -165,7 +166,8 @@ impl Checker {
         let clock = ManualClock::new(machine.clock(now), now);
         let batch = &mut Batch::new(&process.executor, view, &clock, None);
         for _ in 0..rng.random_range(1..=60) {
-            let (key, duration_ms) = (rng.random_range(0..WATCHED_KEYS), *[50, 200, 200, 1500].choose(rng).unwrap());
+            let key = rng.random_range(0..WATCHED_KEYS);
+            let duration_ms = *[50, 200, 200, 1500].choose(rng).unwrap();
             let slow = Request {
                 key,
                 words: vec!["SORT".into(), format!("{{{}}}list", self.keys[key].name)],
@@ -185,9 +187,10 @@ impl Checker {
     }
 
     fn random_request(&mut self, keys: usize, rng: &mut StdRng) -> Request {
-        let (key, ack) = (rng.random_range(0..keys), if rng.random_bool(0.6) { Ack::Sync } else { Ack::Async });
+        let key = rng.random_range(0..keys);
+        let ack = if rng.random_bool(0.6) { Ack::Sync } else { Ack::Async };
         self.serial += 1;
-        let padding = if self.is_cramped { rng.random_range(0..120_000) } else { rng.random_range(0..300) };
+        let padding = if self.is_short_of_memory { rng.random_range(0..120_000) } else { rng.random_range(0..300) };
         let name = self.keys[key].name.clone();
         let words: Vec<String> = match rng.random_range(0..10) {
             0 => vec!["DEL".into(), name],
@@ -199,13 +202,14 @@ impl Checker {
 
     /// Offers the request to a machine, and checks the answer if it runs there.
     fn run(&mut self, request: &Request, host: usize, machine: &Machine, batch: &mut Batch<'_>, now: Millis) {
-        let (process, mut reply) = (machine.process.as_ref().expect("it has joined"), ValueReply::default());
+        let process = machine.process.as_ref().expect("it has joined");
+        let mut reply = ValueReply::default();
         if offer(request, process, batch, &mut reply) != Outcome::Done {
             return;
         }
         let mut answer = self.answer(request, host, machine, batch, now);
         let serial = self.on_answer(request.key, &request.words[0], reply.take().kind, answer.epoch, now);
-        answer.confirms = serial.filter(|_| request.ack == Ack::Sync || self.is_calm);
+        answer.confirms = serial.filter(|_| request.ack == Ack::Sync || self.is_fault_free);
         if answer.tickets.is_empty()
             && let Some(serial) = answer.confirms.take()
         {
@@ -235,11 +239,13 @@ impl Checker {
         }
     }
 
-    /// Promises 2 and 3. Returns the serial that the answer vouches for.
+    /// Checks promises 2 and 3: a read never finds a serial below a confirmed one. Returns the serial that the answer
+    /// vouches for.
     fn on_answer(&mut self, index: usize, command: &str, answer: Option<Kind>, epoch: u64, now: Millis) -> Option<u64> {
         let key = &mut self.keys[index];
         if key.resets.extract_if(.., |reset| *reset <= epoch).count() > 0 {
-            (key.floor, key.deleted) = (self.serial, self.serial);
+            key.floor = self.serial;
+            key.deleted = self.serial;
         }
         let found = match (command, answer) {
             (_, Some(Kind::Error(_))) => return None,
@@ -253,7 +259,8 @@ impl Checker {
             }
             _ => None,
         };
-        let is_fresh = found.map_or(key.deleted >= key.floor || self.is_cramped, |serial: u64| serial >= key.floor);
+        let is_fresh =
+            found.map_or(key.deleted >= key.floor || self.is_short_of_memory, |serial: u64| serial >= key.floor);
         assert!(is_fresh, "promise 2: slot {} gave {found:?} at {now}, after {} was confirmed", key.slot, key.floor);
         Some(found.unwrap_or(0))
     }
@@ -277,14 +284,14 @@ impl Checker {
                 Progress::Waiting if now < answer.ended_at + HOLD_MS => self.waiting.push(answer),
                 Progress::Confirmed => self.on_departure(&answer, now),
                 Progress::Waiting | Progress::Unknown => {
-                    assert!(!self.is_calm || has_exited, "a move left the outcome of a request unknown at {now}");
+                    assert!(!self.is_fault_free || has_exited, "a move left the outcome of a request unknown at {now}");
                     self.tally.unknown += 1;
                 }
             }
         }
     }
 
-    /// Promise 1: no answer leaves for a command that ran after a later primary of its slot could serve.
+    /// Checks promise 1: no answer leaves for a command that ran after a later primary of its slot could serve.
     fn on_departure(&mut self, answer: &Answer, now: Millis) {
         let key = &self.keys[answer.key];
         // A `sync` answer may leave long after its command, and then says nothing about the present primary.

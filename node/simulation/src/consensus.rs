@@ -1,5 +1,5 @@
-//! A model of what Raft guarantees, and of how it can disappoint: commits take time and can outlive their leader,
-//! elections take time, and a leader that has lost its quorum goes on answering for a while.
+//! Models what Raft guarantees, and also its weaknesses: commits take time and can outlive their leader, elections take
+//! time, and a leader that has lost its quorum goes on answering for a while.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -17,7 +17,7 @@ const ELECTION_SPREAD_MS: Millis = 150;
 pub(crate) struct Raft {
     committed: Arc<ClusterMap>,
     pub(crate) voters: BTreeSet<NodeId>,
-    /// The leader's machine and nonce.
+    /// This holds the index of the leader's machine and the nonce of its process.
     leader: Option<(usize, u64)>,
     quorum_at: Millis,
     election_at: Millis,
@@ -44,7 +44,7 @@ impl Raft {
         self.leader.map(|(index, _)| index)
     }
 
-    /// The machine that believes it leads with a quorum.
+    /// Returns the machine that believes it leads with a quorum.
     pub(crate) fn leading(&self, machines: &[Machine], now: Millis) -> Option<usize> {
         let (index, nonce) = self.leader.filter(|_| now < self.quorum_at + LEADER_LEASE_MS)?;
         (machines[index].is_awake(now) && machines[index].profile.nonce == nonce).then_some(index)
@@ -60,7 +60,8 @@ impl Raft {
 
     /// A leader that is stopping hands over at once.
     pub(crate) fn step_down(&mut self, now: Millis) {
-        (self.leader, self.election_at) = (None, now);
+        self.leader = None;
+        self.election_at = now;
     }
 
     pub(crate) fn has_quorum(
@@ -98,12 +99,14 @@ impl Raft {
                 let candidates: Vec<(bool, u32, usize)> =
                     candidates.map(|index| (is_stopping(index), rng.random(), index)).collect();
                 // The last leader's proposal may or may not have reached the new one.
-                let (leader, survives) = (candidates.into_iter().min()?.2, rng.random());
+                let leader = candidates.into_iter().min()?.2;
+                let survives = rng.random();
                 self.proposal = self.proposal.take().filter(|_| survives).map(|(update, _)| (update, now));
                 (leader, survives)
             }
         };
-        (self.leader, self.quorum_at) = (Some((leader, machines[leader].profile.nonce)), now);
+        self.leader = Some((leader, machines[leader].profile.nonce));
+        self.quorum_at = now;
         self.election_at = now + LEADER_LEASE_MS + rng.random_range(0..ELECTION_SPREAD_MS);
         let next = self
             .proposal

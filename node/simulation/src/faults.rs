@@ -1,4 +1,4 @@
-//! What goes wrong, and what operators do.
+//! Injects random faults and operators' orders.
 
 use rand::prelude::*;
 use ringcache_base::clock::Millis;
@@ -20,7 +20,7 @@ impl World {
                 } else if self.shape.faults == Faults::None || self.rng.random_bool(0.25) {
                     self.operate(node);
                 } else {
-                    self.harm(node);
+                    self.inject_fault(node);
                 }
             }
             if self.shape.has_slow_commands && self.rng.random_ratio(STEP_MS as u32, MEAN_SLOW_PIPELINE_GAP_MS) {
@@ -43,7 +43,8 @@ impl World {
     pub(crate) fn heal(&mut self) {
         self.say(format_args!("healing"));
         self.network.cuts.clear();
-        (self.network.loss, self.network.max_delay_ms) = (0.0, self.network.max_delay_ms.min(10));
+        self.network.loss = 0.0;
+        self.network.max_delay_ms = self.network.max_delay_ms.min(10);
         let deadline = self.now + 60_000;
         while self.machines.iter().any(|machine| machine.process.as_ref().is_none_or(|process| process.is_stopping)) {
             for node in 0..self.machines.len() {
@@ -89,7 +90,7 @@ impl World {
         self.edits.push(Edit::Order(order));
     }
 
-    /// Stops a node in good order, if most are staying.
+    /// Stops a node in good order, if a majority of the nodes would still be running.
     fn stop(&mut self, index: usize) {
         let staying =
             self.machines.iter().filter(|machine| machine.process.as_ref().is_some_and(|process| !process.is_stopping));
@@ -99,8 +100,9 @@ impl World {
         }
     }
 
-    fn harm(&mut self, node: usize) {
-        let (count, kind) = (self.machines.len(), self.rng.random_range(0..12));
+    fn inject_fault(&mut self, node: usize) {
+        let count = self.machines.len();
+        let kind = self.rng.random_range(0..12);
         let other = (node + self.rng.random_range(1..count)) % count;
         let all = (0..count).filter(|&peer| peer != node);
         match kind {

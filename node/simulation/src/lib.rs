@@ -1,4 +1,4 @@
-//! A seeded simulation of whole clusters, running the real planner, detector, replication, routing and store.
+//! Simulates whole clusters from a seed, running the real planner, detector, replication, routing and store.
 //!
 //! The network, the clocks and Raft are models. `SIMULATION_SEEDS=N` runs more seeds, and `SIMULATION_SEED=N` replays one
 //! and prints its faults and events.
@@ -22,10 +22,10 @@ use ringcache_cluster::Settings;
 use self::world::{Faults, Shape, World};
 
 const FAULTS_MS: u64 = 20_000;
-/// Seeds that reach a rare state, and so always run. In these a voter stops while the other nodes are draining.
+/// These seeds reach a rare state, and so always run. In each of them a voter stops while the other nodes are draining.
 const RARE_SEEDS: [u64; 3] = [1471, 4474, 4884];
 
-fn variable(name: &str) -> Option<u64> {
+fn env_number(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|text| text.parse().expect(name))
 }
 
@@ -33,11 +33,12 @@ fn variable(name: &str) -> Option<u64> {
 fn run(seed: u64, is_verbose: bool) -> checker::Tally {
     let mut rng = StdRng::seed_from_u64(seed);
     let mut settings = Settings::default();
-    (settings.replicas, settings.heal_delay_ms) =
-        (*[0, 1, 1, 1, 2, 2, 4].choose(&mut rng).unwrap(), rng.random_range(0..4000));
-    (settings.loss_grace_ms, settings.copy_rate) = (Some(5000), *[64 << 10, 64 << 20].choose(&mut rng).unwrap());
-    let is_cramped = rng.random_bool(0.2);
-    if is_cramped {
+    settings.replicas = *[0, 1, 1, 1, 2, 2, 4].choose(&mut rng).unwrap();
+    settings.heal_delay_ms = rng.random_range(0..4000);
+    settings.loss_grace_ms = Some(5000);
+    settings.copy_rate = *[64 << 10, 64 << 20].choose(&mut rng).unwrap();
+    let is_short_of_memory = rng.random_bool(0.2);
+    if is_short_of_memory {
         settings.copy_rate = 64 << 20;
     }
     let faults = if rng.random_bool(0.2) { Faults::None } else { Faults::Random };
@@ -46,7 +47,7 @@ fn run(seed: u64, is_verbose: bool) -> checker::Tally {
         nodes: rng.random_range(3..=6),
         slots: 24,
         settings,
-        is_cramped,
+        is_short_of_memory,
         faults,
         has_slow_commands,
         is_verbose,
@@ -62,7 +63,8 @@ fn run(seed: u64, is_verbose: bool) -> checker::Tally {
 
 /// Runs seeds on every core. Returns the sum of their tallies, and the seeds that failed.
 fn run_all(seeds: &[u64], sabotage: Option<Sabotage>) -> (checker::Tally, Vec<(u64, String)>) {
-    let (next, outcome) = (AtomicUsize::new(0), parking_lot::Mutex::<(checker::Tally, Vec<_>)>::default());
+    let next = AtomicUsize::new(0);
+    let outcome = parking_lot::Mutex::<(checker::Tally, Vec<_>)>::default();
     std::thread::scope(|scope| {
         for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
             scope.spawn(|| {
@@ -84,10 +86,10 @@ fn run_all(seeds: &[u64], sabotage: Option<Sabotage>) -> (checker::Tally, Vec<(u
 
 #[test]
 fn the_promises_hold() {
-    if let Some(seed) = variable("SIMULATION_SEED") {
+    if let Some(seed) = env_number("SIMULATION_SEED") {
         return println!("{:?}", run(seed, true));
     }
-    let seeds = variable("SIMULATION_SEEDS").unwrap_or(300);
+    let seeds = env_number("SIMULATION_SEEDS").unwrap_or(300);
     let (tally, failures) = run_all(&Vec::from_iter((0..seeds).chain(RARE_SEEDS)), None);
     println!("{seeds} seeds: {tally:?}");
     assert!(failures.is_empty(), "replay one with SIMULATION_SEED: {failures:#?}");
@@ -114,12 +116,13 @@ fn breaking_a_rule_of_replication_is_noticed() {
 
 #[test]
 fn a_hundred_nodes_form_and_survive_a_crash() {
-    let (settings, faults) = (Settings::default(), Faults::Random);
+    let settings = Settings::default();
+    let faults = Faults::Random;
     let shape = Shape {
         nodes: 100,
         slots: ringcache_proto::SLOT_COUNT,
         settings,
-        is_cramped: false,
+        is_short_of_memory: false,
         faults,
         has_slow_commands: false,
         is_verbose: false,

@@ -1,4 +1,5 @@
-//! The network: datagrams that may be delayed, reordered or lost for control, and TCP connections for replication.
+//! Models the network. Control uses datagrams that may be delayed, reordered or lost, and replication uses TCP
+//! connections.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -11,12 +12,12 @@ use ringcache_engine::replication::{Acknowledgement, FrameHeader, Link};
 use crate::process::Machine;
 
 /// A sender gives up a connection that has been silent this long.
-const PATIENCE_MS: Millis = 2000;
+const SILENCE_TIMEOUT_MS: Millis = 2000;
 
 pub(crate) enum Message {
     Map(Arc<ClusterMap>),
     Edit(Edit),
-    /// With the sender's nonce, and its clock when it sent the report.
+    /// A report comes with the sender's nonce, and the time on the sender's clock when it was sent.
     Report(Report, u64, Millis),
     Standing(Standing, u64, Millis),
 }
@@ -26,7 +27,7 @@ pub(crate) struct Traffic {
     pub(crate) reports: usize,
     pub(crate) report_bytes: usize,
     pub(crate) updates: usize,
-    /// Each update counted once, although the leader sends it to every node.
+    /// Each update is counted once, although the leader sends it to every node.
     pub(crate) update_bytes: usize,
     frames: usize,
     frame_and_ack_bytes: usize,
@@ -34,16 +35,16 @@ pub(crate) struct Traffic {
 
 #[derive(Default)]
 pub(crate) struct Network {
-    /// Directions, from one machine to another, in which nothing gets through.
+    /// Nothing gets through in these directions, each from one machine to another.
     pub(crate) cuts: BTreeSet<(usize, usize)>,
     pub(crate) max_delay_ms: Millis,
-    /// The chance that a datagram is lost. A connection breaks with a tenth of it at each step.
+    /// A datagram is lost with this probability. At each step, a connection breaks with a tenth of this probability.
     pub(crate) loss: f64,
     pub(crate) traffic: Traffic,
     datagrams: BTreeMap<(Millis, u64), (usize, usize, Message)>,
     sent: u64,
     connections: BTreeMap<(Incarnation, Incarnation), Connection>,
-    /// Connections that their senders gave up, whose last frames may still arrive.
+    /// The senders have given up these connections, but their last frames may still arrive.
     abandoned: Vec<Connection>,
 }
 
@@ -69,7 +70,7 @@ impl Network {
         }
     }
 
-    /// The datagrams that arrive now. Those for a paused process wait for it.
+    /// Returns the datagrams that arrive now. Those for a paused process wait for it.
     pub(crate) fn arrivals(&mut self, machines: &[Machine], now: Millis) -> Vec<(usize, usize, Message)> {
         let due = self.datagrams.extract_if(..=(now, u64::MAX), |_, (_, to, _)| !machines[*to].is_stalled(now));
         due.map(|(_, datagram)| datagram).filter(|(_, to, _)| machines[*to].process.is_some()).collect()
@@ -91,7 +92,8 @@ impl Network {
         abandoned.append(&mut self.abandoned);
         abandoned
             .retain_mut(|connection| self.deliver(connection, machines, now, rng) && !connection.frames.is_empty());
-        (self.connections, self.abandoned) = (connections, abandoned);
+        self.connections = connections;
+        self.abandoned = abandoned;
     }
 
     fn dial(&mut self, machines: &[Machine], now: Millis) {
@@ -108,17 +110,24 @@ impl Network {
                     continue;
                 };
                 process.replicator.on_connect(sending, Vec::new());
-                let (sending, receiving, frames, acks) =
-                    (sending.clone(), receiving.clone(), VecDeque::new(), VecDeque::new());
+
                 self.connections.insert(
                     (sending.me, sending.peer),
-                    Connection { from, to, sending, receiving, frames, acks, heard_at: now },
+                    Connection {
+                        from,
+                        to,
+                        sending: sending.clone(),
+                        receiving: receiving.clone(),
+                        frames: VecDeque::new(),
+                        acks: VecDeque::new(),
+                        heard_at: now,
+                    },
                 );
             }
         }
     }
 
-    /// The sender's side. Returns false if it has gone or gives up.
+    /// Runs the sender's side of a connection. Returns false if the sender has gone or gives up.
     fn transmit(&mut self, connection: &mut Connection, machines: &[Machine], now: Millis, rng: &mut StdRng) -> bool {
         let (machine, link) = (&machines[connection.from], &connection.sending);
         let Some(process) =
@@ -139,14 +148,14 @@ impl Network {
             && let Some(frame) = process.replicator.next_frame(link, machine.clock(now))
         {
             let bytes = frame.encode();
-            (self.traffic.frames, self.traffic.frame_and_ack_bytes) =
-                (self.traffic.frames + 1, self.traffic.frame_and_ack_bytes + bytes.len());
+            self.traffic.frames += 1;
+            self.traffic.frame_and_ack_bytes += bytes.len();
             connection.frames.push_back((now + rng.random_range(0..=self.max_delay_ms), bytes));
         }
-        now < connection.heard_at + PATIENCE_MS
+        now < connection.heard_at + SILENCE_TIMEOUT_MS
     }
 
-    /// The receiver's side. Returns false if it has gone or closes the connection.
+    /// Runs the receiver's side of a connection. Returns false if the receiver has gone or closes the connection.
     fn deliver(&mut self, connection: &mut Connection, machines: &[Machine], now: Millis, rng: &mut StdRng) -> bool {
         let (machine, link) = (&machines[connection.to], &connection.receiving);
         let Some(process) =

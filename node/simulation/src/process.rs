@@ -1,4 +1,4 @@
-//! A simulated machine, and the node process on it.
+//! Simulates a machine, and the node process on it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,13 +10,14 @@ use ringcache_engine::{Admission, Keyspace};
 use ringcache_routing::Executor;
 
 pub(crate) struct Machine {
-    /// What its next or present process says of itself.
+    /// The machine's present or next process describes itself with this profile.
     pub(crate) profile: Profile,
     pub(crate) process: Option<Process>,
     pub(crate) paused_until: Millis,
-    /// Slow commands keep its process from anything else until then.
+    /// Slow commands keep the process from anything else until then.
     pub(crate) busy_until: Millis,
-    /// Its clock reads `clock_offset` at the start, and advances this much in every thousand true milliseconds.
+    /// The machine's clock reads `clock_offset` at the start, and advances this much in every thousand true
+    /// milliseconds.
     pub(crate) clock_rate: u64,
     pub(crate) clock_offset: Millis,
 }
@@ -24,13 +25,13 @@ pub(crate) struct Machine {
 pub(crate) struct Process {
     pub(crate) replicator: Arc<Replicator>,
     pub(crate) executor: Executor,
-    /// The latest map that Raft has applied here.
+    /// This is the latest map that Raft has applied here.
     pub(crate) map: Arc<ClusterMap>,
     pub(crate) view: Option<View>,
     pub(crate) links: BTreeMap<Incarnation, Arc<Link>>,
     pub(crate) detector: Detector,
     pub(crate) placement: Placement,
-    /// These two are in true time.
+    /// This time and `vouched_at` are in true time, not by the machine's clock.
     pub(crate) next_report_at: Millis,
     pub(crate) vouched_at: Option<Millis>,
     pub(crate) is_stopping: bool,
@@ -43,7 +44,9 @@ impl Machine {
     }
 
     pub(crate) fn start(&mut self, nonce: u64, max_memory: u64, slots: u16) {
-        (self.profile.nonce, self.profile.start, self.paused_until) = (nonce, self.profile.start + 1, 0);
+        self.profile.nonce = nonce;
+        self.profile.start += 1;
+        self.paused_until = 0;
         self.busy_until = 0;
         let keyspace = Arc::new(Keyspace::new(max_memory, 1 + nonce as usize % 2, slots));
         let replicator = Arc::new(Replicator::new(keyspace.clone()));
@@ -85,7 +88,8 @@ impl Machine {
 
     /// Acts on the latest map, as a node's data runtime does.
     pub(crate) fn apply_map(&mut self, now: Millis) {
-        let (clock, nonce) = (self.clock(now), self.profile.nonce);
+        let clock = self.clock(now);
+        let nonce = self.profile.nonce;
         let Some(process) = &mut self.process else { return };
         let me = process.map.incarnation_of(nonce);
         let is_new = process.view.as_ref().is_none_or(|view| view.map.version < process.map.version);
@@ -97,9 +101,11 @@ impl Machine {
         }
     }
 
-    /// The epoch in which it would serve the slot if asked now. A paused process could wake at any moment.
+    /// Returns the epoch in which the machine would serve the slot if asked now. A paused process counts too, since it
+    /// could wake at any moment.
     pub(crate) fn serves(&self, slot: u16, now: Millis) -> Option<u64> {
-        let (process, clock) = (self.process.as_ref()?, self.clock(now));
+        let process = self.process.as_ref()?;
+        let clock = self.clock(now);
         let admission = process.replicator.keyspace.lock_slot(slot).sink.admit(slot, false, clock);
         let serves = matches!(admission, Admission::Run { .. }) && process.replicator.has_quorum_lease(clock);
         process.view.as_ref().filter(|_| serves).map(|view| view.map.slots.get(slot).epoch)

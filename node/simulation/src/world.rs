@@ -1,4 +1,4 @@
-//! The machines, and what each does in one step of time.
+//! Holds the machines, and runs each of them one step of time after another.
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
@@ -13,11 +13,12 @@ use crate::network::{Message, Network};
 use crate::process::Machine;
 
 pub(crate) const STEP_MS: Millis = 10;
-const CRAMPED_BYTES: u64 = 1 << 20;
-/// What promise 6 allows beyond the limit: changes in flight to a follower, before its primaries have evicted.
+const SMALL_MEMORY_BYTES: u64 = 1 << 20;
+/// Promise 6 lets a node exceed its memory limit by this much, for the changes that reach a follower before its
+/// primaries have evicted.
 const OVERSHOOT_BYTES: usize = 2 << 20;
 
-/// Whether anything fails.
+/// Says whether anything fails.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Faults {
     /// Slots move and nodes restart in good order, but nothing fails.
@@ -29,7 +30,7 @@ pub(crate) struct Shape {
     pub(crate) nodes: usize,
     pub(crate) slots: u16,
     pub(crate) settings: Settings,
-    pub(crate) is_cramped: bool,
+    pub(crate) is_short_of_memory: bool,
     pub(crate) faults: Faults,
     pub(crate) has_slow_commands: bool,
     pub(crate) is_verbose: bool,
@@ -44,22 +45,25 @@ pub(crate) struct World {
     pub(crate) raft: Raft,
     pub(crate) checker: Checker,
     pub(crate) has_clients: bool,
-    /// Edits that the leader has received.
+    /// The leader has received these edits.
     pub(crate) edits: Vec<Edit>,
 }
 
 impl World {
     pub(crate) fn new(shape: Shape, mut rng: StdRng) -> Self {
         let machine = |index: usize| {
-            let (name, zone) = (format!("n{index}"), (index % 3).to_string());
+            let name = format!("n{index}");
+            let zone = (index % 3).to_string();
             let addresses = Addresses { host: name.clone(), ..Addresses::default() };
             let profile = Profile { id: rng.random(), name, zone, weight: 1.0, addresses, ..Profile::default() };
-            let (clock_rate, clock_offset) = (rng.random_range(970..=1030), rng.random_range(10_000..1 << 40));
+            let clock_rate = rng.random_range(970..=1030);
+            let clock_offset = rng.random_range(10_000..1 << 40);
             Machine { profile, process: None, paused_until: 0, busy_until: 0, clock_rate, clock_offset }
         };
         let machines: Vec<Machine> = (0..shape.nodes).map(machine).collect();
-        let checker = Checker::new(shape.slots, shape.is_cramped, shape.faults == Faults::None);
-        let (network, raft) = (Network::default(), Raft::new(ClusterMap::default(), 0));
+        let checker = Checker::new(shape.slots, shape.is_short_of_memory, shape.faults == Faults::None);
+        let network = Network::default();
+        let raft = Raft::new(ClusterMap::default(), 0);
         let mut world =
             Self { shape, rng, now: 0, machines, network, raft, checker, has_clients: true, edits: Vec::new() };
         (0..world.machines.len()).for_each(|index| world.start(index));
@@ -77,7 +81,7 @@ impl World {
     }
 
     pub(crate) fn start(&mut self, index: usize) {
-        let max_memory = if self.shape.is_cramped { CRAMPED_BYTES } else { 128 << 20 };
+        let max_memory = if self.shape.is_short_of_memory { SMALL_MEMORY_BYTES } else { 128 << 20 };
         self.machines[index].start(self.rng.random(), max_memory, self.shape.slots);
     }
 
@@ -89,9 +93,10 @@ impl World {
         (0..span / STEP_MS).for_each(|_| self.step());
     }
 
-    /// Promise 5: runs until every running node is up and every slot is served where it belongs.
+    /// Checks promise 5 by running until every running node is up and every slot is served where it belongs.
     pub(crate) fn settle(&mut self, limit: Millis) {
-        let (deadline, mut placement) = (self.now + limit, Placement::default());
+        let deadline = self.now + limit;
+        let mut placement = Placement::default();
         loop {
             self.run(200);
             let map = self.raft.map();
@@ -115,7 +120,8 @@ impl World {
         .sum()
     }
 
-    /// Once all is quiet, each in-sync follower holds what its primary does, and nobody else holds anything.
+    /// Checks that once all is quiet, each in-sync follower holds what its primary does, and nobody else holds
+    /// anything.
     pub(crate) fn compare_copies(&mut self) {
         self.has_clients = false;
         self.run(1000);
@@ -168,8 +174,10 @@ impl World {
     }
 
     fn receive(&mut self, from: usize, to: usize, message: Message) {
-        let (now, is_leading) = (self.now, self.raft.leading(&self.machines, self.now) == Some(to));
-        let (clock, own_nonce) = (self.machines[to].clock(now), self.machines[to].profile.nonce);
+        let now = self.now;
+        let is_leading = self.raft.leading(&self.machines, self.now) == Some(to);
+        let clock = self.machines[to].clock(now);
+        let own_nonce = self.machines[to].profile.nonce;
         let process = self.machines[to].process.as_mut().expect("it is running");
         match message {
             Message::Map(map) if map.version > process.map.version => process.map = map,
@@ -189,11 +197,13 @@ impl World {
         }
     }
 
-    /// One process's periodic work.
+    /// Does one process's periodic work.
     fn work(&mut self, index: usize) {
-        let (now, machine) = (self.now, &mut self.machines[index]);
+        let now = self.now;
+        let machine = &mut self.machines[index];
         machine.apply_map(now);
-        let (clock, profile) = (machine.clock(now), &machine.profile);
+        let clock = machine.clock(now);
+        let profile = &machine.profile;
         let process = machine.process.as_mut().expect("it is awake");
         let has_news = process.replicator.tick(clock);
         let keyspace = &process.replicator.keyspace;
@@ -212,7 +222,8 @@ impl World {
             return;
         }
         process.next_report_at = now + self.shape.settings.heartbeat_ms();
-        let (nonce, report) = (profile.nonce, process.replicator.report());
+        let nonce = profile.nonce;
+        let report = process.replicator.report();
         let is_vouched_for = process.vouched_at.is_some_and(|at| now < at + self.shape.settings.failure_timeout_ms);
         let edit = match &process.view {
             Some(view) if process.is_stopping && !view.map.member(view.me).stopping => Some(Edit::Stop(view.me)),
@@ -247,7 +258,8 @@ impl World {
     }
 
     fn lead(&mut self, leader: usize) {
-        let (now, map) = (self.now, self.raft.map());
+        let now = self.now;
+        let map = self.raft.map();
         for index in 0..self.machines.len() {
             let is_behind =
                 self.machines[index].process.as_ref().is_some_and(|process| process.map.version < map.version);
@@ -258,7 +270,8 @@ impl World {
         if !self.raft.is_idle() || self.edits.is_empty() && !now.is_multiple_of(40) {
             return;
         }
-        let (id, clock) = (self.machines[leader].profile.id, self.machines[leader].clock(now));
+        let id = self.machines[leader].profile.id;
+        let clock = self.machines[leader].clock(now);
         let process = self.machines[leader].process.as_mut().expect("it is awake");
         let is_stopping = process.is_stopping;
         let mut edits = self.edits.drain(..).filter_map(|edit| {

@@ -1,7 +1,7 @@
-//! The node-wide memory limit, and who evicts to keep it.
+//! Keeps the node within its memory limit, and decides who evicts.
 //!
-//! Only a primary evicts. A node that is short frees some share of what it leads, and *sheds* the same share of what it
-//! follows, by asking those primaries to evict. Otherwise followed copies would crowd out led ones.
+//! Only a primary evicts. A node that is short of memory frees some share of what it leads, and *sheds* the same share
+//! of what it follows, by asking those primaries to evict. Otherwise followed copies would crowd out led ones.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
@@ -9,28 +9,30 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use ringcache_cluster::Settings;
 use ringcache_store::Eviction;
 
-use super::{Cell, Keyspace};
+use super::{Keyspace, ShardCell};
 
-/// Shares are counted in parts of this.
-const WHOLE: u64 = 1 << 40;
+/// Shares are fixed-point fractions, in which this number stands for the whole.
+const WHOLE_SHARE: u64 = 1 << 40;
 /// At most this much is evicted from one shard before another is considered.
 const STEP_BYTES: usize = 64 << 10;
 
 pub struct Budget {
     max_memory: u64,
     limit: usize,
-    /// The shards' published sizes and the replication buffers.
+    /// This is the sum of the shards' published sizes, the replication buffers, and the tables of readers and fill
+    /// leases.
     used: AtomicUsize,
-    /// The sum of the shares that this node has asked its primaries to evict. It wraps.
+    /// This is the sum of the shares that this node has asked its primaries to evict. It wraps.
     shed: AtomicU64,
-    /// The excess that `shed` already covers, while this node has nothing of its own to evict.
+    /// While this node has nothing of its own to evict, `shed` already covers this many bytes of its excess.
     excess_shed: AtomicUsize,
-    rival: AtomicUsize,
-    /// What is kept free in the background, so that a write seldom has to evict.
+    /// This counter picks the shard that `fuller_shard` compares next.
+    next_rival: AtomicUsize,
+    /// Background eviction keeps this many bytes free, so that a write seldom has to evict.
     headroom: AtomicUsize,
 }
 
-/// Why there is no room.
+/// Says why there is no room.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shortage {
     /// Evicting everything would not help, so nothing was evicted.
@@ -41,14 +43,15 @@ pub enum Shortage {
 
 impl Budget {
     pub(super) fn new(max_memory: u64, slack_bytes: u64) -> Self {
-        let (limit, zero) = (max_memory.saturating_sub(slack_bytes) as usize, || AtomicUsize::new(0));
+        let limit = max_memory.saturating_sub(slack_bytes) as usize;
+        let zero = || AtomicUsize::new(0);
         Self {
             max_memory,
             limit,
             used: zero(),
             shed: AtomicU64::new(0),
             excess_shed: zero(),
-            rival: zero(),
+            next_rival: zero(),
             headroom: zero(),
         }
     }
@@ -71,18 +74,19 @@ impl Budget {
         self.used.fetch_add(after.wrapping_sub(before), Relaxed);
     }
 
-    /// How far over the limit the node would be with this much more.
+    /// Returns how far over the limit the node would be with `bytes` more.
     #[inline]
     pub fn excess(&self, bytes: usize) -> usize {
         (self.used() + bytes).saturating_sub(self.limit)
     }
 
-    /// The most that one write may add.
+    /// Returns the most bytes that one write may add.
     pub fn max_write_bytes(&self) -> usize {
         self.limit / 2
     }
 
-    /// How far over the limit a transaction or a script may take the node, until it ends and keys can be evicted.
+    /// Returns how far over the limit a transaction or a script may take the node, until it ends and keys can be
+    /// evicted.
     pub fn max_overdraft_bytes(&self) -> usize {
         self.limit / 8
     }
@@ -92,11 +96,11 @@ impl Budget {
     }
 
     fn ask_to_shed(&self, bytes: usize, out_of: usize) {
-        let share = u128::from(WHOLE) * bytes as u128 / out_of.max(bytes).max(1) as u128;
+        let share = u128::from(WHOLE_SHARE) * bytes as u128 / out_of.max(bytes).max(1) as u128;
         self.shed.fetch_add(share as u64, Relaxed);
     }
 
-    /// Lets an excess that has lasted be asked for again.
+    /// Forgets which excess the primaries were asked to evict, so that they are asked again if it persists.
     pub(super) fn forget_shed_excess(&self) {
         self.excess_shed.store(0, Relaxed);
     }
@@ -126,11 +130,12 @@ impl Keyspace {
         Ok(())
     }
 
-    /// Evicts a share of what this node leads, for a follower that is short. Returns the share that is left over
-    /// because it is too small to act on, or too large for one call.
+    /// Evicts a share of what this node leads, for a follower that is short of memory. Returns the share that is left
+    /// over because it is too small to act on, or too large for one call.
     pub(crate) fn shed(&self, share: u64) -> u64 {
-        let (share, led) = (share.min(WHOLE), self.led_and_followed_bytes().0);
-        let wanted = (u128::from(share) * led as u128 / u128::from(WHOLE)) as usize;
+        let share = share.min(WHOLE_SHARE);
+        let led = self.led_and_followed_bytes().0;
+        let wanted = (u128::from(share) * led as u128 / u128::from(WHOLE_SHARE)) as usize;
         if wanted < 4096 {
             return share;
         }
@@ -140,7 +145,7 @@ impl Keyspace {
             let Some(bytes) = self.evict_from(index, (wanted - freed).min(STEP_BYTES)) else { return 0 };
             freed += bytes.max(1);
         }
-        share.saturating_sub((u128::from(WHOLE) * freed as u128 / led as u128) as u64)
+        share.saturating_sub((u128::from(WHOLE_SHARE) * freed as u128 / led as u128) as u64)
     }
 
     pub fn led_and_followed_bytes(&self) -> (usize, usize) {
@@ -152,7 +157,7 @@ impl Keyspace {
         self.sum(|cell| &cell.pinned_bytes)
     }
 
-    /// Whether room can be expected to come, here or on a follower, under this policy.
+    /// Returns whether room can be expected to come, here or on a follower, under this policy.
     #[inline]
     pub fn can_evict(&self, eviction: Eviction) -> bool {
         eviction.evicts_any_key() || eviction.evicts() && self.sum(|cell| &cell.evictable_bytes) > 0
@@ -160,12 +165,14 @@ impl Keyspace {
 
     /// Evicts a little, if the node is above its high-water mark. Returns whether it did.
     pub(super) fn keep_headroom(&self) -> bool {
-        let (budget, headroom) = (&self.budget, self.budget.headroom.load(Relaxed));
+        let budget = &self.budget;
+        let headroom = self.budget.headroom.load(Relaxed);
         let wanted = headroom.min(budget.limit.saturating_sub(budget.used()) + STEP_BYTES / 2);
         headroom > 0 && budget.excess(headroom) > 0 && self.make_room(wanted, None).is_ok()
     }
 
-    /// What a shard that leads this many bytes will lead when the node is full, if all go on growing as they have.
+    /// Estimates how many bytes a shard that now leads `led_bytes` will lead when the node is full, if all shards keep
+    /// their proportions.
     pub(super) fn room_for(&self, led_bytes: usize) -> usize {
         let free = self.budget.limit.saturating_sub(self.budget.used());
         match self.sum(|cell| &cell.entry_bytes).max(led_bytes) {
@@ -174,26 +181,29 @@ impl Keyspace {
         }
     }
 
-    fn sum(&self, bytes: fn(&Cell) -> &AtomicUsize) -> usize {
+    fn sum(&self, bytes: fn(&ShardCell) -> &AtomicUsize) -> usize {
         self.shards.iter().map(|cell| bytes(cell).load(Relaxed)).sum()
     }
 
-    /// Of `near` and one other shard, taken in turn, the one that has more to evict. That keeps shards about equal
-    /// under pressure, so each one's policy sees a fair sample. With no `near`, the one that has most.
+    /// Compares `near` with one other shard, chosen in rotation, and returns the one that has more to evict. That keeps
+    /// the shards about equal under pressure, so each shard's policy sees a fair sample. Without `near`, it returns the
+    /// shard that has the most to evict.
     fn fuller_shard(&self, near: Option<usize>) -> usize {
         let evictable = |index: usize| self.shards[index].evictable_bytes.load(Relaxed);
         let Some(near) = near.filter(|_| self.shards.len() > 1) else {
             return (0..self.shards.len()).max_by_key(|&index| evictable(index)).unwrap_or(0);
         };
-        let rival = self.budget.rival.fetch_add(1, Relaxed) % self.shards.len();
+        let rival = self.budget.next_rival.fetch_add(1, Relaxed) % self.shards.len();
         if evictable(rival) > evictable(near) + evictable(near) / 32 { rival } else { near }
     }
 
-    /// Frees about this many bytes. Returns how many were live keys', or `None` if nothing could be freed.
+    /// Frees about `bytes`. Returns how many bytes it freed, or zero if it freed them without evicting anything live,
+    /// or `None` if nothing could be freed.
     fn evict_from(&self, index: usize, bytes: usize) -> Option<usize> {
         let mut shard = self.lock(index);
         let evicted = |stats: ringcache_store::Stats| stats.evicted + stats.evicted_elements;
-        let (before, evicted_before) = (shard.entry_bytes(), evicted(shard.stats()));
+        let before = shard.entry_bytes();
+        let evicted_before = evicted(shard.stats());
         let goal = shard.entry_and_tag_bytes().saturating_sub(bytes);
         while shard.entry_and_tag_bytes() > goal && shard.evict() {}
         shard.publish_exactly();

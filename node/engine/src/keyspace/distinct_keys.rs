@@ -9,7 +9,7 @@ use super::Keyspace;
 const TICKS_PER_MINUTE: u32 = 60;
 const RECENT_MINUTES: usize = 5;
 
-/// Of a node.
+/// Holds one node's sketches of the keys used in each recent minute and since the start.
 #[derive(Default)]
 pub struct DistinctKeys {
     ticks: u32,
@@ -19,7 +19,7 @@ pub struct DistinctKeys {
 }
 
 impl DistinctKeys {
-    /// To be called each second.
+    /// Starts a new minute on every sixtieth call. The caller must call it once a second.
     pub fn tick(&mut self, keyspace: &Keyspace) {
         self.ticks = (self.ticks + 1) % TICKS_PER_MINUTE;
         if self.ticks == 0 {
@@ -29,7 +29,7 @@ impl DistinctKeys {
         }
     }
 
-    /// In the last five to six minutes, and since the start.
+    /// Returns the number of distinct keys in the last five to six minutes, and the number since the start.
     pub fn count(&mut self, keyspace: &Keyspace) -> [i64; 2] {
         self.collect(keyspace);
         let mut recent = Union::default();

@@ -1,4 +1,4 @@
-//! Keeps a shard locked from one use to the next, for whoever goes through many slots.
+//! Keeps a shard locked from one use to the next, for a caller that goes through many slots.
 
 use super::{Keyspace, ShardGuard};
 

@@ -1,4 +1,4 @@
-//! A node's shards, their locks, and the memory budget that they share.
+//! Holds a node's shards, their locks, and the memory budget that they share.
 
 mod budget;
 mod distinct_keys;
@@ -28,20 +28,21 @@ const SHARDS_PER_THREAD: usize = 4;
 /// Each shard holds some partly filled pages, so small nodes have few shards.
 const MIN_SHARD_BYTES: u64 = 64 << 20;
 const LARGE_REGIONS_FROM_BYTES: u64 = 128 << 20;
-/// A shard tells the budget of its size once that has changed by this much, which keeps the shared counter cold.
+/// A shard tells the budget of its size once that has changed by this much, so that threads seldom contend for the
+/// shared counter.
 const PUBLISH_BYTES: usize = 8 << 10;
 
 pub struct Keyspace {
-    shards: Box<[Cell]>,
+    shards: Box<[ShardCell]>,
     slot_count: u16,
     pub budget: Budget,
 }
 
-/// Aligned so that two shards never share a cache line.
+/// Holds one shard and its lock. It is aligned so that two shards never share a cache line.
 #[repr(align(128))]
-struct Cell {
+struct ShardCell {
     locked: RankedMutex<Locked>,
-    /// Copies of the shard's figures, for choosing where to evict without taking locks.
+    /// These are copies of the shard's figures, for choosing where to evict without taking locks.
     led_bytes: AtomicUsize,
     entry_bytes: AtomicUsize,
     evictable_bytes: AtomicUsize,
@@ -66,9 +67,10 @@ impl Keyspace {
             let shard = Shard::new(ShardConfig { slot_count, shard_count, large_regions }, sink);
             let locked = RankedMutex::new(Rank::Shard(index), Locked { shard, published_bytes: 0, commands: 0 });
             let [led_bytes, entry_bytes, evictable_bytes, pinned_bytes] = Default::default();
-            Cell { locked, led_bytes, entry_bytes, evictable_bytes, pinned_bytes }
+            ShardCell { locked, led_bytes, entry_bytes, evictable_bytes, pinned_bytes }
         };
-        // The first shard's unused cells are part of the node's fixed overhead. Those of the others are paid for here.
+        // The unused space in the first shard's pages is part of the node's fixed overhead. For every other shard, that
+        // space is deducted from the memory limit.
         let slack_bytes = (shard_count as u64 - 1) * if large_regions { 4 << 20 } else { 2 << 20 };
         Self { shards: (0..shard_count).map(cell).collect(), slot_count, budget: Budget::new(max_memory, slack_bytes) }
     }
@@ -92,7 +94,7 @@ impl Keyspace {
         usize::from(slot) & (self.shards.len() - 1)
     }
 
-    /// Whoever holds several shards takes them in order of index.
+    /// Locks a shard. To avoid deadlock, a caller that holds several shards must lock them in order of index.
     #[inline]
     pub fn lock(&self, index: usize) -> ShardGuard<'_> {
         ShardGuard { locked: self.shards[index].locked.lock(), keyspace: self, index }
@@ -133,14 +135,15 @@ impl ShardGuard<'_> {
         self.index
     }
 
-    /// `event` is what notifications are to call the command's changes.
+    /// Begins a command. Keyspace notifications report its changes under the name `event`.
     #[inline]
     pub fn begin_command(&mut self, event: &'static str, now_ms: u64) {
         self.locked.shard.begin_command(now_ms);
         self.sink.observers.begin_command(event);
     }
 
-    /// Counted here rather than node-wide, because the lock is held anyway.
+    /// Counts a command. The count is kept for each shard rather than for the node, because the shard's lock is held
+    /// anyway.
     pub fn count_command(&mut self) {
         self.locked.commands += 1;
     }
@@ -158,7 +161,8 @@ impl ShardGuard<'_> {
     }
 
     pub fn publish_exactly(&mut self) {
-        let (used, cell) = (self.used_bytes(), &self.keyspace.shards[self.index]);
+        let used = self.used_bytes();
+        let cell = &self.keyspace.shards[self.index];
         self.keyspace.budget.adjust(std::mem::replace(&mut self.locked.published_bytes, used), used);
         cell.led_bytes.store(self.led_bytes(), Ordering::Relaxed);
         cell.evictable_bytes.store(self.evictable_bytes(), Ordering::Relaxed);

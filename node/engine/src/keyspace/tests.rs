@@ -1,3 +1,5 @@
+//! Tests the number of shards, their locking, the memory budget and expiry.
+
 use ringcache_cluster::Settings;
 use ringcache_proto::SLOT_COUNT;
 

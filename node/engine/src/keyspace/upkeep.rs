@@ -31,7 +31,8 @@ impl Keyspace {
 
 pub async fn run_upkeep(keyspace: &Keyspace) {
     loop {
-        // One reading for the whole round: keys that fall due meanwhile wait, so a page is read once for many.
+        // The clock is read once for the whole round. Keys that fall due meanwhile wait for the next round, so one pass
+        // over a page expires many keys.
         let now_ms = clock::unix_ms();
         let mut busy: Vec<usize> = (0..keyspace.shard_count()).collect();
         let round = Instant::now();
@@ -44,7 +45,8 @@ pub async fn run_upkeep(keyspace: &Keyspace) {
                 }
             }
         }
-        // Writes that outrun this evict for themselves, and expiry must have its turn.
+        // Background eviction stops after one interval so that expiry gets its turn. Writes that outrun it evict for
+        // themselves.
         let start = Instant::now();
         while start.elapsed() < INTERVAL && keyspace.keep_headroom() {
             tokio::task::yield_now().await;

@@ -1,4 +1,4 @@
-//! Keyspace notifications: changes, published under the names that Redis gives them.
+//! Publishes changes as keyspace notifications, under the names that Redis gives them.
 
 use std::sync::Arc;
 
@@ -11,9 +11,10 @@ use super::KeyId;
 pub(super) struct Events {
     hub: Arc<Hub>,
     classes: EventClasses,
-    /// What the running command calls its changes.
+    /// The running command's changes are published under this name.
     pub(super) event: &'static str,
-    /// The last that was sent. A command that changes many elements of a key makes one.
+    /// This notification was the last one sent. It is remembered so that a command that changes many elements of a key
+    /// sends only one.
     last: Option<(&'static str, KeyId)>,
 }
 

@@ -1,7 +1,7 @@
-//! Fill leases: who is loading a key's value, and may store it.
+//! Keeps the fill leases, which say who is loading a key's value and may store it.
 //!
-//! A lease keeps others from loading until its time is up, and lets its holder store until something voids it. FillLeases
-//! are not replicated. Whatever loses one, such as a failover, merely costs another load.
+//! A lease keeps other clients from loading until its time is up, and lets its holder store until a write or a deletion
+//! ends the lease. Leases are not replicated. Losing one, as in a failover, merely costs another load.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +9,7 @@ use ringcache_store::Tag;
 
 use super::KeyId;
 
-/// What a lease costs beyond its key and tags, roughly.
+/// A lease takes roughly this much memory beyond its key and tags.
 const OVERHEAD_BYTES: usize = 160;
 /// A holder that has been slow to renew may still store for this long, if nobody has taken over.
 const GRACE_MS: u64 = 60_000;
@@ -25,10 +25,11 @@ pub struct FillLeases {
 pub struct FillLease {
     pub token: i64,
     pub until_ms: u64,
-    /// The slot's. In another, the key may have changed on another node.
+    /// The lease was granted in this epoch of the slot. It is invalid in any other, because the key may have changed on
+    /// another node.
     pub epoch: u64,
     pub key: Box<[u8]>,
-    /// What the value is going to have.
+    /// The value will have these tags when it is stored.
     pub tags: Vec<Tag>,
 }
 
@@ -52,12 +53,15 @@ impl FillLeases {
         self.bytes
     }
 
-    /// Until when others must wait for the key.
+    /// Returns the time until which other clients must wait for the key, if somebody holds its lease.
     pub fn held_until_ms(&self, key: KeyId, epoch: u64, now_ms: u64) -> Option<u64> {
-        self.leases.get(&key).filter(|lease| lease.epoch == epoch && lease.until_ms > now_ms).map(|it| it.until_ms)
+        self.leases
+            .get(&key)
+            .filter(|lease| lease.epoch == epoch && lease.until_ms > now_ms)
+            .map(|lease| lease.until_ms)
     }
 
-    /// The lease with this token, unless it is void.
+    /// Returns the key's lease if it has this token and was granted in this epoch.
     pub fn get(&mut self, key: KeyId, epoch: u64, token: i64) -> Option<&mut FillLease> {
         self.leases.get_mut(&key).filter(|lease| lease.epoch == epoch && lease.token == token)
     }
@@ -75,7 +79,9 @@ impl FillLeases {
     }
 
     pub(super) fn remove(&mut self, key: KeyId) -> bool {
-        self.leases.remove(&key).inspect(|lease| self.bytes -= lease.bytes()).is_some()
+        let Some(lease) = self.leases.remove(&key) else { return false };
+        self.bytes -= lease.bytes();
+        true
     }
 
     pub(super) fn select(&self, slot: u16, db: u8, is_wanted: impl Fn(&FillLease) -> bool) -> Vec<KeyId> {

@@ -1,7 +1,8 @@
 //! Finds a shard's most used keys, from a sample of its commands.
 //!
 //! A Count-Min sketch counts every sampled key by hash, and only one that stands out from the sketch's noise has its
-//! name kept. So even traffic costs a subtraction for each command, and two additions for each sample.
+//! name kept. Evenly spread traffic therefore costs only a subtraction for each command, and two additions for each
+//! sample.
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
@@ -12,7 +13,7 @@ use ringcache_store::Key;
 pub const SAMPLE_WEIGHT: u32 = 32;
 const WIDTH: usize = 1024;
 const MAX_NAMES: usize = 64;
-/// A longer key is listed by its start.
+/// A longer key is listed by this many of its first bytes.
 const MAX_NAME_BYTES: usize = 512;
 const HALF_LIFE_MS: u64 = 5000;
 
@@ -23,7 +24,7 @@ pub struct Heat {
     total: u64,
     names: Vec<Name>,
     halved_at_ms: u64,
-    /// The time before that which the counts stand for. It is halved with them.
+    /// The counts also cover this much time before `halved_at_ms`. It is halved whenever they are.
     earlier_ms: u64,
 }
 
@@ -39,19 +40,20 @@ pub struct HotKey {
     pub db: u8,
     pub key: Box<[u8]>,
     pub per_second: f64,
-    /// The part of that which clients served from their own copies.
+    /// Clients served this part of `per_second` from their own copies.
     pub local_per_second: f64,
 }
 
 impl Default for Heat {
     fn default() -> Self {
-        let (rng, counts) = (SmallRng::seed_from_u64(0), Box::new([0; 2 * WIDTH]));
+        let rng = SmallRng::seed_from_u64(0);
+        let counts = Box::new([0; 2 * WIDTH]);
         Self { until_sample: 1, rng, counts, total: 0, names: Vec::new(), halved_at_ms: 0, earlier_ms: 0 }
     }
 }
 
 impl Heat {
-    /// Whether the present command is in the sample. The gaps are random, so no pattern of commands can hide.
+    /// Returns whether the present command is in the sample. The gaps are random, so no pattern of commands can hide.
     #[inline]
     pub fn samples(&mut self) -> bool {
         self.until_sample -= 1;
@@ -62,7 +64,7 @@ impl Heat {
         is_due
     }
 
-    /// `is_local` means that a client has reported these uses of its copy.
+    /// Counts uses of a key. `is_local` means that a client served them from its own copy and reported them.
     pub fn count(&mut self, key: &Key<'_>, uses: u32, is_local: bool, now_ms: u64) {
         self.age(now_ms);
         let id = key.hash.wrapping_add(key.db.into());
@@ -88,15 +90,17 @@ impl Heat {
         let seconds = (self.earlier_ms + now_ms.saturating_sub(self.halved_at_ms)).max(1000) as f64 / 1e3;
         let report = |name: &Name| {
             let count = self.estimate(name.id)?;
-            let [per_second, local_per_second] = [count, name.local_uses.min(count)].map(|it| f64::from(it) / seconds);
+            let [per_second, local_per_second] =
+                [count, name.local_uses.min(count)].map(|uses| f64::from(uses) / seconds);
             Some(HotKey { db: name.db, key: name.key.clone(), per_second, local_per_second })
         };
         self.names.iter().filter_map(report).collect()
     }
 
-    /// `None` if chance and the other keys could account for the count.
+    /// Estimates a key's uses. Returns `None` if chance and the other keys could account for its count.
     fn estimate(&self, id: u64) -> Option<u32> {
-        let (noise, weight) = (self.total as f32 / WIDTH as f32, SAMPLE_WEIGHT as f32);
+        let noise = self.total as f32 / WIDTH as f32;
+        let weight = SAMPLE_WEIGHT as f32;
         let count = count_min::estimate(&self.counts[..], cells(id)) as f32 - noise;
         (count > 2.0 * weight + 4.0 * (noise * weight).sqrt()).then_some(count as u32)
     }
@@ -131,7 +135,7 @@ mod tests {
 
     use super::*;
 
-    /// Twenty seconds of 50,000 commands each, of which every hundredth may be for `hot`.
+    /// Simulates twenty seconds at 50,000 commands a second. With `has_hot_key`, every hundredth command is for `hot`.
     fn run(has_hot_key: bool) -> Heat {
         let (mut heat, mut rng) = (Heat::default(), SmallRng::seed_from_u64(1));
         for number in 0..1_000_000u64 {

@@ -1,4 +1,4 @@
-//! The invalidations that wait to be sent on one connection.
+//! Queues the invalidations that wait to be sent on one connection.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -9,12 +9,12 @@ use parking_lot::Mutex;
 use ringcache_proto::v1::Invalidation;
 use tokio::sync::Notify;
 
-/// Past this, the client is told to drop everything instead.
+/// If the waiting invalidations exceed this size, the client is told to drop all its copies instead.
 const MAX_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
 pub struct Inbox {
-    /// The Redis connection's, or zero.
+    /// This is the id of the Redis connection, or zero if the inbox does not belong to one.
     pub id: u64,
     mail: Mutex<Mail>,
     has_mail: AtomicBool,
@@ -26,7 +26,7 @@ pub struct Inbox {
 pub struct Mail {
     pub keys: Vec<Invalidation>,
     pub everything: bool,
-    /// The id of the connection that should have got this one's invalidations, and has gone.
+    /// Invalidations were redirected to the connection with this id, which has closed.
     pub broken_redirect: Option<u64>,
     bytes: usize,
 }
@@ -55,7 +55,7 @@ impl Inbox {
         Some(std::mem::take(&mut *mail))
     }
 
-    /// Waits for something to [`take`](Self::take). For the one reader only.
+    /// Waits for something to [`take`](Self::take). Only one task may wait on an inbox.
     pub async fn ready(&self) {
         while !self.has_mail.load(Acquire) {
             self.arrival.notified().await;
@@ -75,7 +75,7 @@ impl Inbox {
     }
 }
 
-/// The inboxes of the Redis connections, by id, for those that redirect to them.
+/// Finds a Redis connection's inbox by id, so that other connections can redirect their invalidations to it.
 #[derive(Default)]
 pub struct Inboxes(Mutex<HashMap<u64, Arc<Inbox>>>);
 
@@ -89,6 +89,8 @@ impl Inboxes {
     }
 
     pub fn close(&self, id: u64) {
-        self.0.lock().remove(&id).inspect(|inbox| inbox.is_closed.store(true, Relaxed));
+        if let Some(inbox) = self.0.lock().remove(&id) {
+            inbox.is_closed.store(true, Relaxed);
+        }
     }
 }

@@ -1,4 +1,5 @@
-//! How many different keys are used, and how many others are used between two uses of one: its reuse distance.
+//! Measures how many different keys are used, and their reuse distances. A reuse distance is the number of other keys
+//! that are used between two uses of one key.
 //!
 //! Distances come from a sample of the keys, chosen by hash and kept in order of last use, as in SHARDS (Waldspurger
 //! et al., FAST 2015). The sample is halved whenever it is full.
@@ -6,24 +7,24 @@
 use ringcache_store::Key;
 use ringcache_store::sketch::hyperloglog::Union;
 
-/// Each bucket's upper bound, in keys. One more bucket takes the rest.
+/// These are the buckets' upper bounds, in keys. One more bucket takes the rest.
 pub const DISTANCE_BOUNDS: [u64; 8] = [100, 1_000, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_000, 1_000_000_000];
 const SAMPLED_KEYS: usize = 512;
-/// One key in two to this power is sampled.
+/// One key in `1 << shift` is sampled, and `shift` stays within this range.
 const SHIFTS: std::ops::RangeInclusive<u32> = 6..=22;
 
-/// Of one shard.
+/// Holds one shard's measurements.
 pub struct Locality {
-    /// Since they were last collected.
+    /// This sketch counts the keys that have been used since it was last collected.
     pub(crate) keys: Box<Union>,
     shift: u32,
-    /// The hashes of the sampled keys, the latest last.
+    /// These are the hashes of the sampled keys, with the most recently used last.
     recency: Vec<u64>,
     pub(super) shard_count: u64,
     pub distances: Distances,
 }
 
-/// Estimates for all uses, sampled or not.
+/// Holds a histogram of reuse distances, scaled up from the sample to estimate all uses.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Distances {
     pub counts: [u64; DISTANCE_BOUNDS.len() + 1],
@@ -33,8 +34,13 @@ pub struct Distances {
 
 impl Default for Locality {
     fn default() -> Self {
-        let (keys, recency, distances) = Default::default();
-        Self { keys, shift: *SHIFTS.start(), recency, shard_count: 1, distances }
+        Self {
+            keys: Box::default(),
+            shift: *SHIFTS.start(),
+            recency: Vec::new(),
+            shard_count: 1,
+            distances: Distances::default(),
+        }
     }
 }
 

@@ -1,7 +1,7 @@
-//! Those who want to know when a key changes: watchers, blocked clients, loaders, clients with a copy of it, and
-//! keyspace notifications.
+//! Serves everything that must know when a key changes: watchers, blocked clients, loaders, clients with a copy of it,
+//! and keyspace notifications.
 //!
-//! They are fed by a shard's change stream, under its lock, so no command has code for them.
+//! A shard's change stream feeds these observers under the shard's lock, so commands need no code for them.
 
 mod events;
 mod fill_leases;
@@ -38,9 +38,10 @@ const LEASES_SHARE: usize = 32;
 #[derive(Default)]
 pub struct Observers {
     hasher: KeyHasher,
-    /// Who sent the running command.
+    /// This client sent the running command.
     pub origin: Origin,
-    /// The last key whose change was published. A command that changes many elements of a key publishes one.
+    /// A change to this key was the last one published. It is remembered so that a command that changes many elements
+    /// of a key publishes only once.
     last_published: Option<KeyId>,
     hub: Option<Arc<Hub>>,
     pub watches: Watches,
@@ -49,11 +50,12 @@ pub struct Observers {
     pub readers: Readers,
     pub heat: Heat,
     pub locality: Locality,
-    /// `None` while notifications are off.
+    /// This is `None` while notifications are off.
     events: Option<Events>,
 }
 
-/// Stands for a key, in a fixed size. If two keys ever shared one, a change to either would count for both.
+/// Identifies a key by its hash, in a fixed size. If two keys ever shared an id, a change to either would count for
+/// both.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct KeyId {
     pub slot: u16,
@@ -86,31 +88,39 @@ impl Observers {
         self.events = classes.is_on().then(|| Events::new(hub.clone(), classes));
         self.hub = Some(hub.clone());
         hub.pattern_cost.store(map.settings.limits.pattern_cost, std::sync::atomic::Ordering::Relaxed);
-        (self.readers.max_bytes, self.leases.max_bytes) = (shard_bytes / READERS_SHARE, shard_bytes / LEASES_SHARE);
+        self.readers.max_bytes = shard_bytes / READERS_SHARE;
+        self.leases.max_bytes = shard_bytes / LEASES_SHARE;
     }
 
-    /// Says that another command begins, and what notifications are to call its changes.
+    /// Begins a command. Keyspace notifications report its changes under the name `event`.
     #[inline]
     pub fn begin_command(&mut self, event: &'static str) {
         self.last_published = None;
-        self.events.iter_mut().for_each(Events::begin_command);
+        if let Some(events) = &mut self.events {
+            events.begin_command();
+        }
         self.name_changes(event);
     }
 
     #[inline]
     pub fn name_changes(&mut self, event: &'static str) {
-        self.events.iter_mut().for_each(|events| events.event = event);
+        if let Some(events) = &mut self.events {
+            events.event = event;
+        }
     }
 
-    /// Sends a notification that no change stands for, about one kind of value or about any.
+    /// Sends a keyspace notification that corresponds to no change. `kind` selects its class, which is the generic one
+    /// for `None`.
     pub fn announce(&self, kind: Option<Kind>, event: &str, key: &Key<'_>) {
-        self.events.as_ref().inspect(|events| events.announce(kind, event, key));
+        if let Some(events) = &self.events {
+            events.announce(kind, event, key);
+        }
     }
 
     #[inline]
     pub fn is_idle(&self) -> bool {
         let has_tables = !(self.watches.is_empty() && self.waiters.is_empty() && self.readers.is_empty());
-        !has_tables && self.leases.is_empty() && self.events.is_none() && self.audience().is_none()
+        !has_tables && self.leases.is_empty() && self.events.is_none() && self.subscribed_hub().is_none()
     }
 
     /// Ends the key's lease, if it has one.
@@ -127,16 +137,18 @@ impl Observers {
         }
     }
 
-    /// A change to a slot that this node leads.
+    /// Tells the observers of a change to a slot that this node leads.
     pub fn observe(&mut self, slot: u16, change: Change<'_>) {
         let (db, key, cause) = match change {
             Change::Clear { db } => {
                 self.readers.forget(KeyId::all_of(slot, db));
                 self.waiters.wake_for_vacancies(KeyId::all_of(slot, db));
-                self.audience().inspect(|hub| hub.cleared.notify_one());
+                if let Some(hub) = self.subscribed_hub() {
+                    hub.cleared.notify_one();
+                }
                 return self.watches.clear(slot, db);
             }
-            // These leave the value as it was, and a read can cause the first.
+            // These changes leave the value as it was, and even a read can cause `Renew`.
             Change::Renew { .. } | Change::Retain { .. } | Change::Tag { .. } => return,
             Change::Put { db, key, .. }
             | Change::Patch { db, key, .. }
@@ -162,22 +174,27 @@ impl Observers {
         }
     }
 
-    /// Expiry and eviction are nobody's write. They say nothing about the source, so they leave a lease alone.
+    /// Tells watchers, readers and subscribers that the key has changed. `is_written` is false for expiry and eviction,
+    /// which no client wrote. They do not mean that the data being loaded is out of date, so they leave a fill lease
+    /// alone.
     fn touch(&mut self, key: &Key<'_>, is_written: bool) {
-        let (id, origin) = (KeyId::from(key), if is_written { self.origin } else { Origin::default() });
+        let id = KeyId::from(key);
+        let origin = if is_written { self.origin } else { Origin::default() };
         self.watches.touch(id);
         self.readers.invalidate(id, origin);
         if is_written {
             self.void_lease(id);
         }
-        if self.last_published.replace(id) != Some(id) {
-            self.audience().inspect(|hub| hub.publish_change(key, origin));
+        if self.last_published.replace(id) != Some(id)
+            && let Some(hub) = self.subscribed_hub()
+        {
+            hub.publish_change(key, origin);
         }
     }
 
-    /// The hub, if anyone in the cluster is subscribed to changes.
+    /// Returns the hub, if anyone in the cluster is subscribed to changes.
     #[inline]
-    fn audience(&self) -> Option<&Hub> {
+    fn subscribed_hub(&self) -> Option<&Hub> {
         self.hub.as_deref().filter(|hub| hub.wants_changes())
     }
 }

@@ -1,4 +1,4 @@
-//! Who may have a copy of which key. A reader is told of the next change, and is then forgotten.
+//! Records which clients may have a copy of which key. A reader is told of the next change, and is then forgotten.
 //!
 //! The table also has keys that other nodes lead, for the clients whose reads this node has forwarded.
 
@@ -13,13 +13,13 @@ use ringcache_store::{DATABASES, Key};
 use super::KeyId;
 use super::tracker::{Reader, Tracker};
 
-/// What a key costs beyond its name and its readers, roughly.
+/// A tracked key takes roughly this much memory beyond its name and its readers.
 const KEY_OVERHEAD_BYTES: usize = 144;
 
 #[derive(Default)]
 pub struct Readers {
     keys: BTreeMap<KeyId, Tracked>,
-    /// The epoch in which each slot's keys were read.
+    /// Each slot's keys were read in this epoch.
     epochs: BTreeMap<u16, u64>,
     bytes: usize,
     pub(super) max_bytes: usize,
@@ -27,7 +27,7 @@ pub struct Readers {
 
 struct Tracked {
     key: Bytes,
-    /// In order of id.
+    /// The readers are sorted by id.
     readers: Vec<Reader>,
 }
 
@@ -57,7 +57,7 @@ impl Readers {
         self.bytes
     }
 
-    /// With no room left, the readers of other keys are told that those have changed.
+    /// Adds a reader of the key. If the table is full, it makes room by invalidating other keys, chosen at random.
     pub fn add(&mut self, key: &Key<'_>, epoch: u64, tracker: &Arc<Tracker>) {
         if self.epochs.insert(key.slot, epoch).is_some_and(|earlier| earlier != epoch) {
             self.invalidate_slot(key.slot);
@@ -70,7 +70,7 @@ impl Readers {
             .unwrap_or_else(|| Tracked { key: Bytes::copy_from_slice(key.bytes), readers: Vec::with_capacity(1) });
         tracked.add(tracker.reader());
         while self.bytes + tracked.bytes() > self.max_bytes
-            && let Some(victim) = self.any()
+            && let Some(victim) = self.random_key()
         {
             self.invalidate(victim, Origin::default());
         }
@@ -78,13 +78,14 @@ impl Readers {
         self.keys.insert(key.into(), tracked);
     }
 
-    /// A writer that is not told stays a reader: it may have been added for a read that comes after this write.
+    /// Tells the key's readers that it has changed, and forgets them. A reader that may have made the change itself is
+    /// kept, because it may have been added for a read that comes after this write.
     pub fn invalidate(&mut self, key: KeyId, origin: Origin) {
         let Some(mut tracked) = self.take(key) else { return };
         tracked.readers.retain(|reader| {
             reader.tracker().is_some_and(|tracker| {
                 tracker.invalidate(key.db, &tracked.key, origin);
-                tracker.may_speak_for(origin)
+                tracker.may_have_sent(origin)
             })
         });
         if !tracked.readers.is_empty() {
@@ -103,33 +104,35 @@ impl Readers {
 
     pub(crate) fn forget_slot(&mut self, slot: u16) {
         self.epochs.remove(&slot);
-        self.forget(whole(slot));
+        self.forget(keys_of_slot(slot));
     }
 
     pub(crate) fn invalidate_slot(&mut self, slot: u16) {
-        let keys: Vec<KeyId> = self.keys.range(whole(slot)).map(|(&key, _)| key).collect();
+        let keys: Vec<KeyId> = self.keys.range(keys_of_slot(slot)).map(|(&key, _)| key).collect();
         keys.into_iter().for_each(|key| self.invalidate(key, Origin::default()));
     }
 
-    /// The slots that may have tracked keys, and the epochs in which those were read.
+    /// Returns the slots that may have tracked keys, and the epochs in which those were read.
     pub fn slots(&mut self) -> Vec<(u16, u64)> {
         if self.epochs.len() > self.keys.len() {
-            self.epochs.retain(|&slot, _| self.keys.range(whole(slot)).next().is_some());
+            self.epochs.retain(|&slot, _| self.keys.range(keys_of_slot(slot)).next().is_some());
         }
         self.epochs.iter().map(|(&slot, &epoch)| (slot, epoch)).collect()
     }
 
     fn take(&mut self, key: KeyId) -> Option<Tracked> {
-        self.keys.remove(&key).inspect(|tracked| self.bytes -= tracked.bytes())
+        let tracked = self.keys.remove(&key)?;
+        self.bytes -= tracked.bytes();
+        Some(tracked)
     }
 
-    fn any(&self) -> Option<KeyId> {
+    fn random_key(&self) -> Option<KeyId> {
         let (first, last) = (*self.keys.first_key_value()?.0, *self.keys.last_key_value()?.0);
         let from = KeyId { slot: rand::random_range(first.slot..=last.slot), db: first.db, hash: rand::random() };
         Some(self.keys.range(from..).next().map_or(first, |(&key, _)| key))
     }
 }
 
-fn whole(slot: u16) -> RangeInclusive<KeyId> {
+fn keys_of_slot(slot: u16) -> RangeInclusive<KeyId> {
     *KeyId::all_of(slot, 0).start()..=*KeyId::all_of(slot, DATABASES).end()
 }

@@ -1,4 +1,4 @@
-//! One client's set of copies.
+//! Delivers invalidations to one client that keeps copies of keys.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,17 +11,18 @@ use ringcache_pubsub::Origin;
 
 use super::Inbox;
 
-/// Dropping it ends the tracking.
+/// Stands for one tracking client. Dropping the tracker ends the tracking.
 pub struct Tracker {
     pub id: Origin,
     own: Arc<Inbox>,
-    /// Another connection that gets the invalidations.
+    /// If this is set, the invalidations go to this other connection's inbox.
     pub redirect: Mutex<Option<Arc<Inbox>>>,
-    /// Counts the times that it has been told to drop everything. What it read before is of no further interest.
+    /// This counts the times that the client has been told to drop all its copies. Reads from an earlier generation
+    /// need no invalidation.
     generation: AtomicU64,
 }
 
-/// A tracker, as the keys that it has read know it.
+/// Refers from a key to a tracker that has read it.
 pub struct Reader {
     pub id: u64,
     generation: u64,
@@ -44,8 +45,9 @@ impl Tracker {
         }
     }
 
-    /// Whether the change may be this client's own. A gRPC stream may be a node's, which forwards for many.
-    pub(crate) fn may_speak_for(&self, origin: Origin) -> bool {
+    /// Returns whether a change from `origin` may be this client's own. A gRPC stream may come from another node, which
+    /// forwards for many clients, so any client's change may have come through it.
+    pub(crate) fn may_have_sent(&self, origin: Origin) -> bool {
         origin == self.id || origin != Origin::default() && self.own.id == 0
     }
 

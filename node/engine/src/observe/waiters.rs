@@ -1,4 +1,4 @@
-//! The clients that are blocked until something happens to a key.
+//! Queues the clients that are blocked until something happens to a key.
 //!
 //! A waiter is only woken, and then runs its command again like any other. So nothing is ever taken out of a collection
 //! for a client that has gone. Each new element wakes one waiter, the one that has been blocked longest.
@@ -11,17 +11,17 @@ use tokio::sync::oneshot;
 
 use super::KeyId;
 
-/// When a client began to wait, and a number to break ties.
+/// Orders waiters by the time at which they began to wait, and then by a number that breaks ties.
 pub type Turn = (u64, u64);
 
-/// What a blocked command waits for.
+/// Says what a blocked command waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cue {
     /// The key holds a collection of this kind.
     Elements(Kind),
-    /// The key does not exist.
+    /// The key holds no lock, as after it has been removed.
     Vacancy,
-    /// Nobody has the key's lease.
+    /// Nobody has the key's fill lease.
     Fill,
 }
 
@@ -65,7 +65,7 @@ impl Waiters {
 
     pub(super) fn wake_for_vacancies(&mut self, keys: RangeInclusive<KeyId>) {
         let waiting = *turns(*keys.start()).start()..=*turns(*keys.end()).end();
-        self.0.extract_if(waiting, |_, (cue, _)| *cue == Cue::Vacancy).for_each(|(_, (_, it))| _ = it.send(()));
+        self.0.extract_if(waiting, |_, (cue, _)| *cue == Cue::Vacancy).for_each(|(_, (_, waiter))| _ = waiter.send(()));
     }
 
     pub(super) fn wake_all(&mut self, key: KeyId) {

@@ -1,4 +1,4 @@
-//! The keys under `WATCH`.
+//! Tracks the keys under `WATCH`.
 //!
 //! Watching a key gives it a *stamp*, and any change takes the stamp away. A watcher keeps only the number, so it may be
 //! on any node and need not say when it is done. Whatever loses a stamp, such as a failover, merely aborts `EXEC`.
@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use super::KeyId;
 
-/// Past this many in a shard, the half that were watched longest ago are dropped.
+/// When a shard has this many watches, the half that were watched longest ago are dropped.
 const MAX_WATCHES: usize = 16 << 10;
 
 #[derive(Default)]
@@ -18,7 +18,8 @@ pub struct Watches {
 
 struct Watch {
     stamp: i64,
-    /// The slot's. In another, the key may have changed on another node.
+    /// The stamp was given in this epoch of the slot. It is invalid in any other, because the key may have changed on
+    /// another node.
     epoch: u64,
     exists: bool,
     turn: u64,
@@ -29,7 +30,7 @@ impl Watches {
         self.watches.is_empty()
     }
 
-    /// The key's stamp, which it is given if it has none.
+    /// Returns the key's stamp, and first gives the key one if it has none.
     pub fn watch(&mut self, key: KeyId, epoch: u64, exists: bool) -> i64 {
         if self.watches.len() >= MAX_WATCHES {
             self.watches.retain(|_, watch| watch.turn + MAX_WATCHES as u64 / 2 > self.turn);

@@ -15,17 +15,17 @@ use crate::record::Record;
 
 /// A shard is held for about this much copying.
 const STEP_BYTES: u64 = 64 << 10;
-/// What a step costs even if it copies nothing, which bounds how many one frame takes.
+/// A step counts for this many bytes even if it copies nothing, which bounds the number of steps for one frame.
 const STEP_OVERHEAD_BYTES: u64 = 256;
 
-/// The copying for one link.
+/// Holds the state of the copying on one link.
 #[derive(Default)]
 pub(super) struct Copier {
-    /// Slots in phase `Wanted`.
+    /// These slots are in phase `Wanted`, and wait for their turn.
     pub(super) wanted: VecDeque<u16>,
-    /// Where the copies stand that the peer has from its disk.
+    /// The peer has loaded copies from its disk that are at these positions.
     pub(super) kept: BTreeMap<u16, Position>,
-    /// With the follower's token.
+    /// This is the copy in progress, with the token of the follower that it is for.
     cursor: Option<(Cursor, u64)>,
 }
 
@@ -35,7 +35,7 @@ impl Copier {
     }
 }
 
-/// A token bucket, shared by a node's links.
+/// Limits the rate of copying with a token bucket, which all of a node's links share.
 #[derive(Default)]
 pub(super) struct Throttle {
     credit_bytes: i64,
@@ -77,10 +77,13 @@ impl Replicator {
             return 0;
         };
         let mut shard = self.keyspace.lock_slot(slot);
-        let (lane, copy) = (shard.index(), shard.sink.copies.get_mut(slot));
+        let lane = shard.index();
+        let copy = shard.sink.copies.get_mut(slot);
         let (epoch, position) = (copy.epoch, copy.position);
         let (mut cursor, token) = match (copy.feed_to(link.peer), cursor) {
-            (Some(feed), Some(cursor)) if feed.phase == Phase::Copying && feed.token == cursor.1 => cursor,
+            (Some(feed), Some((cursor, token))) if feed.phase == Phase::Copying && feed.token == token => {
+                (cursor, token)
+            }
             (Some(feed), _) if feed.phase == Phase::Wanted && copier.kept.remove(&slot) == Some(position) => {
                 feed.conclude(lane, slot, Record::Offer { epoch, token: feed.token, position });
                 return 0;

@@ -1,5 +1,5 @@
-//! What travels on a link: frames one way, acknowledgements the other. Peer formats; every number is a little-endian
-//! `u64` unless said otherwise.
+//! Encodes what travels on a link: frames one way, and acknowledgements the other. Both are peer formats. Every number
+//! is a little-endian `u64` unless its comment says otherwise.
 
 use bytes::{Buf, BufMut, Bytes};
 use ringcache_base::clock::Millis;
@@ -8,10 +8,10 @@ use smallvec::SmallVec;
 
 /// A frame carries at most this much of the stream. Larger records span frames, so a lease never waits behind one.
 pub(super) const MAX_PAYLOAD_BYTES: usize = 256 << 10;
-/// Bounds an encoded frame or acknowledgement.
+/// No encoded frame or acknowledgement may be larger than this.
 pub const MAX_FRAME_BYTES: usize = MAX_PAYLOAD_BYTES + 1024;
 
-/// A piece of the stream, or with no payload a request for a lease.
+/// Carries a piece of the stream and asks for a lease. A frame without a payload only asks for the lease.
 #[derive(Clone, Debug)]
 pub struct Frame {
     pub header: FrameHeader,
@@ -20,18 +20,18 @@ pub struct Frame {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FrameHeader {
-    /// Where in the stream the payload starts.
+    /// The payload starts at this offset in the stream.
     pub(super) offset: u64,
     /// The sender no longer has the stream before here, so a receiver that is further back must skip.
     pub(super) base: u64,
     /// Up to here the stream holds whole commands. The receiver applies no more, so a failover never splits one.
     pub(super) whole: u64,
-    /// By the sender's clock. A lease counts from here.
+    /// The frame was sent at this time, by the sender's clock. A lease counts from this time.
     pub(super) sent_at: Millis,
     pub(super) lease_ms: Millis,
     /// The sender has stopped serving whatever this version of the map takes from it.
     pub(super) version: u64,
-    /// And its followers have everything that it wrote before this version.
+    /// The sender's followers have everything that it wrote before this version of the map.
     pub(super) released: u64,
 }
 
@@ -39,13 +39,14 @@ pub struct FrameHeader {
 pub struct Acknowledgement {
     /// The receiver has the stream up to here.
     pub(super) offset: u64,
-    /// By the sender's clock. Zero if no lease is granted.
+    /// The lease ends at this time, by the clock of the frame's sender. Zero means that no lease is granted.
     pub(super) lease_until: Millis,
-    /// The receiver's running total of the shares that it wants evicted.
+    /// This is the receiver's running total of the shares that it wants evicted.
     pub(super) shed: u64,
-    /// The receiver is over its memory limit and cannot evict. One byte.
+    /// The receiver is over its memory limit and cannot evict. The flag is encoded as one byte.
     pub(super) full: bool,
-    /// Slots (`u16`) whose records it did not apply, each with the offset that it had then reached.
+    /// The receiver did not apply records of these slots (`u16`). Each comes with the offset that the receiver had then
+    /// reached.
     pub(super) refused: Vec<(u16, u64)>,
 }
 
@@ -62,7 +63,7 @@ impl Frame {
 }
 
 impl FrameHeader {
-    /// Leaves the payload in `bytes`.
+    /// Takes the header off the front of `bytes`, which leaves the payload.
     pub fn decode(bytes: &mut &[u8]) -> Result<Self, Malformed> {
         let mut next = || bytes.try_get_u64_le();
         Ok(Self {

@@ -1,4 +1,4 @@
-//! All that a node keeps about one peer.
+//! Holds all that a node keeps about one peer.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -34,7 +34,7 @@ impl Link {
         }
     }
 
-    /// Whether one of the two incarnations is over.
+    /// Returns whether this node's incarnation or the peer's has ended.
     pub fn is_closed(&self) -> bool {
         self.queue.is_closed()
     }

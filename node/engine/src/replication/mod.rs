@@ -1,4 +1,4 @@
-//! Primary-and-follower replication, as state machines that take events and the time, and do no I/O.
+//! Replicates slots from primaries to followers, with state machines that take events and the time, and do no I/O.
 //!
 //! Each pair of nodes has a [`Link`]: in each direction one reliable, ordered stream of [records](crate::record) for all
 //! their slots, whose acknowledgements carry leases. What a node holds of each slot is in

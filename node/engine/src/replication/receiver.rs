@@ -1,4 +1,4 @@
-//! The receiving half of a link: applies the peer's records, and grants it leases.
+//! The receiving half of a link applies the peer's records, and grants it leases.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -24,12 +24,12 @@ pub(super) struct Receiver {
     offset: u64,
     /// The last warning about a record that could not be read was given at this offset.
     unreadable_at: Option<u64>,
-    /// What has arrived past [`FrameHeader::whole`].
+    /// These bytes have arrived past [`FrameHeader::whole`], and wait for the rest of their commands.
     partial: Vec<u8>,
-    /// Refusals that the peer may not have seen, as in [`Acknowledgement::refused`].
+    /// The peer may not have seen these refusals yet. They have the form of [`Acknowledgement::refused`].
     refused: BTreeMap<u16, u64>,
     pub(super) heard_at: Millis,
-    /// The peer's [`FrameHeader::version`] and [`FrameHeader::released`].
+    /// These two are the peer's latest [`FrameHeader::version`] and [`FrameHeader::released`].
     pub(super) version: u64,
     pub(super) released: u64,
     /// The peer may be relying on a lease from this node until then.
@@ -38,12 +38,11 @@ pub(super) struct Receiver {
 
 impl Receiver {
     pub(super) fn new(now: Millis) -> Self {
-        let (partial, refused) = (Vec::new(), BTreeMap::new());
         Self {
             offset: 0,
             unreadable_at: None,
-            partial,
-            refused,
+            partial: Vec::new(),
+            refused: BTreeMap::new(),
             heard_at: now,
             version: 0,
             released: 0,
@@ -53,7 +52,8 @@ impl Receiver {
 }
 
 impl Replicator {
-    /// Frames may repeat, as after a reconnection, but a connection must not skip any.
+    /// Applies a frame and returns its acknowledgement. Frames may repeat, as after a reconnection, but a connection
+    /// must not skip any.
     pub fn on_frame(
         &self,
         link: &Link,
@@ -66,7 +66,8 @@ impl Replicator {
             return Err(Malformed("the link is closed"));
         }
         if header.base > receiver.offset {
-            (receiver.offset, receiver.partial) = (header.base, Vec::new());
+            receiver.offset = header.base;
+            receiver.partial = Vec::new();
         }
         let known = receiver.offset.checked_sub(header.offset).ok_or(Malformed("the stream has a gap"))?;
         let fresh = payload.get(known as usize..).unwrap_or_default();
@@ -134,7 +135,7 @@ impl Replicator {
         Ok(())
     }
 
-    /// Returns false to refuse the record.
+    /// Applies one of the peer's records. Returns false if this node refuses it.
     #[inline]
     fn apply(&self, shard: &mut Shard, peer: Incarnation, slot: u16, record: Record<'_>) -> bool {
         let copy = shard.sink.copies.get_mut(slot);
@@ -148,14 +149,15 @@ impl Replicator {
                 let copy = shard.sink.copies.get_mut(slot);
                 match (applied, &mut copy.role) {
                     (false, Role::Following { source } | Role::Taking { source, .. }) => *source = None,
-                    // A rename takes several changes while the slot is being saved.
-                    (true, _) if copy.position != next && copy.is_whole => shard.sink.complete(slot, next),
+                    // While the slot is being saved, the store emits several changes for one rename, so the position is
+                    // set back to match the primary's.
+                    (true, _) if copy.position != next && copy.is_whole => shard.sink.mark_whole(slot, next),
                     _ => {}
                 }
                 applied
             }
             Record::End(position) => {
-                shard.sink.complete(slot, position);
+                shard.sink.mark_whole(slot, position);
                 true
             }
             Record::Saved => false,
@@ -163,31 +165,32 @@ impl Replicator {
                 if epoch < copy.epoch || token < copy.token || !self.may_follow(slot, token) {
                     return false;
                 }
-                let matches = match record {
+                let can_follow = match record {
                     Record::Offer { position, .. } => !matches!(copy.role, Role::Absent) && position == copy.position,
                     _ => true,
                 };
-                if matches && matches!(record, Record::Offer { .. }) && matches!(copy.role, Role::Kept) {
+                if can_follow && matches!(record, Record::Offer { .. }) && matches!(copy.role, Role::Kept) {
                     self.kept_slots.fetch_add(1, Relaxed);
                 }
-                if matches && matches!(record, Record::Offer { .. }) && copy.source().is_none() {
+                if can_follow && matches!(record, Record::Offer { .. }) && copy.source().is_none() {
                     copy.handed_over = (copy.epoch, epoch);
                 }
                 // A copy that differs is kept, for it is still in sync until the map says otherwise.
-                (copy.role, copy.epoch, copy.token) =
-                    (Role::Following { source: matches.then_some(peer) }, epoch, token);
+                copy.role = Role::Following { source: can_follow.then_some(peer) };
+                copy.epoch = epoch;
+                copy.token = token;
                 shard.set_leading(slot, false);
                 if let Record::Begin { .. } = record {
                     shard.clear_slot(slot);
-                    shard.sink.void(slot);
+                    shard.sink.mark_cleared(slot);
                     self.fetched_slots.fetch_add(1, Relaxed);
                 }
-                matches
+                can_follow
             }
         }
     }
 
-    /// Whether the map, as far as this node has seen it, lets it follow the slot with this token.
+    /// Returns whether the map, as far as this node has seen it, lets it follow the slot with this token.
     fn may_follow(&self, slot: u16, token: u64) -> bool {
         let map = self.map.load();
         let assigned =

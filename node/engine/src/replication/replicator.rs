@@ -19,31 +19,32 @@ use crate::copies::Role;
 use crate::keyspace::Keyspace;
 use crate::sink::drop_copy;
 
-/// All links together may buffer this share of the node's memory, each within these bounds.
+/// All links together may buffer one part in this many of the node's memory. Each link's buffer stays within the two
+/// bounds below.
 const BUFFER_SHARE: u64 = 16;
 const MIN_BUFFER_BYTES: u64 = 128 << 10;
 const MAX_BUFFER_BYTES: u64 = 16 << 20;
 
 pub struct Replicator {
     pub keyspace: Arc<Keyspace>,
-    /// Signalled when a held request or a ticket may be able to go on.
+    /// This is signalled when a held request or a ticket may be able to go on.
     pub changed: Arc<Notify>,
-    /// Signalled when [`tick`](Self::tick) has work to do.
+    /// This is signalled when [`tick`](Self::tick) has work to do.
     pub wake: Notify,
     pub(super) map: ArcSwap<ClusterMap>,
-    /// This node's incarnation, or zero.
+    /// This is the node's incarnation, or zero while it is not in the map.
     me: AtomicU64,
-    /// The version of the map that every shard acts on.
+    /// Every shard has applied this version of the map.
     version: AtomicU64,
-    /// The latest epoch in which this node was made a primary. Peers with an older map get no lease.
+    /// This is the latest epoch in which this node was made a primary. Peers with an older map get no lease.
     pub(super) fence: AtomicU64,
     /// Every follower that keeps up has what this node wrote before this version.
     pub(super) released: AtomicU64,
-    /// Without new word from the Raft leader, this node serves nothing after this.
+    /// Without new word from the Raft leader, this node serves nothing after this time.
     quorum_until: AtomicU64,
     is_retired: AtomicBool,
     pub(super) is_frozen: AtomicBool,
-    /// How many copies this node has been sent, and how many it already had from its disk.
+    /// These two count how many copies this node has been sent, and how many it already had from its disk.
     pub fetched_slots: AtomicU64,
     pub kept_slots: AtomicU64,
     pub(super) needs_review: AtomicBool,
@@ -55,10 +56,10 @@ pub struct Replicator {
 #[derive(Default)]
 pub(super) struct State {
     pub(super) links: Links,
-    /// Until when peers that have left the map may hold a lease from this node.
-    pub(super) orphan_grants_until: Millis,
+    /// Peers that have left the map may hold a lease from this node until this time.
+    pub(super) departed_peer_leases_until: Millis,
     pub(super) last_tick: Millis,
-    /// The outcome of the last review.
+    /// The last review produced this report.
     pub(super) report: Option<Report>,
 }
 
@@ -93,7 +94,7 @@ impl Replicator {
         self.version.load(SeqCst)
     }
 
-    /// The version of the newest map that any shard may be acting on.
+    /// Returns the version of the newest map that any shard may be acting on.
     pub fn newest_version(&self) -> u64 {
         self.map.load().version
     }
@@ -107,18 +108,18 @@ impl Replicator {
         self.state.lock().links.get(&peer).cloned()
     }
 
-    /// This node's heartbeat, once it has joined.
+    /// Returns the report that this node sends as its heartbeat, once it has joined.
     pub fn report(&self) -> Option<Report> {
         self.state.lock().report.clone()
     }
 
-    /// Whether this node has heard from a Raft leader recently enough to serve at all.
+    /// Returns whether this node has heard from a Raft leader recently enough to serve at all.
     #[inline]
     pub fn has_quorum_lease(&self, now: Millis) -> bool {
         now < self.quorum_lease_until()
     }
 
-    /// The time at which the last word from a Raft leader stops letting this node serve.
+    /// Returns the time at which the last word from a Raft leader stops letting this node serve.
     #[inline]
     pub fn quorum_lease_until(&self) -> Millis {
         if self.is_retired.load(Relaxed) { 0 } else { self.quorum_until.load(Relaxed) }
@@ -127,30 +128,31 @@ impl Replicator {
     /// Stops serving for good. Only then may the node say goodbye, which lets others take over without waiting.
     pub fn stop_serving(&self) {
         self.is_retired.store(true, SeqCst);
-        // Lets the commands that are running finish.
+        // Locking each shard once waits for the commands that are running to finish.
         self.keyspace.shards().for_each(drop);
     }
 
-    /// Stops following too, and so granting leases: a primary must not go on from a state that this node does not save.
+    /// Stops serving, and also stops following and granting leases, because a primary must not go on from a state that
+    /// this node does not save.
     pub fn freeze(&self) {
         self.stop_serving();
         self.is_frozen.store(true, SeqCst);
         self.state.lock().links.values().for_each(|link| drop(link.receiver.lock()));
     }
 
-    /// The copies from the disk that nobody has a use for yet.
+    /// Returns the slots and positions of the copies from the disk that no primary has claimed yet.
     pub fn kept_copies(&self) -> Vec<(u16, Position)> {
         let mut kept: Vec<(u16, Position)> = Vec::new();
         for shard in self.keyspace.shards() {
             let copies = shard.sink.copies.slots().map(|slot| (slot, shard.sink.copies.get(slot)));
             kept.extend(
-                copies.filter(|(_, copy)| matches!(copy.role, Role::Kept)).map(|(slot, it)| (slot, it.position)),
+                copies.filter(|(_, copy)| matches!(copy.role, Role::Kept)).map(|(slot, copy)| (slot, copy.position)),
             );
         }
         kept
     }
 
-    /// The leader's answer to a report that was sent at `sent_at`.
+    /// Takes the Raft leader's answer to a report that was sent at `sent_at`.
     pub fn on_standing(&self, standing: Standing, sent_at: Millis) {
         if matches!(standing, Standing::Up { version } if version <= self.version()) {
             let lease_ms = self.map.load().settings.quorum_lease_ms();
@@ -164,12 +166,12 @@ impl Replicator {
     /// Acts on a newer map. `me` is `None` if this process is not in it. Returns the links that need a connection.
     pub fn on_map(&self, map: Arc<ClusterMap>, me: Option<Incarnation>, now: Millis) -> Vec<Arc<Link>> {
         let mut state = self.state.lock();
-        let is_reborn = me != self.me();
+        let has_new_incarnation = me != self.me();
         let led = map.slots.iter().filter(|(_, assignment)| Some(assignment.primary) == me);
         self.fence.fetch_max(led.map(|(_, assignment)| assignment.epoch).max().unwrap_or(0), SeqCst);
         self.map.store(map.clone());
         let new_links = self.relink(&mut state, &map, me, now);
-        if is_reborn {
+        if has_new_incarnation {
             self.quorum_until.store(0, Relaxed);
             self.me.store(me.map_or(0, |me| me.0), SeqCst);
         }
@@ -183,7 +185,7 @@ impl Replicator {
             let mut slots = shard.sink.copies.slots().peekable();
             for (run, assignment) in map.slots.iter() {
                 while let Some(slot) = slots.next_if(|slot| run.contains(slot)) {
-                    if is_reborn && !matches!(shard.sink.copies.get(slot).role, Role::Absent | Role::Kept) {
+                    if has_new_incarnation && !matches!(shard.sink.copies.get(slot).role, Role::Absent | Role::Kept) {
                         drop_copy(&mut shard, slot);
                     }
                     roles.assume(&mut shard, slot, assignment);
@@ -220,7 +222,7 @@ impl Replicator {
         }
         for link in old_links.into_values() {
             self.close(&link, now);
-            state.orphan_grants_until = state.orphan_grants_until.max(link.receiver.lock().granted_until);
+            state.departed_peer_leases_until = state.departed_peer_leases_until.max(link.receiver.lock().granted_until);
         }
         let share = self.keyspace.budget.max_memory() / BUFFER_SHARE / state.links.len().max(1) as u64;
         let buffer_bytes = share.clamp(MIN_BUFFER_BYTES, MAX_BUFFER_BYTES) as usize;

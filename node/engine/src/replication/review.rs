@@ -11,7 +11,7 @@ use super::roles::{Roles, open_if_confirmed};
 use crate::copies::{Phase, Role};
 use crate::progress::Progress;
 
-/// What a review gathers from the slots.
+/// Holds what a review gathers from the slots.
 #[derive(Default)]
 struct Findings {
     requests: BTreeMap<(Incarnation, u16), FollowerRequest>,
@@ -23,8 +23,8 @@ struct Findings {
 }
 
 impl Replicator {
-    /// Does what time or earlier events call for. To be called many times a heartbeat, and after [`wake`](Self::wake).
-    /// Returns whether the [report](Self::report) has changed.
+    /// Does what time or earlier events call for. It must be called many times a heartbeat, and whenever
+    /// [`wake`](Self::wake) is signalled. Returns whether the [report](Self::report) has changed.
     pub fn tick(&self, now: Millis) -> bool {
         let mut state = self.state.lock();
         let map = self.map.load();
@@ -37,7 +37,7 @@ impl Replicator {
         for link in state.links.values() {
             let mut sender = link.sender.lock();
             sender.copier.wanted = findings.wanted.remove(&link.peer).unwrap_or_default();
-            if !findings.fed.contains(&link.peer) && sender.lagging && sender.is_silent(patience(&map), now) {
+            if !findings.fed.contains(&link.peer) && sender.lagging && sender.is_silent(max_lag_ms(&map), now) {
                 sender.discard(link, &self.keyspace, now);
                 self.charge(&mut sender);
             }
@@ -57,14 +57,15 @@ impl Replicator {
     /// Finds the peers that lag, and releases the versions that all the others have flushed.
     fn check_links(&self, state: &mut State, map: &ClusterMap, now: Millis) -> BTreeSet<Incarnation> {
         let was_paused = now > std::mem::replace(&mut state.last_tick, now) + map.settings.failure_timeout_ms / 2;
-        let (mut lagging, mut released) = (BTreeSet::new(), map.version);
+        let mut lagging = BTreeSet::new();
+        let mut released = map.version;
         for link in state.links.values() {
             let mut sender = link.sender.lock();
             if was_paused {
-                sender.forgive(now);
+                sender.restart_lag_timers(now);
             }
-            let is_silent = sender.is_silent(patience(map), now);
-            let lags = link.is_closed() || is_silent || sender.is_slow(patience(map), now);
+            let is_silent = sender.is_silent(max_lag_ms(map), now);
+            let lags = link.is_closed() || is_silent || sender.is_slow(max_lag_ms(map), now);
             if std::mem::replace(&mut sender.lagging, lags) != lags || is_silent && sender.backlog_bytes() > 0 {
                 self.needs_review.store(true, SeqCst);
             }
@@ -92,7 +93,7 @@ impl Replicator {
                 let copy = shard.sink.copies.get(slot);
                 let epoch = copy.token;
                 match copy.role {
-                    Role::Kept if roles.is_heir_to(map.slots.get(slot)) => {
+                    Role::Kept if roles.was_in_sync_before_restart(map.slots.get(slot)) => {
                         findings.kept.push((slot, copy.position));
                         continue;
                     }
@@ -144,39 +145,42 @@ impl Replicator {
     }
 }
 
-/// How long a peer may be silent or behind. Longer than the failure timeout, so that the Raft leader speaks first.
-fn patience(map: &ClusterMap) -> Millis {
+/// Returns how long a peer may be silent or behind. This is longer than the failure timeout, so that the Raft leader
+/// notices a failed node before its primaries ask to expel it.
+fn max_lag_ms(map: &ClusterMap) -> Millis {
     map.settings.failure_timeout_ms * 5 / 4
 }
 
-/// What this node knows of the nodes that may have led a slot before it.
+/// Holds what this node knows of the nodes that may have led a slot before it.
 struct Predecessors {
     /// No peer that holds a lease from this node acts on a map older than this.
     oldest_version: u64,
-    /// The `released` of each peer that is worth waiting for.
+    /// This holds the `released` version of each peer that is up and was heard from recently. No other peer is waited
+    /// for.
     released: BTreeMap<Incarnation, u64>,
 }
 
 impl Predecessors {
     fn new(state: &State, map: &ClusterMap, now: Millis) -> Self {
-        let oldest_version = if now < state.orphan_grants_until { 0 } else { u64::MAX };
+        let oldest_version = if now < state.departed_peer_leases_until { 0 } else { u64::MAX };
         let mut predecessors = Self { oldest_version, released: BTreeMap::new() };
         for link in state.links.values() {
             let receiver = link.receiver.lock();
             if now < receiver.granted_until {
                 predecessors.oldest_version = predecessors.oldest_version.min(receiver.version);
             }
-            if map.is_up(link.peer) && now <= receiver.heard_at + patience(map) {
+            if map.is_up(link.peer) && now <= receiver.heard_at + max_lag_ms(map) {
                 predecessors.released.insert(link.peer, receiver.released);
             }
         }
         predecessors
     }
 
-    /// Whether nobody can still serve in an epoch before this one, and the last changes of a live `source` are here.
+    /// Returns whether no node can still serve in an epoch before `epoch`, and whether `source`, if it is alive, has
+    /// delivered its last changes.
     fn have_stopped(&self, epoch: u64, source: Option<Incarnation>) -> bool {
         self.oldest_version >= epoch
-            && source.and_then(|source| self.released.get(&source)).is_none_or(|&at| at >= epoch)
+            && source.and_then(|source| self.released.get(&source)).is_none_or(|&released| released >= epoch)
     }
 }
 

@@ -1,4 +1,4 @@
-//! How one slot moves between roles, as the map changes and as peers answer.
+//! Moves one slot between roles, as the map changes and as peers answer.
 
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
@@ -14,7 +14,7 @@ use crate::sink::{Shard, drop_copy};
 
 pub(super) type Links = BTreeMap<Incarnation, Arc<Link>>;
 
-/// What a node knows while it goes through its slots.
+/// Holds what a node knows while it goes through its slots.
 pub(super) struct Roles<'a> {
     pub(super) map: &'a ClusterMap,
     pub(super) me: Option<Incarnation>,
@@ -47,12 +47,14 @@ impl Roles<'_> {
             _ if self.me == Some(assignment.primary) => self.start_taking(shard, slot, assignment),
             (_, Some(follower)) if follower.token == copy.token => {}
             (_, Some(follower)) if follower.in_sync => {
-                (copy.role, copy.token) = (Role::Following { source: copy.source() }, follower.token);
+                copy.role = Role::Following { source: copy.source() };
+                copy.token = follower.token;
                 shard.set_leading(slot, false);
             }
             (Role::Absent, _) => {}
             (Role::Kept, _) if follower.is_some() || self.may_need(slot, assignment) => {}
-            // After a restart, it need not be fetched again unless it has changed.
+            // A stopping node keeps its copy, so that after a restart it need not fetch the slot again unless the slot
+            // has changed.
             _ if copy.is_whole && self.me.is_some_and(|me| self.map.member(me).stopping) => {
                 copy.role = Role::Kept;
                 shard.set_leading(slot, false);
@@ -61,33 +63,35 @@ impl Roles<'_> {
         }
     }
 
-    /// Whether an earlier process on this data directory is still in the in-sync set.
-    pub(super) fn is_heir_to(&self, assignment: &Assignment) -> bool {
+    /// Returns whether an earlier process on this data directory is still in the in-sync set.
+    pub(super) fn was_in_sync_before_restart(&self, assignment: &Assignment) -> bool {
         let id = |member: Incarnation| self.map.member(member).profile.id;
         self.me.is_some_and(|me| assignment.in_sync().any(|copy| copy != me && id(copy) == id(me)))
     }
 
     fn may_need(&self, slot: u16, assignment: &Assignment) -> bool {
         let target = self.placement.get_or_init(|| Placement::of(self.map)).targets.get(slot);
-        self.is_heir_to(assignment) || self.me.is_some_and(|me| target.contains(&me))
+        self.was_in_sync_before_restart(assignment) || self.me.is_some_and(|me| target.contains(&me))
     }
 
     fn start_taking(&self, shard: &mut Shard, slot: u16, assignment: &Assignment) {
         if assignment.empty {
             drop_copy(shard, slot);
-            shard.sink.complete(slot, Position::default());
+            shard.sink.mark_whole(slot, Position::default());
         }
         // The copies that were lost may have granted a lease just before, and cannot say so.
         let follows_loss = (assignment.empty || assignment.restored) && self.map.members.len() > 1;
         let not_before = if follows_loss { self.now + self.map.settings.lease_ms() } else { 0 };
         shard.set_leading(slot, false);
         let copy = shard.sink.copies.get_mut(slot);
-        (copy.role, copy.token) = (Role::Taking { source: copy.source(), not_before, round: None }, assignment.epoch);
+        copy.role = Role::Taking { source: copy.source(), not_before, round: None };
+        copy.token = assignment.epoch;
     }
 
     /// Begins the new epoch, and asks each in-sync follower whether its copy is the same.
     pub(super) fn lead(&self, shard: &mut Shard, slot: u16) {
-        let (lane, assignment) = (shard.sink.copies.shard(), self.map.slots.get(slot));
+        let lane = shard.sink.copies.shard();
+        let assignment = self.map.slots.get(slot);
         let copy = shard.sink.copies.get_mut(slot);
         let feeds = assignment.followers.iter().map(|follower| {
             let mut feed = self.feed(follower);
@@ -97,11 +101,14 @@ impl Roles<'_> {
             }
             feed
         });
-        (copy.role, copy.epoch) = (Role::Leading { open: false, feeds: feeds.collect() }, assignment.epoch);
+        copy.role = Role::Leading { open: false, feeds: feeds.collect() };
+        copy.epoch = assignment.epoch;
     }
 
     fn feed(&self, follower: &Follower) -> Feed {
-        let (queue, token, in_sync) = (self.links[&follower.member].queue.clone(), follower.token, follower.in_sync);
+        let queue = self.links[&follower.member].queue.clone();
+        let token = follower.token;
+        let in_sync = follower.in_sync;
         Feed { queue, token, mark: 0, phase: Phase::Wanted, required: in_sync, admitted: in_sync }
     }
 }

@@ -1,4 +1,4 @@
-//! The sending half of a link: keeps the stream until it is acknowledged, and collects leases.
+//! The sending half of a link keeps the stream until it is acknowledged, and collects leases.
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::{Relaxed, Release};
@@ -20,25 +20,25 @@ use crate::keyspace::Keyspace;
 const MIN_THROUGHPUT: u64 = 4 << 10;
 
 pub(super) struct Sender {
-    /// The stream from `acked` on.
+    /// These chunks hold the stream from `acked` on.
     chunks: VecDeque<Chunk>,
     acked: u64,
     sent: u64,
     end: u64,
-    /// Versions of the map, each with where the stream ended when this node applied it.
+    /// Each item is a version of the map, and the offset at which the stream ended when this node applied that version.
     flushing: VecDeque<(u64, u64)>,
     last_sent: Option<FrameHeader>,
-    /// When the peer last answered, or this node last woke from a pause.
+    /// At this time the peer last answered, or this node last woke from a pause.
     pub(super) heard_at: Millis,
     /// The peer is to be expelled from every slot, and is given no new ones meanwhile.
     pub(super) lagging: bool,
     pub(super) copier: Copier,
     last_shed: Option<u64>,
-    unshed: u64,
+    share_to_shed: u64,
     pub(super) charged_bytes: usize,
 }
 
-/// The records of whole commands, from one lane.
+/// Holds the records of whole commands, from one lane.
 struct Chunk {
     start: u64,
     bytes: Bytes,
@@ -48,7 +48,7 @@ struct Chunk {
     queued_at: Millis,
 }
 
-/// How far a peer is behind.
+/// Says how far a peer is behind.
 pub struct Lag {
     pub bytes: usize,
     pub age_ms: Millis,
@@ -82,7 +82,7 @@ impl Sender {
             lagging: false,
             copier: Copier::default(),
             last_shed: None,
-            unshed: 0,
+            share_to_shed: 0,
             charged_bytes: 0,
         }
     }
@@ -98,7 +98,9 @@ impl Sender {
             // While the shard is held here, no command is halfway through its changes.
             let _shard = keyspace.lock(index);
             let Some(outbox) = lane.take() else { continue };
-            let (start, mark, completes) = (self.end, outbox.mark, outbox.completes);
+            let start = self.end;
+            let mark = outbox.mark;
+            let completes = outbox.completes;
             self.end += outbox.bytes.len() as u64;
             self.chunks.push_back(Chunk {
                 start,
@@ -122,35 +124,41 @@ impl Sender {
     /// Returns whether `link.flushed` rose.
     fn note_flushed(&mut self, link: &Link) -> bool {
         let done = self.flushing.partition_point(|&(_, end)| end <= self.acked);
-        self.flushing.drain(..done).next_back().map(|(version, _)| link.flushed.store(version, Relaxed)).is_some()
+        let Some((version, _)) = self.flushing.drain(..done).next_back() else { return false };
+        link.flushed.store(version, Relaxed);
+        true
     }
 
-    pub(super) fn is_silent(&self, patience: Millis, now: Millis) -> bool {
-        now > self.heard_at + patience
+    pub(super) fn is_silent(&self, max_lag_ms: Millis, now: Millis) -> bool {
+        now > self.heard_at + max_lag_ms
     }
 
-    pub(super) fn is_slow(&self, patience: Millis, now: Millis) -> bool {
-        let allowance = patience + self.backlog_bytes() as u64 / MIN_THROUGHPUT;
+    pub(super) fn is_slow(&self, max_lag_ms: Millis, now: Millis) -> bool {
+        let allowance = max_lag_ms + self.backlog_bytes() as u64 / MIN_THROUGHPUT;
         self.chunks.front().is_some_and(|oldest| now > oldest.queued_at + allowance)
     }
 
-    /// Starts the peer's clocks again, after a pause of this node's own.
-    pub(super) fn forgive(&mut self, now: Millis) {
+    /// Restarts the timing of the peer's silence and lag. This node was itself paused, so the delay is not the peer's
+    /// fault.
+    pub(super) fn restart_lag_timers(&mut self, now: Millis) {
         self.heard_at = now;
         self.chunks.iter_mut().for_each(|chunk| chunk.queued_at = now);
     }
 
-    /// Throws the backlog away. Only for a peer that follows no slot here, since it leaves a gap.
+    /// Throws the backlog away. That leaves a gap in the stream, so the peer must not be following any of this node's
+    /// slots.
     pub(super) fn discard(&mut self, link: &Link, keyspace: &Keyspace, now: Millis) {
         self.drain(link, keyspace, now);
         for chunk in self.chunks.drain(..) {
             link.queue.lanes[chunk.lane].discarded.store(chunk.mark, Relaxed);
         }
-        (self.acked, self.sent) = (self.end, self.end);
+        self.acked = self.end;
+        self.sent = self.end;
         self.note_flushed(link);
     }
 
-    /// Where the last chunk that the next payload completes ends.
+    /// Returns the offset up to which the peer will have whole chunks, and so whole commands, once it has the next
+    /// payload.
     fn whole_after_payload(&self) -> u64 {
         let limit = self.sent + MAX_PAYLOAD_BYTES as u64;
         self.chunks.get(self.chunks.partition_point(|chunk| chunk.end() <= limit)).map_or(self.end, |cut| cut.start)
@@ -176,10 +184,11 @@ impl Replicator {
     pub fn on_connect(&self, link: &Link, kept: Vec<(u16, Position)>) {
         let mut sender = link.sender.lock();
         sender.copier.kept = kept.into_iter().collect();
-        (sender.sent, sender.last_sent) = (sender.acked, None);
+        sender.sent = sender.acked;
+        sender.last_sent = None;
     }
 
-    /// The next frame for the peer, if there is anything to say or a lease is due.
+    /// Returns the next frame for the peer, if there is anything to say or a lease is due.
     pub fn next_frame(&self, link: &Link, now: Millis) -> Option<Frame> {
         let map = self.map.load();
         let mut sender = link.sender.lock();
@@ -241,8 +250,8 @@ impl Replicator {
         }
         link.queue.peer_full.store(ack.full, Relaxed);
         let asked = ack.shed.wrapping_sub(sender.last_shed.replace(ack.shed).unwrap_or(ack.shed));
-        if sender.unshed > 0 || asked > 0 {
-            sender.unshed = self.keyspace.shed(sender.unshed.saturating_add(asked));
+        if sender.share_to_shed > 0 || asked > 0 {
+            sender.share_to_shed = self.keyspace.shed(sender.share_to_shed.saturating_add(asked));
         }
         self.changed.notify_waiters();
         Ok(())

@@ -1,4 +1,4 @@
-//! Whether this node's slots have got to where the map wants them, for a node that starts or stops.
+//! Tells a node that is starting or stopping whether its slots have reached the roles that the map gives them.
 
 use ringcache_base::clock::Millis;
 use ringcache_cluster::{Assignment, View};
@@ -7,13 +7,14 @@ use super::Replicator;
 use crate::copies::Admission;
 
 impl Replicator {
-    /// Whether this node would serve every slot that the map has it lead.
+    /// Returns whether this node would serve every slot that the map has it lead.
     pub fn serves_its_slots(&self, view: &View, now: Millis) -> bool {
         let led = view.map.slots.iter().filter(|(_, assignment)| assignment.primary == view.me);
         led.flat_map(|(slots, _)| slots).all(|slot| matches!(self.admission(slot, now), Admission::Run { .. }))
     }
 
-    /// Whether each slot that this node holds has a new primary at work, and an in-sync copy on a node that is staying.
+    /// Returns whether each slot that this node holds has a new primary at work, and an in-sync copy on a node that is
+    /// staying.
     pub fn has_handed_over(&self, view: &View, now: Millis) -> bool {
         let is_safe = |slot: u16, assignment: &Assignment| {
             self.admission(slot, now) == Admission::Following { epoch: assignment.epoch }

@@ -14,18 +14,18 @@ use crate::peer_queue::PeerQueue;
 use crate::progress::Progress;
 use crate::sink::Sink;
 
-/// What one reply waits for, on one slot.
+/// Says what one reply waits for, on one slot.
 pub struct Ticket {
     slot: u16,
     epoch: u64,
     followers: SmallVec<[AwaitedFollower; 1]>,
-    /// The round of the log that is waited for.
+    /// The reply waits for this round of the log to reach the disk.
     round: Option<u64>,
     /// The command outlasted a lease, so the node must show again that it is the primary in this epoch.
     needs_leases: bool,
 }
 
-/// A follower that is waited for.
+/// Names a follower that must acknowledge the records up to `mark`.
 struct AwaitedFollower {
     queue: Arc<PeerQueue>,
     token: u64,
@@ -33,7 +33,8 @@ struct AwaitedFollower {
 }
 
 impl Sink {
-    /// `None` if the followers and the disk already have everything. A read does not wait for a disk that has failed.
+    /// Returns a ticket for the slot's changes so far, or `None` if the followers and the disk already have them all. A
+    /// read does not wait for a disk that has failed.
     pub fn ticket(&self, slot: u16, writes: bool) -> Option<Ticket> {
         let copy = self.copies.get(slot);
         let required = copy.feeds().iter().filter(|feed| feed.required);
@@ -52,18 +53,21 @@ impl Sink {
         })
     }
 
-    /// Holds the reply of a command during which a lease ran out. Another node may have taken over meanwhile. Once this
-    /// one has all its leases again in the same epoch, none can have.
+    /// Holds the reply of a command during which a lease ran out. Another node may have taken over meanwhile. If this
+    /// node gets all its leases again in the same epoch, that proves that none has.
     pub fn lease_ticket(&self, slot: u16) -> Ticket {
         Ticket { slot, epoch: self.copies.epoch(slot), followers: SmallVec::new(), round: None, needs_leases: true }
     }
 }
 
 impl Ticket {
-    /// `now` is a reading of the monotonic clock from after the command ran.
+    /// Returns whether the reply may be sent yet. `now` must be a reading of the monotonic clock from after the command
+    /// ran.
     pub fn progress(&self, replicator: &Replicator, now: Millis) -> Progress {
         let shard = replicator.keyspace.lock_slot(self.slot);
-        let (copy, map, lane) = (shard.sink.copies.get(self.slot), replicator.map.load(), shard.index());
+        let copy = shard.sink.copies.get(self.slot);
+        let map = replicator.map.load();
+        let lane = shard.index();
         let is_leading = matches!(copy.role, Role::Leading { .. }) && copy.epoch == self.epoch;
         let progress = |follower: &AwaitedFollower| match is_leading {
             true => follower.while_leading(copy, &map, lane),
@@ -78,22 +82,28 @@ impl Ticket {
         self.followers.iter().map(progress).chain(on_disk).chain(leases).max().unwrap_or(Progress::Confirmed)
     }
 
-    /// The links go on delivering what was written before the slot changed hands.
+    /// Returns a follower's progress once this node no longer leads in the ticket's epoch. The links go on delivering
+    /// what was written before the slot changed hands.
     fn after_leading(&self, follower: &AwaitedFollower, copy: &SlotCopy, map: &ClusterMap, lane: usize) -> Progress {
         let assignment = map.slots.get(self.slot);
         let no_failover = assignment.intact_since <= self.epoch;
-        // The successor had these changes. A follower can lack them only for as long as it is carried over into that
-        // epoch, and with no failover it was not promoted meanwhile.
-        let (led, next) = copy.handed_over;
-        let is_carried_over =
-            assignment.follower(follower.queue.peer).is_some_and(|follower| follower.in_sync && follower.token == next);
-        let is_void = no_failover && led == self.epoch && assignment.epoch >= next && !is_carried_over;
+        // After a handover, the successor has these changes. An in-sync follower can lack them only while it is still
+        // carried over into the successor's epoch, and without a failover it cannot have been promoted meanwhile. Any
+        // other follower need not be waited for.
+        let (led_epoch, next_epoch) = copy.handed_over;
+        let is_carried_over = assignment
+            .follower(follower.queue.peer)
+            .is_some_and(|follower| follower.in_sync && follower.token == next_epoch);
+        let is_unneeded = no_failover && led_epoch == self.epoch && assignment.epoch >= next_epoch && !is_carried_over;
         let is_acked = follower.queue.lanes[lane].acked.load(Acquire) >= follower.mark;
         let is_lost = follower.queue.lanes[lane].may_have_lost(self.slot, follower.mark);
-        match (is_acked && !is_lost || is_void, is_lost || follower.queue.is_closed()) {
-            (true, _) => Progress::Confirmed,
-            (false, true) if !no_failover => Progress::Unknown,
-            (false, _) => Progress::Waiting,
+        let is_undeliverable = is_lost || follower.queue.is_closed();
+        if is_acked && !is_lost || is_unneeded {
+            Progress::Confirmed
+        } else if is_undeliverable && !no_failover {
+            Progress::Unknown
+        } else {
+            Progress::Waiting
         }
     }
 }

@@ -1,4 +1,5 @@
-//! Tracking by prefix, whatever the client has read. The changes of the whole cluster arrive as published messages.
+//! Tracks keys by prefix, regardless of what the client has read. The changes of the whole cluster arrive as published
+//! messages.
 
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::observe::Tracker;
 
-/// Dropping it ends the subscription.
+/// Subscribes a tracker to the changes under some prefixes. The subscription ends when this is dropped.
 pub struct Broadcast {
     pub prefixes: Vec<Bytes>,
     _task: AbortOnDropHandle<()>,

@@ -33,7 +33,8 @@ pub fn track<'k>(
     keys: impl IntoIterator<Item = &'k [u8]>,
 ) {
     for bytes in keys {
-        // The read will be held until there is a map, and its copy would have nothing to invalidate it.
+        // Without a map the read cannot be recorded, so nothing would invalidate the client's copy. The client is
+        // therefore told not to keep it.
         let Some(view) = view else { return tracker.invalidate_all() };
         let key = view.hasher.key(slot_of(bytes), db, bytes);
         let epoch = view.map.slots.get(key.slot).epoch;

@@ -1,3 +1,5 @@
+//! Tests which invalidations a tracking client gets, and when.
+
 use ringcache_cluster::Settings;
 
 use super::upkeep::invalidate_doubtful;
@@ -18,7 +20,7 @@ impl Reader {
         Self { inbox, tracker }
     }
 
-    /// The keys that it has been told to drop since the last call, or `*` for all.
+    /// Returns the keys that the reader has been told to drop since the last call, with `*` for all keys.
     fn told(&self) -> Vec<String> {
         let mail = self.inbox.take().unwrap_or_default();
         let keys = mail.keys.iter().map(|invalidation| String::from_utf8_lossy(&invalidation.key).into_owned());

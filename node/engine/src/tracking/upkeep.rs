@@ -1,4 +1,5 @@
-//! What no change brings about: readers lose a slot that this node cannot vouch for, and leases lapse.
+//! Does the periodic work that no change triggers: it invalidates the tracked keys of slots that may have changed
+//! unseen, and forgets lapsed fill leases.
 
 use std::time::Duration;
 
@@ -14,11 +15,14 @@ const INTERVAL: Duration = Duration::from_millis(100);
 
 /// Runs for as long as the node does. `has_leader` says whether a Raft leader is in touch.
 pub async fn run_upkeep(replicator: &Replicator, views: &Views, has_leader: impl Fn() -> bool) {
-    let (keyspace, mut changes, mut charged) = (&replicator.keyspace, views.changes(), 0);
+    let keyspace = &replicator.keyspace;
+    let mut changes = views.changes();
+    let mut charged = 0;
     loop {
         let _ = timeout(INTERVAL, changes.next()).await;
         let Some(view) = views.get() else { continue };
-        let (has_leader, mut used) = (has_leader(), 0);
+        let has_leader = has_leader();
+        let mut used = 0;
         for mut shard in keyspace.shards() {
             invalidate_doubtful(replicator, &view, has_leader, &mut shard, clock::monotonic());
             let observers = &mut shard.sink.observers;
@@ -29,8 +33,9 @@ pub async fn run_upkeep(replicator: &Replicator, views: &Views, has_leader: impl
     }
 }
 
-/// Another node may be taking writes for a slot that has a new epoch, or whose lease this one has lost. And without a
-/// leader, this node would not hear of a new epoch.
+/// Invalidates the tracked keys of every slot that may have changed without this node hearing of it. Another node may
+/// be taking writes for a slot that has a new epoch, or whose lease this node has lost. Without a Raft leader, this
+/// node would not hear of a new epoch.
 pub(super) fn invalidate_doubtful(
     replicator: &Replicator,
     view: &View,
