@@ -4,10 +4,10 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use rustix::time::{ClockId, clock_gettime};
 
-/// Milliseconds: a span, or a reading of [`monotonic`]. Readings mean nothing on another node.
+/// A duration or a reading of [`monotonic`], in milliseconds. A reading means nothing on another node.
 pub type Millis = u64;
 
-/// This clock keeps counting while the machine is suspended, so that no lease outlives a sleep.
+/// Reads the monotonic clock. It keeps counting while the machine is suspended, so that no lease outlives a sleep.
 #[inline]
 pub fn monotonic() -> Millis {
     SystemClock.monotonic_us() / 1000
@@ -21,12 +21,12 @@ pub fn unix_ms() -> u64 {
 
 /// The clocks as commands read them, so that tests can supply their own.
 pub trait Clock {
-    /// The clock of [`monotonic`], in microseconds.
+    /// Reads the same clock as [`monotonic`], in microseconds.
     fn monotonic_us(&self) -> u64;
 
     fn unix_ms(&self) -> u64;
 
-    /// A number that changes at least every [`MAX_TICK_MS`], and is much cheaper to read than the time.
+    /// Returns a number that changes at least every [`MAX_TICK_MS`], and is much cheaper to read than the time.
     fn tick(&self) -> u64;
 }
 

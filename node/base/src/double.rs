@@ -2,20 +2,21 @@
 
 use std::io::Write;
 
-/// Refuses NaN, and a number too large or too small to hold.
+/// Parses a number. It refuses NaN, and a number too large or too small for an `f64`.
 pub fn double(text: &[u8]) -> Option<f64> {
     let number = loose_double(text)?;
     let mantissa = text.split(|byte| byte.eq_ignore_ascii_case(&b'e')).next()?;
-    let is_lost = (number.is_infinite() || number == 0.0) && mantissa.iter().any(|byte| (b'1'..=b'9').contains(byte));
-    (!is_lost).then_some(number)
+    let is_out_of_range =
+        (number.is_infinite() || number == 0.0) && mantissa.iter().any(|byte| (b'1'..=b'9').contains(byte));
+    (!is_out_of_range).then_some(number)
 }
 
-/// Refuses NaN. A number too large or too small to hold becomes infinity or zero.
+/// Parses a number, and refuses only NaN. A number too large or too small for an `f64` becomes infinity or zero.
 pub fn loose_double(text: &[u8]) -> Option<f64> {
     str::from_utf8(text).ok()?.parse().ok().filter(|number: &f64| !number.is_nan())
 }
 
-/// The shortest text that reads back as the same number. Like Redis's, it has an exponent only where that saves
+/// The shortest text that reads back as the same number. As in Redis, the text has an exponent only where that saves
 /// several zeros.
 pub struct DoubleText {
     bytes: [u8; 32],
@@ -24,7 +25,7 @@ pub struct DoubleText {
 
 impl DoubleText {
     pub fn new(double: f64) -> Self {
-        // Redis prints these as integers, however many zeros they end in.
+        // Redis prints whole numbers up to this size as integers, however many zeros they end in.
         const LARGEST_INTEGER: f64 = (i64::MAX / 2) as f64;
         if double.is_nan() {
             return Self::of(format_args!("nan"));

@@ -1,3 +1,5 @@
+//! The error with which a command fails, and the errors that several commands share.
+
 use std::borrow::Cow;
 
 use ringcache_proto::size;
@@ -60,7 +62,8 @@ impl Error {
         Self::new(ErrorCode::OutOfMemory, message)
     }
 
-    /// Refuses a command that would read this much, since it can name one large value many times.
+    /// Refuses a command that could read over 4 GiB. A short command can ask for that much work by naming one large
+    /// value many times.
     pub fn check_work(sources: usize, bytes_each: usize) -> Result {
         let too_much = Self::fixed("ERR the sources, each counted as the largest, are over the limit of 4 GiB");
         if sources.saturating_mul(bytes_each) as u64 <= 4 << 30 { Ok(()) } else { Err(too_much) }
@@ -83,7 +86,7 @@ impl From<Error> for Value {
     }
 }
 
-/// The start of an argument, for quoting in a message. Control characters become spaces.
+/// Returns the start of an argument, for quoting in a message. Control characters become spaces.
 pub fn excerpt(arg: &[u8], max_bytes: usize) -> String {
     String::from_utf8_lossy(&arg[..arg.len().min(max_bytes)]).replace(char::is_control, " ")
 }

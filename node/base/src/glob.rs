@@ -4,21 +4,29 @@ pub const MAX_PATTERN_BYTES: usize = 4 << 10;
 /// A match may look at `cost` bytes of the pattern, and this many more for each byte of the text.
 const COST_PER_BYTE: usize = 16;
 
-/// Only the last `*` is ever retried, so no pattern takes exponential time. `None` if it is too costly even so.
+/// Returns whether the pattern matches the text, or `None` if the match is too costly. Only the last `*` is ever
+/// retried, so no pattern takes exponential time.
 pub fn matches(mut pattern: &[u8], mut text: &[u8], cost: usize) -> Option<bool> {
     let mut last_star: Option<(&[u8], &[u8])> = None;
     let mut allowance = cost + COST_PER_BYTE * text.len();
     loop {
         match (pattern, text) {
             ([b'*'], _) | ([], []) => return Some(true),
-            ([b'*', rest @ ..], _) => (pattern, last_star) = (rest, Some((rest, text))),
+            ([b'*', rest @ ..], _) => {
+                pattern = rest;
+                last_star = Some((rest, text));
+            }
             (_, []) => return Some(false),
             (_, [byte, tail @ ..]) => {
                 let (is_match, rest) = match_one(pattern, *byte);
                 allowance = allowance.checked_sub(pattern.len() - rest.len())?;
                 match last_star {
                     _ if is_match => (pattern, text) = (rest, tail),
-                    Some((rest, [_, later @ ..])) => (pattern, text, last_star) = (rest, later, Some((rest, later))),
+                    Some((after_star, [_, later @ ..])) => {
+                        // The last `*` takes one more byte, and matching starts again behind it.
+                        (pattern, text) = (after_star, later);
+                        last_star = Some((after_star, later));
+                    }
                     _ => return Some(false),
                 }
             }
@@ -26,7 +34,7 @@ pub fn matches(mut pattern: &[u8], mut text: &[u8], cost: usize) -> Option<bool>
     }
 }
 
-/// Whether the pattern's first element matches the byte, and the rest of the pattern.
+/// Returns whether the pattern's first element matches the byte, and the rest of the pattern.
 fn match_one(pattern: &[u8], byte: u8) -> (bool, &[u8]) {
     let (negated, mut class) = match pattern {
         [] => return (false, pattern),

@@ -7,12 +7,13 @@ use bytes::Bytes;
 use ringcache_proto::slot_of;
 use ringcache_store::integer;
 
-/// A fixed range of words, as in the reply to `COMMAND`, and then any that the arguments point out.
+/// Where a command's keys are: a fixed range of words, as in the reply to `COMMAND`, and then any keys whose positions
+/// depend on the arguments.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct KeyPositions {
-    /// Zero if there is no fixed range.
+    /// The index of the first key, or zero if there is no fixed range.
     pub first: usize,
-    /// Negative when counted from the end.
+    /// The index of the last key. A negative index counts from the end.
     pub last: isize,
     pub step: usize,
     pub movable: Option<Movable>,
@@ -20,9 +21,9 @@ pub struct KeyPositions {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Movable {
-    /// This word says how many keys follow it.
+    /// The word at this index says how many keys follow it.
     CountedAt(usize),
-    /// The word after `SORT`'s last `STORE`.
+    /// The key is the word after `SORT`'s last `STORE`.
     Stored,
 }
 
@@ -46,13 +47,14 @@ impl KeyPositions {
         self.first as isize == self.last && self.movable.is_none()
     }
 
-    /// Whether every key has the words that go with it. If not, only the first counts, and its handler refuses.
+    /// Returns whether every key has the words that go with it, such as its value in `MSET`. If not, only the first key
+    /// counts, and the command's handler refuses the command.
     #[inline]
     pub fn are_whole(self, words: usize) -> bool {
         self.step < 2 || (words - self.first).is_multiple_of(self.step)
     }
 
-    /// The indexes of the keys. A count that makes no sense names none, and is left for the handler to refuse.
+    /// Returns the indexes of the keys. An invalid count of keys yields none, and is left for the handler to refuse.
     #[inline]
     pub fn indexes<A: AsRef<[u8]>>(self, args: &[A]) -> impl Iterator<Item = usize> + Clone + use<A> {
         let last = if self.last < 0 { args.len().saturating_add_signed(self.last) } else { self.last as usize };
@@ -61,7 +63,8 @@ impl KeyPositions {
         fixed.chain(self.movable.and_then(|movable| movable.find(args)).unwrap_or_default())
     }
 
-    /// The command cut up by slot. Its keys, each with the words that go with it, must be all its arguments.
+    /// Splits the command into one command for each slot. From its first key on, the command must consist only of keys,
+    /// each with the words that go with it.
     pub fn split(self, args: &[Bytes]) -> BTreeMap<u16, Vec<Bytes>> {
         let mut by_slot: BTreeMap<u16, Vec<Bytes>> = BTreeMap::new();
         for words in args[self.first..].chunks(if self.are_whole(args.len()) { self.step } else { args.len() }) {
@@ -70,7 +73,7 @@ impl KeyPositions {
         by_slot
     }
 
-    /// The key by which the command is routed. A script without keys goes by the empty one.
+    /// Returns the key by which the command is routed. A script without keys is routed by the empty key.
     #[inline]
     pub fn first_of(self, args: &[impl AsRef<[u8]>]) -> &[u8] {
         let index = if self.first > 0 { Some(self.first) } else { self.indexes(args).next() };
@@ -86,10 +89,13 @@ impl Movable {
                 at + 1..count.checked_add(at + 1)?
             }
             Self::Stored => {
-                let (mut at, mut stored) = (2, None);
+                let mut at = 2;
+                let mut stored = None;
                 while let Some(word) = args.get(at) {
                     let is = |option: &str| word.as_ref().eq_ignore_ascii_case(option.as_bytes());
-                    stored = if is("store") { Some(at + 1..at + 2) } else { stored };
+                    if is("store") {
+                        stored = Some(at + 1..at + 2);
+                    }
                     at += 1 + if is("limit") { 2 } else { usize::from(is("by") || is("get") || is("store")) };
                 }
                 stored?

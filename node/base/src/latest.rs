@@ -1,8 +1,8 @@
 //! A value that one part of a node publishes and others follow.
 //!
 //! This is tokio's watch channel without its read guard. A reader that held that guard while it waited for another
-//! lock would block the writer, and behind the writer every other reader. Readers get a clone instead, so that cannot
-//! be written.
+//! lock would block the writer, and behind the writer every other reader. Readers get a clone instead, so no caller can
+//! make that mistake.
 
 #![expect(clippy::disallowed_types, reason = "this module is the one wrapper of the watch channel")]
 
@@ -38,9 +38,10 @@ impl<T: Clone> Latest<T> {
         Subscription(self.0.subscribe())
     }
 
-    /// Returns the first value, from the present one on, that is wanted.
+    /// Waits until the value satisfies `is_wanted`, and returns it. The present value is tried first.
     pub async fn wait_for(&self, is_wanted: impl Fn(&T) -> bool) -> T {
-        let (mut subscription, mut value) = (self.subscribe(), self.get());
+        let mut subscription = self.subscribe();
+        let mut value = self.get();
         while !is_wanted(&value) {
             value = subscription.next().await;
         }

@@ -11,17 +11,18 @@ pub const MAX_ARGS: usize = 1 << 21;
 pub const MAX_REPLY_BYTES: usize = 512 << 20;
 /// The largest request that the settings may allow.
 pub const MAX_REQUEST_BYTES: usize = 1 << 30;
-/// A forwarded reply must pass protobuf decoders, which allow 100 levels and need two for each of these.
+/// The highest `max-nesting` that the settings may allow. A forwarded reply must pass protobuf decoders, which allow
+/// 100 levels and use two for each level of the reply.
 const MAX_NESTING: usize = 45;
 
-/// What one request may be. They are the cluster's, so that a primary takes whatever another node has let in.
+/// The limits on one request. They are cluster-wide, so that a primary accepts whatever another node has accepted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limits {
     pub key_bytes: usize,
-    /// Also that of any other argument.
+    /// The largest value. Every other argument has this limit too.
     pub value_bytes: usize,
     pub request_bytes: usize,
-    /// Of a script's result.
+    /// How deeply a script's result may be nested.
     pub nesting: usize,
     /// The steps that a glob pattern may take on one name, beyond a few for each of its bytes.
     pub pattern_cost: usize,
@@ -36,7 +37,8 @@ impl Limits {
         pattern_cost: 256 << 10,
     };
 
-    /// The largest gRPC message: a request, and the smaller ones that may share it. Clients count on the default.
+    /// Returns the size of the largest gRPC message, which holds a request and the smaller ones batched with it. The
+    /// size never falls below its default, because clients rely on the default.
     pub fn message_bytes(self) -> usize {
         self.request_bytes.max(Self::DEFAULT.request_bytes) + (16 << 20)
     }
@@ -51,7 +53,7 @@ impl Limits {
         ]
     }
 
-    /// `None` if there is no such limit.
+    /// Sets a limit from its text. Returns `None` if no limit has this name.
     pub fn set(&mut self, name: &str, value: &str) -> Option<Result<(), String>> {
         let (field, min, max) = match name {
             "max-key-size" => (&mut self.key_bytes, 64, MAX_VALUE_BYTES),
@@ -61,18 +63,20 @@ impl Limits {
             "max-pattern-cost" => (&mut self.pattern_cost, 1, 1 << 30),
             _ => return None,
         };
-        let (number, range) = match name.ends_with("size") {
-            true => {
-                (size::parse(value).ok(), format!("size from {} to {}", exact_size(min as u64), exact_size(max as u64)))
-            }
-            false => (value.parse().ok(), format!("number from {min} to {max}")),
+        let (number, expected) = if name.ends_with("size") {
+            (size::parse(value).ok(), format!("size from {} to {}", exact_size(min as u64), exact_size(max as u64)))
+        } else {
+            (value.parse().ok(), format!("number from {min} to {max}"))
         };
-        let number = number.map(|number| number as usize).filter(|number| (min..=max).contains(number));
-        Some(number.map(|number| *field = number).ok_or(format!("expected a {range}")))
+        let Some(number) = number.map(|number| number as usize).filter(|number| (min..=max).contains(number)) else {
+            return Some(Err(format!("expected a {expected}")));
+        };
+        *field = number;
+        Some(Ok(()))
     }
 }
 
-/// In the largest unit that loses nothing.
+/// Formats a size in the largest unit, up to GiB, that divides it exactly.
 pub fn exact_size(bytes: u64) -> String {
     let shift = (bytes.trailing_zeros() / 10).min(3);
     format!("{}{}", bytes >> (10 * shift), ["", "KiB", "MiB", "GiB"][shift as usize])
@@ -100,7 +104,7 @@ impl Error {
     }
 }
 
-/// Returns the bytes of all the words.
+/// Checks a command's words against the limits on values and requests, and returns their total size in bytes.
 #[inline]
 pub fn check_sizes(args: &[impl AsRef<[u8]>], limits: Limits) -> Result<usize> {
     let lengths = args.iter().map(|arg| arg.as_ref().len());

@@ -13,7 +13,7 @@ use std::ops::{Deref, DerefMut};
 
 use parking_lot::{Mutex, MutexGuard};
 
-/// A lock's place in the order. The first is taken first.
+/// A lock's place in the order. A variant that is declared earlier is locked earlier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rank {
     /// The state of a background job that reads the shards, such as the log's file.

@@ -1,3 +1,5 @@
+//! The interface through which commands write their results, and its conversion to and from protobuf values.
+
 use bytes::Bytes;
 use ringcache_proto::v1::value::Kind;
 use ringcache_proto::v1::{ErrorCode, Null, Value, Values};
@@ -16,7 +18,7 @@ pub enum Protocol {
 /// A handler that fails must not have written anything.
 pub trait Reply {
     fn null(&mut self);
-    /// A null where a result would have been an array.
+    /// Writes a null where the result would have been an array.
     fn null_array(&mut self);
     fn data(&mut self, data: &[u8]);
     fn integer(&mut self, integer: i64);
@@ -28,17 +30,17 @@ pub trait Reply {
     fn array(&mut self, len: usize);
     fn set(&mut self, len: usize);
     fn map(&mut self, pairs: usize);
-    /// An array of pairs, which RESP2 flattens. Each starts with a call of [`pair`](Self::pair).
+    /// Starts an array of pairs, which RESP2 flattens. Each pair starts with a call of [`pair`](Self::pair).
     fn pairs(&mut self, pairs: usize);
     fn pair(&mut self) {}
     fn error(&mut self, code: ErrorCode, message: &str);
 
-    /// An array that RESP3 marks as no command's result.
+    /// Starts an array that RESP3 marks as a push message, which is not the result of any command.
     fn out_of_band(&mut self, len: usize) {
         self.array(len);
     }
 
-    /// This reply and later ones use another version of RESP.
+    /// Switches this reply and later ones to another version of RESP.
     fn switch_protocol(&mut self, _: Protocol) {}
 }
 
@@ -92,7 +94,7 @@ struct Container {
 }
 
 impl ValueReply {
-    /// Takes the finished value, leaving this ready for the next.
+    /// Takes the finished value, and leaves the builder ready for the next result.
     pub fn take(&mut self) -> Value {
         debug_assert!(self.open.is_empty(), "a handler left a container short");
         std::mem::take(&mut self.value)

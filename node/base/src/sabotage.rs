@@ -9,7 +9,7 @@ use std::cell::Cell;
 pub enum Sabotage {
     /// A primary serves without its followers' leases.
     Lease,
-    /// A batch of commands runs on the time at which it began, however long they take.
+    /// A batch of commands reads the clock only when it begins, however long the commands take.
     FrozenClock,
     /// A follower is promoted although it is not in sync.
     InSync,

@@ -1,4 +1,4 @@
-//! Small text files, as people save them.
+//! Reads small text files, such as settings, in the encodings in which editors save them.
 
 use std::io::Read;
 use std::path::Path;
@@ -8,7 +8,7 @@ use toml::Table;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
-/// Takes UTF-8, or UTF-16 with a byte-order mark, and any line ends. No error quotes the file.
+/// Reads a file in UTF-8, or in UTF-16 with a byte-order mark, with any line ends. No error quotes the file's contents.
 pub fn read(path: &Path) -> Result<String, String> {
     decode(std::fs::File::open(path).map_err(|error| format!("cannot read it: {error}"))?)
 }

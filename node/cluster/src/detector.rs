@@ -17,13 +17,14 @@ const MAX_TIMEOUTS_BEHIND: u64 = 3;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Report {
     pub member: Incarnation,
-    /// The version of the map that it acts on.
+    /// The version of the map that the node acts on.
     pub version: u64,
-    /// It has begun to serve every slot that it was given up to this version.
+    /// The node has begun to serve every slot that it was given up to this version.
     pub opened_version: u64,
-    /// What it wants as a primary. Repeated until the map shows it.
+    /// The changes of followers that the node wants as a primary. It repeats each one until the map shows it.
     pub requests: Vec<FollowerRequest>,
-    /// Its copies from the disk, of the slots that still count its predecessor as in sync. In order.
+    /// The positions of the copies that the node loaded from its disk, sorted by slot. Only slots that still count its
+    /// previous incarnation as in sync are listed.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub kept: Vec<(u16, Position)>,
     /// The node can speak every feature level up to this one.
@@ -43,16 +44,16 @@ pub struct FollowerRequest {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Verdict {
-    /// It has a whole copy, and the primary already waits for it.
+    /// The follower has a whole copy, and the primary already waits for its acknowledgements.
     InSync,
-    /// It lags or differs.
+    /// The follower lags behind the primary, or its copy differs.
     Expel,
 }
 
 /// What a Raft leader with a quorum says of a node that reports to it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Standing {
-    /// It may serve, once it has the map of this version.
+    /// The node may serve, once it has the map of this version.
     Up {
         version: u64,
     },
@@ -60,7 +61,7 @@ pub enum Standing {
 }
 
 impl Standing {
-    /// `None` if the incarnation is over, so that the node has to join again.
+    /// Returns `None` if the incarnation is over, so that the node has to join again.
     pub fn of(member: Incarnation, map: &ClusterMap) -> Option<Self> {
         let member = map.members.get(&member).filter(|member| member.may_return())?;
         Some(if member.is_up() { Self::Up { version: map.version } } else { Self::Down })
@@ -73,20 +74,23 @@ pub struct Detector {
     /// When each node that has yet to join last said that it is on its way.
     starting: BTreeMap<NodeId, Millis>,
     last_look: Millis,
-    /// Silence from before this is this node's own fault: it was paused, cut off, or not a voter.
-    sighted_since: Millis,
+    /// Silence counts only from this time on. Before it, this node could not judge the others, because it was paused,
+    /// cut off, or not a voter.
+    judging_since: Millis,
 }
 
+/// What this node has heard from one member.
 #[derive(Default)]
 struct Watch {
     watched_since: Millis,
-    /// It holds no slots yet. It cannot report before it has the map, so it gets as long as one that is behind.
+    /// The member holds no slots, and has not been heard yet. It cannot report before it has the map, so it gets as
+    /// much time as a member that is behind.
     is_newcomer: bool,
     heard_at: Option<Millis>,
-    /// It counts as caught up when it next reports this version.
+    /// The member counts as caught up when it next reports at least this version.
     version_due: u64,
     caught_up_at: Millis,
-    /// When this node first saw that the map has it down.
+    /// When this node first saw the member down in the map.
     down_since: Option<Millis>,
     report: Option<Report>,
 }
@@ -98,17 +102,18 @@ impl Watch {
 }
 
 impl Detector {
-    /// Returns whether the report says anything new.
+    /// Records a report, and returns whether it differs from the member's last one.
     pub fn hear(&mut self, report: Report, map: &ClusterMap, now: Millis) -> bool {
         if !map.members.contains_key(&report.member) {
             return false;
         }
         let watch = self.watches.entry(report.member).or_insert_with(|| Watch::new(now));
         if report.version >= watch.version_due {
-            (watch.version_due, watch.caught_up_at) = (map.version, now);
+            watch.version_due = map.version;
+            watch.caught_up_at = now;
         }
-        let patience = MAX_TIMEOUTS_BEHIND * map.settings.failure_timeout_ms;
-        if now <= watch.caught_up_at.max(self.sighted_since) + patience {
+        let allowed_ms = MAX_TIMEOUTS_BEHIND * map.settings.failure_timeout_ms;
+        if now <= watch.caught_up_at.max(self.judging_since) + allowed_ms {
             watch.heard_at = Some(now);
         }
         watch.report.replace(report) != watch.report
@@ -119,13 +124,14 @@ impl Detector {
         self.starting.retain(|&id, _| map.nodes().any(|(_, member)| member.profile.id == id));
     }
 
-    /// Whether the node is loading its keys, however long that takes.
+    /// Returns whether the node has lately said that it is starting, as it does for as long as it loads its keys.
     pub(crate) fn is_starting(&self, node: NodeId, map: &ClusterMap) -> bool {
-        let patience = MAX_TIMEOUTS_BEHIND * map.settings.failure_timeout_ms;
-        self.starting.get(&node).is_some_and(|&heard| self.last_look <= heard + patience)
+        let allowed_ms = MAX_TIMEOUTS_BEHIND * map.settings.failure_timeout_ms;
+        self.starting.get(&node).is_some_and(|&heard| self.last_look <= heard + allowed_ms)
     }
 
-    /// To be called several times a failure timeout, and before planning.
+    /// Brings the detector up to the time `now`. It must be called several times per failure timeout, and before
+    /// planning.
     pub fn look(&mut self, map: &ClusterMap, me: NodeId, voters: &BTreeSet<NodeId>, now: Millis) {
         let timeout = map.settings.failure_timeout_ms;
         self.watches.retain(|incarnation, _| map.members.contains_key(incarnation));
@@ -141,17 +147,18 @@ impl Detector {
         }
         let paused = now > self.last_look + timeout / 2;
         if paused || !voters.contains(&me) || voters_heard <= voters.len() / 2 {
-            self.sighted_since = now;
+            self.judging_since = now;
         }
         self.last_look = now;
     }
 
-    /// Whether this node hears too few voters to judge anyone.
+    /// Returns whether this node could judge nobody at its last look: it heard too few voters, had been paused, or was
+    /// not a voter.
     pub fn is_blind(&self) -> bool {
-        self.sighted_since == self.last_look
+        self.judging_since == self.last_look
     }
 
-    /// How long the member has certainly been silent.
+    /// Returns how long the member has certainly been silent.
     pub(crate) fn silence(&self, member: Incarnation) -> Millis {
         match self.watches.get(&member) {
             Some(Watch { heard_at: None, is_newcomer: true, watched_since, .. }) => {
@@ -161,12 +168,12 @@ impl Detector {
         }
     }
 
-    /// How long the member has certainly been down in the map.
+    /// Returns how long the member has certainly been down in the map.
     pub(crate) fn down_for(&self, member: Incarnation) -> Millis {
         self.since(self.watches.get(&member).and_then(|watch| watch.down_since))
     }
 
-    /// Whether the member has reported within this long.
+    /// Returns whether the member has reported within the last `span` milliseconds.
     pub fn heard_within(&self, member: Incarnation, span: Millis) -> bool {
         self.watches.get(&member).and_then(|watch| watch.heard_at).is_some_and(|heard| self.last_look <= heard + span)
     }
@@ -176,7 +183,7 @@ impl Detector {
     }
 
     fn since(&self, time: Option<Millis>) -> Millis {
-        time.map_or(0, |time| self.last_look.saturating_sub(time.max(self.sighted_since)))
+        time.map_or(0, |time| self.last_look.saturating_sub(time.max(self.judging_since)))
     }
 }
 
@@ -188,8 +195,8 @@ mod tests {
     const TIMEOUT_MS: Millis = 1000;
     const CUT_AT: Millis = 5000;
 
-    /// What the first of some voters makes of each other one, when it last hears them at these times: the moment at
-    /// which it would declare that one down, if ever.
+    /// Simulates a voter that last hears each of the other voters at these times. Returns, for each of them, the time
+    /// at which the voter would declare it down, if ever.
     fn verdicts(last_heard: &[Millis]) -> Vec<Option<Millis>> {
         let profile = |id: NodeId| {
             let mut profile = Profile { id, nonce: id, name: format!("n{id}"), weight: 1.0, ..Profile::default() };
@@ -204,8 +211,10 @@ mod tests {
             map = map.draft();
             Edit::join(profile(id)).apply(&mut map).unwrap();
         }
-        let (mut detector, mut verdicts) = (Detector::default(), vec![None; last_heard.len()]);
-        let (version, peers) = (map.version, || map.members.keys().copied().skip(1));
+        let mut detector = Detector::default();
+        let mut verdicts = vec![None; last_heard.len()];
+        let version = map.version;
+        let peers = || map.members.keys().copied().skip(1);
         for now in (0..2 * CUT_AT).step_by(25) {
             for (member, _) in peers().zip(last_heard).filter(|&(_, &last)| now <= last) {
                 let (requests, kept) = Default::default();

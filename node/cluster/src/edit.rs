@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{ClusterMap, Health, Incarnation, Level, Member, Order, Profile};
 
-/// So many notices of one kind are listed within that span.
+/// At most this many notices of one kind are listed within [`NOTICE_SPAN_MS`].
 const MAX_NOTICES: usize = 3;
 const NOTICE_SPAN_MS: u64 = 600_000;
 
@@ -24,7 +24,7 @@ pub enum Edit {
     },
 }
 
-/// A process that asks to join. To the first release, which ignores the level, this is just a profile.
+/// A process that asks to join. The first release ignores the level, and reads this as a plain profile.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Applicant {
     #[serde(flatten)]
@@ -34,7 +34,7 @@ pub struct Applicant {
 }
 
 impl Edit {
-    /// The request of a process of this release to join.
+    /// Makes the request with which a process of this release asks to join.
     pub fn join(profile: Profile) -> Self {
         Self::Join(Applicant { profile, level: Level::CURRENT })
     }
@@ -56,9 +56,11 @@ impl Edit {
     }
 }
 
-/// What one node notices, many do. Their notices must not push the cluster's other events off the list.
+/// Lists a notice, unless it repeats a recent one or its kind has too many. Many nodes tend to notice the same thing,
+/// and their notices must not push the cluster's other events off the list.
 fn notice(map: &mut ClusterMap, kind: &str, message: String, unix_ms: u64) {
-    let recent = || map.events.iter().filter(|it| it.kind == kind && it.unix_ms.abs_diff(unix_ms) < NOTICE_SPAN_MS);
+    let recent =
+        || map.events.iter().filter(|event| event.kind == kind && event.unix_ms.abs_diff(unix_ms) < NOTICE_SPAN_MS);
     if recent().count() < MAX_NOTICES && recent().all(|event| event.message != message) {
         map.note(kind, message);
     }
@@ -78,7 +80,7 @@ fn join(map: &mut ClusterMap, Applicant { profile, level }: Applicant) -> Result
         if !same_id && !same_name {
             continue;
         }
-        // Another process has locked its directory or bound its port, so the old one has ended.
+        // If another process has locked the old one's directory or bound its port, the old one has ended.
         let displaced = same_id || old.profile.addresses.grpc() == profile.addresses.grpc();
         let ended = displaced && old.profile.nonce != profile.nonce;
         if old.is_up() && (!ended || same_id && old.profile.start >= profile.start) {
@@ -123,19 +125,20 @@ impl ClusterMap {
         })
     }
 
-    /// Changes a member, and notes an event if that made a difference.
+    /// Changes a member, and notes an event if that made a difference. The event's message is the member's name
+    /// followed by `what_happened`.
     pub(crate) fn change_member(
         &mut self,
         incarnation: Incarnation,
         kind: &str,
-        predicate: &str,
+        what_happened: &str,
         change: impl FnOnce(&mut Member),
     ) {
         let Some(member) = self.members.get_mut(&incarnation) else { return };
         let before = member.clone();
         change(member);
         if *member != before {
-            self.note(kind, format!("{} {predicate}", before.profile.name));
+            self.note(kind, format!("{} {what_happened}", before.profile.name));
         }
     }
 }

@@ -47,7 +47,7 @@ impl EventClasses {
     const CHANNELS: Self = Self::KEYSPACE.union(Self::KEYEVENT);
     const CHANGES: Self = Self::CHANNELS.complement();
 
-    /// Whether anything is published, which takes a kind of change and a kind of channel.
+    /// Returns whether anything is published, which needs both a kind of change and a kind of channel.
     pub fn is_on(self) -> bool {
         self.intersects(Self::CHANGES) && self.intersects(Self::CHANNELS)
     }

@@ -17,7 +17,7 @@ impl Level {
     /// This release can speak every level up to this one.
     pub const CURRENT: Self = Self(2);
 
-    /// Refuses a feature that needs a higher level than this one, which is the cluster's. The error is for a person.
+    /// Refuses a feature that needs a higher level than `self`, the cluster's level. The error is for a person.
     #[inline]
     pub fn require(self, needed: Self, feature: impl FnOnce() -> String) -> Result<(), String> {
         if self >= needed { Ok(()) } else { Err(self.refusal(needed, &feature())) }
@@ -30,7 +30,7 @@ impl Level {
         )
     }
 
-    /// Refuses stored data whose format is of a later release. The error is for a person.
+    /// Returns the level of a stored format, and refuses the format of a later release. The error is for a person.
     pub fn of_format(format: u64) -> Result<Self, String> {
         let level = u32::try_from(format).ok().map(Self).filter(|level| (Self::FIRST..=Self::CURRENT).contains(level));
         level.ok_or(format!("it has format {format}, from a later release, and this one reads up to {}", Self::CURRENT))

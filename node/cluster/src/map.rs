@@ -1,3 +1,5 @@
+//! The cluster map: the members, the settings, and which members hold each slot.
+
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
@@ -10,14 +12,15 @@ const MAX_EVENTS: usize = 200;
 /// Everything that Raft holds. Its serde form is a stored format.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ClusterMap {
-    /// Zero before the cluster is founded. Epochs, tokens and incarnations are all the version that made them.
+    /// The version is zero before the cluster is founded. Each epoch, token and incarnation is the number of the
+    /// version that created it.
     pub version: u64,
     /// The seed of every node's hash tables.
     pub hash_seed: u64,
     pub settings: Settings,
     pub members: BTreeMap<Incarnation, Member>,
     pub slots: Runs<Assignment>,
-    /// The most recent, oldest first.
+    /// The most recent events, oldest first.
     pub events: Vec<Event>,
 }
 
@@ -25,13 +28,13 @@ pub struct ClusterMap {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Assignment {
     pub primary: Incarnation,
-    /// Changes with the primary.
+    /// The epoch changes whenever the primary does.
     pub epoch: u64,
     /// The last epoch that began with a failover or a loss rather than a handover. No write since has been lost.
     pub intact_since: u64,
     /// This epoch began without data.
     pub empty: bool,
-    /// Or with what its primary had on disk.
+    /// This epoch began with the copy that its primary had on disk.
     #[serde(default)]
     pub restored: bool,
     pub followers: SmallVec<[Follower; 2]>,
@@ -40,9 +43,10 @@ pub struct Assignment {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Follower {
     pub member: Incarnation,
-    /// Tells this spell as a follower from an earlier one of the same member, whose messages may still be about.
+    /// The token tells this period as a follower from an earlier one of the same member, whose messages may still be in
+    /// flight.
     pub token: u64,
-    /// False while its copy is being built.
+    /// This is false while the follower's copy is being built.
     pub in_sync: bool,
 }
 
@@ -70,7 +74,7 @@ pub struct Event {
 }
 
 impl Assignment {
-    /// A slot that starts, or starts again, with no data.
+    /// Makes the assignment of a slot that starts, or starts again, with no data.
     pub(crate) fn empty(primary: Incarnation, epoch: u64) -> Self {
         Self { primary, epoch, intact_since: epoch, empty: true, restored: false, followers: SmallVec::new() }
     }
@@ -79,7 +83,7 @@ impl Assignment {
         self.followers.iter().filter(|follower| follower.in_sync).map(|follower| follower.member)
     }
 
-    /// The primary and its in-sync followers.
+    /// Returns the primary and its in-sync followers.
     pub fn in_sync(&self) -> impl Iterator<Item = Incarnation> {
         std::iter::once(self.primary).chain(self.in_sync_followers())
     }
@@ -98,7 +102,7 @@ impl Assignment {
 }
 
 impl ClusterMap {
-    /// The first map of a cluster, in which its founder leads every slot.
+    /// Makes the first map of a cluster, in which the founder leads every slot.
     pub fn founded(founder: Profile, settings: Settings, hash_seed: u64, slot_count: u16) -> Self {
         let slots = [(0..slot_count, Assignment::empty(Incarnation(1), 1))].into_iter().collect();
         let mut map = Self { version: 1, hash_seed, settings, slots, ..Self::default() };
@@ -108,12 +112,13 @@ impl ClusterMap {
         map
     }
 
-    /// A copy to make the next version from.
+    /// Returns a copy with the next version number, for the leader to edit.
     pub fn draft(&self) -> Self {
         Self { version: self.version + 1, ..self.clone() }
     }
 
-    /// The map with which a recovered cluster starts, this many versions on.
+    /// Returns the map with which a recovered cluster starts. Its version is `leap` higher, and `by` names the node
+    /// whose state was used.
     pub fn recovered(&self, by: &str, leap: u64, unix_ms: u64) -> Self {
         let mut map = Self { version: self.version + leap, ..self.clone() };
         let message = format!("the cluster was recovered from the state of {by}");
@@ -121,16 +126,17 @@ impl ClusterMap {
         map
     }
 
-    /// How many slots the member leads, and how many it follows in sync.
+    /// Returns how many slots the member leads, and how many it follows in sync.
     pub fn holdings(&self, member: Incarnation) -> (u32, u32) {
         let (mut led, mut followed) = (0, 0);
         for (slots, assignment) in self.slots.iter().filter(|(_, assignment)| assignment.is_in_sync(member)) {
-            *if assignment.primary == member { &mut led } else { &mut followed } += slots.len() as u32;
+            let count = if assignment.primary == member { &mut led } else { &mut followed };
+            *count += slots.len() as u32;
         }
         (led, followed)
     }
 
-    /// Every incarnation that a slot refers to is a member.
+    /// Returns a member, and panics if there is none. Every incarnation that a slot refers to is a member.
     pub fn member(&self, incarnation: Incarnation) -> &Member {
         &self.members[&incarnation]
     }
@@ -139,12 +145,12 @@ impl ClusterMap {
         self.members.get(&incarnation).is_some_and(Member::is_up)
     }
 
-    /// The cluster's nodes, each by its latest incarnation.
+    /// Returns the cluster's nodes, each by its latest incarnation.
     pub fn nodes(&self) -> impl Iterator<Item = (Incarnation, &Member)> {
         self.members.iter().filter(|(_, member)| !member.retired).map(|(&incarnation, member)| (incarnation, member))
     }
 
-    /// The latest incarnation of the process with this [`Profile::nonce`].
+    /// Returns the latest incarnation of the process with this [`Profile::nonce`].
     pub fn incarnation_of(&self, nonce: u64) -> Option<Incarnation> {
         self.members.iter().rfind(|(_, member)| member.profile.nonce == nonce).map(|(&incarnation, _)| incarnation)
     }

@@ -1,3 +1,5 @@
+//! The members of a cluster: how they are identified, where they listen, and what state they are in.
+
 use ringcache_base::clock::Millis;
 use serde::{Deserialize, Serialize};
 
@@ -14,15 +16,15 @@ pub struct Incarnation(pub u64);
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Profile {
     pub id: NodeId,
-    /// Counts the starts from this data directory, so that a late request of an earlier one can be told apart.
+    /// The number of starts from this data directory, by which a late request from an earlier start is recognised.
     pub start: u64,
-    /// Random. A process knows itself in the map by this.
+    /// A random number by which a process finds itself in the map.
     pub nonce: u64,
     pub name: String,
     pub zone: String,
     pub weight: f64,
     pub addresses: Addresses,
-    /// It keeps its keys in its data directory.
+    /// The node keeps its keys in its data directory.
     #[serde(default)]
     pub persists: bool,
 }
@@ -62,11 +64,11 @@ pub fn checked_weight(weight: f64) -> Result<f64, String> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Health {
     Up,
-    /// Silent for the failure timeout. It may come back with its data.
+    /// The member has been silent for the failure timeout. It may come back with its data.
     Down,
-    /// Never coming back, but perhaps still running somewhere, so its leases must be waited out.
+    /// The member will never come back, but may still be running somewhere, so its leases must be waited out.
     Abandoned,
-    /// Certainly not serving: it said goodbye, or another process has its data directory or address.
+    /// The member is certainly not serving: it said goodbye, or another process has its data directory or address.
     Ended,
 }
 
@@ -76,21 +78,24 @@ pub struct Member {
     pub health: Health,
     /// The weight in force: the profile's, unless an operator has set another.
     pub weight: f64,
-    /// Has a place on the ring. A node keeps it for a short while after going down, in case it is only restarting.
+    /// The member has a place on the ring. It keeps the place for a short while after going down, in case it is only
+    /// restarting.
     pub placed: bool,
-    /// Shutting down: its slots need copies elsewhere, though it keeps its place.
+    /// The member is shutting down. Its slots need copies elsewhere, though it keeps its place on the ring.
     pub stopping: bool,
-    /// An operator wants it to hold nothing.
+    /// An operator wants the member to hold no slots.
     pub(crate) draining: bool,
-    /// And then to stop, and be taken off the list.
+    /// An operator wants the member to stop once it is drained, and to be taken off the list.
     pub removing: bool,
-    /// An operator wants it to follow its slots rather than lead them.
+    /// An operator wants the member to follow its slots rather than lead them.
     pub(crate) demoted: bool,
-    /// No longer a node of the cluster. It stays listed only while slots refer to it.
+    /// The member is no longer a node of the cluster. It stays listed only while slots refer to it.
     pub(crate) retired: bool,
-    /// The longest `loss-grace` that it may be going by. `None` is for ever.
+    /// The longest `loss-grace` that the member may be using, since it may not have seen the latest setting. `None`
+    /// means for ever.
     pub loss_grace_ms: Option<Millis>,
-    /// If it persists and is not up, the version of the map that first said so.
+    /// The version of the map that first showed the member as not up. It is set only for members that persist their
+    /// keys.
     #[serde(default)]
     pub(crate) gone_in: Option<u64>,
 }
@@ -100,17 +105,17 @@ impl Member {
         self.health == Health::Up
     }
 
-    /// Whether this process can ever serve again.
+    /// Returns whether this process can ever serve again.
     pub fn may_return(&self) -> bool {
         matches!(self.health, Health::Up | Health::Down)
     }
 
-    /// Whether it can be given slots or a vote.
+    /// Returns whether the member can be given slots or a vote.
     pub fn is_staying(&self) -> bool {
         self.is_up() && !self.stopping
     }
 
-    /// In a word, for people.
+    /// Returns the member's state as one word, for people to read.
     pub fn state(&self) -> &'static str {
         match self {
             _ if !self.is_up() => "down",
@@ -122,7 +127,8 @@ impl Member {
     }
 
     pub(crate) fn retire(&mut self) {
-        (self.retired, self.placed) = (true, false);
+        self.retired = true;
+        self.placed = false;
         if self.health != Health::Ended {
             self.health = Health::Abandoned;
         }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Assignment, ClusterMap, Health, Incarnation, Member, checked_weight};
 
-/// Nodes are given by name or gRPC address.
+/// An order from an operator. A node is given by its name or its gRPC address.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Order {
     Drain { node: String, cancel: bool },
@@ -19,18 +19,22 @@ impl Order {
     pub fn apply(self, map: &mut ClusterMap) -> Result<(), String> {
         match self {
             Self::Drain { node, cancel: false } => {
-                let node = leaving_others(map, find(map, &node)?)?;
+                let node = find(map, &node)?;
+                check_another_can_take_slots(map, node)?;
                 map.change_member(node, "draining", "is being drained", |member| member.draining = true);
             }
             Self::Drain { node, cancel: true } => {
                 map.change_member(find(map, &node)?, "undrained", "gets its share again", |member| {
-                    (member.draining, member.removing) = (false, false);
+                    member.draining = false;
+                    member.removing = false;
                 });
             }
             Self::Remove { node } => {
-                let node = leaving_others(map, find(map, &node)?)?;
+                let node = find(map, &node)?;
+                check_another_can_take_slots(map, node)?;
                 map.change_member(node, "removing", "is being removed", |member| {
-                    (member.draining, member.removing) = (true, true);
+                    member.draining = true;
+                    member.removing = true;
                     // With no grace period to wait out, only the operator can say that a silent node serves nothing.
                     if !member.is_up() && member.loss_grace_ms.is_none() {
                         member.health = Health::Ended;
@@ -38,7 +42,8 @@ impl Order {
                 });
             }
             Self::SetWeight { node, weight } => {
-                let (node, weight) = (find(map, &node)?, checked_weight(weight)?);
+                let node = find(map, &node)?;
+                let weight = checked_weight(weight)?;
                 map.change_member(node, "weight", &format!("has the weight {weight}"), |member| member.weight = weight);
             }
             Self::Failover { node } => demote(map, find(map, &node)?)?,
@@ -58,17 +63,16 @@ fn find(map: &ClusterMap, node: &str) -> Result<Incarnation, String> {
     })
 }
 
-/// Passes the node through, if another can hold the slots.
-fn leaving_others(map: &ClusterMap, node: Incarnation) -> Result<Incarnation, String> {
-    let has_other = map.nodes().any(|(other, member)| other != node && member.is_staying() && !member.draining);
-    has_other
-        .then_some(node)
-        .ok_or_else(|| format!("no other node could take the slots of {}", map.member(node).profile.name))
+fn check_another_can_take_slots(map: &ClusterMap, node: Incarnation) -> Result<(), String> {
+    if map.nodes().any(|(other, member)| other != node && member.is_staying() && !member.draining) {
+        return Ok(());
+    }
+    Err(format!("no other node could take the slots of {}", map.member(node).profile.name))
 }
 
 fn demote(map: &mut ClusterMap, node: Incarnation) -> Result<(), String> {
-    let lacks_heir = |slot: &Assignment| slot.in_sync_followers().all(|follower| map.member(follower).demoted);
-    if map.slots.iter().any(|(_, slot)| slot.primary == node && lacks_heir(slot)) {
+    let lacks_successor = |slot: &Assignment| slot.in_sync_followers().all(|follower| map.member(follower).demoted);
+    if map.slots.iter().any(|(_, slot)| slot.primary == node && lacks_successor(slot)) {
         let name = &map.member(node).profile.name;
         return Err(format!(
             "some slots of {name} have no in-sync follower that could take over; drain it, or rebalance first"
@@ -88,12 +92,13 @@ fn rebalance(map: &mut ClusterMap) {
 }
 
 fn configure(map: &mut ClusterMap, name: &str, value: &str) -> Result<(), String> {
-    let (before, shown) = (map.settings.clone(), format!("{} to {:?}", shortened(name), shortened(value)));
+    let before = map.settings.clone();
+    let shown = format!("{} to {:?}", shortened(name), shortened(value));
     map.settings
         .set(name, value)
         .and_then(|()| map.settings.check())
         .map_err(|why| format!("cannot set {shown}: {why}"))?;
-    // A longer grace period applies at once. A shorter one applies to each node when that has reported seeing it.
+    // A longer grace period applies at once. A shorter one applies to each node once the node has reported seeing it.
     let grace = map.settings.effective_loss_grace_ms();
     for member in map.members.values_mut().filter(|member| member.may_return()) {
         member.loss_grace_ms = member.loss_grace_ms.zip(grace).map(|(old, new)| old.max(new));

@@ -9,10 +9,11 @@ const VIRTUAL_NODES_PER_WEIGHT: f64 = 150.0;
 /// A node leads at most this multiple of its fair share.
 const MAX_LOAD: f64 = 1.05;
 
-/// The members that should hold a slot, its primary first. Empty if no node can.
+/// The members that should hold a slot, with the primary first. The list is empty if no node can hold it.
 pub(crate) type Target = SmallVec<[Incarnation; 3]>;
 
-/// A target for every slot. It depends on names, zones and weights alone, so every node computes the same.
+/// A target for every slot. It depends only on the map's names, zones, weights, demotions and number of replicas, so
+/// every node computes the same targets.
 #[derive(Clone, Debug, Default)]
 pub struct Placement {
     /// What the targets were computed from.
@@ -39,14 +40,15 @@ impl Placement {
 
     /// Brings the placement up to date with the map, which is cheap if the ring is as it was.
     pub fn refresh(&mut self, map: &ClusterMap) {
-        let (candidates, replicas) = (candidates(map), map.settings.replicas);
+        let candidates = candidates(map);
+        let replicas = map.settings.replicas;
         if candidates != self.candidates || replicas != self.replicas || self.targets.slot_count() == 0 {
             let targets = place(&candidates, replicas.into(), map.slots.slot_count());
             *self = Self { candidates, replicas, targets };
         }
     }
 
-    /// How many slots are not yet where they belong, with all their copies up and in sync.
+    /// Counts the slots that have not yet reached their targets with every copy up and in sync.
     pub fn unsettled_slots(&self, map: &ClusterMap) -> usize {
         let settled = |assignment: &Assignment, target: &Target| {
             target.first() == Some(&assignment.primary)
@@ -56,7 +58,7 @@ impl Placement {
         map.slots.zip(&self.targets).filter(|(_, now, target)| !settled(now, target)).map(|run| run.0.len()).sum()
     }
 
-    /// Whether the member has every copy, and leads every slot, that it should.
+    /// Returns whether the member has every copy, and leads every slot, that it should.
     pub fn has_caught_up(&self, map: &ClusterMap, member: Incarnation) -> bool {
         map.slots.zip(&self.targets).all(|(_, assignment, target)| match target.iter().position(|&m| m == member) {
             Some(0) => assignment.primary == member,

@@ -17,21 +17,21 @@ use crate::{
 /// A node that has been down this long is dropped from the list. If it does come back, it joins as new.
 const FORGET_AFTER_MS: Millis = 3_600_000;
 
-/// Turns a draft into the next map. The detector has just [looked](Detector::look).
+/// Turns a draft into the next map. The caller must have just called [`Detector::look`].
 pub fn plan(map: &mut ClusterMap, detector: &Detector, placement: &mut Placement) {
     judge_members(map, detector);
     placement.refresh(map);
     let slots = grant_requests(map, detector);
-    let mut planner = Planner { map, detector, losses: Losses { map, detector }, tally: BTreeMap::new() };
+    let mut planner = Planner { map, detector, losses: Losses { map, detector }, primary_changes: BTreeMap::new() };
     let slots = planner.restore(slots);
     let steps = slots.zip(&placement.targets).map(|(slots, assignment, target)| {
         let next = planner.step(assignment.clone(), target, slots.len());
         (slots, next)
     });
     let slots: Runs<Assignment> = steps.collect();
-    let tally = planner.tally;
+    let primary_changes = planner.primary_changes;
     map.slots = slots;
-    for ((change, from), count) in tally {
+    for ((change, from), count) in primary_changes {
         let (kind, message) = change.describe(&map.member(from).profile.name, count);
         map.note(kind, message);
     }
@@ -59,7 +59,8 @@ fn judge_members(map: &mut ClusterMap, detector: &Detector) {
             _ if map.member(node).removing => map.change_member(node, "removed", "was removed", Member::retire),
             Health::Down if detector.heard_within(node, settings.failure_timeout_ms / 2) => {
                 map.change_member(node, "up", "is up again", |member| {
-                    (member.health, member.placed) = (Health::Up, true)
+                    member.health = Health::Up;
+                    member.placed = true;
                 });
             }
             _ if placed && down_for >= settings.heal_delay_ms => {
@@ -78,7 +79,7 @@ fn judge_members(map: &mut ClusterMap, detector: &Detector) {
     }
 }
 
-/// The slots, with what their primaries have asked for.
+/// Returns the slots' assignments, with the changes of followers that their primaries have asked for.
 fn grant_requests(map: &ClusterMap, detector: &Detector) -> Runs<Assignment> {
     let mut granted: BTreeMap<u16, Assignment> = BTreeMap::new();
     for report in map.nodes().filter_map(|(node, _)| detector.report(node)) {
@@ -107,13 +108,13 @@ fn grant_requests(map: &ClusterMap, detector: &Detector) -> Runs<Assignment> {
 
 /// A change of primary that deserves an event.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Upset {
+enum PrimaryChange {
     Failover,
     Restoration,
     Loss,
 }
 
-impl Upset {
+impl PrimaryChange {
     fn describe(self, from: &str, slots: usize) -> (&'static str, String) {
         match self {
             Self::Failover => ("failover", format!("followers took over {slots} slots from {from}")),
@@ -129,31 +130,32 @@ struct Planner<'a> {
     map: &'a ClusterMap,
     detector: &'a Detector,
     losses: Losses<'a>,
-    /// Counts slots, by what happened and who led them.
-    tally: BTreeMap<(Upset, Incarnation), usize>,
+    /// How many slots have changed primary, by the kind of change and the old primary.
+    primary_changes: BTreeMap<(PrimaryChange, Incarnation), usize>,
 }
 
 impl Planner<'_> {
-    /// Gives each orphaned slot to whoever has the newest copy on disk.
+    /// Gives each orphaned slot to the node that has the newest copy on disk.
     fn restore(&mut self, slots: Runs<Assignment>) -> Runs<Assignment> {
         let mut restored: Vec<(Slots, Assignment)> = Vec::new();
         for (run, assignment) in slots.iter().filter(|(_, assignment)| self.losses.is_orphaned(assignment)) {
-            for (slot, heir) in run.filter_map(|slot| Some((slot, self.losses.newest_copy(assignment, slot)?))) {
-                let next = Assignment { empty: false, restored: true, ..Assignment::empty(heir, self.map.version) };
+            for (slot, primary) in run.filter_map(|slot| Some((slot, self.losses.newest_copy(assignment, slot)?))) {
+                let next = Assignment { empty: false, restored: true, ..Assignment::empty(primary, self.map.version) };
                 restored.push((slot..slot + 1, next));
-                *self.tally.entry((Upset::Restoration, assignment.primary)).or_default() += 1;
+                *self.primary_changes.entry((PrimaryChange::Restoration, assignment.primary)).or_default() += 1;
             }
         }
         if restored.is_empty() { slots } else { slots.patched(restored) }
     }
 
-    fn step(&mut self, mut slot: Assignment, target: &Target, width: usize) -> Assignment {
-        if !self.losses.are_outlived(&slot) {
+    /// Returns the next assignment of a run of `slot_count` slots, which is one step nearer to the target.
+    fn step(&mut self, mut slot: Assignment, target: &Target, slot_count: usize) -> Assignment {
+        if !self.losses.may_drop_lost_members(&slot) {
             return slot;
         }
         if !self.map.is_up(slot.primary) {
-            let Some((upset, next)) = self.replace_primary(&slot, target) else { return slot };
-            *self.tally.entry((upset, slot.primary)).or_default() += width;
+            let Some((change, next)) = self.replace_primary(&slot, target) else { return slot };
+            *self.primary_changes.entry((change, slot.primary)).or_default() += slot_count;
             slot = next;
         }
         slot.followers.retain(|follower| self.map.is_up(follower.member));
@@ -164,12 +166,13 @@ impl Planner<'_> {
         slot
     }
 
-    /// `None` means waiting, with the in-sync set untouched, for one of its members to come back.
-    fn replace_primary(&self, slot: &Assignment, target: &Target) -> Option<(Upset, Assignment)> {
+    /// Finds a new primary for a slot whose primary is not up. Returns `None` if the slot must wait, with its in-sync
+    /// set untouched, for one of its members to come back.
+    fn replace_primary(&self, slot: &Assignment, target: &Target) -> Option<(PrimaryChange, Assignment)> {
         let eligible = slot.followers.iter().filter(|follower| follower.in_sync || Sabotage::InSync.is_active());
         if let Some(follower) = self.best(eligible.map(|follower| follower.member), target) {
             return Some((
-                Upset::Failover,
+                PrimaryChange::Failover,
                 Assignment { intact_since: self.map.version, ..self.promote(slot, follower) },
             ));
         }
@@ -177,16 +180,16 @@ impl Planner<'_> {
             return None;
         }
         let primary = self.best(self.staying_nodes(), target)?;
-        Some((Upset::Loss, Assignment::empty(primary, self.map.version)))
+        Some((PrimaryChange::Loss, Assignment::empty(primary, self.map.version)))
     }
 
-    /// The follower that a healthy primary should hand over to now, if any.
+    /// Returns the follower to which a healthy primary should hand over now, if any.
     fn successor(&self, slot: &Assignment, target: &Target) -> Option<Incarnation> {
         let mut ready = slot.in_sync_followers().filter(|&follower| self.map.member(follower).is_staying());
         if self.map.member(slot.primary).stopping {
             return self.best(ready, target);
         }
-        // A handover starts unfinished copies again, so it waits for those that are under way.
+        // A handover restarts unfinished copies, so it waits for those that are under way.
         let is_building = |follower: &Follower| !follower.in_sync && target.contains(&follower.member);
         ready.find(|follower| target.first() == Some(follower) && !slot.followers.iter().any(is_building))
     }
@@ -208,20 +211,21 @@ impl Planner<'_> {
             let under_way = slot.followers.iter().map(|follower| follower.member).find(is_staying);
             wanted.extend(under_way.or_else(|| self.best(self.staying_nodes(), target)));
         }
-        // An in-sync copy that is not wanted goes only when it leaves enough others behind.
-        let lasting = slot.in_sync().filter(is_staying).count();
+        // An in-sync copy that is not wanted is dropped only if enough other copies remain.
+        let staying_copies = slot.in_sync().filter(is_staying).count();
         let complete =
             whole_target && target.first() == Some(&slot.primary) && wanted.iter().all(|&m| slot.is_in_sync(m));
-        let mut spare = if complete { lasting } else { lasting.saturating_sub(target.len().max(1) + 1) };
+        let mut droppable =
+            if complete { staying_copies } else { staying_copies.saturating_sub(target.len().max(1) + 1) };
         if !self.has_opened(slot) {
-            spare = 0;
+            droppable = 0;
         }
         slot.followers.retain(|follower| match follower {
             _ if wanted.contains(&follower.member) => true,
             Follower { in_sync: false, .. } => false,
-            _ if spare == 0 || target.contains(&follower.member) => true,
+            _ if droppable == 0 || target.contains(&follower.member) => true,
             _ => {
-                spare -= 1;
+                droppable -= 1;
                 false
             }
         });
@@ -232,7 +236,7 @@ impl Planner<'_> {
         }
     }
 
-    /// Whether the primary has begun to serve, so that the last change of primary is over.
+    /// Returns whether the primary has begun to serve, which ends the last change of primary.
     fn has_opened(&self, slot: &Assignment) -> bool {
         self.detector.report(slot.primary).is_some_and(|report| report.opened_version >= slot.epoch)
     }
@@ -241,7 +245,7 @@ impl Planner<'_> {
         self.map.nodes().filter(|(_, member)| member.is_staying()).map(|(incarnation, _)| incarnation)
     }
 
-    /// The candidate that is up and best placed to keep the slot.
+    /// Returns the candidate that is up and best placed to keep the slot.
     fn best(&self, candidates: impl Iterator<Item = Incarnation>, target: &Target) -> Option<Incarnation> {
         candidates.filter(|&candidate| self.map.is_up(candidate)).min_by_key(|candidate| {
             let member = self.map.member(*candidate);

@@ -1,3 +1,5 @@
+//! A run-length encoding of one value for each slot.
+
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
@@ -23,7 +25,7 @@ impl<T: Clone + PartialEq> Runs<T> {
         self.0.last().map_or(0, |&(end, _)| end)
     }
 
-    /// Gives this value to the slots from the last one so far up to `end`.
+    /// Appends this value for the slots from the present end up to `end`.
     pub(crate) fn extend_to(&mut self, end: u16, value: T) {
         if end > self.slot_count() {
             match self.0.last_mut() {
@@ -41,7 +43,7 @@ impl<T: Clone + PartialEq> Runs<T> {
         self.within(0..self.slot_count())
     }
 
-    /// The runs, cut to these slots.
+    /// Returns the runs, cut to these slots.
     pub fn within(&self, slots: Slots) -> impl Iterator<Item = (Slots, &T)> {
         let first = self.0.partition_point(|&(end, _)| end <= slots.start);
         self.0[first..].iter().scan(slots.start, move |start, (end, value)| {
@@ -50,12 +52,12 @@ impl<T: Clone + PartialEq> Runs<T> {
         })
     }
 
-    /// The runs over which both this and `other` are constant.
+    /// Returns the runs over which both `self` and `other` are constant.
     pub fn zip<'a, U: Clone + PartialEq>(&'a self, other: &'a Runs<U>) -> impl Iterator<Item = (Slots, &'a T, &'a U)> {
         self.iter().flat_map(|(slots, ours)| other.within(slots).map(move |(slots, theirs)| (slots, ours, theirs)))
     }
 
-    /// A copy with other values for some slots. The changes are in order and do not overlap.
+    /// Returns a copy with other values for some slots. The changes must be in order, and must not overlap.
     pub(crate) fn patched(&self, changes: impl IntoIterator<Item = (Slots, T)>) -> Self {
         let mut patched = Self::default();
         let keep_until = |patched: &mut Self, end: u16| {

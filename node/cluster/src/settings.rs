@@ -1,3 +1,5 @@
+//! The cluster-wide settings: their defaults, their text forms, and the timeouts that derive from them.
+
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::str::FromStr;
@@ -26,7 +28,7 @@ pub enum Ack {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(from = "BTreeMap<String, String>", into = "BTreeMap<String, String>")]
 pub struct Settings {
-    /// Followers for each slot.
+    /// How many followers each slot has.
     pub replicas: u8,
     pub ack: Ack,
     /// Writes are refused with fewer in-sync copies than this, the primary's included.
@@ -40,9 +42,9 @@ pub struct Settings {
     pub failure_timeout_ms: Millis,
     /// How long a node that is down keeps its place on the ring.
     pub heal_delay_ms: Millis,
-    /// How long a slot with no copy up waits before it restarts empty. `None` is for ever.
+    /// How long a slot with no copy up waits before it restarts empty. `None` means for ever.
     pub loss_grace_ms: Option<Millis>,
-    /// Bytes a second that one node sends to build new copies.
+    /// How many bytes a second one node may send to build new copies.
     pub copy_rate: u64,
     /// How long a script may run.
     pub script_timeout_ms: Millis,
@@ -55,7 +57,7 @@ pub struct Settings {
     pub limits: Limits,
     /// The cluster's feature level, which no operator can set.
     pub level: Level,
-    /// Settings of a later release, carried along unchanged.
+    /// The settings of a later release, which this release carries along unchanged.
     unknown: BTreeMap<String, String>,
 }
 
@@ -86,7 +88,7 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// Each setting's name and value, as [`set`](Self::set) reads them.
+    /// Returns each setting's name and value, in the form that [`set`](Self::set) reads.
     pub fn entries(&self) -> impl Iterator<Item = (&'static str, String)> + use<> {
         let exact = |us: u64| humantime::format_duration(Duration::from_micros(us)).to_string().replace(' ', "");
         let span = |ms: Millis| exact(1000 * ms);
@@ -111,13 +113,13 @@ impl Settings {
         own.into_iter().chain(self.limits.entries())
     }
 
-    /// Every setting that an operator can set, including those of a later release.
+    /// Returns every setting that an operator can set, including those of a later release.
     pub fn by_name(&self) -> BTreeMap<String, String> {
         let known = self.entries().map(|(name, value)| (name.to_owned(), value));
         self.unknown.clone().into_iter().chain(known).collect()
     }
 
-    /// The error says what the value should have been.
+    /// Sets one setting from its text. The error says what the value should have been.
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), String> {
         let value = value.trim();
         match name {
@@ -130,20 +132,22 @@ impl Settings {
             "high-water" => self.high_water_percent = percent(value, 50, 100)?,
             "pin-quota" => self.pin_quota_percent = percent(value, 0, 75)?,
             "prefixes" => self.prefixes = value.parse()?,
-            "failure-timeout" => self.failure_timeout_ms = span(value, "200ms", "1m")?,
-            "heal-delay" => self.heal_delay_ms = span(value, "0s", "1day")?,
+            "failure-timeout" => self.failure_timeout_ms = duration_ms(value, "200ms", "1m")?,
+            "heal-delay" => self.heal_delay_ms = duration_ms(value, "0s", "1day")?,
             "loss-grace" if value.eq_ignore_ascii_case("never") => self.loss_grace_ms = None,
-            "loss-grace" => self.loss_grace_ms = Some(span(value, "1s", "1day").map_err(|why| why + ", or never")?),
+            "loss-grace" => {
+                self.loss_grace_ms = Some(duration_ms(value, "1s", "1day").map_err(|why| why + ", or never")?)
+            }
             "copy-rate" => match size::parse(value.trim_end_matches("/s"))? {
                 ..65536 => return Err("expected at least 64KiB".into()),
                 rate => self.copy_rate = rate,
             },
-            "script-timeout" => self.script_timeout_ms = span(value, "10ms", "1m")?,
+            "script-timeout" => self.script_timeout_ms = duration_ms(value, "10ms", "1m")?,
             "split-transactions" => self.split_transactions = yes_or_no(value)?,
             "notify-keyspace-events" => self.keyspace_events = value.parse()?,
             "slowlog-threshold" if value.eq_ignore_ascii_case("never") => self.slow_us = None,
             "slowlog-threshold" => {
-                self.slow_us = Some(fine_span(value, "0s", "1h").map_err(|why| why + ", or never")?.as_micros() as u64)
+                self.slow_us = Some(duration(value, "0s", "1h").map_err(|why| why + ", or never")?.as_micros() as u64)
             }
             "slowlog-max-len" => self.slow_log_len = number(value, 0, 4096)?,
             _ => {
@@ -168,28 +172,29 @@ impl Settings {
         Ok(())
     }
 
-    /// How often nodes show signs of life, to the voters and on replication links.
+    /// Returns how often nodes show signs of life, to the voters and on replication links.
     pub fn heartbeat_ms(&self) -> Millis {
         self.failure_timeout_ms / 8
     }
 
-    /// Shorter than the failure timeout, so that a dead primary's lease has run out by the time it is replaced.
+    /// Returns the length of a primary's lease. It is shorter than the failure timeout, so that a dead primary's lease
+    /// has run out by the time the primary is replaced.
     pub fn lease_ms(&self) -> Millis {
         self.failure_timeout_ms * 8 / 10
     }
 
-    /// `loss-grace`, but long enough for an election to pass well within it.
+    /// Returns `loss-grace`, raised if necessary so that an election fits well within it.
     pub(crate) fn effective_loss_grace_ms(&self) -> Option<Millis> {
         self.loss_grace_ms.map(|grace| grace.max(5 * self.failure_timeout_ms))
     }
 
-    /// How long word from the Raft leader lets a node serve. The rest of the grace period covers clock drift, and a
-    /// leader that has been deposed and does not know yet.
+    /// Returns how long an answer from the Raft leader lets a node serve. The rest of the grace period allows for clock
+    /// drift, and for a leader that has been deposed and does not know it yet.
     pub fn quorum_lease_ms(&self) -> Option<Millis> {
         self.effective_loss_grace_ms().map(|grace| grace * 9 / 10 - self.failure_timeout_ms)
     }
 
-    /// How long a request waits for its slot to be served.
+    /// Returns how long a request waits for its slot to be served.
     pub fn hold_ms(&self) -> Millis {
         4 * self.failure_timeout_ms.max(1000)
     }
@@ -215,11 +220,11 @@ fn yes_or_no(text: &str) -> Result<bool, String> {
     }
 }
 
-fn span(text: &str, min: &str, max: &str) -> Result<Millis, String> {
-    fine_span(text, min, max).map(|span| span.as_millis() as Millis)
+fn duration_ms(text: &str, min: &str, max: &str) -> Result<Millis, String> {
+    duration(text, min, max).map(|span| span.as_millis() as Millis)
 }
 
-fn fine_span(text: &str, min: &str, max: &str) -> Result<Duration, String> {
+fn duration(text: &str, min: &str, max: &str) -> Result<Duration, String> {
     let parse = |text: &str| humantime::parse_duration(text).ok();
     let span = parse(text).filter(|&span| (parse(min)..=parse(max)).contains(&Some(span)));
     span.ok_or(format!("expected a duration from {min} to {max}, such as 1500ms"))

@@ -1,3 +1,5 @@
+//! Computes and applies the difference between two versions of the map.
+
 use serde::{Deserialize, Serialize};
 
 use crate::map::Event;
@@ -8,19 +10,19 @@ use crate::{Assignment, ClusterMap, Incarnation, Level, Member, Settings, Slots}
 /// The log holds results rather than decisions, so nodes of different releases cannot apply it differently.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Update {
-    /// It applies to this version and no other.
+    /// The update applies to this version of the map and no other.
     base: u64,
     version: u64,
     hash_seed: Option<u64>,
     settings: Option<Settings>,
-    /// `None` removes the member.
+    /// The members that were added or changed. `None` removes the member.
     members: Vec<(Incarnation, Option<Member>)>,
     slots: Vec<(Slots, Assignment)>,
     events: Vec<Event>,
 }
 
 impl Update {
-    /// `None` if nothing but the version differs. New events are stamped with `unix_ms`.
+    /// Returns the difference, or `None` if only the version differs. New events are stamped with `unix_ms`.
     pub fn between(old: &ClusterMap, new: &ClusterMap, unix_ms: u64) -> Option<Self> {
         let changed = new.members.iter().filter(|&(incarnation, member)| old.members.get(incarnation) != Some(member));
         let removed = old.members.keys().filter(|incarnation| !new.members.contains_key(incarnation));
@@ -42,12 +44,12 @@ impl Update {
         (update != Self::default()).then_some(Self { base: old.version, version: new.version, ..update })
     }
 
-    /// The cluster's feature level after this update, if it changes the settings.
+    /// Returns the cluster's feature level after this update, if the update changes the settings.
     pub fn level(&self) -> Option<Level> {
         self.settings.as_ref().map(|settings| settings.level)
     }
 
-    /// `None` if the update was made from another version.
+    /// Returns the updated map, or `None` if the update was made from another version.
     pub fn apply(&self, old: &ClusterMap) -> Option<ClusterMap> {
         if old.version != self.base {
             return None;

@@ -4,8 +4,8 @@ use crate::{ClusterMap, Detector, Level};
 
 /// Raises the cluster's level to the lowest that its nodes announce.
 ///
-/// A node that is down holds the level until it returns or is removed, since it may return with any release. So does a
-/// process that has been replaced, for as long as it may still be running with slots.
+/// A node that is down holds the level back until it returns or is removed, since it may return with any release. So
+/// does a process that has been replaced, for as long as it may still be running with slots.
 pub(crate) fn raise_level(map: &mut ClusterMap, detector: &Detector) {
     let announced = map.members.iter().map(|(&incarnation, member)| match detector.report(incarnation) {
         Some(report) if member.is_up() => report.level,
@@ -30,7 +30,7 @@ mod tests {
         profile
     }
 
-    /// Three nodes, as the first release would have left them.
+    /// Makes a cluster of three nodes, as the first release would have left it.
     fn released_cluster() -> ClusterMap {
         let mut map = ClusterMap::founded(profile(1), Settings::default(), 0, 16);
         map.settings.level = Level::FIRST;

@@ -1,4 +1,4 @@
-//! The map as one node sees it, with what requests need of it worked out once.
+//! The map as one node sees it, with the facts that requests need worked out once.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
@@ -32,15 +32,15 @@ pub struct Primary {
 impl View {
     pub fn new(map: Arc<ClusterMap>, me: Incarnation) -> Self {
         let is_alone = map.nodes().all(|(node, _)| node == me) && map.slots.iter().all(|(_, slot)| slot.primary == me);
-        let (primaries, placement) = Default::default();
-        Self { hasher: KeyHasher { seed: map.hash_seed }, map, me, is_alone, primaries, placement }
+        let hasher = KeyHasher { seed: map.hash_seed };
+        Self { map, me, hasher, is_alone, primaries: OnceLock::new(), placement: OnceLock::new() }
     }
 
     pub fn placement(&self) -> &Placement {
         self.placement.get_or_init(|| Placement::of(&self.map))
     }
 
-    /// The members that lead slots, and this node even if it leads none.
+    /// Returns the members that lead slots, and this node even if it leads none.
     pub fn primaries(&self) -> &[Primary] {
         self.primaries.get_or_init(|| {
             let mut led: BTreeMap<Incarnation, Vec<Slots>> = BTreeMap::from([(self.me, Vec::new())]);
@@ -65,21 +65,23 @@ impl View {
         })
     }
 
-    /// How many slots have a primary that is not up.
+    /// Counts the slots whose primary is not up.
     pub fn unavailable_slots(&self) -> usize {
         self.map.slots.iter().filter(|(_, slot)| !self.map.is_up(slot.primary)).map(|(slots, _)| slots.len()).sum()
     }
 
-    /// How many slots have fewer copies up and in sync than `replicas` asks for, as far as there are nodes to hold them.
+    /// Counts the slots that have fewer copies up and in sync than `replicas` asks for. No slot is expected to have
+    /// more copies than there are nodes to hold them.
     pub fn underreplicated_slots(&self) -> usize {
-        let (map, nodes) = (&self.map, self.map.nodes().filter(|(_, it)| !it.draining).count());
+        let map = &self.map;
+        let nodes = map.nodes().filter(|(_, member)| !member.draining).count();
         let wanted = nodes.min(usize::from(map.settings.replicas) + 1).max(1);
         let short =
             map.slots.iter().filter(|(_, slot)| slot.in_sync().filter(|&copy| map.is_up(copy)).count() < wanted);
         short.map(|(slots, _)| slots.len()).sum()
     }
 
-    /// The other nodes that are up.
+    /// Returns the other nodes that are up.
     pub fn peers(&self) -> impl Iterator<Item = (Incarnation, &Member)> {
         self.map.nodes().filter(|&(incarnation, member)| incarnation != self.me && member.is_up())
     }
@@ -94,12 +96,14 @@ impl View {
         peers.into_iter().zip(answers).filter_map(|(peer, answer)| Some((peer, answer?))).collect()
     }
 
-    /// The slot's primary, if that is another node. `None` also while it is down, when there is nowhere better to go.
+    /// Returns the slot's primary, if that is another node and is up. While the primary is down, there is no better
+    /// node to send a request to.
     pub fn other_primary(&self, slot: u16) -> Option<Incarnation> {
         Some(self.map.slots.get(slot).primary).filter(|&primary| primary != self.me && self.map.is_up(primary))
     }
 
-    /// What a cluster client is told of these slots by the map alone, where no data is at stake.
+    /// Returns the `CROSSSLOT` or `MOVED` error, if any, that a cluster client gets for these slots. It consults only
+    /// the map, so it suits only commands that touch no data.
     pub fn check_redirect(&self, mut slots: impl Iterator<Item = u16>) -> Result {
         let Some(slot) = slots.next() else { return Ok(()) };
         match self.other_primary(slot) {
@@ -109,7 +113,8 @@ impl View {
         }
     }
 
-    /// The redirect to a slot's primary: its cluster port in the message, and its gRPC address beside it.
+    /// Makes the redirect to a slot's primary. The message has the primary's cluster port, and `moved_to` has its gRPC
+    /// address.
     pub fn moved(&self, slot: u16, primary: Incarnation) -> v1::Error {
         let addresses = &self.map.member(primary).profile.addresses;
         let message = format!("MOVED {slot} {}:{}", addresses.host, addresses.redis_cluster_port);
@@ -118,7 +123,8 @@ impl View {
 }
 
 impl Primary {
-    /// Forty hex digits, which stay the same when the node restarts.
+    /// Derives a Redis Cluster id of forty hex digits from a node's name, so the id stays the same when the node
+    /// restarts.
     pub fn id_of(name: &str) -> String {
         format!("{:032x}{:08x}", xxh3_128(name.as_bytes()), xxh3_64(name.as_bytes()) as u32)
     }

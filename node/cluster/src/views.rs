@@ -13,7 +13,7 @@ use crate::{Settings, View};
 pub struct Views {
     current: ArcSwapOption<View>,
     changes: Latest<()>,
-    /// The node goes by its own flags until it has joined.
+    /// The settings from this node's own flags, which it uses until it has joined.
     own_settings: Settings,
 }
 
@@ -26,7 +26,7 @@ impl Views {
         self.current.load_full()
     }
 
-    /// Borrows the view without touching its shared count. The guard is for short use, and blocks nobody.
+    /// Borrows the view without touching its reference count. The guard is for short use, and blocks nobody.
     #[inline]
     pub fn load(&self) -> Guard<Option<Arc<View>>> {
         self.current.load()
@@ -37,7 +37,7 @@ impl Views {
         self.changes.set(());
     }
 
-    /// The subscription wakes after each new view.
+    /// Returns a subscription that wakes after each new view.
     pub fn changes(&self) -> Subscription<()> {
         self.changes.subscribe()
     }
@@ -63,7 +63,7 @@ impl Views {
         self.settings(|settings| settings.limits)
     }
 
-    /// The version of the map, or zero before the node has joined.
+    /// Returns the version of the map, or zero before the node has joined.
     pub fn version(&self) -> u64 {
         self.load().as_ref().map_or(0, |view| view.map.version)
     }

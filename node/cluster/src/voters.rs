@@ -4,24 +4,27 @@ use std::collections::BTreeSet;
 
 use crate::{ClusterMap, Incarnation, Member, NodeId};
 
-/// A node's claim to a guard, strongest first.
+/// A node's claim to a vote, strongest first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Claim {
-    Sitting,
-    /// Down, but perhaps only restarting.
-    Expected,
-    Able,
+    /// The node is a voter that is up, and is neither stopping nor draining.
+    Voting,
+    /// The node is a voter that is down, but may only be restarting.
+    BrieflyDown,
+    /// The node has no vote, but follows the Raft log and could take one.
+    Eligible,
     Draining,
-    /// Draining and without a vote. It still runs, and may hold slots, so it needs a quorum as much as any.
-    Reserve,
+    /// The node is draining and has no vote. It still runs, and may hold slots, so it needs a quorum as much as any
+    /// other node.
+    DrainingWithoutVote,
     Stopping,
     Absent,
 }
 
-/// The voters that the cluster should have next. `is_caught_up` says whether a member follows the Raft log.
+/// Returns the voters that the cluster should have next. `is_caught_up` says whether a member follows the Raft log.
 ///
 /// There are one, three or five, since an even number survives no more failures than one fewer. A voter that is down
-/// keeps its vote as long as its place on the ring, and after that until another node can take it.
+/// keeps its vote as long as it keeps its place on the ring, and after that until another node can take the vote.
 pub fn choose(
     map: &ClusterMap,
     voters: &BTreeSet<NodeId>,
@@ -30,34 +33,35 @@ pub fn choose(
     let claim = |incarnation: Incarnation, member: &Member| {
         let willing = !member.stopping && !member.draining;
         match voters.contains(&member.profile.id) {
-            true if willing && member.is_up() => Some(Claim::Sitting),
-            true if willing && member.placed && member.may_return() => Some(Claim::Expected),
+            true if willing && member.is_up() => Some(Claim::Voting),
+            true if willing && member.placed && member.may_return() => Some(Claim::BrieflyDown),
             true if member.is_staying() => Some(Claim::Draining),
             true if member.is_up() => Some(Claim::Stopping),
             true => Some(Claim::Absent),
             false if !member.is_staying() || !is_caught_up(incarnation) => None,
-            false => Some(if willing { Claim::Able } else { Claim::Reserve }),
+            false => Some(if willing { Claim::Eligible } else { Claim::DrainingWithoutVote }),
         }
     };
-    let sitting_in = |zone: &str| {
+    let voters_in = |zone: &str| {
         map.nodes().filter(|(_, member)| member.profile.zone == zone && voters.contains(&member.profile.id)).count()
     };
     let mut claims: Vec<(Claim, &Member)> =
         map.nodes().filter_map(|(incarnation, member)| Some((claim(incarnation, member)?, member))).collect();
     claims.sort_by_cached_key(|&(claim, member)| {
-        (claim, member.stopping, sitting_in(&member.profile.zone), member.profile.id)
+        (claim, member.stopping, voters_in(&member.profile.zone), member.profile.id)
     });
     let staying = |claims: &[(Claim, &Member)]| claims.iter().filter(|(_, member)| member.is_staying()).count();
     let must_hand_over = staying(&claims) > 0 && claims.iter().any(|&(claim, _)| claim == Claim::Stopping);
-    let mut seats = match (claims.iter().filter(|&&(claim, _)| claim <= Claim::Able).count(), claims.len()) {
+    let mut seats = match (claims.iter().filter(|&&(claim, _)| claim <= Claim::Eligible).count(), claims.len()) {
         (5.., _) => 5,
         (_, 3..) => 3,
-        // A voter that came back wiped is about to be replaced by its new self. Shrinking meanwhile would be a risk.
+        // A voter that came back wiped is about to be replaced by its own new id. Having fewer voters meanwhile would
+        // be a risk.
         _ if voters.len() >= 3 && map.nodes().count() >= 3 && !must_hand_over => return voters.clone(),
         (_, 0) => return voters.clone(),
         _ => 1,
     };
-    // Voters that stop must not take the quorum with them, even if that leaves a single one.
+    // Voters that stop must not take the quorum with them, even if that leaves a single voter.
     if staying(&claims[..seats]) <= seats / 2 && staying(&claims) > 0 {
         claims.retain(|(_, member)| member.is_staying());
         seats = seats.min((claims.len() - 1) | 1);
@@ -65,7 +69,7 @@ pub fn choose(
     claims.iter().take(seats).map(|(_, member)| member.profile.id).collect()
 }
 
-/// Whether a node that is stopping still has a vote that another is going to take.
+/// Returns whether a node that is stopping still has a vote that another node is going to take.
 pub fn is_yet_to_be_replaced(map: &ClusterMap, voters: &BTreeSet<NodeId>, node: NodeId) -> bool {
     voters.contains(&node) && !choose(map, voters, |_| true).contains(&node)
 }

@@ -16,9 +16,9 @@ const FILE: &str = "control.redb";
 const FORMAT: &str = "format";
 const CACHE_BYTES: usize = 1 << 20;
 
-/// JSON values by name.
+/// This table holds JSON values by name.
 const RECORDS: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("records");
-/// JSON entries by index.
+/// This table holds Raft's log entries, as JSON, by index.
 pub(crate) const LOG: TableDefinition<'_, u64, &[u8]> = TableDefinition::new("log");
 
 #[derive(Clone)]
@@ -28,7 +28,7 @@ pub struct Disk(Arc<Database>);
 pub(crate) struct Identity {
     pub(crate) id: NodeId,
     pub(crate) starts: u64,
-    /// Zero until the node has founded or found a cluster.
+    /// The id is zero until the node has founded or found a cluster.
     pub(crate) cluster_id: u64,
     pub(crate) is_founder: bool,
 }
@@ -60,7 +60,7 @@ impl Disk {
         Ok(disk)
     }
 
-    /// Counts this start, and makes up an id if it is the first.
+    /// Counts this start, and makes up a node id if this is the first start.
     pub(crate) async fn begin_start(&self) -> io::Result<Identity> {
         self.change_identity(|identity| identity.starts += 1).await
     }
@@ -105,7 +105,8 @@ impl Disk {
 }
 
 impl Writer {
-    /// Keeps releases below this level from opening the directory. It belongs in the transaction that stores the level.
+    /// Keeps releases below this level from opening the directory. It must be called in the transaction that stores the
+    /// level.
     pub(crate) fn raise_format(&self, level: Level) -> io::Result<()> {
         if self.get::<Level>(FORMAT)? < Some(level) { self.put(FORMAT, &level) } else { Ok(()) }
     }

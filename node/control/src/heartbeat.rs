@@ -1,4 +1,4 @@
-//! Reports to the voters, and listening to others' reports.
+//! Sends this node's reports to the voters, and receives the reports of other nodes.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -35,12 +35,13 @@ pub(crate) async fn report(
 async fn report_to(control: Arc<Control>, voter: NodeId, on_standing: impl Fn(Standing, Millis)) {
     let mut reports = control.reports.subscribe();
     loop {
-        let (report, sent_at) = (reports.get(), clock::monotonic());
+        let report = reports.get();
+        let sent_at = clock::monotonic();
         let standing: Option<Standing> = match report {
             None if voter == control.profile.id => control.hear_starting(voter),
             None => {
-                let (request, patience) = (Request::Starting(control.profile.id), control.failure_timeout() / 2);
-                control.peers.call(voter, &request, patience).await.ok().flatten()
+                let request = Request::Starting(control.profile.id);
+                control.peers.call(voter, &request, control.failure_timeout() / 2).await.ok().flatten()
             }
             Some(report) if voter == control.profile.id => control.hear(report),
             Some(report) => {
@@ -63,25 +64,27 @@ pub(crate) async fn watch_peers(control: &Control) -> Infallible {
 }
 
 impl Control {
-    /// Only a leader with a quorum answers.
+    /// Records a node's report. Only a leader with a quorum answers with the node's standing.
     pub(crate) fn hear(&self, report: Report) -> Option<Standing> {
         // Leadership is checked first: the map of a leader is at least as new as anything committed before.
         let is_leading = self.consensus().is_leading();
-        let (map, member) = (self.map(), report.member);
+        let map = self.map();
+        let member = report.member;
         if self.detector.lock().hear(report, &map, clock::monotonic()) {
             self.replan.notify_one();
         }
         Standing::of(member, &map).filter(|_| is_leading)
     }
 
-    /// It has no standing yet.
+    /// Records that a node is starting. The answer is always `None`, since a node has no standing before it joins.
     pub(crate) fn hear_starting(&self, node: NodeId) -> Option<Standing> {
         self.detector.lock().hear_starting(node, &self.map(), clock::monotonic());
         None
     }
 
     pub(crate) fn look(&self) {
-        let (map, voters) = (self.map(), self.consensus().voters());
+        let map = self.map();
+        let voters = self.consensus().voters();
         self.detector.lock().look(&map, self.profile.id, &voters, clock::monotonic());
     }
 }

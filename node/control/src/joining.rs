@@ -19,7 +19,7 @@ use crate::leader::EditError;
 const RETRY: Duration = Duration::from_millis(50);
 const PROBE_TIMEOUT: Duration = Duration::from_millis(700);
 
-/// Says why the node is still waiting, but not at once and not often.
+/// Logs why the node is still waiting, but not at once and not often. It holds the time before which it stays quiet.
 struct RateLimitedWarning(Instant);
 
 impl RateLimitedWarning {
@@ -35,13 +35,14 @@ impl RateLimitedWarning {
     }
 }
 
-/// Whenever no leader is in touch, asks the seeds and the members' last addresses who they are.
+/// Asks the seeds and the members' last known addresses who they are, whenever no leader is in touch.
 pub(crate) async fn discover(control: &Control, seeds: &[String]) -> io::Error {
     let mut warning = RateLimitedWarning::new();
     let mut pause = RETRY;
     loop {
         if control.leader().is_some() {
-            (pause, warning) = (RETRY, RateLimitedWarning::new());
+            pause = RETRY;
+            warning = RateLimitedWarning::new();
             sleep(control.failure_timeout() / 4).await;
             continue;
         }
@@ -68,8 +69,9 @@ pub(crate) async fn discover(control: &Control, seeds: &[String]) -> io::Error {
     }
 }
 
-/// Joins any seed that is in a cluster. Founds one only as the first seed, and only if every seed says it is in none:
-/// one that is silent may be in the cluster that this node belonged to before it lost its disk.
+/// Adopts the cluster of any seed that is in one. This node founds a cluster only if it is the first seed, and every
+/// seed says that it is in none. A silent seed may be in the cluster that this node belonged to before it lost its
+/// disk.
 async fn choose_cluster(
     control: &Control,
     seeds: &[Result<IdentifyResponse, String>],
@@ -78,8 +80,8 @@ async fn choose_cluster(
     let found = seeds.iter().flatten().map(|seed| seed.cluster_id).find(|&id| id != 0);
     let (cluster_id, is_founder) = match (found, seeds.iter().find_map(|seed| seed.as_ref().err()), seeds.first()) {
         (Some(cluster_id), ..) => (cluster_id, false),
-        (None, Some(silence), _) => {
-            warning.log(format_args!("waiting for every seed before founding a cluster: {silence}"));
+        (None, Some(unanswered), _) => {
+            warning.log(format_args!("waiting for every seed before founding a cluster: {unanswered}"));
             return Ok(());
         }
         (None, None, Some(Ok(first))) if first.node_id != control.profile.id => {
@@ -90,7 +92,10 @@ async fn choose_cluster(
     };
     control
         .disk
-        .change_identity(|identity| (identity.cluster_id, identity.is_founder) = (cluster_id, is_founder))
+        .change_identity(|identity| {
+            identity.cluster_id = cluster_id;
+            identity.is_founder = is_founder;
+        })
         .await?;
     control.peers.set_cluster_id(cluster_id);
     Ok(())
@@ -104,7 +109,8 @@ async fn identify(dialer: &Dialer, address: &str) -> Result<IdentifyResponse, St
     timeout(PROBE_TIMEOUT, ask).await.unwrap_or_else(|_| Err(format!("{address} did not answer")))
 }
 
-/// Asks to join whenever no leader vouches for this process: at the start, and if it was dropped while cut off.
+/// Asks to join whenever no leader answers this process's heartbeats: at the start, and after it was dropped from the
+/// map while cut off.
 pub(crate) async fn stay_joined(control: &Control, may_join: impl Fn() -> bool) -> io::Error {
     let mut warning = RateLimitedWarning::new();
     loop {
@@ -131,9 +137,11 @@ pub(crate) async fn stay_joined(control: &Control, may_join: impl Fn() -> bool) 
     }
 }
 
-/// Each step can be repeated, so a founder that crashes midway carries on.
+/// Founds the cluster, if this node is its founder and there is no map yet. Each step can be repeated, so a founder
+/// that crashes midway carries on.
 async fn found_if_due(control: &Control) -> io::Result<()> {
-    let (map, consensus) = (control.map(), control.consensus());
+    let map = control.map();
+    let consensus = control.consensus();
     if map.version == 0 && control.disk.identity()?.is_founder {
         consensus.found().await;
         let founded =

@@ -17,13 +17,14 @@ use crate::request::Request;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum EditError {
-    /// With the id and whereabouts of the leader, if this node knows them. The edit may still take effect.
+    /// The node that was asked could not commit the edit as leader, though the edit may still take effect. If that node
+    /// knows the leader, it gives the leader's id, start number and peer address.
     NotLeader(Option<(NodeId, (u64, String))>),
     Refused(String),
 }
 
 impl Control {
-    /// Has the leader make an edit, wherever it is. Returns a version of the map that shows it.
+    /// Has the leader make an edit, whichever node leads. Returns a version of the map that shows the edit.
     pub(crate) async fn ask_leader(&self, edit: Edit) -> Result<u64, EditError> {
         let ask = |id: NodeId| self.ask(id, edit.clone());
         // Edits can be repeated and only the leader acts, so with no leader in touch, everyone is asked at once.
@@ -56,7 +57,8 @@ impl Control {
     }
 
     async fn ask_until_decided(&self, edit: Edit) -> Result<u64, EditError> {
-        let (timeout, start) = (self.failure_timeout(), Instant::now());
+        let timeout = self.failure_timeout();
+        let start = Instant::now();
         loop {
             match self.ask_leader(edit.clone()).await {
                 Err(EditError::NotLeader(_)) if start.elapsed() < 2 * timeout => sleep(timeout / 20).await,
@@ -93,7 +95,7 @@ impl Control {
     ) -> Result<u64, EditError> {
         let consensus = self.consensus();
         let not_leader =
-            || EditError::NotLeader(consensus.leader().and_then(|id| Some((id, self.peers.whereabouts(id)?))));
+            || EditError::NotLeader(consensus.leader().and_then(|id| Some((id, self.peers.start_and_address(id)?))));
         let mut placement = self.editing.lock().await;
         let is_leading = consensus.is_leading();
         let map = Some(self.map()).filter(|map| is_leading && map.version > 0).ok_or_else(not_leader)?;
@@ -112,45 +114,50 @@ pub(crate) async fn plan(control: &Control) -> Infallible {
             ringcache_cluster::plan(map, &control.detector.lock(), placement);
             Ok(())
         });
-        // Only the leader can plan, and one that fails to commit plans afresh from whatever came of it.
+        // An error needs no handling. Either this node is not the leader, or the commit failed and the next round plans
+        // afresh from whichever map resulted.
         let _ = planned.await;
     }
 }
 
-/// A leader that can call the others but cannot be called keeps its quorum, and yet hears no reports and vouches for
-/// nobody. Raft would never depose it.
-pub(crate) async fn abdicate_if_blind(control: &Control) -> Infallible {
-    // Rounds rather than time, since a pause of this node's own also blinds it for one.
+/// Passes the leadership on when this node leads but hears too few voters. A leader that can call the others but cannot
+/// be called keeps its quorum, so Raft would never depose it. Yet it hears no reports, and so tells no node that it may
+/// serve.
+pub(crate) async fn step_down_if_cut_off(control: &Control) -> Infallible {
+    // This counts rounds rather than time, since a pause of this process, however long, also makes the detector blind
+    // for one round.
     let mut blind_rounds = 0;
     loop {
-        let (consensus, patience) = (control.consensus(), control.failure_timeout());
+        let consensus = control.consensus();
+        let failure_timeout = control.failure_timeout();
         blind_rounds = if consensus.is_leading() && control.detector.lock().is_blind() { blind_rounds + 1 } else { 0 };
         let others = consensus.voters().into_iter().filter(|&id| id != control.profile.id);
-        let heir = others.choose(&mut rand::rng());
-        if let Some(heir) = heir.filter(|_| blind_rounds > 6) {
+        let successor = others.choose(&mut rand::rng());
+        if let Some(successor) = successor.filter(|_| blind_rounds > 6) {
             tracing::warn!("giving up the Raft leadership, since most voters' reports do not reach this node");
-            consensus.transfer_leadership(heir, patience).await;
+            consensus.transfer_leadership(successor, failure_timeout).await;
             blind_rounds = 0;
         }
-        sleep(patience / 10).await;
+        sleep(failure_timeout / 10).await;
     }
 }
 
-/// Makes every running node a learner, and the right ones voters.
+/// Makes every running node a Raft learner, and makes voters of those that [`voters::choose`] picks.
 pub(crate) async fn keep_voters(control: &Control) -> Infallible {
     let mut maps = control.maps.subscribe();
     loop {
-        let (consensus, patience) = (control.consensus(), control.failure_timeout());
+        let consensus = control.consensus();
+        let failure_timeout = control.failure_timeout();
         if consensus.is_leading() {
             let map = maps.get();
             let running = map.nodes().filter(|(_, member)| member.may_return()).map(|(_, member)| member.profile.id);
             let is_caught_up =
                 |member| control.detector.lock().heard_within(member, map.settings.failure_timeout_ms / 2);
             let voters = voters::choose(&map, &consensus.voters(), is_caught_up);
-            if timeout(2 * patience, consensus.reshape(voters, running.collect())).await.is_err() {
-                sleep(patience).await;
+            if timeout(2 * failure_timeout, consensus.change_membership(voters, running.collect())).await.is_err() {
+                sleep(failure_timeout).await;
             }
         }
-        let _ = timeout(patience / 10, maps.next()).await;
+        let _ = timeout(failure_timeout / 10, maps.next()).await;
     }
 }

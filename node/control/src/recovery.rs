@@ -13,18 +13,19 @@ use crate::Control;
 use crate::raft::Consensus;
 use crate::request::Request;
 
-/// What a node has of Raft.
+/// One node's account of its Raft state.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Survey {
     has_leader: bool,
-    /// The term and index of its last entry.
+    /// The term and index of the node's last log entry.
     last_entry: Option<(u64, u64)>,
-    /// Two sets while the voters are changing.
+    /// There are two sets while the voters are changing.
     voters: Vec<BTreeSet<NodeId>>,
 }
 
 async fn recover(control: &Control) -> Result<u64, String> {
-    let (me, timeout) = (control.profile.id, control.failure_timeout());
+    let me = control.profile.id;
+    let timeout = control.failure_timeout();
     let ask =
         |id: NodeId| async move { Some((id, control.peers.call::<Survey>(id, &Request::Survey, timeout).await.ok()?)) };
     let mut surveys: Vec<(NodeId, Survey)> =
@@ -34,7 +35,7 @@ async fn recover(control: &Control) -> Result<u64, String> {
         .iter()
         .filter(|(_, survey)| survey.last_entry.is_some())
         .max_by_key(|(id, survey)| (survey.last_entry, *id));
-    let (best, newest) =
+    let (newest_node, newest) =
         newest.ok_or("no node in reach has the cluster's state; to start afresh, empty every data directory")?;
     let has_majority =
         |voters: &BTreeSet<NodeId>| surveys.iter().filter(|(id, _)| voters.contains(id)).count() > voters.len() / 2;
@@ -44,12 +45,12 @@ async fn recover(control: &Control) -> Result<u64, String> {
     if surveys.iter().any(|(_, survey)| survey.has_leader) {
         return Err("a node in reach has just heard from a Raft leader, so the cluster may need no recovery".into());
     }
-    if *best == me {
+    if *newest_node == me {
         return control.restart_raft().await;
     }
     control
         .peers
-        .call(*best, &Request::RestartRaft, 10 * timeout)
+        .call(*newest_node, &Request::RestartRaft, 10 * timeout)
         .await
         .map_err(|error| format!("recovery failed: {error}"))
 }
@@ -61,7 +62,7 @@ impl Control {
     }
 
     pub(crate) fn survey(&self) -> Result<Survey, String> {
-        let (last_entry, voters) = self.consensus().position(&self.disk).map_err(|error| error.to_string())?;
+        let (last_entry, voters) = self.consensus().log_summary(&self.disk).map_err(|error| error.to_string())?;
         Ok(Survey { has_leader: self.leader().is_some(), last_entry, voters })
     }
 

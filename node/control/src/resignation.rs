@@ -7,7 +7,8 @@ use ringcache_cluster::{View, voters};
 use crate::Control;
 
 impl Control {
-    /// Passes on the Raft leadership. Returns whether that is done, and the node has no vote that another could take.
+    /// Passes on the Raft leadership. Returns whether that is done, and this node has no vote left that another node
+    /// could take.
     pub async fn resign(self: &Arc<Self>, view: Arc<View>) -> bool {
         self.on_own_thread(async move |control| resign(&control, &view).await).await
     }
@@ -15,15 +16,16 @@ impl Control {
 
 async fn resign(control: &Control, view: &View) -> bool {
     let consensus = control.consensus();
-    let (voters, me) = (consensus.voters(), control.profile.id);
-    // A leader does nothing while it hands over, so an heir that has just died would stall the cluster.
+    let voters = consensus.voters();
+    let me = control.profile.id;
+    // A leader does nothing while it hands over, so handing over to a node that has just died would stall the cluster.
     let is_heard = |node| control.detector.lock().heard_within(node, 2 * view.map.settings.heartbeat_ms());
-    let heir = view
+    let successor = view
         .map
         .nodes()
         .find(|&(node, member)| member.is_staying() && voters.contains(&member.profile.id) && is_heard(node));
-    if let Some((_, heir)) = heir.filter(|_| consensus.leader() == Some(me)) {
-        consensus.transfer_leadership(heir.profile.id, control.failure_timeout()).await;
+    if let Some((_, successor)) = successor.filter(|_| consensus.leader() == Some(me)) {
+        consensus.transfer_leadership(successor.profile.id, control.failure_timeout()).await;
         return false;
     }
     !voters::is_yet_to_be_replaced(&view.map, &voters, me)

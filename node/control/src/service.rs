@@ -13,7 +13,7 @@ use serde_json::Value;
 use crate::request::Request;
 use crate::{Control, heartbeat, joining, leader};
 
-/// A node that takes longer than this over a question about its figures is left out.
+/// A node that takes longer than this to answer a query is left out of the results.
 const QUERY_TIMEOUT: Duration = Duration::from_millis(500);
 
 impl Control {
@@ -34,7 +34,7 @@ impl Control {
             never = heartbeat::watch_peers(&self) => match never {},
             never = leader::plan(&self) => match never {},
             never = leader::keep_voters(&self) => match never {},
-            never = leader::abdicate_if_blind(&self) => match never {},
+            never = leader::step_down_if_cut_off(&self) => match never {},
             error = watch_raft(&self) => error,
         }
     }

@@ -31,10 +31,10 @@ pub struct Control {
     /// The settings to go by until there is a map.
     pub(crate) own_settings: Settings,
     pub(crate) detector: Mutex<Detector>,
-    /// Held while the leader makes and commits a new map, so that each builds on the last.
+    /// The leader holds this lock while it makes and commits a new map, so that each map builds on the last.
     pub(crate) editing: tokio::sync::Mutex<Placement>,
     pub(crate) replan: Notify,
-    /// The last leader that answered a heartbeat, and when that was sent.
+    /// The last leader that answered a heartbeat, and when that heartbeat was sent.
     pub(crate) last_leader: Mutex<Option<(NodeId, Millis)>>,
 }
 
@@ -94,13 +94,13 @@ impl Control {
         self.consensus.load_full()
     }
 
-    /// The Raft leader, if it has a quorum and has answered this node lately.
+    /// Returns the Raft leader, if it has a quorum and has answered this node lately.
     pub fn leader(&self) -> Option<NodeId> {
         let (leader, at) = (*self.last_leader.lock())?;
         (clock::monotonic() < at + self.failure_timeout().as_millis() as Millis).then_some(leader)
     }
 
-    /// Whether the voters are who they should be.
+    /// Returns whether the present voters are exactly those that [`voters::choose`] would pick.
     pub fn has_enough_voters(&self, map: &ClusterMap) -> bool {
         let present: BTreeSet<NodeId> = self.consensus().voters();
         voters::choose(map, &present, |_| true) == present

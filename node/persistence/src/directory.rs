@@ -1,7 +1,7 @@
 //! The folder of snapshots and logs.
 //!
-//! Each log, and each snapshot with the log that begins with it, has the next *generation*. The keys are the newest
-//! snapshot, and then the logs from its generation on. A file gets its name only once it can be relied on.
+//! Each log, and each snapshot with the log that begins with it, has the next *generation*. A node loads the newest
+//! snapshot, and then the logs from that generation on. A file gets its final name only once it can be relied on.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
@@ -21,7 +21,11 @@ pub(crate) struct Name {
 impl Name {
     fn parse(name: &str) -> Option<Self> {
         let (generation, extension) = name.split_once('.').filter(|(number, _)| number.len() == 10)?;
-        let is_log = Some(extension == "log").filter(|&is_log| is_log || extension == "snapshot")?;
+        let is_log = match extension {
+            "log" => true,
+            "snapshot" => false,
+            _ => return None,
+        };
         Some(Self { generation: generation.parse().ok()?, is_log })
     }
 }
@@ -74,7 +78,7 @@ impl Directory {
         fs::metadata(self.path(name)).map_or(0, |metadata| metadata.len())
     }
 
-    /// Moves everything out of the way in one step, in place of what was there last. Returns where.
+    /// Renames the whole folder to `keys.<why>`, replacing any earlier folder of that name. Returns the new path.
     pub(crate) fn set_aside(&self, why: &str) -> io::Result<PathBuf> {
         let aside = self.0.with_extension(why);
         let _ = fs::remove_dir_all(&aside);

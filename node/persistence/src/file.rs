@@ -1,4 +1,5 @@
-//! A snapshot or a log. A stored format; integers are little-endian, and checks are xxh3.
+//! Reads and writes the file of a snapshot or a log. This is a stored format: integers are little-endian, and checks
+//! are xxh3.
 //!
 //! ```text
 //! file   = header block* [seal]        a snapshot always has the seal, and a log if it was closed in good order
@@ -7,8 +8,8 @@
 //! seal   = a block of lane 2^32 - 1, without records
 //! ```
 //!
-//! A block has whole commands of one shard, its *lane*. Its `check` covers its place in its file too, so no value that
-//! a client stores can pass for a block.
+//! A block has whole commands of one shard, which is called its *lane*. A block's `check` also covers its place in its
+//! file, so no value that a client stores can pass for a block.
 
 use std::fs::File;
 use std::io::{self, BufReader, Read, Seek, SeekFrom, Write};
@@ -22,7 +23,7 @@ const MAGIC: [u8; 8] = *b"ringkeys";
 const HEADER_BYTES: usize = 48;
 const BLOCK_HEAD_BYTES: usize = 24;
 const SEAL: u32 = u32::MAX;
-/// Left free for Raft, without which the node cannot go on.
+/// This much of the disk is left free for Raft, since the node cannot go on if Raft cannot write.
 const RESERVE_BYTES: u64 = 2 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,12 +52,12 @@ pub(crate) struct Writer {
     header: Header,
     pub(crate) len: u64,
     synced_len: u64,
-    /// It leaves room for another file, so that a snapshot that does not fit fails before the log does.
-    pub(crate) gives_way: bool,
+    /// The writer leaves extra room on the disk, so that a snapshot that does not fit fails before the log does.
+    pub(crate) leaves_room_for_log: bool,
 }
 
 impl Writer {
-    /// Only its owner may read it.
+    /// Creates a file that only its owner may read, and writes its header.
     pub(crate) fn create(path: &Path, header: Header) -> io::Result<Self> {
         let mut options = File::options();
         let mut file = std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600)
@@ -65,14 +66,14 @@ impl Writer {
             .truncate(true)
             .open(path)?;
         file.write_all(&header.encode())?;
-        Ok(Self { file, header, len: HEADER_BYTES as u64, synced_len: 0, gives_way: false })
+        Ok(Self { file, header, len: HEADER_BYTES as u64, synced_len: 0, leaves_room_for_log: false })
     }
 
     pub(crate) fn append(&mut self, lane: u32, records: &[u8]) -> io::Result<()> {
         let space = rustix::fs::fstatvfs(&self.file)?;
         let [size, free] = [space.f_blocks, space.f_bavail].map(|blocks| blocks.saturating_mul(space.f_frsize));
-        let for_other = if self.gives_way { (size / 16).min(64 << 20) } else { 0 };
-        if size > 0 && free < RESERVE_BYTES + for_other + records.len() as u64 {
+        let log_room = if self.leaves_room_for_log { (size / 16).min(64 << 20) } else { 0 };
+        if size > 0 && free < RESERVE_BYTES + log_room + records.len() as u64 {
             return Err(rustix::io::Errno::NOSPC.into());
         }
         let length = u32::try_from(records.len()).map_err(|_| io::Error::other("a block is over 4 GiB"))?;
@@ -101,15 +102,16 @@ impl Writer {
 }
 
 #[derive(Debug)]
-pub(crate) enum Flaw {
-    /// Nothing whole follows this offset, as when a write was cut short.
+pub(crate) enum ReadError {
+    /// No whole block follows this offset, as when a write was cut short.
     Torn(u64),
+    /// The file is corrupt at this offset, for this reason.
     Damaged(u64, String),
-    /// It says nothing about the file, so the file must be left alone.
+    /// The file could not be read, or has a later format. It may well be intact, so it must be left alone.
     Unreadable(String),
 }
 
-impl From<io::Error> for Flaw {
+impl From<io::Error> for ReadError {
     fn from(error: io::Error) -> Self {
         Self::Unreadable(error.to_string())
     }
@@ -130,8 +132,9 @@ pub(crate) struct Reader<R> {
 }
 
 impl<R: Read + Seek> Reader<R> {
-    pub(crate) fn new(mut input: R) -> Result<Self, Flaw> {
-        let (len, mut bytes) = (input.seek(SeekFrom::End(0))?, [0; HEADER_BYTES]);
+    pub(crate) fn new(mut input: R) -> Result<Self, ReadError> {
+        let len = input.seek(SeekFrom::End(0))?;
+        let mut bytes = [0; HEADER_BYTES];
         input.rewind()?;
         if len >= HEADER_BYTES as u64 {
             input.read_exact(&mut bytes)?;
@@ -139,15 +142,15 @@ impl<R: Read + Seek> Reader<R> {
         let mut words = &bytes[MAGIC.len()..];
         let [version, node_id, generation, hash_seed, check] = [(); 5].map(|()| words.get_u64_le());
         if !bytes.starts_with(&MAGIC) || check != xxh3_64(&bytes[..HEADER_BYTES - 8]) {
-            return Err(Flaw::Damaged(0, "its header does not match its checksum".into()));
+            return Err(ReadError::Damaged(0, "its header does not match its checksum".into()));
         }
         let header =
-            Header { level: Level::of_format(version).map_err(Flaw::Unreadable)?, node_id, generation, hash_seed };
+            Header { level: Level::of_format(version).map_err(ReadError::Unreadable)?, node_id, generation, hash_seed };
         Ok(Self { input: BufReader::new(input), header, offset: HEADER_BYTES as u64, len, is_sealed: false })
     }
 
-    /// `None` at the end of the file.
-    pub(crate) fn next(&mut self) -> Result<Option<Block>, Flaw> {
+    /// Returns the next block, or `None` at the end of the file.
+    pub(crate) fn next(&mut self) -> Result<Option<Block>, ReadError> {
         while self.offset < self.len {
             let Some(block) = self.read_block()? else { return Err(self.diagnose()?) };
             self.offset += (BLOCK_HEAD_BYTES + block.records.len()) as u64;
@@ -159,12 +162,10 @@ impl<R: Read + Seek> Reader<R> {
         Ok(None)
     }
 
+    /// Returns `None` if the block is cut short or fails a checksum.
     fn read_block(&mut self) -> io::Result<Option<Block>> {
-        let (Some(room), mut head) =
-            (self.len.checked_sub(self.offset + BLOCK_HEAD_BYTES as u64), [0; BLOCK_HEAD_BYTES])
-        else {
-            return Ok(None);
-        };
+        let Some(room) = self.len.checked_sub(self.offset + BLOCK_HEAD_BYTES as u64) else { return Ok(None) };
+        let mut head = [0; BLOCK_HEAD_BYTES];
         self.input.read_exact(&mut head)?;
         let mut fields = &head[..];
         let (length, lane, records_check) = (fields.get_u32_le(), fields.get_u32_le(), fields.get_u64_le());
@@ -180,17 +181,18 @@ impl<R: Read + Seek> Reader<R> {
         head[16..] == self.header.check(head, offset).to_le_bytes()
     }
 
-    /// A bad block is a torn write only if no other was written after it.
-    fn diagnose(&mut self) -> io::Result<Flaw> {
-        let (mut start, mut window) = (self.offset + 1, Vec::new());
+    /// Tells a torn write from damage. A bad block is a torn write only if no other block was written after it.
+    fn diagnose(&mut self) -> io::Result<ReadError> {
+        let mut start = self.offset + 1;
+        let mut window = Vec::new();
         self.input.seek(SeekFrom::Start(start))?;
         while self.input.by_ref().take(1 << 20).read_to_end(&mut window)? > 0 {
             if window.windows(BLOCK_HEAD_BYTES).zip(start..).any(|(head, offset)| self.is_head(head, offset)) {
-                return Ok(Flaw::Damaged(self.offset, "a block does not match its checksum".into()));
+                return Ok(ReadError::Damaged(self.offset, "a block does not match its checksum".into()));
             }
             start += window.drain(..window.len().saturating_sub(BLOCK_HEAD_BYTES - 1)).len() as u64;
         }
-        Ok(Flaw::Torn(self.offset))
+        Ok(ReadError::Torn(self.offset))
     }
 }
 
@@ -210,8 +212,8 @@ mod tests {
         std::fs::read(file.path()).unwrap()
     }
 
-    /// How many blocks come back right, and what ends them.
-    fn read(bytes: &[u8]) -> (usize, Result<bool, Flaw>) {
+    /// Returns how many blocks are read back intact, and then either the error or whether the file is sealed.
+    fn read(bytes: &[u8]) -> (usize, Result<bool, ReadError>) {
         let mut count = 0;
         let end = Reader::new(io::Cursor::new(bytes)).and_then(|mut reader| {
             while let Some(block) = reader.next()? {
@@ -228,18 +230,17 @@ mod tests {
         let bytes = written();
         assert!(matches!(read(&bytes), (3, Ok(true))));
         for cut in HEADER_BYTES..bytes.len() {
-            assert!(matches!(read(&bytes[..cut]).1, Ok(false) | Err(Flaw::Torn(_))), "{cut}");
+            assert!(matches!(read(&bytes[..cut]).1, Ok(false) | Err(ReadError::Torn(_))), "{cut}");
         }
-        assert!(matches!(read(&[&bytes[..], &[0; 5000]].concat()), (3, Err(Flaw::Torn(_)))));
+        assert!(matches!(read(&[&bytes[..], &[0; 5000]].concat()), (3, Err(ReadError::Torn(_)))));
     }
 
     #[test]
     fn a_file_of_a_later_release_is_unreadable_and_not_damaged() {
         let file_of = |level| Header { level: Level(level), node_id: 1, generation: 2, hash_seed: 3 }.encode();
         assert!((1..=Level::CURRENT.0).all(|level| read(&file_of(level)).1.is_ok()));
-        assert!(
-            matches!(read(&file_of(Level::CURRENT.0 + 1)).1, Err(Flaw::Unreadable(why)) if why.contains("later release"))
-        );
+        let (_, end) = read(&file_of(Level::CURRENT.0 + 1));
+        assert!(matches!(end, Err(ReadError::Unreadable(why)) if why.contains("later release")));
     }
 
     #[test]
@@ -247,7 +248,7 @@ mod tests {
         for bit in 0..8 * (written().len() - BLOCK_HEAD_BYTES) {
             let mut bytes = written();
             bytes[bit / 8] ^= 1 << (bit % 8);
-            assert!(matches!(read(&bytes).1, Err(Flaw::Damaged(offset, _)) if offset <= bit as u64 / 8), "{bit}");
+            assert!(matches!(read(&bytes).1, Err(ReadError::Damaged(offset, _)) if offset <= bit as u64 / 8), "{bit}");
         }
     }
 }

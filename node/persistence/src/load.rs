@@ -13,15 +13,17 @@ use ringcache_store::KeyHasher;
 
 use crate::Persistence;
 use crate::directory::Name;
-use crate::file::{Block, Flaw, Header, Reader};
+use crate::file::{Block, Header, ReadError, Reader};
 use crate::state::LoadProgress;
 
 const QUEUED_BLOCKS: usize = 2;
 
 impl Persistence {
-    /// Damaged files are set aside. The error is one line for a person, about files that may well be in order.
+    /// Loads the files, and sets them aside if one is damaged. An error is one line for a person, and means that files
+    /// which may well be intact could not be used.
     pub(crate) fn load(&self, threads: usize) -> Result<(), String> {
-        let (directory, start) = (&self.directory, Instant::now());
+        let directory = &self.directory;
+        let start = Instant::now();
         let failed = |error: std::io::Error| format!("cannot use {}: {error}", directory.0.display());
         let mut names = directory.open().map_err(failed)?;
         let bytes: u64 = names.iter().map(|&name| directory.bytes(name)).sum();
@@ -29,14 +31,15 @@ impl Persistence {
         let mut replay = vec![Replay::All; SLOT_COUNT.into()];
         for index in 0..names.len() {
             let path = directory.path(names[index]);
-            let (path, loaded) = (path.display(), self.load_file(&names, index, threads, &mut replay));
-            let (offset, why) = match loaded {
+            let path = path.display();
+            let (offset, why) = match self.load_file(&names, index, threads, &mut replay) {
                 Ok(()) => continue,
-                Err(Flaw::Unreadable(why)) => return Err(format!("cannot read {path}: {why}")),
-                Err(Flaw::Torn(offset)) => (offset, "it is cut short".into()),
-                Err(Flaw::Damaged(offset, why)) => (offset, why),
+                Err(ReadError::Unreadable(why)) => return Err(format!("cannot read {path}: {why}")),
+                Err(ReadError::Torn(offset)) => (offset, "it is cut short".into()),
+                Err(ReadError::Damaged(offset, why)) => (offset, why),
             };
-            // What was read before the damage may have been overwritten after it.
+            // Nothing is kept, because a key that was read before the damage may have been overwritten by a change
+            // after it.
             let aside =
                 directory.set_aside("damaged").and_then(|aside| directory.open().map(|_| aside)).map_err(failed)?;
             self.note_error(format!(
@@ -54,16 +57,19 @@ impl Persistence {
         }
         if let dropped @ 1.. = replay.iter().filter(|&&replay| replay == Replay::None).count() {
             self.note_error(format!("{dropped} stored slots were left out, since they do not fit in --max-memory"));
-            // The next load would leave out what is written to them too, unless it starts from a new snapshot.
+            // The next load would also leave out later writes to these slots, unless it starts from a new snapshot.
+            // Marking the log as failed forces one.
             self.durability.has_failed.store(self.options.mode.has_log(), Relaxed);
         }
-        self.measure(&names);
+        self.record_file_sizes(&names);
         Ok(())
     }
 
-    fn load_file(&self, names: &[Name], index: usize, threads: usize, replay: &mut [Replay]) -> Result<(), Flaw> {
-        let (name, before) = (names[index], index.checked_sub(1).map(|index| names[index]));
-        let (path, refuse) = (self.directory.path(name), |why: &str| Err(Flaw::Damaged(0, why.into())));
+    fn load_file(&self, names: &[Name], index: usize, threads: usize, replay: &mut [Replay]) -> Result<(), ReadError> {
+        let name = names[index];
+        let before = index.checked_sub(1).map(|index| names[index]);
+        let path = self.directory.path(name);
+        let refuse = |why: &str| Err(ReadError::Damaged(0, why.into()));
         let mut reader = Reader::new(File::open(&path)?)?;
         let hasher = KeyHasher { seed: reader.header.hash_seed };
         if name.is_log && name.generation > before.map_or(0, |before| before.generation) + 1 {
@@ -79,20 +85,22 @@ impl Persistence {
             *replay = if began_with_snapshot { Replay::AfterSaved } else { Replay::All };
         }
         match apply_blocks(&mut reader, &self.keyspace, threads, replay, &self.progress) {
-            Err(Flaw::Torn(offset)) if name.is_log && index + 1 == names.len() => {
+            Err(ReadError::Torn(offset)) if name.is_log && index + 1 == names.len() => {
                 let bytes = self.directory.bytes(name) - offset;
                 File::options().write(true).open(&path)?.set_len(offset)?;
                 tracing::warn!("cut off a torn tail of {bytes} bytes at offset {offset} of {}", path.display());
             }
-            Ok(()) if !name.is_log && !reader.is_sealed => return Err(Flaw::Torn(reader.offset)),
+            Ok(()) if !name.is_log && !reader.is_sealed => return Err(ReadError::Torn(reader.offset)),
             result => result?,
         }
-        // The last process may not have, and the next log must not outlast this one's end.
+        // The last process may not have synced this file, and a power cut must not keep the next log while losing the
+        // end of this one.
         Ok(File::open(&path)?.sync_all()?)
     }
 }
 
-/// For fuzzing. Bytes without a header of their own get a good one, which they could hardly find.
+/// Loads arbitrary bytes, for fuzzing. They are also tried behind a valid header, which a fuzzer could hardly find by
+/// itself.
 pub fn load_anything(bytes: &[u8]) {
     const SLOTS: u16 = 4;
     let header = Header { level: Level::CURRENT, node_id: 1, generation: 1, hash_seed: 0 }.encode();
@@ -112,11 +120,11 @@ fn apply_blocks(
     threads: usize,
     replay: &mut [Replay],
     progress: &LoadProgress,
-) -> Result<(), Flaw> {
+) -> Result<(), ReadError> {
     std::thread::scope(|scope| {
         let start = |_| {
             let (queue, blocks) = sync_channel(QUEUED_BLOCKS);
-            // Within a file, a slot is in one lane, so only one thread changes its item.
+            // Within a file, each slot is in one lane, so only one thread changes the slot's entry in `replay`.
             let replay = replay.to_vec();
             (queue, scope.spawn(move || apply_lanes(&blocks, keyspace, replay)))
         };
@@ -139,9 +147,15 @@ fn apply_blocks(
     })
 }
 
-fn apply_lanes(blocks: &Receiver<Block>, keyspace: &Keyspace, mut replay: Vec<Replay>) -> Result<Vec<Replay>, Flaw> {
+fn apply_lanes(
+    blocks: &Receiver<Block>,
+    keyspace: &Keyspace,
+    mut replay: Vec<Replay>,
+) -> Result<Vec<Replay>, ReadError> {
     for block in blocks {
-        keyspace.replay(&block.records, &mut replay).map_err(|error| Flaw::Damaged(block.offset, error.0.into()))?;
+        keyspace
+            .replay(&block.records, &mut replay)
+            .map_err(|error| ReadError::Damaged(block.offset, error.0.into()))?;
     }
     Ok(replay)
 }

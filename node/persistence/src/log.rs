@@ -1,4 +1,4 @@
-//! The thread that appends the shards' changes to the log. All that arrive during one sync share the next.
+//! The thread that appends the shards' changes to the log. All changes that arrive during one sync share the next sync.
 //!
 //! A write that fails is not tried again, since after a failed sync the system may have dropped what it could not
 //! write. The log ends there, and the next one builds on a new snapshot.
@@ -15,7 +15,7 @@ use crate::file::Writer;
 use crate::state::Log;
 use crate::{Fsync, Persistence};
 
-/// Unless writes wait for the disk, changes wait this long for the system to have them.
+/// Unless writes wait for the disk, changes are handed to the operating system at this interval.
 const INTERVAL: Duration = Duration::from_millis(10);
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -24,15 +24,15 @@ pub(crate) fn run(persistence: &Persistence, wake: &Receiver<()>) -> ! {
     let mut synced_at = Instant::now();
     loop {
         let _ = wake.recv_timeout(INTERVAL);
-        let syncs = match persistence.options.fsync {
+        let should_sync = match persistence.options.fsync {
             Fsync::Always => true,
             Fsync::EverySecond => synced_at.elapsed() >= SYNC_INTERVAL,
             Fsync::Never => false,
         };
-        if syncs {
+        if should_sync {
             synced_at = Instant::now();
         }
-        let has_written = persistence.flush(&mut persistence.log.lock(), syncs);
+        let has_written = persistence.flush(&mut persistence.log.lock(), should_sync);
         assert!(
             !(Sabotage::PanicInLog.is_active()
                 && has_written == Ok(true)
@@ -46,48 +46,52 @@ pub(crate) fn run(persistence: &Persistence, wake: &Receiver<()>) -> ! {
 }
 
 impl Persistence {
-    /// Returns whether there was anything to write.
-    fn flush(&self, log: &mut Log, syncs: bool) -> Result<bool, String> {
+    /// Appends the shards' pending changes to the log, and returns whether there were any.
+    fn flush(&self, log: &mut Log, should_sync: bool) -> Result<bool, String> {
         let Some((name, file)) = &mut log.file else { return Ok(false) };
         log.round += 1;
-        let (name, len) = (*name, file.len);
+        let name = *name;
+        let len = file.len;
         let written = (0..self.keyspace.shard_count()).try_for_each(|lane| {
             let records = self.keyspace.lock(lane).sink.journal.take_log(log.round);
             if records.is_empty() { Ok(()) } else { file.append(lane as u32, &records) }
         });
         self.log_bytes.fetch_add(file.len - len, Relaxed);
-        let has_news = file.len > len;
+        let has_written = file.len > len;
         written
-            .and_then(|()| if syncs { file.sync() } else { Ok(()) })
-            .map_err(|error| self.fail(log, name, &error))?;
-        if syncs && !self.durability.has_failed.load(Relaxed) {
+            .and_then(|()| if should_sync { file.sync() } else { Ok(()) })
+            .map_err(|error| self.fail_log(log, name, &error))?;
+        if should_sync && !self.durability.has_failed.load(Relaxed) {
             self.durability.synced_round.store(log.round, Release);
         }
-        Ok(has_news)
+        Ok(has_written)
     }
 
-    fn fail(&self, log: &mut Log, name: Name, error: &io::Error) -> String {
-        self.abandon(log);
+    fn fail_log(&self, log: &mut Log, name: Name, error: &io::Error) -> String {
+        self.abandon_log(log);
         self.note_error(format!("cannot write {}: {error}", self.directory.path(name).display()))
     }
 
-    fn abandon(&self, log: &mut Log) {
+    fn abandon_log(&self, log: &mut Log) {
         self.durability.has_failed.store(true, Relaxed);
         self.keyspace.shards().for_each(|mut shard| shard.sink.journal.set_logging(false));
-        log.file.take().inspect(|&(name, _)| drop(std::fs::remove_file(self.directory.unfinished_path(name))));
+        if let Some((name, _)) = &log.file.take() {
+            let _ = std::fs::remove_file(self.directory.unfinished_path(*name));
+        }
     }
 
-    /// Goes on in a log of the next generation, and returns that. After a failure, the log stays unfinished until its
-    /// snapshot is whole.
+    /// Starts a log of the next generation, and returns that generation. After a failure, the new log keeps its
+    /// unfinished name until the snapshot that it builds on is whole.
     pub(crate) fn rotate(&self) -> Result<u64, String> {
-        let (log, name) = (&mut *self.log.lock(), Name { generation: self.next_generation(), is_log: true });
+        let log = &mut *self.log.lock();
+        let name = Name { generation: self.next_generation(), is_log: true };
         let _ = self.flush(log, true);
         let has_gap = self.durability.has_failed.load(Relaxed);
         let create = || {
             let mut file = Writer::create(&self.directory.unfinished_path(name), self.header(name))?;
             file.sync().and_then(|()| if has_gap { Ok(()) } else { self.publish(name) }).map(|()| file)
         };
-        let file = create().map_err(|error| self.fail(log, name, &error))?;
+        let file = create().map_err(|error| self.fail_log(log, name, &error))?;
         log.file = Some((name, file));
         if has_gap {
             self.keyspace.shards().for_each(|mut shard| shard.sink.journal.set_logging(true));
@@ -95,18 +99,19 @@ impl Persistence {
         Ok(name.generation)
     }
 
-    /// Says what came of the snapshot that began with the present log.
+    /// Publishes a log that was started after a failure if its snapshot was saved, and abandons the log otherwise. A
+    /// log that has not failed is left alone.
     pub(crate) fn settle_log(&self, is_saved: bool) -> Result<(), String> {
         let log = &mut *self.log.lock();
         let Some(&(name, _)) = log.file.as_ref().filter(|_| self.durability.has_failed.load(Relaxed)) else {
             return Ok(());
         };
         if !is_saved {
-            self.abandon(log);
+            self.abandon_log(log);
             return Ok(());
         }
         self.flush(log, true)?;
-        self.publish(name).map_err(|error| self.fail(log, name, &error))?;
+        self.publish(name).map_err(|error| self.fail_log(log, name, &error))?;
         self.durability.synced_round.store(log.round, Release);
         self.durability.has_failed.store(false, Relaxed);
         tracing::info!("the log is being written again");
@@ -119,6 +124,6 @@ impl Persistence {
         let Some((name, mut file)) = log.file.take() else {
             return self.failure().filter(|_| self.options.mode.has_log()).map_or(Ok(()), Err);
         };
-        file.seal().map_err(|error| self.fail(log, name, &error))
+        file.seal().map_err(|error| self.fail_log(log, name, &error))
     }
 }

@@ -1,3 +1,5 @@
+//! The command-line flags that configure persistence.
+
 use std::time::Duration;
 
 use clap::{Args, ValueEnum};

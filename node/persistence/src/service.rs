@@ -10,7 +10,7 @@ use tokio::time::timeout;
 
 use crate::{Mode, Persistence, log, snapshot};
 
-const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 const FIRST_RETRY: Duration = Duration::from_millis(500);
 const MAX_RETRY: Duration = Duration::from_secs(10);
 
@@ -36,10 +36,11 @@ impl Persistence {
             self.is_running.store(true, Relaxed);
             return std::future::pending().await;
         };
-        let (persistence, (alive, ended)) = (self.clone(), oneshot::channel::<Infallible>());
+        let persistence = self.clone();
+        let (alive, ended) = oneshot::channel::<Infallible>();
         let write_log = move || {
             let _alive = alive;
-            // A failure has been noted, and a snapshot will mend it.
+            // If this fails, the error has been logged, and the next snapshot starts another log.
             let _ = persistence.rotate();
             persistence.is_running.store(true, Relaxed);
             log::run(&persistence, &wake);
@@ -51,10 +52,10 @@ impl Persistence {
         "the log's thread has ended".into()
     }
 
-    /// Loads the stored keys. The node must not join before.
+    /// Loads the stored keys. The node must not join the cluster before this returns.
     async fn start(self: &Arc<Self>, threads: usize) -> Result<(), String> {
         if self.options.mode == Mode::None {
-            // The stored keys go stale from here on, and a later start must not take them for this one's.
+            // The stored keys go stale from here on, so a later start must not mistake them for the keys of this run.
             if self.directory.0.exists()
                 && let Ok(aside) = self.directory.set_aside("unused")
             {
@@ -63,7 +64,7 @@ impl Persistence {
             }
             return Ok(());
         }
-        let mut loading = std::pin::pin!(self.on_disk(move |persistence| persistence.load(threads)));
+        let mut loading = std::pin::pin!(self.run_blocking(move |persistence| persistence.load(threads)));
         loop {
             match timeout(Duration::from_secs(1), &mut loading).await {
                 Ok(loaded) => break loaded?,
@@ -80,19 +81,21 @@ impl Persistence {
 
     async fn take_snapshots(self: &Arc<Self>) -> Infallible {
         let mut level = self.level();
-        let (mut looked_at, mut retry) = (Instant::now(), FIRST_RETRY);
+        let mut timer_started_at = Instant::now();
+        let mut retry = FIRST_RETRY;
         loop {
-            let mut is_due = timeout(LOOK_INTERVAL, self.wanted.notified()).await.is_ok();
-            if self.options.mode.has_timer() && looked_at.elapsed() >= self.options.snapshot_interval {
-                looked_at = Instant::now();
+            let mut is_due = timeout(POLL_INTERVAL, self.snapshot_wanted.notified()).await.is_ok();
+            if self.options.mode.has_timer() && timer_started_at.elapsed() >= self.options.snapshot_interval {
+                timer_started_at = Instant::now();
                 is_due |= self.fingerprint() != self.saved_fingerprint.load(Relaxed);
             }
-            // The files that are open say that they hold nothing of the new level, so others must replace them.
-            is_due |= std::mem::replace(&mut level, self.level()) < level;
+            // The headers of the open files name the old feature level, so a rise in level calls for new files.
+            let previous_level = std::mem::replace(&mut level, self.level());
+            is_due |= previous_level < level;
             if is_due || self.needs_snapshot() {
                 if self.save().await.is_ok() {
                     retry = FIRST_RETRY;
-                } else if timeout(retry, self.wanted.notified()).await.is_err() {
+                } else if timeout(retry, self.snapshot_wanted.notified()).await.is_err() {
                     retry = (retry * 2).min(MAX_RETRY);
                 }
             }
@@ -103,7 +106,7 @@ impl Persistence {
     pub async fn save(self: &Arc<Self>) -> Result<(), String> {
         self.views.wait_for(|_| true).await;
         while !self.is_running.load(Relaxed) {
-            tokio::time::sleep(LOOK_INTERVAL / 10).await;
+            tokio::time::sleep(POLL_INTERVAL / 10).await;
         }
         let persistence = self.clone();
         tokio::spawn(async move { snapshot::save(&persistence, false).await })
@@ -111,7 +114,7 @@ impl Persistence {
             .map_err(|error| error.to_string())?
     }
 
-    /// Leaves every key on the disk. Nothing may change them any more.
+    /// Writes every key to the disk, and closes the log. The caller must ensure that the keys no longer change.
     pub async fn finish(self: &Arc<Self>) -> Result<(), String> {
         if !self.is_running.load(Relaxed) {
             return Ok(());
@@ -119,6 +122,6 @@ impl Persistence {
         let needs_snapshot = self.options.mode.has_timer() || self.durability.has_failed.load(Relaxed);
         let saved = if needs_snapshot { snapshot::save(self, true).await } else { Ok(()) };
         let _no_snapshot = self.saving.lock().await;
-        saved.and(self.on_disk(Self::close_log).await)
+        saved.and(self.run_blocking(Self::close_log).await)
     }
 }

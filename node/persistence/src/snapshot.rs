@@ -1,7 +1,7 @@
 //! Copies each slot into a file, as for a new follower. There is no fork.
 //!
-//! The copying is a task among the requests, in short steps: a thread of its own could be preempted while it holds a
-//! shard. Checksums and writes are a thread's.
+//! The copying runs as a task among the requests, in short steps, because a thread of its own could be preempted while
+//! it holds a shard. A separate thread computes the checksums and writes the file.
 
 use std::io;
 use std::sync::Arc;
@@ -18,10 +18,10 @@ use crate::file::Writer;
 
 /// Requests get a turn after this much copying.
 const STEP_BYTES: u64 = 16 << 10;
-/// What a slot costs even if it is empty.
+/// Each step on a slot counts as this much copying, even if the slot is empty.
 const SLOT_OVERHEAD_BYTES: u64 = 128;
 const QUEUED_BLOCKS: usize = 64;
-/// So that neither the log's syncs nor, on a shared core, requests wait behind much.
+/// The file is synced after this much, so that no long sync holds up the log's syncs or, on a shared core, requests.
 const SYNC_BYTES: u64 = 4 << 20;
 
 /// A lane and its records, or `None` once the snapshot is whole.
@@ -37,7 +37,10 @@ pub(crate) async fn save(persistence: &Arc<Persistence>, is_last: bool) -> Resul
     let number = persistence.snapshots_begun.fetch_add(1, Relaxed) + 1;
     let result = take(persistence, is_last).await;
     persistence.has_snapshot_failed.store(result.is_err(), Relaxed);
-    result.inspect(|()| *last_whole = number)
+    if result.is_ok() {
+        *last_whole = number;
+    }
+    result
 }
 
 async fn take(persistence: &Arc<Persistence>, is_last: bool) -> Result<(), String> {
@@ -48,12 +51,13 @@ async fn take(persistence: &Arc<Persistence>, is_last: bool) -> Result<(), Strin
     }
     let fingerprint = persistence.fingerprint();
     let generation = match persistence.options.mode.has_log() {
-        true => persistence.on_disk(Persistence::rotate).await?,
+        true => persistence.run_blocking(Persistence::rotate).await?,
         false => persistence.next_generation(),
     };
     let name = Name { generation, is_log: false };
-    let ((pieces, queue), (finish, finished), writer) =
-        (mpsc::channel(QUEUED_BLOCKS), oneshot::channel(), persistence.clone());
+    let (pieces, queue) = mpsc::channel(QUEUED_BLOCKS);
+    let (finish, finished) = oneshot::channel();
+    let writer = persistence.clone();
     let thread =
         std::thread::Builder::new().name("snapshot".into()).spawn(move || finish.send(write(&writer, name, queue)));
     copy(keyspace, pieces, is_cut_short).await;
@@ -63,9 +67,11 @@ async fn take(persistence: &Arc<Persistence>, is_last: bool) -> Result<(), Strin
         Err(error) => Err(error),
     };
     let is_saved = written.is_ok();
-    let settled = persistence.on_disk(move |persistence| {
+    let settled = persistence.run_blocking(move |persistence| {
         let _ = std::fs::remove_file(persistence.directory.unfinished_path(name));
-        persistence.directory.prune().iter().for_each(|names| persistence.measure(names));
+        if let Ok(names) = persistence.directory.prune() {
+            persistence.record_file_sizes(&names);
+        }
         persistence.settle_log(is_saved)
     });
     match (settled.await, written) {
@@ -81,20 +87,25 @@ async fn take(persistence: &Arc<Persistence>, is_last: bool) -> Result<(), Strin
     }
 }
 
-/// Ends early if the writer has.
-async fn copy(keyspace: &Keyspace, pieces: mpsc::Sender<Piece>, is_cut_short: impl Fn() -> bool) -> Option<()> {
-    let block_bytes = keyspace.lock(0).sink.journal.durability.as_ref()?.buffer_bytes.min(128 << 10) / 2;
+/// Sends every slot's records to the writer. It ends early if the writer has ended, or if `is_cut_short` says so.
+async fn copy(keyspace: &Keyspace, pieces: mpsc::Sender<Piece>, is_cut_short: impl Fn() -> bool) {
+    let buffer_bytes = keyspace.lock(0).sink.journal.durability.as_ref().map(|durability| durability.buffer_bytes);
+    let Some(buffer_bytes) = buffer_bytes else { return };
+    let block_bytes = buffer_bytes.min(128 << 10) / 2;
     let mut work_bytes = 0;
     for slot in 0..SLOT_COUNT {
-        let (mut cursor, lane) = (Cursor::new(slot), keyspace.shard_of(slot));
+        let mut cursor = Cursor::new(slot);
+        let lane = keyspace.shard_of(slot);
         while !cursor.is_finished() {
             let block = {
                 let mut shard = keyspace.lock(lane);
                 work_bytes += cursor.save(&mut shard, STEP_BYTES.saturating_sub(work_bytes)) + SLOT_OVERHEAD_BYTES;
                 shard.sink.journal.take_snapshot(block_bytes)
             };
-            if let Some(records) = block {
-                pieces.send(Some((lane as u32, records))).await.ok().filter(|()| !is_cut_short())?;
+            if let Some(records) = block
+                && (pieces.send(Some((lane as u32, records))).await.is_err() || is_cut_short())
+            {
+                return;
             }
             if work_bytes >= STEP_BYTES {
                 work_bytes = 0;
@@ -103,26 +114,29 @@ async fn copy(keyspace: &Keyspace, pieces: mpsc::Sender<Piece>, is_cut_short: im
         }
     }
     for lane in 0..keyspace.shard_count() {
-        let records = keyspace.lock(lane).sink.journal.take_snapshot(0)?;
-        pieces.send(Some((lane as u32, records))).await.ok()?;
+        let Some(records) = keyspace.lock(lane).sink.journal.take_snapshot(0) else { return };
+        if pieces.send(Some((lane as u32, records))).await.is_err() {
+            return;
+        }
     }
-    pieces.send(None).await.ok()
+    let _ = pieces.send(None).await;
 }
 
 fn write(persistence: &Persistence, name: Name, mut queue: mpsc::Receiver<Piece>) -> io::Result<()> {
     let header = persistence.header(name);
-    // On Linux the priority is the thread's.
+    // On Linux, `nice` lowers the priority of this thread only, and not of the whole process.
     if cfg!(target_os = "linux") {
         let _ = rustix::process::nice(10);
     }
     let mut file = Writer::create(&persistence.directory.unfinished_path(name), header)?;
-    file.gives_way = persistence.options.mode.has_log();
+    file.leaves_room_for_log = persistence.options.mode.has_log();
     while let Some((lane, records)) = queue.blocking_recv().ok_or(io::ErrorKind::Interrupted)? {
         file.append(lane, &records)?;
         if file.unsynced_bytes() >= SYNC_BYTES {
             file.sync()?;
         }
-        // However low its priority, Linux lets a thread finish its slice of some milliseconds.
+        // However low a thread's priority is, Linux lets it finish its time slice of some milliseconds, so this one
+        // yields.
         std::thread::yield_now();
     }
     file.seal().and_then(|()| persistence.publish(name))

@@ -35,28 +35,28 @@ pub struct Persistence {
     pub(crate) progress: LoadProgress,
     /// The node has loaded and joined, so its keys are worth writing.
     pub(crate) is_running: AtomicBool,
-    /// That of the newest file that has its name.
+    /// The generation of the newest file that has its final name.
     pub(crate) generation: AtomicU64,
     pub(crate) log: RankedMutex<Log>,
     /// The sizes of the files that a start would load.
     pub(crate) log_bytes: AtomicU64,
     pub(crate) snapshot_bytes: AtomicU64,
-    /// Held while a snapshot is taken. It has the number of the last whole one.
+    /// This lock is held while a snapshot is taken. Its value is the number of the last whole snapshot.
     pub(crate) saving: tokio::sync::Mutex<u64>,
     pub(crate) snapshots_begun: AtomicU64,
     pub(crate) has_snapshot_failed: AtomicBool,
     pub(crate) saved_fingerprint: AtomicU64,
-    /// When the last snapshot was whole, or else when the node started.
+    /// When the last snapshot was finished, or else when the node started.
     pub(crate) saved_at_s: AtomicU64,
-    /// Asks for a snapshot in the background.
-    pub(crate) wanted: Notify,
+    /// Notifying this asks for a snapshot in the background.
+    pub(crate) snapshot_wanted: Notify,
     pub(crate) errors: AtomicU64,
     level: AtomicU32,
 }
 
 #[derive(Default)]
 pub(crate) struct Log {
-    /// `None` after a failure.
+    /// The open log file. There is none after a failure.
     pub(crate) file: Option<(Name, Writer)>,
     pub(crate) round: u64,
 }
@@ -111,13 +111,13 @@ impl Persistence {
             has_snapshot_failed: false.into(),
             saved_fingerprint: 0.into(),
             saved_at_s: (clock::unix_ms() / 1000).into(),
-            wanted: Notify::new(),
+            snapshot_wanted: Notify::new(),
             errors: 0.into(),
             level: Level::FIRST.0.into(),
         }
     }
 
-    /// How much has been loaded, until all has.
+    /// Returns how much has been loaded, or `None` once the load is done.
     pub fn loaded_percent(&self) -> Option<u64> {
         let LoadProgress { read_bytes, total_bytes, is_done } = &self.progress;
         (!is_done.load(Relaxed)).then(|| 100 * read_bytes.load(Relaxed) / total_bytes.load(Relaxed).max(1))
@@ -143,7 +143,7 @@ impl Persistence {
 
     /// Has a snapshot taken in the background.
     pub fn request_snapshot(&self) {
-        self.wanted.notify_one();
+        self.snapshot_wanted.notify_one();
     }
 
     /// Returns a number that differs after any change to any slot.
@@ -152,7 +152,7 @@ impl Persistence {
     }
 
     /// Runs work that waits for the disk on a thread of the blocking pool.
-    pub(crate) async fn on_disk<T: Send + 'static>(
+    pub(crate) async fn run_blocking<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> Result<T, String> + Send + 'static,
     ) -> Result<T, String> {
@@ -160,7 +160,7 @@ impl Persistence {
         tokio::task::spawn_blocking(move || work(&persistence)).await.map_err(|error| error.to_string())?
     }
 
-    /// Why the disk is behind, while it is.
+    /// Returns the last error, for as long as the log or the last snapshot has failed.
     pub(crate) fn failure(&self) -> Option<String> {
         let has_failed = self.has_snapshot_failed.load(Relaxed) || self.durability.has_failed.load(Relaxed);
         has_failed.then(|| self.durability.last_error.lock().clone())
@@ -177,7 +177,7 @@ impl Persistence {
         self.generation.load(Relaxed) + 1
     }
 
-    /// New files are written at this level. It does not fall while the node is out of the map.
+    /// Returns the level at which new files are written. The level does not fall while the node is out of the map.
     pub(crate) fn level(&self) -> Level {
         let level = self.views.settings(|settings| settings.level.0);
         Level(self.level.fetch_max(level, Relaxed).max(level))
@@ -196,9 +196,9 @@ impl Persistence {
         self.directory.publish(name).map(|()| self.generation.store(name.generation, Relaxed))
     }
 
-    pub(crate) fn measure(&self, names: &[Name]) {
+    pub(crate) fn record_file_sizes(&self, names: &[Name]) {
         let bytes =
-            |is_log| names.iter().filter(|name| name.is_log == is_log).map(|&it| self.directory.bytes(it)).sum();
+            |is_log| names.iter().filter(|name| name.is_log == is_log).map(|&name| self.directory.bytes(name)).sum();
         self.log_bytes.store(bytes(true), Relaxed);
         self.snapshot_bytes.store(bytes(false), Relaxed);
     }

@@ -22,17 +22,19 @@ const MAX_IDLE_CONNECTIONS: usize = 4;
 pub struct Peers {
     pub(super) me: Profile,
     pub(crate) access: Arc<Access>,
-    /// Zero until this node knows its cluster.
+    /// The id is zero until this node knows its cluster.
     cluster_id: AtomicU64,
     /// The cluster's feature level, as far as this node knows.
     level: AtomicU32,
-    book: Mutex<BTreeMap<NodeId, Contact>>,
+    contacts: Mutex<BTreeMap<NodeId, Contact>>,
     /// Why the last handshake failed, unless one has succeeded since.
     pub(crate) last_refusal: Mutex<Option<String>>,
 }
 
-/// The map's addresses go stale when nodes restart elsewhere, and it cannot change until they have found each other.
-/// So addresses are also learnt from seeds and from whoever calls, and the latest start wins.
+/// A node's peer address, and the idle connections to it.
+///
+/// The map's addresses go stale when nodes restart elsewhere, and the map cannot change until the nodes have found each
+/// other. So addresses are also learnt from seeds and from callers, and the address of the latest start wins.
 #[derive(Default)]
 struct Contact {
     address: String,
@@ -48,7 +50,7 @@ impl Peers {
             access,
             cluster_id: cluster_id.into(),
             level: Level::FIRST.0.into(),
-            book: Mutex::default(),
+            contacts: Mutex::default(),
             last_refusal: Mutex::default(),
         }
     }
@@ -65,17 +67,18 @@ impl Peers {
         Versions::at(Level(self.level.load(Ordering::SeqCst)))
     }
 
-    /// Refuses a connection whose protocol the cluster has left behind since the handshake.
+    /// Refuses a connection whose protocol version has fallen below the cluster's level since the handshake.
     pub fn check_protocol(&self, connection: &Connection) -> io::Result<()> {
         self.protocols().check(connection.protocol)
     }
 
     /// Notes the peer address that a node has in one of its starts.
     pub fn learn(&self, id: NodeId, start: u64, address: &str) {
-        let mut book = self.book.lock();
-        let contact = book.entry(id).or_default();
+        let mut contacts = self.contacts.lock();
+        let contact = contacts.entry(id).or_default();
         if start > contact.start {
-            (contact.address, contact.start) = (address.into(), start);
+            contact.address = address.into();
+            contact.start = start;
             contact.idle.clear();
         }
     }
@@ -86,24 +89,25 @@ impl Peers {
         for (_, member) in map.nodes() {
             self.learn(member.profile.id, member.profile.start, &member.profile.addresses.peer());
         }
-        self.book.lock().retain(|&id, contact| {
+        self.contacts.lock().retain(|&id, contact| {
             let is_in_map = map.members.values().any(|member| member.profile.id == id);
-            !std::mem::replace(&mut contact.is_in_map, is_in_map) || is_in_map
+            let was_in_map = std::mem::replace(&mut contact.is_in_map, is_in_map);
+            is_in_map || !was_in_map
         });
     }
 
-    /// The latest start of the node that is known here, and its peer address then.
-    pub(crate) fn whereabouts(&self, id: NodeId) -> Option<(u64, String)> {
-        self.book.lock().get(&id).map(|contact| (contact.start, contact.address.clone()))
+    /// Returns the number of the node's latest known start, and its peer address in that start.
+    pub(crate) fn start_and_address(&self, id: NodeId) -> Option<(u64, String)> {
+        self.contacts.lock().get(&id).map(|contact| (contact.start, contact.address.clone()))
     }
 
-    /// The other nodes whose addresses are known.
+    /// Returns the other nodes whose addresses are known.
     pub fn known(&self) -> Vec<NodeId> {
-        self.book.lock().keys().copied().filter(|&id| id != self.me.id).collect()
+        self.contacts.lock().keys().copied().filter(|&id| id != self.me.id).collect()
     }
 
-    /// Makes a control call, on the control runtime. A connection is reused only after a call on it has succeeded, so
-    /// a dead one costs one timeout.
+    /// Makes a control call, on the control runtime. A connection is reused only after a call on it has succeeded, so a
+    /// dead connection costs one timeout.
     pub async fn call<R: DeserializeOwned>(
         &self,
         to: NodeId,
@@ -111,7 +115,7 @@ impl Peers {
         timeout: Duration,
     ) -> io::Result<R> {
         let call = async {
-            let idle = self.book.lock().get_mut(&to).and_then(|contact| contact.idle.pop());
+            let idle = self.contacts.lock().get_mut(&to).and_then(|contact| contact.idle.pop());
             let mut connection = match idle {
                 Some(connection) => connection,
                 None => self.dial(to, None).await?.0,
@@ -122,8 +126,8 @@ impl Peers {
             Ok((connection, response))
         };
         let result = tokio::time::timeout(timeout, call).await.unwrap_or_else(|elapsed| Err(elapsed.into()));
-        let mut book = self.book.lock();
-        let idle = book.get_mut(&to).map(|contact| &mut contact.idle);
+        let mut contacts = self.contacts.lock();
+        let idle = contacts.get_mut(&to).map(|contact| &mut contact.idle);
         match result {
             Ok((connection, response)) => {
                 if let Some(idle) = idle.filter(|idle| idle.len() < MAX_IDLE_CONNECTIONS) {
@@ -140,8 +144,8 @@ impl Peers {
         }
     }
 
-    /// Opens the replication stream from this node's incarnation to a peer's. Returns it with the copies that the peer
-    /// has from its disk.
+    /// Opens the replication stream from this node's incarnation to a peer's. Returns the stream, and the positions of
+    /// the copies that the peer has from its disk.
     pub async fn open_stream(
         &self,
         to: NodeId,
@@ -158,7 +162,8 @@ impl Peers {
         to: NodeId,
         replication: Option<(Incarnation, Incarnation)>,
     ) -> io::Result<(Connection, Welcome)> {
-        let (_, address) = self.whereabouts(to).ok_or_else(|| io::Error::other("its address is not known yet"))?;
+        let (_, address) =
+            self.start_and_address(to).ok_or_else(|| io::Error::other("its address is not known yet"))?;
         let keyring = self.access.keyring();
         let hello = Hello {
             protocols: self.protocols(),

@@ -12,7 +12,7 @@ use tokio::io::{ReadHalf, WriteHalf};
 use tokio::runtime::Handle;
 use tokio_util::codec::{Framed, FramedRead, FramedWrite, LengthDelimitedCodec, LengthDelimitedCodecError};
 
-/// A caller that has not proved the secret can make a node hold only this much.
+/// A caller that has not proved that it knows the secret can make a node buffer only this much.
 pub(super) const MAX_HELLO_BYTES: usize = 4 << 10;
 /// This leaves room for the map of a very large cluster.
 pub(super) const MAX_CONTROL_BYTES: usize = 64 << 20;

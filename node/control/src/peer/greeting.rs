@@ -11,14 +11,15 @@ use super::{Connection, Peers, handshake};
 
 /// A caller that has shown itself to be a node of this cluster, and waits for an answer.
 pub struct Greeting {
-    /// The sending and the receiving incarnation of the replication stream that it wants, or `None` for control calls.
+    /// The sending and the receiving incarnation of the replication stream that the caller wants, or `None` for control
+    /// calls.
     pub stream: Option<(Incarnation, Incarnation)>,
     connection: Connection,
     welcome: Welcome,
 }
 
 impl Peers {
-    /// Shakes hands with a caller. One that has no business here is told why, and that reason is the error.
+    /// Shakes hands with a caller. A caller that is refused is told why, and that reason is the error.
     pub async fn greet(&self, stream: Stream) -> io::Result<Greeting> {
         let mut connection = Connection::new(stream, MAX_HELLO_BYTES);
         let (hello, proof) = handshake::answer(&mut connection, &self.access.keyring()).await?;
@@ -41,7 +42,7 @@ impl Peers {
         if hello.cluster_id != self.cluster_id() || hello.cluster_id == 0 {
             return Err("it is not in this cluster".into());
         }
-        // Even a call that was meant for this address's last owner tells where the caller is.
+        // Even a call that was meant for the previous owner of this address shows where the caller is.
         self.learn(hello.from, hello.from_start, &hello.from_address);
         if hello.to != self.me.id {
             return Err("another node has this address now".into());

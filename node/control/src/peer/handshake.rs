@@ -1,10 +1,12 @@
-//! Opening a connection between two nodes. If they have a secret, each proves that, over both their challenges.
+//! Opens a connection between two nodes. If they have a secret, each proves that it knows the secret by signing both
+//! nodes' challenges.
 //!
 //! ```text
 //! caller: Hello      callee: Welcome with a challenge      caller: a proof      callee: Welcome with a proof
 //! ```
 //!
-//! The caller goes first, so that whoever merely connects gets nothing to guess the secret against.
+//! The caller gives its proof first, so that a stranger who merely connects gets nothing to test guesses of the secret
+//! against.
 
 use std::io;
 
@@ -48,7 +50,8 @@ async fn exchange(connection: &mut Connection, message: &impl serde::Serialize) 
     welcome.map_err(|reason| io::Error::other(format!("it refused: {reason}")))
 }
 
-/// Returns once the caller has proved the secret, with the proof that the welcome is to have.
+/// Waits until the caller has proved that it knows the secret. Returns its hello, and this node's proof for the
+/// welcome.
 pub(super) async fn answer(connection: &mut Connection, keyring: &Keyring) -> io::Result<(Hello, String)> {
     let hello: Hello = connection.receive().await?;
     let Some(secrets) = &keyring.secrets else { return Ok((hello, String::new())) };

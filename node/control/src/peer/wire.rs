@@ -13,12 +13,12 @@ pub(super) struct Versions {
 }
 
 impl Versions {
-    /// The versions that this release speaks while its cluster is at this level.
+    /// Returns the versions that this release speaks while its cluster is at this level.
     pub(super) fn at(level: Level) -> Self {
         Self { oldest: level, newest: Level::CURRENT }
     }
 
-    /// The newest version that both this callee and its caller speak. The error is for the caller's log.
+    /// Returns the newest version that both this callee and its caller speak. The error is for the caller's log.
     pub(super) fn agree(self, caller: Self) -> Result<Level, String> {
         let version = self.newest.min(caller.newest);
         if version < self.oldest {
@@ -45,7 +45,8 @@ impl Versions {
     }
 }
 
-/// The first message, as JSON in every release. Addresses get swapped and reused, so it says whom it is meant for.
+/// The first message, which is JSON in every release. Addresses get swapped and reused, so the message names the node
+/// that it is meant for.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Hello {
     pub(super) protocols: Versions,
@@ -56,7 +57,7 @@ pub(super) struct Hello {
     pub(super) from_address: String,
     /// The sending and the receiving incarnation of a replication stream. `None` for control calls.
     pub(super) stream: Option<(Incarnation, Incarnation)>,
-    /// Random, for the callee to prove the secret over.
+    /// Random bytes that the callee's proof of the secret must cover.
     #[serde(default)]
     pub(super) challenge: [u8; 16],
 }
@@ -67,7 +68,7 @@ pub(super) struct Hello {
 pub(super) struct Welcome {
     /// The callee has chosen this version.
     pub(super) protocol: u32,
-    /// The caller has to prove the secret first, and then gets another welcome.
+    /// If there is a challenge, the caller must first prove that it knows the secret, and then gets another welcome.
     pub(super) challenge: Option<[u8; 16]>,
     pub(super) proof: String,
     /// For a replication stream, the copies that the callee has from its disk.

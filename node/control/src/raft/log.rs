@@ -19,8 +19,8 @@ pub(super) const PURGED: &str = "purged";
 #[derive(Clone)]
 pub(super) struct Log {
     disk: Disk,
-    /// Rides along with the next write. It only lets a restarted node recover a newer map before it finds a leader, so
-    /// it is not worth a sync of its own.
+    /// The last committed entry, which is saved with the next write. It only lets a restarted node recover a newer map
+    /// before it finds a leader, so it is not worth a sync of its own.
     committed: Option<LogId>,
 }
 
@@ -65,7 +65,8 @@ impl RaftLogStorage<Types> for Log {
     type LogReader = Self;
 
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
-        let (log, purged) = (self.disk.log()?, self.disk.get::<LogId>(PURGED)?);
+        let log = self.disk.log()?;
+        let purged = self.disk.get::<LogId>(PURGED)?;
         let last: Option<Entry> =
             log.last().map_err(io::Error::other)?.map(|row| serde_json::from_slice(row.1.value())).transpose()?;
         Ok(LogState {

@@ -29,18 +29,27 @@ impl Machine {
 }
 
 impl Snapshot {
-    /// Returns whether the map changed.
+    /// Applies a log entry, and returns whether the map changed.
     pub(super) fn apply(&mut self, entry: Entry) -> bool {
         self.applied = Some(entry.id);
         match entry.payload {
             Payload::Blank => {}
-            Payload::Members(members) => (self.members_id, self.members) = (Some(entry.id), members),
-            Payload::Update(update) => return update.apply(&self.map).map(|map| self.map = Arc::new(map)).is_some(),
+            Payload::Members(members) => {
+                self.members_id = Some(entry.id);
+                self.members = members;
+            }
+            Payload::Update(update) => {
+                if let Some(map) = update.apply(&self.map) {
+                    self.map = Arc::new(map);
+                    return true;
+                }
+            }
         }
         false
     }
 
-    /// Saves it, unless a newer one got there first: building and installing run side by side.
+    /// Saves the snapshot, unless a newer one is already saved. That can happen because Raft builds and installs
+    /// snapshots concurrently.
     async fn save(self, disk: &Disk) -> io::Result<()> {
         disk.write(move |writer| {
             let index = |snapshot: &Self| snapshot.applied.map(|id| id.index);
@@ -51,7 +60,7 @@ impl Snapshot {
         .await
     }
 
-    fn wrapped(self) -> SnapshotOf<Types, Self> {
+    fn with_meta(self) -> SnapshotOf<Types, Self> {
         SnapshotOf::<Types, Self> { meta: self.meta(), snapshot: self }
     }
 }
@@ -74,7 +83,9 @@ impl RaftStateMachine<Types> for Machine {
             if changed {
                 (self.publish)(self.state.map.clone());
             }
-            responder.into_iter().for_each(|responder| responder.send(changed));
+            if let Some(responder) = responder {
+                responder.send(changed);
+            }
         }
         Ok(())
     }
@@ -91,7 +102,7 @@ impl RaftStateMachine<Types> for Machine {
     }
 
     async fn get_current_snapshot(&mut self) -> io::Result<Option<SnapshotOf<Types, Snapshot>>> {
-        Ok(self.disk.get::<Snapshot>(SNAPSHOT)?.map(Snapshot::wrapped))
+        Ok(self.disk.get::<Snapshot>(SNAPSHOT)?.map(Snapshot::with_meta))
     }
 }
 
@@ -105,6 +116,6 @@ impl RaftSnapshotBuilder<Types> for Builder {
 
     async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, Snapshot>> {
         self.state.clone().save(&self.disk).await?;
-        Ok(self.state.clone().wrapped())
+        Ok(self.state.clone().with_meta())
     }
 }

@@ -1,4 +1,4 @@
-//! Raft, by openraft. None of its types leave this module, and none is stored or sent as it is.
+//! Runs Raft with openraft. None of openraft's types leaves this module, and none is stored or sent as it is.
 
 mod log;
 mod machine;
@@ -36,7 +36,7 @@ pub(crate) struct Consensus {
 }
 
 impl Consensus {
-    /// Each map that Raft applies goes to `maps`.
+    /// Starts Raft, which publishes each map that it applies to `maps`.
     pub(crate) async fn start(
         id: NodeId,
         settings: &Settings,
@@ -45,8 +45,8 @@ impl Consensus {
         maps: &Latest<Arc<ClusterMap>>,
     ) -> io::Result<Self> {
         let timeout_ms = settings.failure_timeout_ms;
-        // A follower waits out the leader's lease, which is the longest election timeout, and then its own. So an
-        // election starts within 0.9 failure timeouts, just before there is anything to decide.
+        // A follower waits out the leader's lease, which is the longest election timeout, and then its own election
+        // timeout. So an election starts within 0.9 failure timeouts, just before the old leader can be declared down.
         let config = openraft::Config {
             heartbeat_interval: timeout_ms / 8,
             election_timeout_min: timeout_ms * 30 / 100,
@@ -61,7 +61,8 @@ impl Consensus {
             ..Default::default()
         };
         let config = Arc::new(config.validate().map_err(io::Error::other)?);
-        let (publish_peers, maps) = (peers.clone(), maps.clone());
+        let publish_peers = peers.clone();
+        let maps = maps.clone();
         let machine = Machine::open(disk.clone(), move |map| {
             publish_peers.learn_from(&map);
             maps.set(map);
@@ -82,13 +83,14 @@ impl Consensus {
         self.metrics(|metrics| metrics.current_term)
     }
 
-    /// The node last known to lead, which may be long gone.
+    /// Returns the node that was last known to lead, which may be long gone.
     pub(crate) fn leader(&self) -> Option<NodeId> {
         self.metrics(|metrics| metrics.current_leader)
     }
 
-    /// Whether this node leads, has applied all that earlier leaders committed, and has heard from a quorum too lately
-    /// for another to have been elected. Raft itself goes on calling a leader without a quorum the leader.
+    /// Returns whether this node leads, has applied all that earlier leaders committed, and has heard from a quorum so
+    /// recently that no other leader can have been elected. Raft itself still calls a node the leader after it has lost
+    /// its quorum.
     pub(crate) fn is_leading(&self) -> bool {
         let config = self.raft.config();
         let lease = Duration::from_millis(config.election_timeout_min + config.election_timeout_max);
@@ -100,13 +102,13 @@ impl Consensus {
         })
     }
 
-    /// Why Raft has stopped, if it has done so by itself.
+    /// Returns why Raft has stopped, if it has stopped by itself.
     pub(crate) fn failure(&self) -> Option<io::Error> {
         let fatal = self.metrics(|metrics| metrics.running_state.clone().err());
         fatal.filter(|fatal| !matches!(fatal, openraft::errors::Fatal::Stopped)).map(io::Error::other)
     }
 
-    /// Makes this node the only voter of a new group. Does nothing if it is in one.
+    /// Makes this node the only voter of a new group. Does nothing if the node is in a group already.
     pub(crate) async fn found(&self) {
         if self.raft.is_initialized().await == Ok(false) {
             let _ = self.raft.initialize(BTreeSet::from([*self.raft.node_id()])).await;
@@ -120,7 +122,7 @@ impl Consensus {
     }
 
     /// Moves Raft's membership towards these voters and these other nodes.
-    pub(crate) async fn reshape(&self, voters: BTreeSet<NodeId>, mut nodes: BTreeSet<NodeId>) {
+    pub(crate) async fn change_membership(&self, voters: BTreeSet<NodeId>, mut nodes: BTreeSet<NodeId>) {
         nodes.extend(&voters);
         let present = self.metrics(|metrics| metrics.membership_config.clone());
         let listed: BTreeSet<NodeId> = present.nodes().map(|(&id, _)| id).collect();

@@ -1,4 +1,4 @@
-//! Raft's calls between nodes, both ends.
+//! Sends and answers Raft's calls between nodes.
 
 use std::sync::Arc;
 
@@ -27,7 +27,7 @@ pub(crate) enum RaftRequest {
     Transfer { vote: Vote, to: NodeId, last: Option<LogId> },
 }
 
-/// The callee reads this as the control call of the same name.
+/// This serializes like `Request::Raft`, which is what the callee reads it as.
 #[derive(Serialize)]
 enum Call {
     Raft(RaftRequest),

@@ -25,7 +25,7 @@ pub(crate) struct Vote {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Members {
-    /// Two sets while the voters are changing.
+    /// There are two sets while the voters are changing.
     pub(super) voters: Vec<BTreeSet<NodeId>>,
     pub(super) nodes: BTreeSet<NodeId>,
 }
@@ -43,7 +43,7 @@ pub(crate) enum Payload {
     Members(Members),
 }
 
-/// The state machine, whole.
+/// The whole state of the state machine.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Snapshot {
     pub(super) applied: Option<LogId>,
@@ -53,7 +53,7 @@ pub(crate) struct Snapshot {
 }
 
 impl Entry {
-    /// The cluster's feature level after this entry, if the entry says.
+    /// Returns the cluster's feature level after this entry, if the entry changes the settings.
     pub(super) fn level(&self) -> Option<Level> {
         match &self.payload {
             Payload::Update(update) => update.level(),

@@ -14,15 +14,15 @@ use super::machine::SNAPSHOT;
 use super::records::{LogId, Members, Snapshot, Vote};
 use crate::Disk;
 
-/// The lost voters may have got further than this node knows. WriteOptions, indexes and the map's version, and so epochs, all
-/// leap well past anything that they can have reached.
+/// The lost voters may have got further than this node knows. So terms, indexes and the map's version, and with it the
+/// epochs, all jump by this much, which is well past anything that those voters can have reached.
 const LEAP: u64 = 1 << 20;
 
 /// The term and index of the last entry, and the sets of voters.
-type Position = (Option<(u64, u64)>, Vec<BTreeSet<NodeId>>);
+type LogSummary = (Option<(u64, u64)>, Vec<BTreeSet<NodeId>>);
 
 impl Consensus {
-    pub(crate) fn position(&self, disk: &Disk) -> io::Result<Position> {
+    pub(crate) fn log_summary(&self, disk: &Disk) -> io::Result<LogSummary> {
         let state = replay(disk)?;
         Ok((state.applied.map(|id| (id.term, id.index)), state.members.voters))
     }
@@ -33,7 +33,8 @@ impl Consensus {
         let term = disk.get::<Vote>(VOTE)?.map_or(0, |vote| vote.term) + LEAP;
         let id = LogId { term, leader: me, index: state.applied.map_or(0, |id| id.index) + LEAP };
         let map = Arc::new(state.map.recovered(name, LEAP, clock::unix_ms()));
-        let (version, members) = (map.version, Members { voters: vec![[me].into()], nodes: [me].into() });
+        let version = map.version;
+        let members = Members { voters: vec![[me].into()], nodes: [me].into() };
         disk.write(move |writer| {
             remove_entries(writer, 0..=u64::MAX)?;
             writer.put(VOTE, &Vote { term, leader: me, committed: true })?;
@@ -46,7 +47,8 @@ impl Consensus {
     }
 }
 
-/// The state after the whole log. Entries that this node does not know to be committed may well have been.
+/// Returns the state after the whole log. Entries that this node does not know to be committed are applied too, since
+/// they may well have been committed.
 fn replay(disk: &Disk) -> io::Result<Snapshot> {
     let mut state: Snapshot = disk.get(SNAPSHOT)?.unwrap_or_default();
     let after = state.applied.map_or(Bound::Unbounded, |id| Bound::Excluded(id.index));
