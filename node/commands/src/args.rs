@@ -20,7 +20,7 @@ impl<'a> Args<'a> {
         Self(args.iter())
     }
 
-    /// The next argument, which must be there.
+    /// Returns the next argument, or a syntax error if there is none.
     pub(crate) fn value(&mut self) -> Result<&'a [u8]> {
         self.0.next().copied().ok_or(Error::SYNTAX)
     }
@@ -29,19 +29,19 @@ impl<'a> Args<'a> {
         integer(self.value()?)
     }
 
-    /// The arguments that have not been read.
+    /// Returns the arguments that have not been read yet.
     pub(crate) fn rest(&self) -> &'a [&'a [u8]] {
         self.0.as_slice()
     }
 
-    /// The next argument as an option's name, or `None` at the end.
+    /// Returns the next argument as an option's name, or `None` at the end.
     pub(crate) fn keyword(&mut self) -> Option<Keyword> {
         self.0.next().map(|arg| Keyword::new(arg))
     }
 }
 
 impl Keyword {
-    /// One too long to be any option's name matches none.
+    /// An argument that is too long to be any option's name becomes the empty keyword, which matches no option.
     pub(crate) fn new(arg: &[u8]) -> Self {
         let mut keyword = Self { bytes: [0; 16], len: 0 };
         if let Some(bytes) = keyword.bytes.get_mut(..arg.len()) {
@@ -63,7 +63,7 @@ pub(crate) fn integer(text: &[u8]) -> Result<i64> {
     ringcache_store::integer(text).ok_or(Error::NOT_AN_INTEGER)
 }
 
-/// Reads an integer of at least `min`. Anything else gets the one message.
+/// Reads an integer of at least `min`. A smaller number and a non-integer both fail with `message`.
 pub(crate) fn at_least(min: i64, text: &[u8], message: &'static str) -> Result<usize> {
     let number = ringcache_store::integer(text).filter(|&number| number >= min);
     number.map(|number| number as usize).ok_or(Error::fixed(message))
@@ -81,7 +81,7 @@ pub(crate) fn is(word: &[u8], name: &str) -> bool {
     word.eq_ignore_ascii_case(name.as_bytes())
 }
 
-/// A timeout is cut to about thirty years.
+/// A longer timeout is reduced to this, which is about thirty years.
 const MAX_TIMEOUT_MS: f64 = 1e12;
 
 /// Reads a timeout in seconds. Zero means for ever, and is `None`.
@@ -99,7 +99,7 @@ pub fn number(number: impl itoa::Integer) -> Bytes {
     Bytes::copy_from_slice(itoa::Buffer::new().format(number).as_bytes())
 }
 
-/// The words of a command, most often without an allocation.
+/// The words of a command. Up to eight fit without an allocation.
 pub type Words<'a> = SmallVec<[&'a [u8]; 8]>;
 
 #[inline]

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use crate::handler::{Group, Table};
 
-/// In the order of the manual. Neighbours may share a title.
+/// The groups are listed in the order of the manual. Adjacent groups with the same title share one heading.
 pub(crate) static GROUPS: &[&Group] = &[
     &crate::strings::values::GROUP,
     &crate::strings::ranges::GROUP,

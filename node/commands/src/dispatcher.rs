@@ -1,4 +1,4 @@
-//! Calls a command's handler with what it needs. Whoever calls this has decided that the command is to run here.
+//! Calls a command's handler with what it needs. The caller has already decided that the command runs on this node.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -20,12 +20,12 @@ use crate::handler::{
     Table, stored_bytes,
 };
 
-/// The parts are private, so that holding a dispatcher gives a way to run commands and nothing else.
+/// Runs commands. The node's parts are a private field, so code that holds a dispatcher can do nothing else with them.
 pub struct Dispatcher {
     parts: Parts,
 }
 
-/// What came of one attempt to run a command.
+/// The outcome of one attempt to run a command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Attempt {
     /// The reply has been written, which may be an error.
@@ -48,13 +48,13 @@ impl Dispatcher {
         &self.parts.node.name
     }
 
-    /// The user for whom a forwarded command runs.
+    /// Returns the caller whose rights apply to a command that was forwarded for this user.
     #[inline]
     pub fn caller(&self, user: UserId) -> Caller {
         if user == UserId::default() { Caller::Trusted } else { self.parts.access.caller(user) }
     }
 
-    /// Runs a command on the shards of its keys, which are in order of index.
+    /// Runs a command on the locked shards of its keys. `shards` must be sorted by shard index.
     #[inline]
     pub fn run_keyed(
         &self,
@@ -74,7 +74,7 @@ impl Dispatcher {
         let mut call = Call::new(&command, &caller, shards, &self.parts);
         if !command.is_retry {
             call.sample_keys(spec);
-            self.parts.show(command.first_key.db, Sender::Client(client), spec, args);
+            self.parts.show_to_monitors(command.first_key.db, Sender::Client(client), spec, args);
         }
         let allowed =
             if spec.flags.contains(Flags::GROWS) { call.check_pins(spec, || stored_bytes(args)) } else { Ok(()) };
@@ -102,7 +102,8 @@ impl Dispatcher {
         result
     }
 
-    /// Runs a command whose handler is [`Handler::Waiting`], or has `router` sweep every slot for one that sweeps.
+    /// Runs a command whose handler is [`Handler::Waiting`]. For a [`Handler::Sweep`], asks `router` to sweep every
+    /// slot.
     pub async fn run_waiting(
         &self,
         spec: &Spec,
@@ -120,16 +121,18 @@ impl Dispatcher {
         result
     }
 
-    /// Checks the command's level, and shows the command to monitors. Returns the time, if the slow log may want the command.
+    /// Checks that the cluster's feature level allows the command, and shows the command to monitors. Returns the start
+    /// time if the command has to be timed for the slow log.
     fn begin_keyless(&self, spec: &Spec, args: &[impl AsRef<[u8]>], session: &Session) -> Result<Option<Instant>> {
         self.parts.views.settings(|settings| spec.check_level(settings))?;
-        self.parts.show(session.db, Sender::Client(session.client.as_deref()), spec, args);
+        self.parts.show_to_monitors(session.db, Sender::Client(session.client.as_deref()), spec, args);
         Ok((!spec.is_quick(args) || self.parts.views.settings(SlowLog::times_every_command)).then(Instant::now))
     }
 
     fn end_keyless(&self, spec: &Spec, args: &[impl AsRef<[u8]>], session: &Session, start: Option<Instant>) {
         if let Some(start) = start {
-            let (duration_us, client) = (start.elapsed().as_micros() as u64, session.client.as_deref());
+            let duration_us = start.elapsed().as_micros() as u64;
+            let client = session.client.as_deref();
             self.parts.views.settings(|settings| self.note_duration(settings, duration_us, spec, args, client));
         }
     }
@@ -147,7 +150,7 @@ impl Dispatcher {
         self.parts.slow_log.note(settings, duration_us, spec, args, client);
     }
 
-    /// Whether this node has the script, if the command runs one.
+    /// Returns false only if the command runs a script that this node does not have.
     #[inline]
     pub fn has_script(&self, spec: &Spec, args: &[&[u8]]) -> bool {
         !spec.flags.contains(Flags::RUNS_SCRIPT) || scripts::is_ready(&self.parts.scripts, spec, args)
@@ -158,7 +161,7 @@ impl Dispatcher {
         scripts::inline(&self.parts.scripts, router, spec, args).await
     }
 
-    /// Notes that the tracker's client is about to read the command's keys. The caller holds no shard.
+    /// Notes that the tracker's client is about to read the command's keys. The caller must not hold a shard's lock.
     pub fn track(&self, tracker: &Arc<Tracker>, db: u8, spec: &Spec, args: &[impl AsRef<[u8]>]) {
         let keys = spec.keys.indexes(args).map(|index| args[index].as_ref());
         tracking::track(&self.parts.keyspace, self.parts.views.load().as_deref(), tracker, db, keys);

@@ -1,7 +1,7 @@
 //! The commands: one table, and a handler for each row. Internal to ringcache.
 //!
 //! A handler with keys reads borrowed arguments and writes to a [`Reply`](ringcache_base::Reply). It knows nothing of
-//! protocols or routing. Each folder of handlers has their rows too, and `catalog.rs` lists the groups of rows.
+//! protocols or routing. A command's row is in the same file as its handler, and `catalog.rs` lists the groups of rows.
 
 mod args;
 mod catalog;

@@ -1,4 +1,5 @@
-//! Unions, intersections and differences, of sets and of sorted sets. To the latter, a set's members score one.
+//! Unions, intersections and differences of sets and of sorted sets. The sorted set commands also accept plain sets,
+//! whose members count as having a score of 1.
 
 use std::ops::Range;
 
@@ -8,7 +9,7 @@ use ringcache_base::{Error, KeyPositions, Movable, Reply, Result};
 use ringcache_store::Kind::{self, Set, SortedSet};
 use ringcache_store::{Access, Collection, Element, integer};
 
-use super::elements::{Gathered, Shape};
+use super::elements::{CopiedElements, Shape};
 use crate::args::{self, Args, Keyword, at_least};
 use crate::handler::Call;
 use crate::handler::rows::*;
@@ -67,23 +68,24 @@ struct Input<'a> {
 /// Members and their scores.
 type Scored<'a> = Vec<(&'a [u8], f64)>;
 
-struct Options {
+struct CombineOptions {
     weights: Vec<f64>,
     aggregate: fn(f64, f64) -> f64,
     with_scores: bool,
-    /// An intersection stops at this many.
+    /// An intersection stops once it has this many members.
     limit: usize,
 }
 
-impl Default for Options {
+impl Default for CombineOptions {
     fn default() -> Self {
         Self { weights: Vec::new(), aggregate: |a, b| zero_if_nan(a + b), with_scores: false, limit: usize::MAX }
     }
 }
 
-impl Options {
+impl CombineOptions {
     fn parse(args: &[&[u8]], key_count: usize, operation: Operation, output: Output) -> Result<Self> {
-        let (mut args, mut options) = (Args::new(args), Self::default());
+        let mut args = Args::new(args);
+        let mut options = Self::default();
         let has_scores = operation != Difference && output != Count;
         while let Some(keyword) = args.keyword() {
             match keyword.as_bytes() {
@@ -120,21 +122,22 @@ impl Input<'_> {
 fn of_sets(call: &mut Call<'_, '_>, reply: &mut dyn Reply, operation: Operation, output: Output) -> Result {
     let keys = 1 + usize::from(output == Stored)..call.args.len();
     look_up(call, keys.clone(), Set)?;
-    let mut members = combine(call, keys, operation, &Options::default());
-    // Redis gathers these in a set, which is sorted if it has only integers.
+    let mut members = combine(call, keys, operation, &CombineOptions::default());
+    // Redis gathers a union or difference in a set, and a set that has only integers comes out sorted.
     if operation != Intersection && members.iter().all(|(name, _)| integer(name).is_some()) {
         members.sort_by_cached_key(|(name, _)| integer(name));
     }
     if output == Members {
         return Shape::Set.write(Set, members.iter().map(|(name, _)| Element::named(name)), reply);
     }
-    members.into_iter().map(|(name, _)| (name, 0)).collect::<Gathered>().store(call, 1, Set, reply)
+    members.into_iter().map(|(name, _)| (name, 0)).collect::<CopiedElements>().store(call, 1, Set, reply)
 }
 
 fn count_common(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let key_count = at_least(1, call.args[1], "ERR numkeys should be greater than 0")?;
     let too_many = Error::fixed("ERR Number of keys can't be greater than number of args");
-    let options = Options::parse(call.args[2..].get(key_count..).ok_or(too_many)?, key_count, Intersection, Count)?;
+    let options =
+        CombineOptions::parse(call.args[2..].get(key_count..).ok_or(too_many)?, key_count, Intersection, Count)?;
     look_up(call, 2..2 + key_count, Set)?;
     reply.integer(combine(call, 2..2 + key_count, Intersection, &options).len() as i64);
     Ok(())
@@ -148,7 +151,7 @@ fn of_sorted(call: &mut Call<'_, '_>, reply: &mut dyn Reply, operation: Operatio
     };
     let options = call.args[first..].get(key_count..).ok_or(Error::SYNTAX)?;
     look_up(call, first..first + key_count, SortedSet)?;
-    let options = Options::parse(options, key_count, operation, output)?;
+    let options = CombineOptions::parse(options, key_count, operation, output)?;
     let scored = combine(call, first..first + key_count, operation, &options);
     if output == Count {
         reply.integer(scored.len() as i64);
@@ -160,7 +163,7 @@ fn of_sorted(call: &mut Call<'_, '_>, reply: &mut dyn Reply, operation: Operatio
         let members = members.iter().map(|&(name, order)| Element { order, ..Element::named(name) });
         return Shape::pairs_if(options.with_scores).write(SortedSet, members, reply);
     }
-    members.into_iter().collect::<Gathered>().store(call, 1, SortedSet, reply)
+    members.into_iter().collect::<CopiedElements>().store(call, 1, SortedSet, reply)
 }
 
 /// Checks that each key is missing, a set, or of this kind.
@@ -169,13 +172,18 @@ fn look_up(call: &mut Call<'_, '_>, mut keys: Range<usize>, kind: Kind) -> Resul
     if keys.all(is_fit) { Ok(()) } else { Err(Error::WRONG_TYPE) }
 }
 
-/// The result, in the order in which its members are met.
-fn combine<'c>(call: &'c Call<'_, '_>, keys: Range<usize>, operation: Operation, options: &Options) -> Scored<'c> {
+/// Returns the operation's result, with the members in the order in which they were first met.
+fn combine<'c>(
+    call: &'c Call<'_, '_>,
+    keys: Range<usize>,
+    operation: Operation,
+    options: &CombineOptions,
+) -> Scored<'c> {
     let weights = options.weights.iter().copied().chain(std::iter::repeat(1.0));
     let collection = |index| call.peek(index).map_or(Collection::empty(Set), |entry| entry.collection());
     let mut inputs: Vec<Input<'c>> =
         keys.zip(weights).map(|(key, weight)| Input { members: collection(key), weight }).collect();
-    // Redis goes from the smallest up, and the order of a sum shows in its rounding.
+    // Redis starts with the smallest input. The order of a sum affects its rounding, so the same order is used here.
     if operation == Intersection || operation == Union && inputs.iter().any(|input| input.members.kind() == SortedSet) {
         inputs.sort_by_key(|input| input.members.len());
     }
@@ -186,10 +194,12 @@ fn combine<'c>(call: &'c Call<'_, '_>, keys: Range<usize>, operation: Operation,
     }
 }
 
-fn union<'a>(inputs: &[Input<'a>], options: &Options) -> Scored<'a> {
-    let (mut scored, mut places): (Scored<'a>, HashMap<&[u8], usize>) = Default::default();
+fn union<'a>(inputs: &[Input<'a>], options: &CombineOptions) -> Scored<'a> {
+    let mut scored: Scored<'a> = Vec::new();
+    let mut places: HashMap<&[u8], usize> = HashMap::default();
     for (input, member) in inputs.iter().flat_map(|input| input.members.iter().map(move |member| (input, member))) {
-        let (score, place) = (zero_if_nan(input.score(&member)), *places.entry(member.name).or_insert(scored.len()));
+        let score = zero_if_nan(input.score(&member));
+        let place = *places.entry(member.name).or_insert(scored.len());
         match scored.get_mut(place) {
             Some((_, total)) => *total = (options.aggregate)(*total, score),
             None => scored.push((member.name, score)),
@@ -198,7 +208,7 @@ fn union<'a>(inputs: &[Input<'a>], options: &Options) -> Scored<'a> {
     scored
 }
 
-fn intersection<'a>(inputs: &[Input<'a>], options: &Options) -> Scored<'a> {
+fn intersection<'a>(inputs: &[Input<'a>], options: &CombineOptions) -> Scored<'a> {
     let common = inputs[0].members.iter().filter_map(|member| {
         let add =
             |total, input: &Input<'a>| Some((options.aggregate)(total, input.score(&input.members.find(member.name)?)));

@@ -11,17 +11,17 @@ use crate::handler::{Call, Editor};
 use crate::keys::expiry::Conditions;
 use crate::keys::expiry::TimeUnit::{self, Millis, Seconds, UnixMillis, UnixSeconds};
 
-/// Redis's limit, in the year 4199.
+/// The latest deadline that Redis allows for an element. It falls in the year 4199.
 const MAX_DEADLINE_MS: i64 = (1 << 46) - 1;
 
-/// What the reply says of an element.
+/// These are the codes that a reply gives for each element.
 const MISSING: i64 = -2;
 const PERSISTENT: i64 = -1;
 const REFUSED: i64 = 0;
 const DONE: i64 = 1;
 const DELETED: i64 = 2;
 
-/// The nine commands of one kind of collection.
+/// Makes the rows of the nine commands for one kind of collection.
 macro_rules! group {
     ($letter:literal, $kind:expr, $list:literal) => {
         Group {
@@ -53,19 +53,19 @@ pub(crate) static LISTS: Group = group!("l", List, "INDEXES count index...");
 pub(crate) static SETS: Group = group!("s", Set, "MEMBERS count member...");
 pub(crate) static SORTED_SETS: Group = group!("z", SortedSet, "MEMBERS count member...");
 
-/// What the commands of one kind of collection call things.
-struct Words {
+/// The keyword and the event names that differ between the kinds of collection.
+struct KindNames {
     list: &'static str,
     /// The keyspace events for giving a deadline, taking one away, and deleting an element.
     events: [&'static str; 3],
 }
 
-fn words(kind: Kind) -> Words {
+fn kind_names(kind: Kind) -> KindNames {
     match kind {
-        List => Words { list: "INDEXES", events: ["lexpire", "lpersist", "lrem"] },
-        Set => Words { list: "MEMBERS", events: ["sexpire", "spersist", "srem"] },
-        SortedSet => Words { list: "MEMBERS", events: ["zexpire", "zpersist", "zrem"] },
-        _ => Words { list: "FIELDS", events: ["hexpire", "hpersist", "hdel"] },
+        List => KindNames { list: "INDEXES", events: ["lexpire", "lpersist", "lrem"] },
+        Set => KindNames { list: "MEMBERS", events: ["sexpire", "spersist", "srem"] },
+        SortedSet => KindNames { list: "MEMBERS", events: ["zexpire", "zpersist", "zrem"] },
+        _ => KindNames { list: "FIELDS", events: ["hexpire", "hpersist", "hdel"] },
     }
 }
 
@@ -95,7 +95,8 @@ pub(crate) fn deadline_ms(call: &Call<'_, '_>, unit: TimeUnit, amount: &[u8]) ->
     deadline_ms.map(|ms| ms as u64).ok_or_else(|| TimeUnit::invalid(&call.name()))
 }
 
-/// Which elements the words mean. A list's are found before any change can move them.
+/// Returns the ID of the element that each word names. A list's indexes are all resolved here, before any deletion can
+/// shift its items.
 fn identify<'a>(collection: Collection<'_>, words: &[&'a [u8]]) -> Result<Vec<Option<ElementId<'a>>>> {
     let id = |&word: &&'a [u8]| match collection.kind() {
         List => Ok(item_at(collection, integer(word)?).map(|item| ElementId { name: &[], order: item.order })),
@@ -104,14 +105,15 @@ fn identify<'a>(collection: Collection<'_>, words: &[&'a [u8]]) -> Result<Vec<Op
     words.iter().map(id).collect()
 }
 
-/// Gives an element that exists a deadline, or none. One that has passed deletes it, and the result is false.
+/// Sets or clears an existing element's deadline. If the deadline has already passed, the element is deleted and the
+/// result is false.
 pub(crate) fn set_deadline(
     editor: &mut Editor<'_>,
     id: ElementId<'_>,
     deadline_ms: Option<u64>,
     now_ms: u64,
 ) -> Result<bool> {
-    let [given, taken, deleted] = words(editor.kind()).events;
+    let [given, taken, deleted] = kind_names(editor.kind()).events;
     if deadline_ms.is_some_and(|deadline_ms| deadline_ms <= now_ms) {
         editor.sink().observers.name_changes(deleted);
         editor.remove(id);
@@ -127,10 +129,12 @@ pub(crate) fn set_deadline(
 
 fn expire(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind, unit: TimeUnit) -> Result {
     call.get(1, kind, Access::Update)?;
-    let (args, now_ms, new_ms) = (call.args, call.now_ms, deadline_ms(call, unit, call.args[2])?);
+    let args = call.args;
+    let now_ms = call.now_ms;
+    let new_ms = deadline_ms(call, unit, call.args[2])?;
     let (conditions, list) =
-        Conditions::parse(&args[3..4]).map_or((Conditions::default(), &args[3..]), |it| (it, &args[4..]));
-    let list = counted(list, words(kind).list, 1, Some("ERR Parameter `numFields` should be greater than 0"))?;
+        Conditions::parse(&args[3..4]).map_or((Conditions::default(), &args[3..]), |given| (given, &args[4..]));
+    let list = counted(list, kind_names(kind).list, 1, Some("ERR Parameter `numFields` should be greater than 0"))?;
     change(call, reply, kind, list, |editor, id, old_ms| match conditions.hold(old_ms, new_ms) {
         true => Ok(if set_deadline(editor, id, Some(new_ms), now_ms)? { DONE } else { DELETED }),
         false => Ok(REFUSED),
@@ -139,14 +143,14 @@ fn expire(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind, unit: Time
 
 fn persist(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind) -> Result {
     call.get(1, kind, Access::Update)?;
-    let list = counted(&call.args[2..], words(kind).list, 1, None)?;
+    let list = counted(&call.args[2..], kind_names(kind).list, 1, None)?;
     change(call, reply, kind, list, |editor, id, old_ms| match old_ms {
         Some(_) => set_deadline(editor, id, None, 0).map(|_| DONE),
         None => Ok(PERSISTENT),
     })
 }
 
-/// Replies with what `change` makes of each listed element that exists, given its deadline.
+/// Calls `change` with each listed element that exists and its deadline, and replies with the resulting codes.
 fn change(
     call: &mut Call<'_, '_>,
     reply: &mut dyn Reply,
@@ -167,10 +171,11 @@ fn change(
 }
 
 fn report(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind, unit: TimeUnit) -> Result {
-    let (args, from_ms) = (call.args, if matches!(unit, Seconds | Millis) { call.now_ms } else { 0 });
+    let args = call.args;
+    let from_ms = if matches!(unit, Seconds | Millis) { call.now_ms } else { 0 };
     let unit_ms = if matches!(unit, Seconds | UnixSeconds) { 1000 } else { 1 };
     let collection = call.get(1, kind, Access::Inspect)?.map_or(Collection::empty(kind), |entry| entry.collection());
-    let ids = identify(collection, counted(&args[2..], words(kind).list, 1, None)?)?;
+    let ids = identify(collection, counted(&args[2..], kind_names(kind).list, 1, None)?)?;
     reply.array(ids.len());
     for element in ids.into_iter().map(|id| collection.get(id?)) {
         let time = |deadline_ms: u64| deadline_ms.saturating_sub(from_ms).div_ceil(unit_ms) as i64;

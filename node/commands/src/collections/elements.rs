@@ -20,10 +20,10 @@ const MAX_PICKS: usize = 1 << 20;
 /// The form of a reply made of elements.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Shape {
-    /// Names, or a list's items.
+    /// An array of the elements' names, or of a list's items.
     Array,
     Set,
-    /// A hash's values.
+    /// An array of a hash's values.
     Values,
     Map,
     /// Each name with its value or score.
@@ -69,41 +69,41 @@ impl Shape {
     }
 }
 
-/// Counts the elements, unless a reply of them would be too large.
+/// Counts the elements, and fails if a reply that has them all would be too large.
 pub(crate) fn checked_len<'e>(mut elements: impl Iterator<Item = Option<Element<'e>>>) -> Result<usize> {
     let counted = elements.try_fold((0, 0), |(len, bytes), element| {
-        let bytes = bytes + element.map_or(0, |it| it.name.len() + it.value.len());
+        let bytes = bytes + element.map_or(0, |element| element.name.len() + element.value.len());
         (bytes + len * OVERHEAD_BYTES <= MAX_REPLY_BYTES).then_some((len + 1, bytes))
     });
     counted.map(|(len, _)| len).ok_or(Error::REPLY_TOO_LARGE)
 }
 
-/// The ranks from `start` to `stop`, both included, where a negative one counts from the end.
+/// Returns the ranks from `start` to `stop`, both included. A negative index counts from the end.
 pub(crate) fn ranks(start: i64, stop: i64, len: usize) -> Range<usize> {
     let from_start = |index: i64| if index < 0 { index + len as i64 } else { index };
     let end = from_start(stop).saturating_add(1).clamp(0, len as i64);
     from_start(start).clamp(0, end) as usize..end as usize
 }
 
-/// `HLEN`, `LLEN`, `SCARD` and `ZCARD`.
+/// Handles `HLEN`, `LLEN`, `SCARD` and `ZCARD`.
 pub(crate) fn len(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind) -> Result {
     reply.integer(call.collection(1, kind)?.len() as i64);
     Ok(())
 }
 
-/// `HGETALL`, `SMEMBERS` and their like.
+/// Handles `HGETALL`, `HKEYS`, `HVALS` and `SMEMBERS`.
 pub(crate) fn all(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind, shape: Shape) -> Result {
     shape.write(kind, call.collection(1, kind)?.iter(), reply)
 }
 
-/// `HEXISTS` and `SISMEMBER`.
+/// Handles `HEXISTS` and `SISMEMBER`.
 pub(crate) fn has(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind) -> Result {
     let name = call.args[2];
     reply.integer(call.collection_for(kind, &[name])?.find(name).is_some().into());
     Ok(())
 }
 
-/// `HDEL`, `SREM` and `ZREM`.
+/// Handles `HDEL`, `SREM` and `ZREM`.
 pub(crate) fn remove(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind) -> Result {
     let names = &call.args[2..];
     let mut editor = call.edit(1, kind)?;
@@ -111,12 +111,15 @@ pub(crate) fn remove(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind)
     Ok(())
 }
 
-/// `HSCAN`, `SSCAN` and `ZSCAN`.
+/// Handles `HSCAN`, `SSCAN` and `ZSCAN`.
 pub(crate) fn scan(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind) -> Result {
     let cost = call.limits().pattern_cost;
-    let (from, mut args) = (cursor(call.args[2])?, Args::new(&call.args[3..]));
+    let from = cursor(call.args[2])?;
+    let mut args = Args::new(&call.args[3..]);
     let collection = call.collection(1, kind)?;
-    let (mut count, mut pattern, mut has_values) = (10, &b"*"[..], kind != Kind::Set);
+    let mut count = 10;
+    let mut pattern = &b"*"[..];
+    let mut has_values = kind != Kind::Set;
     while let Some(keyword) = args.keyword().filter(|_| !collection.is_empty()) {
         match keyword.as_bytes() {
             b"COUNT" => count = checked_count(args.integer()?)?,
@@ -126,11 +129,13 @@ pub(crate) fn scan(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind) -
             _ => return Err(Error::SYNTAX),
         }
     }
-    let (mut found, mut is_too_costly) = (Vec::new(), false);
+    let mut found = Vec::new();
+    let mut is_too_costly = false;
     let next = collection.scan(from, |element| {
         let is_match = glob::matches(pattern, element.name, cost);
         found.extend((is_match == Some(true)).then_some(element));
-        (count, is_too_costly) = (count - 1, is_too_costly || is_match.is_none());
+        count -= 1;
+        is_too_costly |= is_match.is_none();
         if count > 0 && !is_too_costly { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
     });
     let len = if is_too_costly { Err(TOO_COSTLY) } else { checked_len(found.iter().copied().map(Some)) }?;
@@ -148,7 +153,7 @@ pub(crate) fn scan(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind) -
     Ok(())
 }
 
-/// `HRANDFIELD`, `SRANDMEMBER` and `ZRANDMEMBER`. `with` is the option that asks for pairs.
+/// Handles `HRANDFIELD`, `SRANDMEMBER` and `ZRANDMEMBER`. `with` is the name of the option that asks for pairs.
 pub(crate) fn random(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind, with: Option<&str>) -> Result {
     let [_, _, count, options @ ..] = call.args else {
         let collection = call.collection(1, kind)?;
@@ -167,7 +172,8 @@ pub(crate) fn random(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind,
     if shape == Shape::Pairs && count.abs() > i64::MAX / 2 {
         return Err(Error::fixed("ERR value is out of range"));
     }
-    let (collection, wanted) = (call.collection(1, kind)?, count.unsigned_abs() as usize);
+    let collection = call.collection(1, kind)?;
+    let wanted = count.unsigned_abs() as usize;
     let ranks: Vec<usize> = match count {
         _ if collection.is_empty() => Vec::new(),
         0.. if wanted >= collection.len() => return shape.write(kind, collection.iter(), reply),
@@ -180,7 +186,7 @@ pub(crate) fn random(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind,
     shape.write(kind, ranks.iter().filter_map(|&rank| collection.at(rank)), reply)
 }
 
-/// Zero if the collection is empty.
+/// Returns a random rank in the collection, or zero if it is empty.
 fn random_rank(collection: Collection<'_>) -> usize {
     rand::rng().random_range(0..collection.len().max(1))
 }
@@ -192,13 +198,13 @@ pub(crate) fn negatable(number: i64) -> Result<i64> {
 
 /// The elements of a result, copied out of the collections that they came from.
 #[derive(Default)]
-pub(crate) struct Gathered {
+pub(crate) struct CopiedElements {
     bytes: Vec<u8>,
-    /// Where each ends in `bytes`, and its order.
+    /// For each element, this has where it ends in `bytes`, and its order.
     ends: Vec<(usize, u64)>,
 }
 
-impl<'e> FromIterator<(&'e [u8], u64)> for Gathered {
+impl<'e> FromIterator<(&'e [u8], u64)> for CopiedElements {
     fn from_iter<I: IntoIterator<Item = (&'e [u8], u64)>>(elements: I) -> Self {
         let mut gathered = Self::default();
         elements.into_iter().for_each(|(bytes, order)| gathered.push(bytes, order));
@@ -206,24 +212,27 @@ impl<'e> FromIterator<(&'e [u8], u64)> for Gathered {
     }
 }
 
-impl Gathered {
+impl CopiedElements {
     pub(crate) fn push(&mut self, bytes: &[u8], order: u64) {
         self.bytes.extend_from_slice(bytes);
         self.ends.push((self.bytes.len(), order));
     }
 
-    /// Makes them the value of the key that is this word, or deletes it if there are none. Replies with their number.
+    /// Stores the elements as the value of the key at `args[index]`, or deletes that key if there are none. Replies
+    /// with the number of elements.
     pub(crate) fn store(&self, call: &mut Call<'_, '_>, index: usize, kind: Kind, reply: &mut dyn Reply) -> Result {
         let bytes = if kind == Kind::SortedSet { 2 } else { 1 } * (self.bytes.len() + self.ends.len() * OVERHEAD_BYTES);
-        let (now_ms, key) = (call.now_ms, call.key_at(index).1);
+        let now_ms = call.now_ms;
+        let key = call.key_at(index).1;
         if !self.ends.is_empty() {
             call.check_pin(&key, bytes)?;
-            call.make_way(bytes)?;
+            call.make_room(bytes)?;
         }
         check_collection_key(&key)?;
         call.shard_of(key.slot).replace_value(&key, |shard| -> Result {
             shard.discard(&key, if self.ends.is_empty() { Cause::Deleted } else { Cause::Replaced });
-            let (mut editor, mut start) = (shard.edit(key, kind, now_ms).ok_or(Error::WRONG_TYPE)?, 0);
+            let mut editor = shard.edit(key, kind, now_ms).ok_or(Error::WRONG_TYPE)?;
+            let mut start = 0;
             for &(end, order) in &self.ends {
                 let bytes = &self.bytes[std::mem::replace(&mut start, end)..end];
                 match kind {

@@ -1,4 +1,4 @@
-//! Commands that read or write elements and settle their deadlines in the same step.
+//! Commands that read or write elements and set their deadlines in the same step.
 
 use ringcache_base::{Error, Reply, Result, excerpt};
 use ringcache_store::Kind::{self, Hash, Set, SortedSet};
@@ -25,33 +25,49 @@ pub(crate) static GROUP: Group = Group { title: "Expiry of elements", rows: &[
     keyed("zaddex", -8, FAST_STORE, KEY, |c, r| add(c, r, SortedSet), "key TIME MEMBERS count (score member)...").event("zadd"),
 ] };
 
+/// What a command does to the deadline of each field that it names.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum DeadlineChange {
+    Keep,
+    Remove,
+    /// The field gets this deadline, in Unix milliseconds. If the deadline has already passed, the field is deleted.
+    Set(u64),
+}
+
 fn get_fields_ex(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     call.get(1, Hash, Access::Update)?;
     let args = call.args;
     match TimeUnit::of_option(args[2]) {
-        Some(unit) => get_fields(call, reply, &args[4..], Some(Some(deadline_ms(call, unit, args[3])?))),
-        None if is(args[2], "persist") => get_fields(call, reply, &args[3..], Some(None)),
-        None => get_fields(call, reply, &args[2..], None),
+        Some(unit) => get_fields(call, reply, &args[4..], DeadlineChange::Set(deadline_ms(call, unit, args[3])?)),
+        None if is(args[2], "persist") => get_fields(call, reply, &args[3..], DeadlineChange::Remove),
+        None => get_fields(call, reply, &args[2..], DeadlineChange::Keep),
     }
 }
 
 fn get_fields_del(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     call.get(1, Hash, Access::Update)?;
-    get_fields(call, reply, &call.args[2..], Some(Some(0)))
+    get_fields(call, reply, &call.args[2..], DeadlineChange::Set(0))
 }
 
-/// Replies with the values of the listed fields, and gives each the new deadline, if there is one to give.
-fn get_fields(call: &mut Call<'_, '_>, reply: &mut dyn Reply, list: &[&[u8]], new: Option<Option<u64>>) -> Result {
+/// Replies with the values of the listed fields, and applies `change` to the deadline of each that exists.
+fn get_fields(call: &mut Call<'_, '_>, reply: &mut dyn Reply, list: &[&[u8]], change: DeadlineChange) -> Result {
     if list.len() < 2 {
         return Err(Error::arity("hgetex"));
     }
-    let (names, now_ms) = (counted(list, "FIELDS", 1, None)?, call.now_ms);
+    let names = counted(list, "FIELDS", 1, None)?;
+    let now_ms = call.now_ms;
     let hash = call.collection(1, Hash)?;
     checked_len(names.iter().map(|name| hash.find(name)))?;
-    let (mut hash, mut values) = (call.edit(1, Hash)?, Vec::<Option<Vec<u8>>>::new());
+    let mut hash = call.edit(1, Hash)?;
+    let mut values = Vec::<Option<Vec<u8>>>::new();
     for name in names {
         values.push(hash.view().find(name).map(|field| field.value.into()));
-        if let (Some(Some(_)), Some(deadline_ms)) = (values.last(), new) {
+        let deadline_ms = match change {
+            DeadlineChange::Keep => continue,
+            DeadlineChange::Remove => None,
+            DeadlineChange::Set(ms) => Some(ms),
+        };
+        if let Some(Some(_)) = values.last() {
             set_deadline(&mut hash, ElementId::named(name), deadline_ms, now_ms)?;
         }
     }
@@ -60,21 +76,20 @@ fn get_fields(call: &mut Call<'_, '_>, reply: &mut dyn Reply, list: &[&[u8]], ne
     Ok(())
 }
 
-/// `HSETEX`'s.
-struct SetOptions<'a> {
-    /// Whether all the fields must exist, or none may.
+/// The options and the field-value pairs of `HSETEX`.
+struct SetFieldsOptions<'a> {
+    /// This is true for `FXX`, where every field must exist, and false for `FNX`, where none may.
     must_exist: Option<bool>,
-    /// `None` keeps each field's.
-    deadline_ms: Option<Option<u64>>,
+    deadline: DeadlineChange,
     pairs: &'a [[&'a [u8]; 2]],
 }
 
-impl<'a> SetOptions<'a> {
+impl<'a> SetFieldsOptions<'a> {
     fn parse(call: &Call<'a, '_>) -> Result<Self> {
         const TWO_TIMES: Error =
             Error::fixed("ERR Only one of EX, PX, EXAT, PXAT or KEEPTTL arguments can be specified");
         let mut args = Args::new(&call.args[2..]);
-        let mut options = Self { must_exist: None, deadline_ms: Some(None), pairs: &[] };
+        let mut options = Self { must_exist: None, deadline: DeadlineChange::Remove, pairs: &[] };
         loop {
             let word = args.value().map_err(|_| Error::arity("hsetex"))?;
             match (Keyword::new(word).as_bytes(), TimeUnit::of_option(word)) {
@@ -83,9 +98,9 @@ impl<'a> SetOptions<'a> {
                     return Err(Error::fixed("ERR Only one of FXX or FNX arguments can be specified"));
                 }
                 (keyword @ (b"FNX" | b"FXX"), _) => options.must_exist = Some(keyword == b"FXX"),
-                (b"KEEPTTL", _) | (_, Some(_)) if options.deadline_ms != Some(None) => return Err(TWO_TIMES),
-                (b"KEEPTTL", _) => options.deadline_ms = None,
-                (_, Some(unit)) => options.deadline_ms = Some(Some(deadline_ms(call, unit, args.value()?)?)),
+                (b"KEEPTTL", _) | (_, Some(_)) if options.deadline != DeadlineChange::Remove => return Err(TWO_TIMES),
+                (b"KEEPTTL", _) => options.deadline = DeadlineChange::Keep,
+                (_, Some(unit)) => options.deadline = DeadlineChange::Set(deadline_ms(call, unit, args.value()?)?),
                 _ => return Err(Error::rejected(format!("ERR unknown argument: {}", excerpt(word, 128)))),
             }
         }
@@ -99,16 +114,23 @@ impl<'a> SetOptions<'a> {
 }
 
 fn set_fields(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (SetOptions { must_exist, deadline_ms, pairs }, now_ms) = (SetOptions::parse(call)?, call.now_ms);
-    let (key, mut hash) = (call.first_key, call.edit(1, Hash)?);
+    let SetFieldsOptions { must_exist, deadline, pairs } = SetFieldsOptions::parse(call)?;
+    let now_ms = call.now_ms;
+    let key = call.first_key;
+    let mut hash = call.edit(1, Hash)?;
     let holds = must_exist.is_none_or(|must| pairs.iter().all(|[name, _]| hash.view().find(name).is_some() == must));
     for &[name, value] in pairs.iter().filter(|_| holds) {
-        match deadline_ms.unwrap_or_else(|| hash.view().find(name)?.deadline_ms) {
+        let deadline_ms = match deadline {
+            DeadlineChange::Keep => hash.view().find(name).and_then(|field| field.deadline_ms),
+            DeadlineChange::Remove => None,
+            DeadlineChange::Set(ms) => Some(ms),
+        };
+        match deadline_ms {
             past @ Some(ms) if ms <= now_ms => _ = set_deadline(&mut hash, ElementId::named(name), past, now_ms)?,
             deadline_ms => _ = hash.put(&Element { name, value, order: 0, deadline_ms })?,
         }
     }
-    if holds && deadline_ms.flatten().is_some_and(|ms| ms > now_ms) {
+    if holds && matches!(deadline, DeadlineChange::Set(ms) if ms > now_ms) {
         hash.sink().observers.announce(Some(Hash), "hexpire", &key);
     }
     reply.integer(holds.into());
@@ -116,19 +138,24 @@ fn set_fields(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 /// Reads `TIME KEYWORD count item...`. The deadline is `None` if it has passed.
-fn timed<'a>(call: &Call<'a, '_>, keyword: &str, width: usize) -> Result<(Option<u64>, &'a [&'a [u8]])> {
+fn parse_deadline_and_items<'a>(
+    call: &Call<'a, '_>,
+    keyword: &str,
+    width: usize,
+) -> Result<(Option<u64>, &'a [&'a [u8]])> {
     let deadline_ms = deadline_ms(call, TimeUnit::of_option(call.args[2]).ok_or(Error::SYNTAX)?, call.args[3])?;
     Ok((Some(deadline_ms).filter(|&ms| ms > call.now_ms), counted(&call.args[4..], keyword, width, None)?))
 }
 
 fn push(call: &mut Call<'_, '_>, reply: &mut dyn Reply, end: End) -> Result {
-    let (deadline_ms, items) = timed(call, "ELEMENTS", 1)?;
+    let (deadline_ms, items) = parse_deadline_and_items(call, "ELEMENTS", 1)?;
     lists::push(call, reply, end, if deadline_ms.is_some() { items } else { &[] }, deadline_ms)
 }
 
 fn add(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind) -> Result {
     let width = if kind == SortedSet { 2 } else { 1 };
-    let ((deadline_ms, words), mut added) = (timed(call, "MEMBERS", width)?, 0);
+    let (deadline_ms, words) = parse_deadline_and_items(call, "MEMBERS", width)?;
+    let mut added = 0;
     let scores = parse_scores(if kind == SortedSet { words.as_chunks().0 } else { &[] })?;
     let mut set = call.edit(1, kind)?;
     for (index, name) in words.iter().skip(width - 1).step_by(width).enumerate() {

@@ -1,3 +1,5 @@
+//! Commands on hashes. Those that set the deadlines of fields are in `element_expiry.rs` and `expiring_writes.rs`.
+
 use ringcache_base::{Error, Reply, Result};
 use ringcache_store::Element;
 use ringcache_store::Kind::Hash;
@@ -54,7 +56,8 @@ fn get(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn get_many(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (names, hash) = (&call.args[2..], call.collection_for(Hash, &call.args[2..])?);
+    let names = &call.args[2..];
+    let hash = call.collection_for(Hash, &call.args[2..])?;
     let fields: Vec<Option<Element<'_>>> = names.iter().map(|name| hash.find(name)).collect();
     reply.array(checked_len(fields.iter().copied())?);
     fields.into_iter().for_each(|field| reply.data_or_null(field.map(|field| field.value)));
@@ -68,7 +71,8 @@ fn value_len(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn incr_by(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (amount, mut sum) = (integer(call.args[3])?, 0);
+    let amount = integer(call.args[3])?;
+    let mut sum = 0;
     update(call, |old| {
         let old = integer(old).map_err(|_| Error::fixed("ERR hash value is not an integer"))?;
         sum = old.checked_add(amount).ok_or(OVERFLOW)?;
@@ -91,12 +95,13 @@ fn incr_by_float(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-/// Replaces a field's number, which is zero if it is missing, and keeps its deadline.
+/// Replaces a field's number with `next` of it, and keeps the field's deadline. A missing field counts as zero.
 fn update(call: &mut Call<'_, '_>, next: impl FnOnce(&[u8]) -> Result<String>) -> Result<String> {
     let name = call.args[2];
     let mut hash = call.edit(1, Hash)?;
     let old = hash.view().find(name);
-    let (value, deadline_ms) = (next(old.map_or(b"0", |old| old.value))?, old.and_then(|old| old.deadline_ms));
+    let value = next(old.map_or(b"0", |old| old.value))?;
+    let deadline_ms = old.and_then(|old| old.deadline_ms);
     hash.put(&Element { name, value: value.as_bytes(), order: 0, deadline_ms })?;
     Ok(value)
 }

@@ -48,13 +48,14 @@ fn push_if_present(call: &mut Call<'_, '_>, reply: &mut dyn Reply, end: End) -> 
     push(call, reply, end, items, None)
 }
 
-/// The item at an index, which counts from the end if it is negative.
+/// Returns the item at an index. A negative index counts from the end.
 pub(crate) fn item_at(list: Collection<'_>, index: i64) -> Option<Element<'_>> {
     list.at(usize::try_from(if index < 0 { index + list.len() as i64 } else { index }).ok()?)
 }
 
 fn index(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (index, list) = (call.args[2], call.collection(1, List)?);
+    let index = call.args[2];
+    let list = call.collection(1, List)?;
     let item = if list.is_empty() { None } else { item_at(list, integer(index)?) };
     reply.data_or_null(item.map(|item| item.value));
     let id = item.map(|item| ElementId { name: &[], order: item.order });
@@ -63,7 +64,9 @@ fn index(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn range(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (start, stop, list) = (integer(call.args[2])?, integer(call.args[3])?, call.collection(1, List)?);
+    let start = integer(call.args[2])?;
+    let stop = integer(call.args[3])?;
+    let list = call.collection(1, List)?;
     Shape::Array.write(List, list.range(ranks(start, stop, list.len()), false), reply)
 }
 
@@ -73,8 +76,11 @@ fn position(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
          from the end of the list",
     );
     let unlimited_if_zero = |number: usize| if number == 0 { usize::MAX } else { number };
-    let (wanted, mut args) = (call.args[2], Args::new(&call.args[3..]));
-    let (mut rank, mut count, mut max_len) = (1, None, 0);
+    let wanted = call.args[2];
+    let mut args = Args::new(&call.args[3..]);
+    let mut rank = 1;
+    let mut count = None;
+    let mut max_len = 0;
     while let Some(keyword) = args.keyword() {
         match keyword.as_bytes() {
             b"RANK" => rank = Some(negatable(args.integer()?)?).filter(|&rank| rank != 0).ok_or(ZERO_RANK)?,
@@ -127,7 +133,8 @@ fn insert(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn remove(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (count, unwanted) = (negatable(integer(call.args[2])?)?, call.args[3]);
+    let count = negatable(integer(call.args[2])?)?;
+    let unwanted = call.args[3];
     let mut list = call.edit(1, List)?;
     let equal = list.view().range(0..usize::MAX, count < 0).filter(|item| item.value == unwanted);
     let limit = if count == 0 { usize::MAX } else { count.unsigned_abs() as usize };
@@ -139,13 +146,14 @@ fn remove(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 
 fn trim(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let (start, stop) = (integer(call.args[2])?, integer(call.args[3])?);
-    let (key, mut list) = (call.first_key, call.edit(1, List)?);
+    let key = call.first_key;
+    let mut list = call.edit(1, List)?;
     let len = list.view().len();
     let kept = ranks(start, stop, len);
     if kept.is_empty() {
         list.remove_ranks(0..len);
     } else if kept.len() == len {
-        // Redis tells of this too, though nothing changes.
+        // Redis sends the `ltrim` event even when nothing is removed.
         list.sink().observers.announce(Some(List), "ltrim", &key);
     } else {
         list.remove_ranks(kept.end..len);

@@ -18,8 +18,8 @@ use crate::handler::rows::*;
 use crate::handler::{Call, Editor, Request, Spec};
 use End::{Head, Tail};
 
-/// Takes a key, a kind and when the client began to wait. Answers 1 once the key has elements of that kind, or 0 once
-/// this node does not lead its slot.
+/// This internal command takes a key, a kind and the time when the client began to wait. It replies 1 once the key has
+/// elements of that kind, or 0 once this node no longer leads the key's slot.
 pub const AWAIT: &str = "ringcache.await";
 
 const KEYS_THEN_TIMEOUT: KeyPositions = KeyPositions::range(1, -2);
@@ -55,7 +55,7 @@ pub(crate) static SORTED_SETS: Group = Group { title: "Sorted sets", rows: &[
         "timeout numkeys key... (MIN | MAX) [COUNT count]").blocks_for(Elements(SortedSet)),
 ] };
 
-/// Of a sorted set, the head has the lowest score.
+/// An end of a list or sorted set. A sorted set's head is the member with the lowest score.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum End {
     Head,
@@ -71,12 +71,12 @@ impl End {
         }
     }
 
-    /// Where a pushed item goes.
+    /// Returns the rank at which an item that is pushed to this end is inserted.
     pub(crate) fn place(self) -> usize {
         if self == Head { 0 } else { usize::MAX }
     }
 
-    /// The rank of the element at this end, among this many, which are at least one.
+    /// Returns the rank of the element at this end of a collection of `len` elements. `len` must be at least one.
     fn rank(self, len: usize) -> usize {
         if self == Head { 0 } else { len - 1 }
     }
@@ -85,7 +85,7 @@ impl End {
         [["lpop", "rpop"], ["zpopmin", "zpopmax"]][usize::from(kind == SortedSet)][self as usize]
     }
 
-    /// How many elements a pop of this many gets, unless that is too large a reply.
+    /// Returns how many elements a pop of `count` gets, and fails if they would make too large a reply.
     fn available(self, collection: Collection<'_>, count: usize) -> Result<usize> {
         if count == 1 {
             return Ok(collection.len().min(1));
@@ -95,7 +95,7 @@ impl End {
 }
 
 impl Spec {
-    /// Which word of a blocking command of this many is its timeout.
+    /// Returns the index of the timeout in a blocking command that has this many words.
     pub fn timeout_index(&self, words: usize) -> usize {
         if self.keys == TIMEOUT_THEN_COUNTED { 1 } else { words - 1 }
     }
@@ -107,14 +107,14 @@ async fn await_elements(
     views: &Views,
     closing: &CancellationToken,
 ) -> Result<Value> {
-    // Only gRPC ends the call when its caller goes.
+    // The command is accepted only over gRPC, since no other front cancels the wait when the caller goes away.
     let cue = Cue::from_number(integer(&args[2])? as u8).filter(|_| session.front == Front::Grpc);
     let cue = cue.ok_or(Error::SYNTAX)?;
     let want = Want { db: session.db, key: &args[1], cue, since_us: integer(&args[3])? as u64 };
     Ok(value::Kind::Integer(await_cue(keyspace, views, closing, &want).await.into()).into())
 }
 
-/// Takes elements that are known to be there. `write` gets each before it goes.
+/// Removes `count` elements, which must exist, from one end. `write` is given each element before it is removed.
 #[inline]
 fn take(editor: &mut Editor<'_>, end: End, count: usize, mut write: impl FnMut(Element<'_>)) {
     let event = end.pop_event(editor.kind());
@@ -165,7 +165,7 @@ pub(crate) fn pop_count(text: &[u8]) -> Result<usize> {
     at_least(0, text, "ERR value is out of range, must be positive")
 }
 
-/// `BLPOP` and `BZPOPMIN`, and their opposites.
+/// Handles `BLPOP`, `BRPOP`, `BZPOPMIN` and `BZPOPMAX`.
 fn pop_first(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind, end: End) -> Result {
     let args = call.args;
     timeout_ms(args[args.len() - 1])?;
@@ -181,13 +181,15 @@ fn pop_first(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind, end: En
     Ok(())
 }
 
-/// `LMPOP` and `ZMPOP`, and their blocking forms, which have a timeout before the word `count_at`.
+/// Handles `LMPOP`, `ZMPOP` and their blocking forms. `count_at` is the index of `numkeys`, which in the blocking forms
+/// follows the timeout.
 fn pop_many(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind, count_at: usize) -> Result {
     let args = call.args;
     let key_count = at_least(1, args[count_at], "ERR numkeys should be greater than 0")?;
     let keys = count_at + 1..key_count.saturating_add(count_at + 1);
     let mut options = Args::new(args.get(keys.end..).unwrap_or_default());
-    let (end, mut count) = (End::parse(options.value()?, kind)?, None);
+    let end = End::parse(options.value()?, kind)?;
+    let mut count = None;
     while let Some(keyword) = options.keyword() {
         match keyword.as_bytes() {
             b"COUNT" if count.is_none() => {
@@ -225,7 +227,7 @@ fn first_filled(call: &mut Call<'_, '_>, keys: std::ops::Range<usize>, kind: Kin
     Ok(None)
 }
 
-/// `LMOVE` and `RPOPLPUSH`, and their blocking forms. The item keeps its deadline.
+/// Handles `LMOVE`, `RPOPLPUSH` and their blocking forms. The item keeps its deadline.
 fn move_item(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let (from, to, timeout) = match call.args[3..] {
         [from, to, ref timeout @ ..] => (End::parse(from, List)?, End::parse(to, List)?, timeout),
@@ -239,7 +241,8 @@ fn move_item(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     };
     let (value, deadline_ms) = (item.value.to_vec(), item.deadline_ms);
     drop(source);
-    // The push comes first, so that a list of one item that is its own destination keeps its key's deadline.
+    // The push comes before the pop. Otherwise a list of one item that is its own destination would be deleted for a
+    // moment, and its key would lose its deadline.
     let mut destination = call.edit(2, List)?;
     destination.sink().observers.name_changes(if to == Head { "lpush" } else { "rpush" });
     destination.insert_item(to.place(), &value, deadline_ms)?;

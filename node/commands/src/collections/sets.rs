@@ -24,7 +24,8 @@ pub(crate) static GROUP: Group = Group { title: "Sets", rows: &[
 ] };
 
 fn add(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (names, mut added) = (&call.args[2..], 0);
+    let names = &call.args[2..];
+    let mut added = 0;
     let mut set = call.edit(1, Set)?;
     for name in names {
         match set.view().find(name) {
@@ -37,7 +38,8 @@ fn add(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn has_each(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (names, set) = (&call.args[2..], call.collection_for(Set, &call.args[2..])?);
+    let names = &call.args[2..];
+    let set = call.collection_for(Set, &call.args[2..])?;
     reply.array(names.len());
     names.iter().for_each(|name| reply.integer(set.find(name).is_some().into()));
     Ok(())
@@ -50,7 +52,8 @@ fn pop(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
         _ => return Err(Error::SYNTAX),
     };
     let mut set = call.edit(1, Set)?;
-    let (view, wanted) = (set.view(), count.unwrap_or(1));
+    let view = set.view();
+    let wanted = count.unwrap_or(1);
     let mut ranks: Vec<usize> = match view.len() {
         len if wanted >= len => (0..len).collect(),
         len => rand::seq::index::sample(&mut rand::rng(), len, wanted).into_vec(),
@@ -60,16 +63,18 @@ fn pop(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
         Some(_) => Shape::Set.write(Set, members, reply)?,
         None => reply.data_or_null(members.map(|member| member.name).next()),
     }
-    // From the highest down, so that each removal leaves the other ranks as they were.
+    // Members are removed from the highest rank down, so that each removal leaves the remaining ranks unchanged.
     ranks.sort_unstable();
     ranks.into_iter().rev().for_each(|rank| set.remove_at(rank, |_| {}));
     Ok(())
 }
 
-/// The member keeps its deadline.
+/// Handles `SMOVE`. The member keeps its deadline.
 fn move_member(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (args, name) = (call.args, call.args[3]);
-    let source = call.get(1, Set, Access::Edit)?.map(|entry| entry.collection().find(name).map(|it| it.deadline_ms));
+    let args = call.args;
+    let name = call.args[3];
+    let source =
+        call.get(1, Set, Access::Edit)?.map(|entry| entry.collection().find(name).map(|member| member.deadline_ms));
     if source.is_some() {
         call.edit(2, Set)?;
     }

@@ -1,4 +1,4 @@
-//! `SORT`.
+//! `SORT` and `SORT_RO`, which sort the elements of a list, set or sorted set.
 
 use std::cmp::Ordering;
 
@@ -7,7 +7,7 @@ use ringcache_base::limits::MAX_REPLY_BYTES;
 use ringcache_base::{Error, Movable, Reply, Result};
 use ringcache_store::{Access, Kind};
 
-use super::elements::Gathered;
+use super::elements::CopiedElements;
 use crate::args::Args;
 use crate::handler::rows::*;
 use crate::handler::{Call, Flags};
@@ -24,7 +24,7 @@ pub(crate) static GROUP: Group = Group { title: "Keys", rows: &[
 ] };
 
 #[derive(Default)]
-struct Options<'a> {
+struct SortOptions<'a> {
     by: Option<&'a [u8]>,
     is_unsorted: bool,
     /// The offset and the count.
@@ -32,13 +32,14 @@ struct Options<'a> {
     gets: Vec<&'a [u8]>,
     is_descending: bool,
     is_alphabetical: bool,
-    /// Which word is the destination.
+    /// The index of the word that names the destination.
     store: Option<usize>,
 }
 
-impl<'a> Options<'a> {
+impl<'a> SortOptions<'a> {
     fn parse(words: &'a [&'a [u8]], may_store: bool) -> Result<Self> {
-        let (mut args, mut options) = (Args::new(&words[2..]), Self::default());
+        let mut args = Args::new(&words[2..]);
+        let mut options = Self::default();
         while let Some(keyword) = args.keyword() {
             match keyword.as_bytes() {
                 b"ASC" => options.is_descending = false,
@@ -71,23 +72,25 @@ struct Fetcher<'f, 'a, 'shard> {
 }
 
 impl Fetcher<'_, '_, '_> {
-    /// The string, or with `->field` the hash's field, at the key that the pattern makes of an item.
+    /// Puts the item in place of the pattern's `*`, and returns the string at that key. If the pattern ends in
+    /// `->field`, it returns that field of the hash at the key.
     fn fetch(&mut self, pattern: &[u8], item: &[u8]) -> Result<Option<Vec<u8>>> {
         const FOREIGN_KEY: Error =
             Error::fixed("CROSSSLOT a pattern of SORT names a key of another slot (give it the sorted key's {tag})");
         let value = match pattern.iter().position(|&byte| byte == b'*') {
             None => (pattern == b"#").then(|| item.to_vec()),
             Some(star) => {
-                let (after, now_ms) = (&pattern[star + 1..], self.call.now_ms);
+                let after = &pattern[star + 1..];
+                let now_ms = self.call.now_ms;
                 let arrow = after.windows(2).position(|pair| pair == b"->").filter(|arrow| arrow + 2 < after.len());
                 let key = [&pattern[..star], item, &after[..arrow.unwrap_or(after.len())]].concat();
                 self.bytes += key.len();
                 self.call.caller.check_name(&key, false)?;
-                let (shard, key) = self.call.reach(&key).ok_or(FOREIGN_KEY)?;
+                let (shard, key) = self.call.accessible_key(&key).ok_or(FOREIGN_KEY)?;
                 shard.get(&key, now_ms, Access::Read).and_then(|entry| match (entry.kind, arrow) {
                     (Kind::String, None) => Some(entry.value.to_vec()),
                     (Kind::Hash, Some(arrow)) => {
-                        entry.collection().find(&after[arrow + 2..]).map(|it| it.value.to_vec())
+                        entry.collection().find(&after[arrow + 2..]).map(|element| element.value.to_vec())
                     }
                     _ => None,
                 })
@@ -97,7 +100,7 @@ impl Fetcher<'_, '_, '_> {
         if self.bytes > MAX_REPLY_BYTES { Err(Error::REPLY_TOO_LARGE) } else { Ok(value) }
     }
 
-    fn weigh(&mut self, item: &[u8], options: &Options<'_>) -> Result<Weight> {
+    fn weigh(&mut self, item: &[u8], options: &SortOptions<'_>) -> Result<Weight> {
         let text = self.fetch(options.by.unwrap_or(b"#"), item)?;
         let number = match text.as_deref() {
             _ if options.is_alphabetical => return Ok(Weight::Text(text)),
@@ -109,24 +112,28 @@ impl Fetcher<'_, '_, '_> {
 }
 
 fn sort(call: &mut Call<'_, '_>, reply: &mut dyn Reply, may_store: bool) -> Result {
-    let mut options = Options::parse(call.args, may_store)?;
+    let mut options = SortOptions::parse(call.args, may_store)?;
     let mut items: Vec<Vec<u8>> = Vec::new();
     if let Some(entry) = call.get_any(1, Access::Read) {
         if !matches!(entry.kind, Kind::List | Kind::Set | Kind::SortedSet) {
             return Err(Error::WRONG_TYPE);
         }
         if entry.kind == Kind::Set && options.is_unsorted && options.store.is_some() {
-            (options.by, options.is_unsorted, options.is_alphabetical) = (None, false, true);
+            options.by = None;
+            options.is_unsorted = false;
+            options.is_alphabetical = true;
         }
         let reverse = options.is_unsorted && options.is_descending && entry.kind != Kind::Set;
-        items.extend(entry.collection().range(0..usize::MAX, reverse).map(|it| [it.name, it.value].concat()));
+        items.extend(
+            entry.collection().range(0..usize::MAX, reverse).map(|element| [element.name, element.value].concat()),
+        );
     }
     let mut fetcher = Fetcher { call, bytes: 0 };
     if !options.is_unsorted {
         let weighed = items.into_iter().map(|item| Ok((fetcher.weigh(&item, &options)?, item)));
         let mut weighed: Vec<(Weight, Vec<u8>)> = weighed.collect::<Result<_>>()?;
         weighed.sort_by(|a, b| {
-            // As in Redis, equal numbers are settled by the items, and equal texts are not.
+            // As in Redis, a tie between numbers is broken by comparing the items, and a tie between texts is not.
             let order = if options.is_alphabetical { a.0.partial_cmp(&b.0) } else { a.partial_cmp(b) };
             order.map_or(Ordering::Equal, if options.is_descending { Ordering::reverse } else { |order| order })
         });
@@ -142,7 +149,7 @@ fn sort(call: &mut Call<'_, '_>, reply: &mut dyn Reply, may_store: bool) -> Resu
     let values: Vec<Option<Vec<u8>>> =
         lookups.map(|(pattern, item)| fetcher.fetch(pattern, item)).collect::<Result<_>>()?;
     if let Some(index) = options.store {
-        let items: Gathered = values.iter().map(|value| (value.as_deref().unwrap_or_default(), 0)).collect();
+        let items: CopiedElements = values.iter().map(|value| (value.as_deref().unwrap_or_default(), 0)).collect();
         return items.store(call, index, Kind::List, reply);
     }
     reply.array(values.len());

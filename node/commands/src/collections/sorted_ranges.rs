@@ -1,4 +1,4 @@
-//! Ranges of a sorted set. Whether it is given by rank, by score or by name, a range comes down to ranks.
+//! Ranges of a sorted set. A range may be given by rank, by score or by name, and is always converted to ranks.
 
 use std::ops::Range;
 
@@ -7,7 +7,7 @@ use ringcache_base::{Error, Reply, Result};
 use ringcache_store::Kind::SortedSet;
 use ringcache_store::{Collection, Element};
 
-use super::elements::{Gathered, Shape, ranks};
+use super::elements::{CopiedElements, Shape, ranks};
 use crate::args::{Args, integer};
 use crate::handler::Call;
 use crate::handler::rows::*;
@@ -16,11 +16,11 @@ use crate::handler::rows::*;
 pub(crate) static GROUP: Group = Group { title: "Sorted sets", rows: &[
     keyed("zrange", -4, READ, KEY, |c, r| range(c, r, None), "key start stop [BYSCORE | BYLEX] [REV] [LIMIT offset count] [WITHSCORES]"),
     keyed("zrangestore", -5, STORE, TWO_KEYS, store, "destination key start stop [BYSCORE | BYLEX] [REV] [LIMIT offset count]").stores_at(1),
-    keyed("zrevrange", -4, READ, KEY, |c, r| range(c, r, Some((By::Rank, true))), "key start stop [WITHSCORES]"),
-    keyed("zrangebyscore", -4, READ, KEY, |c, r| range(c, r, Some((By::Score, false))), "key min max [WITHSCORES] [LIMIT offset count]"),
-    keyed("zrevrangebyscore", -4, READ, KEY, |c, r| range(c, r, Some((By::Score, true))), "key max min [WITHSCORES] [LIMIT offset count]"),
-    keyed("zrangebylex", -4, READ, KEY, |c, r| range(c, r, Some((By::Name, false))), "key min max [LIMIT offset count]"),
-    keyed("zrevrangebylex", -4, READ, KEY, |c, r| range(c, r, Some((By::Name, true))), "key max min [LIMIT offset count]"),
+    keyed("zrevrange", -4, READ, KEY, |c, r| range(c, r, Some((By::Rank, Direction::Reverse))), "key start stop [WITHSCORES]"),
+    keyed("zrangebyscore", -4, READ, KEY, |c, r| range(c, r, Some((By::Score, Direction::Forward))), "key min max [WITHSCORES] [LIMIT offset count]"),
+    keyed("zrevrangebyscore", -4, READ, KEY, |c, r| range(c, r, Some((By::Score, Direction::Reverse))), "key max min [WITHSCORES] [LIMIT offset count]"),
+    keyed("zrangebylex", -4, READ, KEY, |c, r| range(c, r, Some((By::Name, Direction::Forward))), "key min max [LIMIT offset count]"),
+    keyed("zrevrangebylex", -4, READ, KEY, |c, r| range(c, r, Some((By::Name, Direction::Reverse))), "key max min [LIMIT offset count]"),
     keyed("zcount", 4, FAST_READ, KEY, |c, r| count(c, r, By::Score), "key min max"),
     keyed("zlexcount", 4, FAST_READ, KEY, |c, r| count(c, r, By::Name), "key min max"),
     keyed("zremrangebyrank", 4, WRITE, KEY, |c, r| remove(c, r, By::Rank), "key start stop"),
@@ -35,14 +35,20 @@ enum By {
     Name,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Direction {
+    Forward,
+    Reverse,
+}
+
 enum Bounds<'a> {
     Ranks(i64, i64),
-    /// The first order that is in the range, and the first after it.
+    /// A range of scores, as the first element order that is in the range and the first that is past it.
     Orders(u64, u64),
     Names(Cut<'a>, Cut<'a>),
 }
 
-/// A place between names.
+/// One end of a range of names. It lies between two names, so it needs no flag for being inclusive.
 enum Cut<'a> {
     Start,
     Before(&'a [u8]),
@@ -72,7 +78,8 @@ impl<'a> Bounds<'a> {
         })
     }
 
-    /// Given ranks count from the highest score if `reverse`. The result never does.
+    /// Converts the bounds to ranks that count from the lowest score. If `reverse` is set, bounds that were given as
+    /// ranks count from the highest score.
     fn ranks(&self, set: Collection<'_>, reverse: bool) -> Range<usize> {
         // As in Redis, a range of names means something only where all scores are equal.
         let rank_of = |cut: &Cut<'_>| match (cut, set.at(0)) {
@@ -102,21 +109,25 @@ struct Query<'a> {
 }
 
 impl<'a> Query<'a> {
-    /// `args` start with the bounds. `form` is the measure and the direction, if the command's name fixes them.
-    fn parse(args: &'a [&'a [u8]], form: Option<(By, bool)>, stores: bool) -> Result<Self> {
-        let (mut by, mut reverse) = form.unzip();
-        let (mut options, mut limit, mut with_scores) = (Args::new(&args[2..]), (0, -1), false);
+    /// Reads a query from `args`, which start with the bounds. `form` is the kind of bounds and the direction, if the
+    /// command's name fixes those.
+    fn parse(args: &'a [&'a [u8]], form: Option<(By, Direction)>, stores: bool) -> Result<Self> {
+        let (mut by, mut direction) = form.unzip();
+        let mut options = Args::new(&args[2..]);
+        let mut limit = (0, -1);
+        let mut with_scores = false;
         while let Some(keyword) = options.keyword() {
             match keyword.as_bytes() {
                 b"WITHSCORES" if !stores => with_scores = true,
                 b"LIMIT" if options.rest().len() >= 2 => limit = (options.integer()?, options.integer()?),
-                b"REV" if reverse.is_none() => reverse = Some(true),
+                b"REV" if direction.is_none() => direction = Some(Direction::Reverse),
                 b"BYSCORE" if by.is_none() => by = Some(By::Score),
                 b"BYLEX" if by.is_none() => by = Some(By::Name),
                 _ => return Err(Error::SYNTAX),
             }
         }
-        let (by, reverse) = (by.unwrap_or(By::Rank), reverse.unwrap_or(false));
+        let by = by.unwrap_or(By::Rank);
+        let reverse = direction == Some(Direction::Reverse);
         if by == By::Rank && std::mem::replace(&mut limit, (0, -1)).1 != -1 {
             let message = "ERR syntax error, LIMIT is only supported in combination with either BYSCORE or BYLEX";
             return Err(Error::fixed(message));
@@ -138,14 +149,15 @@ impl<'a> Query<'a> {
     }
 }
 
-fn range(call: &mut Call<'_, '_>, reply: &mut dyn Reply, form: Option<(By, bool)>) -> Result {
+fn range(call: &mut Call<'_, '_>, reply: &mut dyn Reply, form: Option<(By, Direction)>) -> Result {
     let query = Query::parse(&call.args[2..], form, false)?;
     Shape::pairs_if(query.with_scores).write(SortedSet, query.select(call.collection(1, SortedSet)?), reply)
 }
 
 fn store(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let query = Query::parse(&call.args[3..], None, true)?;
-    let members: Gathered = query.select(call.collection(2, SortedSet)?).map(|it| (it.name, it.order)).collect();
+    let members: CopiedElements =
+        query.select(call.collection(2, SortedSet)?).map(|member| (member.name, member.order)).collect();
     members.store(call, 1, SortedSet, reply)
 }
 

@@ -13,8 +13,8 @@ use crate::handler::rows::*;
 
 #[rustfmt::skip]
 pub(crate) static GROUP: Group = Group { title: "Sorted sets", rows: &[
-    keyed("zadd", -4, FAST_STORE, KEY, |c, r| add(c, r, Options::default()), "key [NX | XX] [GT | LT] [CH] [INCR] (score member)...").element_at(3),
-    keyed("zincrby", 4, FAST_STORE, KEY, |c, r| add(c, r, Options { increments: true, ..Options::default() }), "key increment member").element_at(3),
+    keyed("zadd", -4, FAST_STORE, KEY, |c, r| add(c, r, AddOptions::default()), "key [NX | XX] [GT | LT] [CH] [INCR] (score member)...").element_at(3),
+    keyed("zincrby", 4, FAST_STORE, KEY, |c, r| add(c, r, AddOptions { increments: true, ..AddOptions::default() }), "key increment member").element_at(3),
     keyed("zrem", -3, FAST_WRITE, KEY, |c, r| elements::remove(c, r, SortedSet), "key member...").element_at(2),
     keyed("zcard", 2, FAST_READ, KEY, |c, r| elements::len(c, r, SortedSet), "key"),
     keyed("zscore", 3, FAST_READ, KEY, score, "key member").element_at(2),
@@ -25,9 +25,9 @@ pub(crate) static GROUP: Group = Group { title: "Sorted sets", rows: &[
     keyed("zscan", -3, READ, KEY, |c, r| elements::scan(c, r, SortedSet), "key cursor [MATCH pattern] [COUNT count]"),
 ] };
 
-/// `ZADD`'s.
+/// The options of `ZADD`.
 #[derive(Clone, Copy, Default)]
-struct Options {
+struct AddOptions {
     only_new: bool,
     only_existing: bool,
     only_greater: bool,
@@ -36,7 +36,7 @@ struct Options {
     increments: bool,
 }
 
-impl Options {
+impl AddOptions {
     /// Returns the scores and members that follow the options.
     #[inline]
     fn parse<'a>(&mut self, mut args: &'a [&'a [u8]]) -> Result<&'a [[&'a [u8]; 2]]> {
@@ -64,7 +64,7 @@ impl Options {
         }))
     }
 
-    /// The member's new score, or `None` if the options leave it alone.
+    /// Returns the member's new score, or `None` if the options leave the member unchanged.
     #[inline]
     fn apply(self, given: f64, old: Option<f64>) -> Result<Option<f64>> {
         let Some(old) = old else { return Ok((!self.only_existing).then_some(given)) };
@@ -81,19 +81,21 @@ pub(crate) fn parse_scores(pairs: &[[&[u8]; 2]]) -> Result<smallvec::SmallVec<[f
 }
 
 #[inline]
-fn add(call: &mut Call<'_, '_>, reply: &mut dyn Reply, mut options: Options) -> Result {
+fn add(call: &mut Call<'_, '_>, reply: &mut dyn Reply, mut options: AddOptions) -> Result {
     let pairs = options.parse(&call.args[2..])?;
     let scores = parse_scores(pairs)?;
     let mut set = call.edit(1, SortedSet)?;
     if options.increments {
         set.sink().observers.name_changes("zincr");
     }
-    let (mut counted, mut last) = (0, None);
+    let mut counted = 0;
+    let mut last = None;
     for (&[_, name], given) in pairs.iter().zip(scores) {
         let old = set.view().find(name).map(|old| (old.score(), old.deadline_ms));
         last = options.apply(given, old.map(|(score, _)| score))?;
         if let Some(score) = last.filter(|&new| old.is_none_or(|(old, _)| old != new)) {
-            let (order, deadline_ms) = (Element::order_of(score), old.and_then(|(_, deadline_ms)| deadline_ms));
+            let order = Element::order_of(score);
+            let deadline_ms = old.and_then(|(_, deadline_ms)| deadline_ms);
             counted += i64::from(set.put(&Element { name, value: &[], order, deadline_ms })? || options.counts_changes);
         } else {
             set.touch(ElementId::named(name));
@@ -114,7 +116,8 @@ fn score(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn scores(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (names, set) = (&call.args[2..], call.collection_for(SortedSet, &call.args[2..])?);
+    let names = &call.args[2..];
+    let set = call.collection_for(SortedSet, &call.args[2..])?;
     reply.array(names.len());
     names.iter().for_each(|name| reply.double_or_null(set.find(name).map(|member| member.score())));
     Ok(())
@@ -127,7 +130,8 @@ fn rank(call: &mut Call<'_, '_>, reply: &mut dyn Reply, reverse: bool) -> Result
         [_] => return Err(Error::SYNTAX),
         _ => return Err(Error::arity(if reverse { "zrevrank" } else { "zrank" })),
     };
-    let (name, set) = (call.args[2], call.collection_for(SortedSet, &call.args[2..3])?);
+    let name = call.args[2];
+    let set = call.collection_for(SortedSet, &call.args[2..3])?;
     let rank_of = |member: &Element<'_>| match set.rank(member.order, name) {
         rank if reverse => (set.len() - 1 - rank) as i64,
         rank => rank as i64,

@@ -1,4 +1,4 @@
-//! Several commands as one, which is then routed, admitted and confirmed like any other.
+//! A block packs several commands into one, which is then routed, admitted and confirmed like any other command.
 //!
 //! ```text
 //! block = name key guard_count guard* step*
@@ -6,7 +6,7 @@
 //! step  = database word_count word*
 //! ```
 //!
-//! Its result is an array with each step's, or a null array if a guard's key has changed. No step waits.
+//! A block's result is an array of its steps' results, or a null array if a guard's key has changed. No step waits.
 
 use bytes::Bytes;
 use prost::Message;
@@ -18,41 +18,41 @@ use ringcache_store::Access;
 
 use crate::args::{Args, at_least, database, number};
 use crate::handler::rows::*;
-use crate::handler::{Call, Flags, Guard, Sender, Spec};
+use crate::handler::{Call, Flags, Sender, Spec, WatchedKey};
 
-const READING: &str = "ringcache.read";
-const WRITING: &str = "ringcache.write";
-/// Answers with the stamp of a key, which it is given if it has none.
+const READ_BLOCK: &str = "ringcache.read";
+const WRITE_BLOCK: &str = "ringcache.write";
+/// This internal command replies with a key's watch stamp. A key that has no stamp is given one.
 pub(crate) const WATCH: &str = "ringcache.watch";
 
 const BLOCK: Flags = INTERNAL.union(Flags::RUNS_COMMANDS).union(Flags::USES_UNDECLARED_KEYS);
 
 #[rustfmt::skip]
 pub(crate) static GROUP: Group = Group { title: "Transactions", rows: &[
-    keyed(READING, -3, BLOCK.union(READ), KEY, |c, r| run(c, r, false), ""),
-    keyed(WRITING, -3, BLOCK.union(WRITE), KEY, |c, r| run(c, r, true), ""),
+    keyed(READ_BLOCK, -3, BLOCK.union(READ), KEY, |c, r| run(c, r, false), ""),
+    keyed(WRITE_BLOCK, -3, BLOCK.union(WRITE), KEY, |c, r| run(c, r, true), ""),
     keyed(WATCH, 2, INTERNAL.union(READ), KEY, watch, ""),
 ] };
 
-/// A block, being built.
+/// A builder for the words of a block.
 pub struct Block(Vec<Bytes>);
 
 impl Block {
-    /// `key` is any key of the slot.
+    /// Starts an empty block. It is routed by `key`, which may be any key of the block's slot.
     pub fn new(key: Bytes) -> Self {
         Self::guarded(key, &[])
     }
 
-    /// The block runs only if none of the guards' keys has changed.
-    pub(crate) fn guarded(key: Bytes, guards: &[Guard]) -> Self {
-        let mut words = vec![READING.into(), key, number(guards.len())];
+    /// Starts a block that runs only if none of the guards' keys has changed.
+    pub(crate) fn guarded(key: Bytes, guards: &[WatchedKey]) -> Self {
+        let mut words = vec![READ_BLOCK.into(), key, number(guards.len())];
         words.extend(guards.iter().flat_map(|guard| [number(guard.db), guard.key.clone(), number(guard.stamp)]));
         Self(words)
     }
 
     pub fn push(&mut self, spec: &Spec, db: u8, args: &[Bytes]) {
         if spec.flags.intersects(Flags::WRITE) {
-            self.0[0] = WRITING.into();
+            self.0[0] = WRITE_BLOCK.into();
         }
         self.0.extend([number(db), number(args.len())]);
         self.0.extend_from_slice(args);
@@ -72,11 +72,14 @@ fn watch(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn run(call: &mut Call<'_, '_>, reply: &mut dyn Reply, may_write: bool) -> Result {
-    let (mut args, now_ms, mut is_intact) = (Args::new(&call.args[2..]), call.now_ms, true);
+    let mut args = Args::new(&call.args[2..]);
+    let now_ms = call.now_ms;
+    let mut is_intact = true;
     for _ in 0..args.integer()? {
         call.first_key.db = database(args.value()?)?;
-        let (shard, key) = call.reach(args.value()?).ok_or(Error::CROSS_SLOT)?;
-        // A key that has expired since has changed, whether or not that has been noticed.
+        let (shard, key) = call.accessible_key(args.value()?).ok_or(Error::CROSS_SLOT)?;
+        // A key that has expired since it was watched counts as changed. This lookup removes it if nothing else has
+        // yet.
         shard.get(&key, now_ms, Access::Update);
         is_intact &= shard.sink.observers.watches.stamp((&key).into(), shard.sink.copies.epoch(key.slot))
             == Some(args.integer()?);
@@ -87,7 +90,8 @@ fn run(call: &mut Call<'_, '_>, reply: &mut dyn Reply, may_write: bool) -> Resul
         return Ok(());
     }
     reply.array(steps.len());
-    let (mut result, mut bytes) = (ValueReply::default(), 0);
+    let mut result = ValueReply::default();
+    let mut bytes = 0;
     for (db, spec, args) in steps {
         call.first_key.db = db;
         let value = call
@@ -99,7 +103,7 @@ fn run(call: &mut Call<'_, '_>, reply: &mut dyn Reply, may_write: bool) -> Resul
     Ok(())
 }
 
-/// The memory of a result, which for many short items is far more than their encoding.
+/// Returns the memory that a result takes. For many short items, that is far more than their encoded size.
 fn held_bytes(value: &Value) -> usize {
     size_of::<Value>()
         + match &value.kind {
@@ -122,7 +126,7 @@ fn parse_steps<'a>(call: &mut Call<'_, '_>, mut words: &'a [&'a [u8]], may_write
         if spec.flags.intersects(INTERNAL.union(Flags::SESSION)) || spec.flags.intersects(Flags::WRITE) && !may_write {
             return Err(Error::SYNTAX);
         }
-        if spec.keys.indexes(args).any(|index| call.reach(args[index]).is_none()) {
+        if spec.keys.indexes(args).any(|index| call.accessible_key(args[index]).is_none()) {
             return Err(Error::CROSS_SLOT);
         }
         steps.push((database(db)?, spec, args));

@@ -20,12 +20,13 @@ pub(crate) static GROUP: Group = Group { title: "Connection", rows: &[
 ] };
 
 impl Session {
-    /// Lets other connections see what a command has changed about this one.
+    /// Copies this session's name, database, protocol and subscription counts to where `CLIENT LIST` reads them.
     pub(crate) fn publish_info(&self) {
         let Some(client) = &self.client else { return };
         let info = &mut *client.info.lock();
         info.name.clone_from(&self.name);
-        (info.db, info.is_resp3) = (self.db, self.protocol == Protocol::Resp3);
+        info.db = self.db;
+        info.is_resp3 = self.protocol == Protocol::Resp3;
         let count = |kind: TopicKind| self.subscriber.as_ref().map_or(0, |subscriber| subscriber.names(kind).len());
         info.subscriptions = SubscriptionCounts {
             channels: count(TopicKind::Channel),
@@ -59,11 +60,15 @@ fn list(context: &mut Context<'_>, clients: &Clients, reply: &mut dyn Reply) -> 
 
 fn kill(context: &mut Context<'_>, clients: &Clients, reply: &mut dyn Reply) -> Result {
     const MAX_WORDS: usize = 16;
-    let (by_address, is_bare) = ([b"ADDR", context.args[2]], context.args.len() == 3);
+    let by_address = [b"ADDR", context.args[2]];
+    let is_bare = context.args.len() == 3;
     let words = if is_bare { &by_address[..] } else { &context.args[2..] };
-    let (mut args, mut spares_itself) = (Args::new(words), !is_bare);
+    let mut args = Args::new(words);
+    let mut spares_itself = !is_bare;
     let mut clients = clients.of_data_ports();
-    (words.len() <= MAX_WORDS).then_some(()).ok_or(Error::SYNTAX)?;
+    if words.len() > MAX_WORDS {
+        return Err(Error::SYNTAX);
+    }
     while let Some(keyword) = args.keyword() {
         match (keyword.as_bytes(), args.value()?) {
             (b"ID", id) => integer(id).map(|id| clients.retain(|client| client.id as i64 == id))?,
@@ -98,7 +103,8 @@ fn keep_type(clients: &mut Vec<Arc<Client>>, name: &[u8]) -> Result {
 }
 
 fn describe(client: &Client) -> String {
-    let (info, now) = (client.info.lock(), clock::monotonic());
+    let info = client.info.lock();
+    let now = clock::monotonic();
     let ClientInfo { name, library_name, library_version, db, subscriptions, .. } = &*info;
     let SubscriptionCounts { channels: sub, patterns: psub, sharded: ssub, monitors } = subscriptions;
     let flags = match (monitors, subscriptions.of_channels()) {

@@ -35,7 +35,9 @@ pub(super) fn log_in(session: &mut Session, access: &Access, login: Login<'_>) -
     match login.0 {
         _ if access.has_users() => {
             session.caller = access.log_in(login)?;
-            session.client.iter().for_each(|client| client.note_login(&session.caller, access));
+            if let Some(client) = &session.client {
+                client.note_login(&session.caller, access);
+            }
             Ok(())
         }
         Some(b"default") => Ok(()),

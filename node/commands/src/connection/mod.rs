@@ -1,4 +1,4 @@
-//! What has to do with a connection's state, and what runs several commands as one.
+//! Commands on a connection's state, and the transactions and scripts that run several commands as one.
 
 pub(super) mod block;
 pub(super) mod clients;

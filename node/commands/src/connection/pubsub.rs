@@ -17,7 +17,7 @@ use crate::handler::{Context, Flags, Session, Spec};
 
 pub(crate) const PUSHES: Flags = SESSION.union(Flags::NO_TRANSACTION);
 const SUBSCRIPTION: Flags = PUSHES.union(Flags::WHILE_SUBSCRIBED);
-/// A client gets only its own invalidations on this channel, so it needs no right to it.
+/// A client gets only its own invalidations on this channel, so subscribing to it needs no permission.
 const INVALIDATIONS: &[u8] = b"__redis__:invalidate";
 
 #[rustfmt::skip]
@@ -38,7 +38,7 @@ pub(crate) static GROUP: Group = Group { title: "Publish and subscribe", rows: &
     help("pubsub|help"),
 ] };
 
-/// What Redis calls things, for each [`TopicKind`].
+/// These arrays have Redis's names for its pushes, and are indexed by [`TopicKind`].
 const SUBSCRIBED: [&str; 3] = ["subscribe", "psubscribe", "ssubscribe"];
 const UNSUBSCRIBED: [&str; 3] = ["unsubscribe", "punsubscribe", "sunsubscribe"];
 const MESSAGE: [&str; 3] = ["message", "pmessage", "smessage"];
@@ -133,7 +133,8 @@ fn count_patterns(_: &mut Context<'_>, hub: &Hub, reply: &mut dyn Reply) -> Resu
 }
 
 impl Session {
-    /// RESP2 cannot tell a push from a reply, so a connection with subscriptions may do little else.
+    /// Whether this is a RESP2 connection with subscriptions. RESP2 cannot tell a push from a reply, so such a
+    /// connection may send only a few commands.
     #[inline]
     pub(crate) fn is_only_listening(&self) -> bool {
         self.subscriber.as_ref().is_some_and(|subscriber| self.protocol == Protocol::Resp2 && subscriber.len() > 0)
@@ -174,7 +175,7 @@ pub fn push_message(subscriber: &Subscriber, reply: &mut dyn Reply) {
     pattern.into_iter().chain([&message.channel, &message.payload]).for_each(|data| reply.data(data));
 }
 
-/// Ends the sharded subscriptions whose slots another node now leads, which tells a cluster client to go there.
+/// Ends the sharded subscriptions whose slots another node now leads. A cluster client then subscribes on that node.
 pub fn push_moves(subscriber: &mut Subscriber, view: &View, reply: &mut dyn Reply) {
     let names = subscriber.names(Sharded).iter();
     let moved: Vec<Bytes> = names.filter(|name| view.other_primary(slot_of(name)).is_some()).cloned().collect();
@@ -193,7 +194,8 @@ pub(crate) fn subscriber<'a>(session: &'a mut Session, hub: &Arc<Hub>) -> &'a mu
     session.subscriber.get_or_insert_with(|| Box::new(Subscriber::new(hub, None)))
 }
 
-/// Waiting messages go first: after the last acknowledgement, a RESP2 client would take one for a reply.
+/// Ends one subscription. Waiting messages are written first, because a RESP2 client would mistake a message after the
+/// last acknowledgement for a reply.
 fn remove(subscriber: &mut Subscriber, topic: &Topic, reply: &mut dyn Reply) {
     subscriber.remove(topic);
     (0..subscriber.mailbox.len()).for_each(|_| push_message(subscriber, reply));
@@ -208,7 +210,8 @@ fn acknowledge(words: [&str; 3], kind: TopicKind, name: Option<&[u8]>, subscribe
     reply.integer(if kind == Sharded { sharded } else { subscriber.len() - sharded } as i64);
 }
 
-/// Any node could serve a sharded channel. Only cluster clients are redirected, since they count on it.
+/// Redirects a cluster client to the primary of the channels' slot. Any node could serve a sharded channel, but cluster
+/// clients count on the redirect. Other clients are not redirected.
 fn check_slot(session: &Session, views: &Views, names: &[&[u8]]) -> Result {
     let (Front::Cluster, Some(view)) = (session.front, views.get()) else { return Ok(()) };
     view.check_redirect(names.iter().map(|name| slot_of(name)))

@@ -1,7 +1,7 @@
 //! `EVAL` and `SCRIPT`.
 //!
-//! `SCRIPT LOAD` tells every node that is up. A node that lacks a script anyway, since it joined later or the script
-//! came by `EVAL`, asks the others for it.
+//! `SCRIPT LOAD` sends the script to every node that is up. A node may still lack a script, because the node joined
+//! later or the script came by `EVAL`. It then asks the other nodes for the script.
 
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use crate::args::{integer, is};
 use crate::handler::rows::*;
 use crate::handler::{Call, Context, Flags, KeyedFn, NO_SCRIPT, Request, Route, Scripts, Spec};
 
-/// One node's steps.
+/// These internal commands are what a node sends to its peers to store, fetch, look for and flush scripts.
 const STORE_STEP: &str = "ringcache.script.store";
 const FETCH_STEP: &str = "ringcache.script.fetch";
 const EXISTS_STEP: &str = "ringcache.script.exists";
@@ -27,11 +27,11 @@ const WITH_SHA: &str = "sha1 numkeys [key...] [arg...]";
 pub(crate) const GROUP: Group = Group {
     title: "Scripts",
     rows: &[
-        runner("eval", WRITE, |call, reply| eval(call, Scripts::by_text, false, reply), WITH_TEXT),
-        runner("eval_ro", READ, |call, reply| eval(call, Scripts::by_text, true, reply), WITH_TEXT),
-        runner("evalsha", WRITE, |call, reply| eval(call, Scripts::by_sha, false, reply), WITH_SHA)
+        script_row("eval", WRITE, |call, reply| eval(call, Scripts::by_text, false, reply), WITH_TEXT),
+        script_row("eval_ro", READ, |call, reply| eval(call, Scripts::by_text, true, reply), WITH_TEXT),
+        script_row("evalsha", WRITE, |call, reply| eval(call, Scripts::by_sha, false, reply), WITH_SHA)
             .with_script_text("eval"),
-        runner("evalsha_ro", READ, |call, reply| eval(call, Scripts::by_sha, true, reply), WITH_SHA)
+        script_row("evalsha_ro", READ, |call, reply| eval(call, Scripts::by_sha, true, reply), WITH_SHA)
             .with_script_text("eval_ro"),
         waiting("script|load", 3, Flags::NO_SCRIPT, awaited!(load; scripts), "script"),
         waiting("script|exists", -3, Flags::NO_SCRIPT, awaited!(exists; scripts), "sha1..."),
@@ -46,7 +46,7 @@ pub(crate) const GROUP: Group = Group {
     ],
 };
 
-const fn runner(name: &'static str, access: Flags, handler: KeyedFn, usage: &'static str) -> Spec {
+const fn script_row(name: &'static str, access: Flags, handler: KeyedFn, usage: &'static str) -> Spec {
     let flags = access.union(Flags::USES_UNDECLARED_KEYS).union(Flags::RUNS_COMMANDS).union(Flags::RUNS_SCRIPT);
     keyed(name, -3, flags, KeyPositions::counted_at(2), handler, usage)
 }
@@ -63,7 +63,8 @@ fn eval(
     is_read_only: bool,
     reply: &mut dyn Reply,
 ) -> Result {
-    let (scripts, words) = (call.scripts(), call.args);
+    let scripts = call.scripts();
+    let words = call.args;
     let (keys, args) = split_keys(words)?;
     let script = find(scripts, words[1])?;
     write_value(
@@ -179,7 +180,8 @@ fn flush_step(_: &mut Context<'_>, scripts: &Scripts, reply: &mut dyn Reply) -> 
     Ok(())
 }
 
-/// Redis can kill a script only once it has run for too long, and here such a script has already been stopped.
+/// Always fails. Redis can kill a script only once it has run for too long, and ringcache has stopped such a script
+/// already.
 fn kill(_: &mut Context<'_>, _: &mut dyn Reply) -> Result {
     Err(Error::fixed("NOTBUSY No scripts in execution right now."))
 }

@@ -59,22 +59,28 @@ fn hello(context: &mut Context<'_>, access: &Access, reply: &mut dyn Reply) -> R
         Some(3) => Protocol::Resp3,
         Some(_) => return Err(Error::fixed("NOPROTO unsupported protocol version")),
     };
-    let (mut args, mut name, mut login) = (Args::new(context.args.get(2..).unwrap_or_default()), None, None);
+    let mut args = Args::new(context.args.get(2..).unwrap_or_default());
+    let mut name = None;
+    let mut login = None;
     while let Ok(option) = args.value() {
         let bad = |_| Error::rejected(format!("ERR Syntax error in HELLO option '{}'", excerpt(option, 128)));
         match Keyword::new(option).as_bytes() {
             b"AUTH" => login = Some(Login(Some(args.value().map_err(bad)?), args.value().map_err(bad)?)),
-            b"SETNAME" => name = Some(label(args.value().map_err(bad)?, "Client names")?),
+            b"SETNAME" => name = Some(parse_label(args.value().map_err(bad)?, "Client names")?),
             _ => return Err(bad(Error::SYNTAX)),
         }
     }
-    login.into_iter().try_for_each(|login| log_in(context.session, access, login))?;
+    if let Some(login) = login {
+        log_in(context.session, access, login)?;
+    }
     let session = &mut *context.session;
     if matches!(session.caller, Caller::Anonymous) {
         return Err(Error::NO_LOGIN);
     }
     session.protocol = protocol;
-    session.name = name.unwrap_or_else(|| std::mem::take(&mut session.name));
+    if let Some(name) = name {
+        session.name = name;
+    }
     reply.switch_protocol(protocol);
     reply.map(7);
     ["server", "redis", "version", REDIS_VERSION, "proto"].iter().for_each(|word| reply.string(word));
@@ -96,8 +102,12 @@ fn select(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
 fn reset(context: &mut Context<'_>, access: &Access, reply: &mut dyn Reply) -> Result {
     let session = &mut *context.session;
     pubsub::stop_listening(session, reply);
-    (session.transaction, session.tracking, session.caller) = (None, None, access.stranger());
-    (session.db, session.protocol, session.name) = (0, Protocol::Resp2, String::new());
+    session.transaction = None;
+    session.tracking = None;
+    session.caller = access.stranger();
+    session.db = 0;
+    session.protocol = Protocol::Resp2;
+    session.name = String::new();
     reply.switch_protocol(Protocol::Resp2);
     reply.status("RESET");
     Ok(())
@@ -108,13 +118,14 @@ fn quit(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     accept(context, reply)
 }
 
-/// For modes that make no difference here: Redis clients see only primaries, and a move has no `ASK`.
+/// Replies `OK`. That is all that `READONLY`, `READWRITE` and `ASKING` need, since Redis clients are shown only
+/// primaries, and moving a slot never causes an `ASK` redirect.
 fn accept(_: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     reply.ok();
     Ok(())
 }
 
-/// No connection is ever evicted, so both settings hold.
+/// Accepts `ON` and `OFF` and does nothing, since no connection is ever evicted.
 fn client_no_evict(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     if matches!(Keyword::new(context.args[2]).as_bytes(), b"ON" | b"OFF") {
         accept(context, reply)
@@ -134,7 +145,7 @@ fn client_get_name(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn client_set_name(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
-    context.session.name = label(context.args[2], "Client names")?;
+    context.session.name = parse_label(context.args[2], "Client names")?;
     accept(context, reply)
 }
 
@@ -147,7 +158,7 @@ fn client_set_info(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
         b"LIB-VER" => &mut info.library_version,
         _ => return Err(Error::rejected(format!("ERR Unrecognized option '{attribute}'"))),
     };
-    *field = label(context.args[3], &attribute)?;
+    *field = parse_label(context.args[3], &attribute)?;
     accept(context, reply)
 }
 
@@ -155,7 +166,7 @@ fn protocol_number(protocol: Protocol) -> i64 {
     if protocol == Protocol::Resp3 { 3 } else { 2 }
 }
 
-fn label(text: &[u8], what: &str) -> Result<String> {
+fn parse_label(text: &[u8], what: &str) -> Result<String> {
     if text.len() > MAX_LABEL_BYTES {
         return Err(Error::rejected(format!("ERR {what} cannot be longer than {MAX_LABEL_BYTES} bytes.")));
     }

@@ -1,4 +1,4 @@
-//! `CLIENT TRACKING`: what a Redis connection tracks, and how it is told.
+//! `CLIENT TRACKING`: which keys a Redis connection tracks, and how it is sent their invalidations.
 
 use std::sync::Arc;
 
@@ -27,20 +27,20 @@ pub(crate) static GROUP: Group = Group { title: "Connection", rows: &[
     help("client|help").and(Flags::KEEPS_CACHING),
 ] };
 
-/// Each is compared with every other.
+/// The number of prefixes is limited because the check for overlaps compares each prefix with every other.
 const MAX_PREFIXES: usize = 1024;
 
 impl Session {
-    /// The tracker, if the connection tracks the keys of this command, which it is about to run.
+    /// Returns the connection's tracker if the keys of this command, which is about to run, have to be tracked.
     #[inline]
     pub fn tracker_for(&self, spec: &Spec) -> Option<&Arc<Tracker>> {
         let tracking = self.tracking.as_ref()?;
-        // What a script reads is not known, so all its keys count.
+        // It is not known which keys a script reads, so all its declared keys are tracked.
         let reads = spec.flags.intersects(Flags::READ | Flags::RUNS_COMMANDS);
         (reads && !tracking.mode.by_prefix && tracking.mode.opt_in == tracking.is_reversed).then_some(&tracking.tracker)
     }
 
-    /// `CLIENT CACHING` holds for one command, or one transaction.
+    /// Ends the effect of `CLIENT CACHING`, which lasts for one command or one transaction.
     #[inline]
     pub fn end_command(&mut self, spec: &Spec) {
         let is_in_multi = self.is_in_multi();
@@ -52,13 +52,14 @@ impl Session {
         }
     }
 
-    /// Whether the connection can be sent what it has not asked for.
+    /// Whether the connection can be sent pushes, which are messages that answer no request.
     #[inline]
     pub fn takes_pushes(&self) -> bool {
         self.protocol == Protocol::Resp3 || self.subscriber.is_some()
     }
 
-    /// Tracks what a transaction is going to read. A block hides its keys from the primary's front, so they go ahead.
+    /// Tracks the keys that a transaction is going to read. The primary's front cannot see the keys inside a block, so
+    /// each key is first sent there in a tracked command of its own.
     pub(super) async fn track_steps(
         &mut self,
         keyspace: &Keyspace,
@@ -70,7 +71,8 @@ impl Session {
         if steps.iter().any(|step| step.spec.flags.contains(Flags::SETS_CACHING)) {
             tracking.is_reversed = tracking.mode.opt_in;
         }
-        let (tracker, mut commands) = (tracking.tracker.clone(), Vec::new());
+        let tracker = tracking.tracker.clone();
+        let mut commands = Vec::new();
         for step in steps.iter().filter(|step| self.tracker_for(step.spec).is_some()) {
             let keys = step.spec.keys.indexes(&step.args).map(|index| &step.args[index]);
             tracking::track(keyspace, views.load().as_deref(), &tracker, step.db, keys.clone().map(|key| &**key));
@@ -95,7 +97,7 @@ impl Session {
             words.iter().for_each(|word| reply.string(word));
         };
         // Redis names several keys at once only when it tracks by prefix.
-        let is_by_prefix = self.tracking.as_ref().is_some_and(|it| it.mode.by_prefix);
+        let is_by_prefix = self.tracking.as_ref().is_some_and(|tracking| tracking.mode.by_prefix);
         for keys in mail.keys.chunks(if is_by_prefix { usize::MAX } else { 1 }) {
             begin(reply);
             reply.array(keys.len());
@@ -122,7 +124,8 @@ struct TrackingRequest {
 
 impl TrackingRequest {
     fn parse(inboxes: &Inboxes, args: &[&[u8]]) -> Result<Self> {
-        let (mut args, mut request) = (Args::new(args), Self::default());
+        let mut args = Args::new(args);
+        let mut request = Self::default();
         while let Some(keyword) = args.keyword() {
             match keyword.as_bytes() {
                 b"REDIRECT" if request.redirect.is_some() => {
@@ -199,7 +202,7 @@ async fn switch(
     Ok(Value::from(Kind::Status("OK".into())))
 }
 
-/// What is already tracked stays so.
+/// Turns tracking on, or changes its options. Keys and prefixes that are already tracked stay tracked.
 async fn switch_on(
     session: &Session,
     request: TrackingRequest,
@@ -252,7 +255,7 @@ fn get_redirect(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
 
 fn info(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     let tracking = context.session.tracking.as_deref();
-    let (mode, is_reversed) = tracking.map(|it| (it.mode, it.is_reversed)).unwrap_or_default();
+    let (mode, is_reversed) = tracking.map(|tracking| (tracking.mode, tracking.is_reversed)).unwrap_or_default();
     let flags = [
         ("on", tracking.is_some()),
         ("off", tracking.is_none()),
@@ -265,7 +268,7 @@ fn info(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
         ("broken_redirect", tracking.and_then(Tracking::redirect).is_some_and(|target| target.is_closed())),
     ];
     let flags = flags.iter().filter(|(_, is_set)| *is_set);
-    let prefixes = tracking.map(|it| it.prefixes().to_vec()).unwrap_or_default();
+    let prefixes = tracking.map(|tracking| tracking.prefixes().to_vec()).unwrap_or_default();
     reply.map(3);
     reply.string("flags");
     reply.set(flags.clone().count());

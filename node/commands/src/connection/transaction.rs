@@ -13,7 +13,7 @@ use super::{block, exec};
 use crate::args::database;
 use crate::handler::rows::*;
 use crate::handler::{
-    Context, Flags, Guard, Handler, QueuedCommand, Request, Scripts, Session, Spec, Table, Transaction,
+    Context, Flags, Handler, QueuedCommand, Request, Scripts, Session, Spec, Table, Transaction, WatchedKey,
 };
 
 const MAX_WATCHED_KEYS: usize = 4096;
@@ -31,7 +31,7 @@ pub(crate) static GROUP: Group = Group { title: "Transactions", rows: &[
 ] };
 
 impl Transaction {
-    /// Counts a command's words, and those that will frame it in a block.
+    /// Counts a command's words, and the words that will frame it in a block, against the transaction's limits.
     fn charge(&mut self, words: &[impl AsRef<[u8]>], limits: Limits) -> Result {
         let count = words.len() + 3;
         let bytes = words.iter().map(|word| word.as_ref().len()).sum::<usize>() + count * WORD_OVERHEAD_BYTES;
@@ -40,7 +40,8 @@ impl Transaction {
         } else if self.words + count > MAX_ARGS - 3 {
             return Err(Error::rejected(format!("ERR the transaction is over the limit of {MAX_ARGS} words")));
         }
-        (self.bytes, self.words) = (self.bytes + bytes, self.words + count);
+        self.bytes += bytes;
+        self.words += count;
         Ok(())
     }
 }
@@ -57,9 +58,10 @@ impl Session {
         self.transaction.as_ref().map_or(0, |transaction| transaction.bytes)
     }
 
-    /// Queues a command that came after `MULTI`, or else dooms the transaction.
+    /// Queues a command that came after `MULTI`. If the command is refused, `EXEC` will be refused too.
     pub fn queue(&mut self, views: &Views, spec: Result<&'static Spec>, args: &[&[u8]]) -> Result {
-        let (routing, transaction) = (self.routing, self.transaction.get_or_insert_default());
+        let routing = self.routing;
+        let transaction = self.transaction.get_or_insert_default();
         let queued = spec.and_then(|spec| {
             spec.authorize(&self.caller, args)?;
             if spec.flags.intersects(Flags::NO_TRANSACTION.union(INTERNAL)) {
@@ -67,18 +69,19 @@ impl Session {
             }
             check_slots(views, routing, spec, args)?;
             transaction.charge(args, views.limits())?;
-            let (db, owned) = (transaction.db.unwrap_or(0), args.iter().map(|arg| Bytes::copy_from_slice(arg)));
+            let db = transaction.db.unwrap_or(0);
+            let owned = args.iter().map(|arg| Bytes::copy_from_slice(arg));
             transaction.steps.push(QueuedCommand { spec, db, args: owned.collect() });
             transaction.db =
                 Some(if spec.flags.contains(Flags::SELECTS_DATABASE) { database(args[1]).unwrap_or(db) } else { db });
             Ok(())
         });
-        transaction.is_doomed |= queued.is_err();
+        transaction.is_aborted |= queued.is_err();
         queued
     }
 }
 
-/// Cluster clients expect to hear of a wrong node at once.
+/// Redirects a command whose keys are on another node. Cluster clients expect that when they queue it, not at `EXEC`.
 fn check_slots(views: &Views, routing: Routing, spec: &Spec, args: &[&[u8]]) -> Result {
     let (Some(view), Routing::Direct, Handler::Keyed(..)) = (views.get(), routing, &spec.handler) else {
         return Ok(());
@@ -112,7 +115,8 @@ async fn watch(Request { args, session, router }: Request<'_>, views: &Views) ->
     if session.is_in_multi() {
         return Err(Error::fixed("ERR WATCH inside MULTI is not allowed"));
     }
-    let (db, keys) = (session.db, &args[1..]);
+    let db = session.db;
+    let keys = &args[1..];
     if session.routing == Routing::Direct && keys.iter().any(|key| slot_of(key) != slot_of(&keys[0])) {
         return Err(Error::CROSS_SLOT);
     }
@@ -121,15 +125,15 @@ async fn watch(Request { args, session, router }: Request<'_>, views: &Views) ->
         ..=MAX_WATCHED_KEYS => keys.iter().try_for_each(|key| transaction.charge(&[key], views.limits())),
         _ => Err(Error::rejected(format!("ERR a connection can watch at most {MAX_WATCHED_KEYS} keys"))),
     };
-    // A client that has not looked at this reply must not go on as if it were watching.
-    room.inspect_err(|_| transaction.is_doomed = true)?;
+    // A client may ignore this error and believe that it is watching the keys, so its `EXEC` must fail.
+    room.inspect_err(|_| transaction.is_aborted = true)?;
     let commands = keys.iter().map(|key| session.command(vec![block::WATCH.into(), key.clone()])).collect();
     let stamps = router.run_each(commands).await;
     if let Some(failure) = stamps.iter().find(|stamp| stamp.as_integer().is_none()) {
         return Ok(failure.clone());
     }
     let guards = keys.iter().cloned().zip(stamps.iter().filter_map(Value::as_integer));
-    session.transaction.get_or_insert_default().guards.extend(guards.map(|(key, stamp)| Guard { db, key, stamp }));
+    session.transaction.get_or_insert_default().guards.extend(guards.map(|(key, stamp)| WatchedKey { db, key, stamp }));
     Ok(Kind::Status("OK".into()).into())
 }
 
@@ -142,7 +146,7 @@ async fn exec(
 ) -> Result<Value> {
     match session.transaction.take_if(|transaction| transaction.db.is_some()) {
         None => Err(Error::fixed("ERR EXEC without MULTI")),
-        Some(transaction) if transaction.is_doomed => {
+        Some(transaction) if transaction.is_aborted => {
             Err(Error::fixed("EXECABORT Transaction discarded because of previous errors."))
         }
         Some(transaction) => {

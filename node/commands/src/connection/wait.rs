@@ -1,4 +1,4 @@
-//! `WAIT`: how many followers have this connection's writes, on the slot that has fewest.
+//! `WAIT`, which counts the followers that have this connection's writes. The answer is the lowest count of any slot.
 
 use std::time::Duration;
 
@@ -17,12 +17,13 @@ pub(crate) static GROUP: Group = Group { title: "Connection", rows: &[
     sweep(STEP, 1, READ.union(INTERNAL), step, Merge::Least, ""),
 ] };
 
-/// Answers with the fewest in-sync followers of any slot in a range.
+/// This internal command replies with the lowest number of in-sync followers of any slot in a range.
 const STEP: &str = "ringcache.followers";
 
-const RETRY_GAP: Duration = Duration::from_millis(100);
-/// A timeout of zero means for ever in Redis. Here it means this, so that an abandoned connection is let go.
-const LONGEST: Duration = Duration::from_secs(3600);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// The longest wait. Redis takes a timeout of zero to mean for ever, but here it means this long, so that an abandoned
+/// connection is eventually released.
+const MAX_WAIT: Duration = Duration::from_secs(3600);
 
 fn step(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
     sweep.each(|_, _| {});
@@ -35,10 +36,11 @@ async fn wait(Request { args, session, router }: Request<'_>, views: &Views) -> 
     let wanted = integer(&args[1])?;
     let timeout = match integer(&args[2]).map_err(|_| Error::fixed("ERR timeout is not an integer or out of range"))? {
         ..0 => return Err(Error::fixed("ERR timeout is negative")),
-        0 => LONGEST,
-        ms => Duration::from_millis(ms as u64).min(LONGEST),
+        0 => MAX_WAIT,
+        ms => Duration::from_millis(ms as u64).min(MAX_WAIT),
     };
-    let (slots, since_version) = (session.written.slots(), session.written.since_version.unwrap_or(u64::MAX));
+    let slots = session.written.slots();
+    let since_version = session.written.since_version.unwrap_or(u64::MAX);
     let mut followers = 0;
     let poll = async {
         while let Some(count) = count_followers(router, views, &slots, since_version).await {
@@ -46,7 +48,7 @@ async fn wait(Request { args, session, router }: Request<'_>, views: &Views) -> 
             if followers >= wanted {
                 return true;
             }
-            tokio::time::sleep(RETRY_GAP).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
         followers = 0;
         true
@@ -57,7 +59,8 @@ async fn wait(Request { args, session, router }: Request<'_>, views: &Views) -> 
     Ok(Kind::Integer(followers).into())
 }
 
-/// `None` if a failover may have lost the writes, so that no wait can help.
+/// Returns the lowest number of followers that have the writes, or `None` if a failover may have lost the writes, in
+/// which case waiting cannot help.
 async fn count_followers(router: &dyn Route, views: &Views, slots: &[Slots], since_version: u64) -> Option<i64> {
     let step = |ack: Ack| {
         let command = Command { args: vec![STEP.into()], ack: ack.into(), ..Default::default() };

@@ -22,7 +22,8 @@ pub trait Route: Send + Sync {
         command: Command,
     ) -> BoxFuture<'a, Value>;
 
-    /// Runs a sweeping command over these slots: all of them if it is to be forwarded, else those that this node leads.
+    /// Runs a sweeping command over these slots. If the command's routing allows forwarding, all the slots are covered.
+    /// Otherwise only those that this node leads are.
     fn sweep(&self, command: Command, slots: Vec<Slots>) -> BoxFuture<'_, Value>;
 
     /// Runs a command without keys on every other node that is up. A failure to reach one is an error among the results.
@@ -33,7 +34,7 @@ pub trait Route: Send + Sync {
 pub trait Storage: Send + Sync {
     fn status(&self) -> DiskStatus;
 
-    /// Has a snapshot taken in the background.
+    /// Asks for a snapshot to be taken in the background.
     fn request_snapshot(&self);
 
     /// Returns once the disk has a snapshot that began after this call. The error is one line for a person.
@@ -49,6 +50,6 @@ pub trait Configure: Send + Sync {
 pub trait StatsSource: Send + Sync {
     fn own(&self) -> Stats;
 
-    /// The figures of the other nodes that are up and answer in time.
+    /// Returns the figures of the other nodes that are up and answer in time.
     fn of_peers(&self) -> BoxFuture<'_, Vec<Stats>>;
 }

@@ -24,28 +24,30 @@ pub struct KeyedCommand<'a> {
     /// The command has asked for room before, and may not ask again.
     pub is_retry: bool,
     pub client: Option<&'a Client>,
-    /// This user's rights hold for the keys that the command does not name. The front has checked the others.
+    /// Keys that the command uses without naming them are checked against this user's rights. The front has already
+    /// checked the named keys.
     pub user: UserId,
     pub origin: Origin,
 }
 
 /// A command with keys, whose shards are locked and whose slots this node may serve.
 pub struct Call<'a, 'shard> {
-    /// The name, then the arguments.
+    /// The command's name, followed by its arguments.
     pub(crate) args: &'a [&'a [u8]],
     pub(crate) now_ms: u64,
     pub(crate) first_key: Key<'a>,
-    /// In order of index.
+    /// The locked shards, sorted by shard index.
     pub(crate) shards: &'a mut [ShardGuard<'shard>],
-    /// It may use any key. Otherwise, beyond the keys that it names, only those of its first key's slot.
+    /// Whether the command may use any key. If not, it may use the keys that it names and the keys of its first key's
+    /// slot.
     pub(crate) has_every_slot: bool,
     pub(crate) room: RoomRequest,
     pub(crate) keyspace: &'a Keyspace,
     pub(crate) view: &'a View,
-    /// These are for the commands that this one runs in turn. A handler cannot see them.
+    /// The node's parts are needed to run nested commands. The field is hidden from handlers.
     pub(super) parts: &'a Parts,
     pub(crate) client: Option<&'a Client>,
-    /// Whose rights hold for the keys that it does not name.
+    /// Keys that the command uses without naming them are checked against this caller's rights.
     pub(crate) caller: &'a Caller,
 }
 
@@ -86,7 +88,7 @@ impl<'a, 'shard> Call<'a, 'shard> {
         }
     }
 
-    /// The command's name, for a message.
+    /// Returns the command's name in lower case, for an error message.
     pub(crate) fn name(&self) -> String {
         String::from_utf8_lossy(self.args[0]).to_lowercase()
     }
@@ -103,21 +105,21 @@ impl<'a, 'shard> Call<'a, 'shard> {
         &self.parts.scripts
     }
 
-    /// The first key, and its shard.
+    /// Returns the command's first key and its shard.
     #[inline]
     pub(crate) fn key(&mut self) -> (&mut Shard, Key<'a>) {
         let key = self.first_key;
         (self.shard_of(key.slot), key)
     }
 
-    /// The key that is this word of the command, and its shard.
+    /// Returns the key at `args[index]` and its shard.
     #[inline]
     pub(crate) fn key_at(&mut self, index: usize) -> (&mut Shard, Key<'a>) {
         let key = self.locate(self.args[index]);
         (self.shard_of(key.slot), key)
     }
 
-    /// Looks up the key that is this word, and checks what it holds.
+    /// Looks up the key at `args[index]`, and fails if it holds another kind of value.
     #[inline]
     pub(crate) fn get(&mut self, index: usize, kind: Kind, access: Access) -> Result<Option<Entry<'_>>> {
         let entry = self.get_any(index, access);
@@ -142,7 +144,7 @@ impl<'a, 'shard> Call<'a, 'shard> {
         Ok(self.read(index, kind)?.map_or(Collection::empty(kind), |entry| entry.collection()))
     }
 
-    /// Reads the first key's collection for the sake of these elements, which counts as a use of them.
+    /// Reads the first key's collection, and records a use of the named elements.
     #[inline]
     pub(crate) fn collection_for(&mut self, kind: Kind, names: &[&[u8]]) -> Result<Collection<'_>> {
         self.use_elements(kind, names.iter().map(|name| ElementId::named(name)));
@@ -165,7 +167,8 @@ impl<'a, 'shard> Call<'a, 'shard> {
         shard.edit(key, kind, now_ms).ok_or(Error::WRONG_TYPE)
     }
 
-    /// Sees again a key that this command has looked up. Several can be seen at once.
+    /// Returns the entry of a key that this command has already looked up. It takes `&self`, so a handler can hold
+    /// several entries at once.
     pub(crate) fn peek(&self, index: usize) -> Option<Entry<'_>> {
         let key = self.locate(self.args[index]);
         self.shards[self.keyspace.position_among(self.shards, key.slot)]
@@ -173,8 +176,9 @@ impl<'a, 'shard> Call<'a, 'shard> {
             .filter(|entry| !entry.is_expired(self.now_ms))
     }
 
-    /// A key that the command does not name, if it may use it.
-    pub(crate) fn reach<'k>(&mut self, bytes: &'k [u8]) -> Option<(&mut Shard, Key<'k>)> {
+    /// Returns a key that need not be among the command's declared keys, and its shard, or `None` if the command may
+    /// not use that key.
+    pub(crate) fn accessible_key<'k>(&mut self, bytes: &'k [u8]) -> Option<(&mut Shard, Key<'k>)> {
         let key = self.locate(bytes);
         if key.slot == self.first_key.slot {
             return Some((self.shard_of(key.slot), key));
@@ -183,20 +187,21 @@ impl<'a, 'shard> Call<'a, 'shard> {
         shard.leads(key.slot).then_some((shard, key))
     }
 
-    /// Asks for room to store more than the arguments account for. It must come before any change or reply, since a
-    /// command that is refused here may be run again.
+    /// Asks for room to store more than the arguments account for. Call it before making any change or writing any
+    /// reply, since a command that is refused here may be run again.
     pub(crate) fn reserve(&mut self, bytes: usize) -> Result {
         self.check_pin(&{ self.first_key }, bytes)?;
-        self.make_way(bytes)
+        self.make_room(bytes)
     }
 
-    /// The same, for bytes that have been checked against the quota for pins.
-    pub(crate) fn make_way(&mut self, bytes: usize) -> Result {
+    /// Does what [`Self::reserve`] does, but skips the pin quota, which the caller has checked if it applies.
+    pub(crate) fn make_room(&mut self, bytes: usize) -> Result {
         let budget = &self.keyspace.budget;
         if bytes > budget.max_write_bytes() {
             return Err(Error::too_large(bytes, budget.max_memory()));
         }
-        let (excess, slot) = (budget.excess(bytes), self.first_key.slot);
+        let excess = budget.excess(bytes);
+        let slot = self.first_key.slot;
         let has_room = match self.room {
             _ if !self.keyspace.can_evict(self.view.map.settings.eviction) => {
                 excess == 0 && !self.shard_of(slot).sink.copies.has_full_follower(slot)
@@ -205,13 +210,14 @@ impl<'a, 'shard> Call<'a, 'shard> {
                 self.room = RoomRequest::Made(bytes.max(1));
                 false
             }
-            // Nothing may be evicted halfway through a transaction or a script, so that is done after it.
+            // Nothing may be evicted halfway through a transaction or a script, so a command that cannot ask for room
+            // may overdraw the budget by a bounded amount. Eviction catches up afterwards.
             _ => excess <= budget.max_overdraft_bytes(),
         };
         if has_room { Ok(()) } else { Err(Error::FULL) }
     }
 
-    /// Says what keyspace notifications are to call the changes from here on. An empty name silences them.
+    /// Sets the event name that keyspace notifications use for the changes that follow. An empty name silences them.
     pub(crate) fn name_changes(&mut self, event: &'static str) {
         self.shards.iter_mut().for_each(|shard| shard.sink.observers.name_changes(event));
     }
@@ -230,14 +236,15 @@ impl<'a, 'shard> Call<'a, 'shard> {
     }
 }
 
-/// A collection's key is looked up again for each element that changes, so its length multiplies a command's cost.
+/// Refuses a key that is too long for a collection. The key is looked up again for each element that changes, so its
+/// length multiplies a command's cost.
 #[inline]
 pub(crate) fn check_collection_key(key: &Key<'_>) -> Result {
     let too_long = Error::fixed("ERR the key of a collection is over the limit of 8 KiB");
     if key.bytes.len() <= 8 << 10 { Ok(()) } else { Err(too_long) }
 }
 
-/// The most that a command stores without asking for more.
+/// Returns the most bytes that a command with these arguments may store without calling `Call::reserve`.
 #[inline]
 pub fn stored_bytes(args: &[&[u8]]) -> usize {
     const ENTRY_OVERHEAD_BYTES: usize = 16;

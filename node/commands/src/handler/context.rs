@@ -18,7 +18,8 @@ pub struct Sweep<'a> {
     pub slots: Slots,
     pub map: &'a ClusterMap,
     pub caller: &'a Caller,
-    /// Locks one slot and calls the visitor on it. Breaks, without calling it, if this node may not serve the slot.
+    /// Locks one slot's shard and calls the visitor on it. If this node may not serve the slot, it returns `Break`
+    /// without calling the visitor.
     pub enter: &'a mut (dyn FnMut(u16, &mut Visitor<'_>) -> ControlFlow<()> + 'a),
 }
 

@@ -25,7 +25,7 @@ bitflags::bitflags! {
         const UNQUEUED = 1 << 10;
         /// The command is refused after `MULTI`.
         const NO_TRANSACTION = 1 << 11;
-        /// The command waits for the followers, whatever was asked for.
+        /// The reply waits until the followers have the change, whatever `ack` level was asked for.
         const SYNC = 1 << 12;
         /// The command is as fast as those that are `FAST`, although Redis does not list it so.
         const QUICK = 1 << 13;
@@ -33,13 +33,14 @@ bitflags::bitflags! {
         const MAY_TAKE_LONG = 1 << 14;
         /// The command is an operator's tool, so its keys are left out of the hot keys and the figures of reuse.
         const NOT_SAMPLED = 1 << 15;
-        /// The command's one argument is the database of the commands after it, in a script or transaction too.
+        /// The command's one argument selects the database for later commands, also inside a script or transaction.
         const SELECTS_DATABASE = 1 << 16;
         /// The command publishes a message, which a read-only script may not.
         const PUBLISHES = 1 << 17;
-        /// The command only deletes, so it takes keys that are over the present limit of size.
+        /// The command only deletes, so it accepts keys that are longer than the current limit on key size.
         const ONLY_DELETES = 1 << 18;
-        /// The command keeps a string's old bytes beside its new ones.
+        /// The command writes into a string instead of replacing it, so the old bytes still count against the pin
+        /// quota.
         const EXTENDS_STRING = 1 << 19;
         /// A RESP2 connection may send the command while it has subscriptions.
         const WHILE_SUBSCRIBED = 1 << 20;

@@ -1,4 +1,4 @@
-//! Putting a command's result together from those of its parts.
+//! Merges the results of a command that was run in parts, each on its own slots.
 
 use hashbrown::HashMap;
 use ringcache_base::Error;
@@ -10,11 +10,11 @@ pub enum Merge {
     Ok,
     Sum,
     Least,
-    /// Arrays, one after another.
+    /// The parts' arrays are joined in slot order.
     Concatenate,
-    /// Arrays with an item for each key, back in the order of the keys.
+    /// Each part's array has one item per key. The items are put back in the order of the command's keys.
     ByKey,
-    /// An array of the parts' results.
+    /// The result is an array with one item for each part.
     List,
 }
 
@@ -48,7 +48,8 @@ impl Merge {
     }
 }
 
-/// The first error. It must not say "not run" if another part has written.
+/// Returns the first error among the parts. If another part of a write may have run, the error becomes
+/// `OutcomeUnknown`, since the original code would tell the client that nothing ran.
 fn failure(parts: &[(u16, Value)], writes: bool) -> Option<Value> {
     let first = parts.iter().find_map(|(_, value)| value.as_error())?;
     let may_have_run = |value: &Value| value.as_error().is_none_or(|error| error.code() == ErrorCode::OutcomeUnknown);

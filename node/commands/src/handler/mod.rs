@@ -31,7 +31,7 @@ pub use parts::{DiskSettings, NodeInfo, Parts};
 pub(crate) use scripts::NO_SCRIPT;
 pub use scripts::Scripts;
 pub use session::Session;
-pub(crate) use session::{Guard, QueuedCommand, Tracking, TrackingMode, Transaction};
+pub(crate) use session::{QueuedCommand, Tracking, TrackingMode, Transaction, WatchedKey};
 pub(crate) use slow_log::SlowCommand;
 pub use slow_log::SlowLog;
 pub(crate) use spec::{Group, KeyedFn};

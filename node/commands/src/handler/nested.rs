@@ -7,7 +7,8 @@ use ringcache_proto::{SLOT_COUNT, size};
 use super::{Call, Context, Flags, Handler, RoomRequest, Sender, Session, Spec, Sweep, Visitor};
 use crate::args::database;
 
-/// Followers get the changes of a transaction or script together, so all of them wait in memory until it ends.
+/// The most bytes of changes that a transaction or script may make. Followers get those changes together, so all of
+/// them wait in memory until it ends.
 const MAX_CHANGE_BYTES: usize = 512 << 20;
 
 const FOREIGN_KEY: Error = Error::fixed(
@@ -43,7 +44,7 @@ impl Call<'_, '_> {
         self.run_inner(Sender::Script, spec, args, reply)
     }
 
-    /// A command that would block answers as if its time were up.
+    /// Runs one command of a script or transaction. A command that would block answers as if it had timed out.
     pub(crate) fn run_inner(
         &mut self,
         sender: Sender<'_>,
@@ -54,13 +55,14 @@ impl Call<'_, '_> {
         spec.authorize(self.caller, args)?;
         spec.check_level(&self.view.map.settings)?;
         spec.check_keys(args, self.limits())?;
-        let (slot, limit) = (self.first_key.slot, self.keyspace.budget.max_write_bytes().min(MAX_CHANGE_BYTES));
+        let slot = self.first_key.slot;
+        let limit = self.keyspace.budget.max_write_bytes().min(MAX_CHANGE_BYTES);
         if spec.flags.intersects(Flags::WRITE) && self.shard_of(slot).sink.copies.queued_bytes(slot) > limit {
             let message =
                 format!("OOM a transaction or script has made over {} of changes", size::format(limit as u64));
             return Err(Error::new(ErrorCode::OutOfMemory, message));
         }
-        self.parts.show(self.first_key.db, sender, spec, args);
+        self.parts.show_to_monitors(self.first_key.db, sender, spec, args);
         self.shards[0].count_command();
         self.shards.iter_mut().for_each(|shard| shard.begin_command(spec.event, self.now_ms));
         let result = match spec.handler {
@@ -69,7 +71,7 @@ impl Call<'_, '_> {
                 if spec.flags.intersects(Flags::GROWS) {
                     let bytes = super::stored_bytes(args);
                     inner.check_pins(spec, || bytes)?;
-                    inner.make_way(bytes)?;
+                    inner.make_room(bytes)?;
                 }
                 handler(&mut inner, reply)
             }
@@ -91,7 +93,10 @@ impl Call<'_, '_> {
         if !self.has_every_slot {
             return Err(WHOLE_KEYSPACE);
         }
-        let (now_ms, db, map, caller) = (self.now_ms, self.first_key.db, &*self.view.map, self.caller);
+        let now_ms = self.now_ms;
+        let db = self.first_key.db;
+        let map = &*self.view.map;
+        let caller = self.caller;
         let enter = &mut |slot: u16, visit: &mut Visitor<'_>| match self.shard_of(slot) {
             shard if shard.leads(slot) => visit(shard),
             _ => std::ops::ControlFlow::Continue(()),
@@ -104,10 +109,11 @@ impl<'shard> Call<'_, 'shard> {
     fn inner<'i>(&'i mut self, spec: &Spec, args: &'i [&'i [u8]]) -> Result<Call<'i, 'shard>> {
         let mut first_key = None;
         for index in spec.keys.indexes(args) {
-            first_key = first_key.or(Some(self.reach(args[index]).ok_or(FOREIGN_KEY)?.1));
+            first_key = first_key.or(Some(self.accessible_key(args[index]).ok_or(FOREIGN_KEY)?.1));
         }
         let Self { now_ms, has_every_slot, keyspace, view, parts, client, caller, .. } = *self;
-        let (first_key, shards) = (first_key.unwrap_or(self.first_key), &mut *self.shards);
+        let first_key = first_key.unwrap_or(self.first_key);
+        let shards = &mut *self.shards;
         Ok(Call {
             args,
             now_ms,

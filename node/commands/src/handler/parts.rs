@@ -12,7 +12,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Configure, Scripts, SlowLog, StatsSource, Storage, Table};
 
-/// No handler is given all of these. A row names those that its handler takes, with `given!` or `awaited!`.
+/// The parts of a node that commands use. No handler is given all of them: its row names the ones that it takes, with
+/// `given!` or `awaited!`.
 pub struct Parts {
     pub table: &'static Table,
     pub node: NodeInfo,
@@ -36,7 +37,7 @@ pub struct Parts {
 pub struct NodeInfo {
     pub name: String,
     pub addresses: Addresses,
-    /// This is random, so that clients can tell a restart.
+    /// The ID is random for each process, so that clients can detect a restart.
     pub run_id: u128,
     pub max_memory: u64,
     pub max_connections: usize,

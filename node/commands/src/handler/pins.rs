@@ -9,18 +9,21 @@ use super::rows::TWO_KEYS;
 use super::{Call, Flags, Spec};
 
 impl Call<'_, '_> {
-    /// Refuses a command that would store this many bytes under a pin, past the quota.
+    /// Refuses a command if storing `bytes()` in its pinned keys would exceed the pin quota.
     #[inline]
     pub(crate) fn check_pins(&mut self, spec: &Spec, bytes: impl Fn() -> usize) -> Result {
         if !self.shards.iter().any(|shard| shard.may_pin()) {
             return Ok(());
         }
-        let (mut is_pinned, mut replaced) = (false, 0);
-        // These store under their one key, each key that has a value, or their second. The others work out a result,
-        // and ask about that.
-        let moves = spec.keys == TWO_KEYS;
-        let keys = spec.keys.indexes(self.args).filter(|_| spec.keys.is_single() || spec.keys.step > 1 || moves);
-        for index in keys.skip(usize::from(moves)) {
+        let mut is_pinned = false;
+        let mut replaced = 0;
+        // Three shapes of command are checked here: one with a single key, one with key-value pairs, and one with two
+        // keys, which stores under the second. Any other command computes its result first, and checks that size
+        // itself.
+        let stores_at_second = spec.keys == TWO_KEYS;
+        let keys =
+            spec.keys.indexes(self.args).filter(|_| spec.keys.is_single() || spec.keys.step > 1 || stores_at_second);
+        for index in keys.skip(usize::from(stores_at_second)) {
             let (shard, key) = self.key_at(index);
             if shard.retention_of(&key).is_pinned && shard.peek(&key).is_none_or(|entry| !entry.kind.is_lock_like()) {
                 is_pinned = true;
@@ -32,16 +35,18 @@ impl Call<'_, '_> {
         if is_pinned { self.check_pin_quota(bytes().saturating_sub(replaced)) } else { Ok(()) }
     }
 
-    /// The same, for one key that is to grow by this much.
+    /// Refuses to grow this key by `bytes` if it is pinned and that would exceed the pin quota.
     pub(crate) fn check_pin(&mut self, key: &Key<'_>, bytes: usize) -> Result {
         let shard = self.shard_of(key.slot);
         if shard.may_pin() && shard.retention_of(key).is_pinned { self.check_pin_quota(bytes) } else { Ok(()) }
     }
 
-    /// The quota covers the copies too, and a node follows about as much as it leads for each replica.
+    /// Refuses to pin `bytes` more if that would exceed the quota. The quota also covers the node's follower copies,
+    /// and for each replica a node follows about as much as it leads, so the quota is divided by the number of copies.
     pub(crate) fn check_pin_quota(&mut self, bytes: usize) -> Result {
         self.shards.iter_mut().for_each(|shard| shard.publish_exactly());
-        let (settings, pinned) = (&self.view.map.settings, self.keyspace.pinned_bytes() as u64);
+        let settings = &self.view.map.settings;
+        let pinned = self.keyspace.pinned_bytes() as u64;
         let copies = (u64::from(settings.replicas) + 1).min(self.view.map.nodes().count().max(1) as u64);
         let quota = self.keyspace.budget.max_memory() / 100 * u64::from(settings.pin_quota_percent) / copies;
         if bytes == 0 || pinned + bytes as u64 <= quota {

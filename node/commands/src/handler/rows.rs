@@ -1,4 +1,4 @@
-//! The words in which rows are written.
+//! The constants, constructors and macros with which the table's rows are written.
 
 pub(crate) use super::spec::Group;
 use ringcache_base::KeyPositions;
@@ -53,7 +53,7 @@ pub(crate) const fn keyed(
     handler: KeyedFn,
     usage: Text,
 ) -> Spec {
-    // What a script does to its keys is checked when it does it.
+    // A command that runs other commands needs only read rights here, since each inner command is checked when it runs.
     let need = if flags.intersects(WRITE) && !flags.intersects(Flags::RUNS_COMMANDS) {
         Need::Write(keys)
     } else {
@@ -74,17 +74,17 @@ pub(crate) const fn local(name: Text, arity: i32, flags: Flags, handler: Session
     Spec::new(name, arity, flags, Handler::Local(LocalFn::Session(handler)), usage)
 }
 
-/// The handler is written with [`given!`].
+/// Makes the row of a local command that needs parts of the node. Write its handler with [`given!`].
 pub(crate) const fn local_with(name: Text, arity: i32, flags: Flags, handler: PartsFn, usage: Text) -> Spec {
     Spec::new(name, arity, flags, Handler::Local(LocalFn::WithParts(handler)), usage)
 }
 
-/// The handler is written with [`awaited!`].
+/// Makes the row of a command that may wait. Write its handler with [`awaited!`].
 pub(crate) const fn waiting(name: Text, arity: i32, flags: Flags, handler: WaitingFn, usage: Text) -> Spec {
     Spec::new(name, arity, flags, Handler::Waiting(handler), usage)
 }
 
-/// The subcommand that lists its siblings.
+/// Makes the row of a `HELP` subcommand, which lists the subcommands of its family.
 pub(crate) const fn help(name: Text) -> Spec {
     local_with(name, 2, NONE, given!(list_subcommands; table), "")
 }

@@ -37,7 +37,7 @@ impl Scripts {
         self.cache.get_by_text(text).map_or_else(|| self.compile(text, Origin::Eval), Ok)
     }
 
-    /// Checks that the text is Lua, and keeps it.
+    /// Checks that the text compiles as Lua, and adds the script to the cache.
     pub(crate) fn compile(&self, text: &[u8], origin: Origin) -> Result<Arc<Script>> {
         let script = Arc::new(self.cache.parse(text)?);
         ringcache_script::compile(&script, self.limits())?;

@@ -16,40 +16,40 @@ use smallvec::SmallVec;
 
 use super::Spec;
 
-/// The state of a Redis connection, or the envelope of one gRPC command.
+/// The state of a Redis connection. Over gRPC, a session lasts for one command.
 pub struct Session {
     pub front: Front,
     pub routing: Routing,
     pub caller: Caller,
-    /// `None` over gRPC.
+    /// The connection's entry in the list of clients. It is `None` over gRPC.
     pub client: Option<Arc<Client>>,
     pub db: u8,
     pub id: u64,
     pub peer_address: String,
     pub quitting: bool,
-    /// Present from a command that changes subscriptions until there are none.
+    /// The subscriber exists from the first command that changes subscriptions until no subscription is left.
     pub subscriber: Option<Box<Subscriber>>,
-    /// Since the connection last let other tasks run.
+    /// How many bytes the connection has published since it last let other tasks run.
     pub published_bytes: usize,
-    /// Present from `WATCH` or `MULTI` until `EXEC`.
+    /// The transaction exists from `WATCH` or `MULTI` until `EXEC`.
     pub(crate) transaction: Option<Box<Transaction>>,
     pub(crate) tracking: Option<Box<Tracking>>,
     pub(crate) protocol: Protocol,
     pub(crate) name: String,
-    pub(crate) written: Written,
+    pub(crate) written: WrittenSlots,
 }
 
-/// A connection's watches, and what it has queued.
+/// A connection's watched keys and queued commands.
 #[derive(Default)]
 pub(crate) struct Transaction {
-    pub(crate) guards: Vec<Guard>,
+    pub(crate) guards: Vec<WatchedKey>,
     pub(crate) steps: Vec<QueuedCommand>,
-    /// The database that the next queued command will have. `None` before `MULTI`.
+    /// The database in which the next queued command will run. It is `None` before `MULTI`.
     pub(crate) db: Option<u8>,
     pub(crate) bytes: usize,
     pub(crate) words: usize,
-    /// A command was refused, so that `EXEC` will be.
-    pub(crate) is_doomed: bool,
+    /// A command was refused while the transaction was being built, so `EXEC` will be refused too.
+    pub(crate) is_aborted: bool,
 }
 
 pub(crate) struct QueuedCommand {
@@ -59,7 +59,7 @@ pub(crate) struct QueuedCommand {
 }
 
 /// A key that must not have changed since it was watched.
-pub(crate) struct Guard {
+pub(crate) struct WatchedKey {
     pub(crate) db: u8,
     pub(crate) key: Bytes,
     pub(crate) stamp: i64,
@@ -86,8 +86,8 @@ const MAX_WRITTEN_SLOTS: usize = 16;
 
 /// The slots written since the last `WAIT`.
 #[derive(Debug, Default)]
-pub(crate) struct Written {
-    /// The version of the map at the first of those writes.
+pub(crate) struct WrittenSlots {
+    /// The version of the cluster map when the first of those writes was made.
     pub(crate) since_version: Option<u64>,
     slots: SmallVec<[u16; MAX_WRITTEN_SLOTS]>,
     is_all: bool,
@@ -110,22 +110,28 @@ impl Session {
             tracking: None,
             protocol: Protocol::Resp2,
             name: String::new(),
-            written: Written::default(),
+            written: WrittenSlots::default(),
         }
     }
 
-    /// A command as this session would run it.
+    /// Builds a command that carries this session's database, routing, origin and user.
     pub fn command(&self, args: Vec<Bytes>) -> Command {
-        let (database, routing, origin) = (self.db.into(), self.routing.into(), self.origin().0);
+        let database = self.db.into();
+        let routing = self.routing.into();
+        let origin = self.origin().0;
         Command { args, database, routing, origin, user: self.caller.id().0, ..Default::default() }
     }
 
     #[inline]
     pub fn origin(&self) -> Origin {
-        self.tracking.as_ref().filter(|it| it.mode.no_loop).map(|it| it.tracker.id).unwrap_or_default()
+        self.tracking
+            .as_ref()
+            .filter(|tracking| tracking.mode.no_loop)
+            .map(|tracking| tracking.tracker.id)
+            .unwrap_or_default()
     }
 
-    /// Notes a write to one slot, or with `None` to all.
+    /// Notes a write for a later `WAIT`. A `slot` of `None` stands for every slot.
     #[inline]
     pub fn note_write(&mut self, slot: Option<u16>, version: u64) {
         let written = &mut self.written;
@@ -138,8 +144,8 @@ impl Session {
     }
 }
 
-impl Written {
-    /// With no writes at all, `WAIT` is about the whole cluster.
+impl WrittenSlots {
+    /// Returns the slots that `WAIT` has to check. If nothing has been written, that is every slot.
     pub(crate) fn slots(&self) -> Vec<Slots> {
         if self.is_all || self.slots.is_empty() {
             return std::iter::once(0..SLOT_COUNT).collect();

@@ -13,8 +13,9 @@ use super::{Flags, Spec};
 
 const MAX_WORDS: usize = 32;
 const MAX_WORD_BYTES: usize = 128;
-/// Reading the clock twice would add a tenth to a quick command. It is done only for a threshold that one could reach.
-const QUICK_US: u64 = 1000;
+/// Reading the clock twice would add a tenth to a quick command's time. So quick commands are timed only when the
+/// threshold is below this, where one of them could reach it.
+const MAX_QUICK_COMMAND_US: u64 = 1000;
 
 #[derive(Default)]
 pub struct SlowLog(Mutex<Entries>);
@@ -39,10 +40,10 @@ impl SlowLog {
     /// Whether the threshold is so low that even quick commands have to be timed.
     #[inline]
     pub fn times_every_command(settings: &Settings) -> bool {
-        settings.slow_us.is_some_and(|slow_us| slow_us < QUICK_US)
+        settings.slow_us.is_some_and(|slow_us| slow_us < MAX_QUICK_COMMAND_US)
     }
 
-    /// Enters a command that has taken this long, if that is slow.
+    /// Adds the command to the log if its duration reaches the threshold.
     pub(crate) fn note(
         &self,
         settings: &Settings,
@@ -59,9 +60,10 @@ impl SlowLog {
         }
         let words = abridge(spec, args, MAX_WORDS, MAX_WORD_BYTES).map(|word| word.into_owned().into()).collect();
         let (address, name) =
-            client.map(|it| (it.address.to_string(), it.info.lock().name.clone())).unwrap_or_default();
+            client.map(|client| (client.address.to_string(), client.info.lock().name.clone())).unwrap_or_default();
         let entries = &mut *self.0.lock();
-        let (id, unix_ms) = (entries.total, clock::unix_ms());
+        let id = entries.total;
+        let unix_ms = clock::unix_ms();
         entries.latest_first.push_front(SlowCommand { id, unix_ms, duration_us, words, address, name });
         entries.latest_first.truncate(settings.slow_log_len);
         entries.total += 1;
@@ -75,7 +77,7 @@ impl SlowLog {
         self.0.lock().latest_first.len()
     }
 
-    /// Since the node started.
+    /// Returns how many commands have been logged since the node started.
     pub fn total(&self) -> u64 {
         self.0.lock().total
     }

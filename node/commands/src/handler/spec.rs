@@ -14,7 +14,7 @@ const QUICK_WORDS: usize = 16;
 const QUICK_BYTES: usize = 64 << 10;
 
 pub struct Spec {
-    /// In lower case. A subcommand's is `parent|child`.
+    /// The name is in lower case. A subcommand's name has the form `parent|child`.
     pub name: &'static str,
     /// The number of words, the name included. A negative arity is a minimum.
     pub(crate) arity: i32,
@@ -26,15 +26,16 @@ pub struct Spec {
     pub(super) level: Level,
     /// The arguments, as the manual shows them.
     pub(crate) usage: &'static str,
-    /// What keyspace notifications call its changes.
+    /// The event name that keyspace notifications use for the command's changes.
     pub(crate) event: &'static str,
-    /// If its reply is null, it waits for this on one of its keys, and runs again.
+    /// If a blocking command's reply is null, the command waits for this cue on one of its keys, and then runs again.
     pub blocks_for: Option<Cue>,
-    /// The word that usually names an element, which is worth loading early.
+    /// The index of the word that usually names an element, so that the element can be prefetched.
     pub element_at: Option<u8>,
-    /// For a command that goes through the keyspace by itself, this is its handler where every shard is already held.
+    /// A command that walks the keyspace by itself, such as `SCAN`, uses this handler inside a script or transaction
+    /// that already holds every shard.
     pub(crate) with_every_shard: Option<SweepFn>,
-    /// This finds the login among the arguments, so that a front can have its slow check done first.
+    /// Finds the login among the arguments, so that a front can run the slow password check before the command.
     pub(crate) login: Option<LoginFn>,
     /// For a command that names a script by its SHA-1, this is the command that takes the text instead.
     pub(crate) with_script_text: Option<&'static str>,
@@ -48,13 +49,13 @@ pub(crate) struct Group {
 }
 
 pub enum Handler {
-    /// Runs on the shards of its keys. With a `Merge`, keys of several slots may be run apart.
+    /// Runs on the shards of its keys. With a `Merge`, the command may be split into one part for each slot.
     Keyed(KeyedFn, Option<Merge>),
     /// Runs on every slot, a range at a time.
     Sweep(SweepFn, Merge),
     /// Runs at once on the node that receives it.
     Local(LocalFn),
-    /// Runs on the node that receives it, and waits for others.
+    /// Runs on the node that receives it, and may wait for other nodes or for the disk.
     Waiting(WaitingFn),
 }
 
@@ -112,23 +113,24 @@ impl Spec {
         Self { flags: self.flags.union(flags), ..self }
     }
 
-    /// Lets the keys of different slots be run apart.
+    /// Lets the command be split into one part for each slot, and says how to merge the parts' results.
     pub(crate) const fn split(self, merge: Merge) -> Self {
         let Handler::Keyed(handler, _) = self.handler else { panic!("only keys can be split") };
         Self { handler: Handler::Keyed(handler, Some(merge)), ..self }
     }
 
-    /// For a command that does its own routing, and names keys only so that clients can.
+    /// Declares keys for a command that does its own routing. They are declared only so that clients can route by them.
     pub(crate) const fn with_keys(self, keys: KeyPositions) -> Self {
         Self { keys, need: Need::Read(keys), ..self }
     }
 
-    /// Only this word is a key that it writes.
+    /// Declares that the command writes only the key at this index, and reads its other keys.
     pub(crate) const fn stores_at(self, word: usize) -> Self {
         Self { need: Need::Derive(self.keys, word), ..self }
     }
 
-    /// For a command that makes a change, or needs a peer's help, that a node below this level would not understand.
+    /// Sets the feature level that the command needs. Use it when a node below that level would not understand a change
+    /// that the command makes, or a request that it sends to a peer.
     #[cfg_attr(not(test), expect(dead_code, reason = "every command works at the first level"))]
     pub(crate) const fn since(self, level: Level) -> Self {
         Self { level, ..self }
@@ -177,7 +179,8 @@ impl Spec {
         settings.level.require(self.level, || self.title()).map_err(|why| Error::rejected(format!("ERR {why}")))
     }
 
-    /// Refuses to write a key that is too long. One that was stored under a higher limit can still be read and deleted.
+    /// Refuses to write a key that is too long. A key that was stored under a higher limit can still be read and
+    /// deleted.
     #[inline]
     pub fn check_keys(&self, args: &[&[u8]], limits: Limits) -> Result {
         let is_long = |word: &[u8]| word.len() > limits.key_bytes;
@@ -188,7 +191,7 @@ impl Spec {
         if is_refused { Err(Error::key_too_large(limits)) } else { Ok(()) }
     }
 
-    /// What the command is going to log in with, if anything.
+    /// Returns the credentials with which the command will log in, if it has any.
     pub fn login<'a>(&self, args: &[&'a [u8]]) -> Option<Login<'a>> {
         self.login?(args)
     }
@@ -201,12 +204,12 @@ impl Spec {
             && args.iter().all(|arg| arg.as_ref().len() <= QUICK_BYTES)
     }
 
-    /// Whether the time that it takes says nothing about the node.
+    /// Whether the command may wait by design, so that its duration says nothing about the node's speed.
     pub fn may_wait(&self) -> bool {
         self.blocks_for.is_some() || self.flags.intersects(Flags::MAY_TAKE_LONG)
     }
 
-    /// The name as people write it.
+    /// Returns the name as people write it, such as `CLIENT LIST`.
     pub fn title(&self) -> String {
         self.name.replace('|', " ").to_uppercase()
     }

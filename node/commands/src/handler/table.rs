@@ -11,10 +11,10 @@ pub struct Table {
     families: HashTable<Family>,
 }
 
-/// What the first word of a command names.
+/// All the rows that share a first word, such as `CLIENT` and its subcommands.
 pub(crate) struct Family {
     pub(crate) name: &'static str,
-    /// The row for this word alone.
+    /// The row for the first word without a subcommand, if there is one.
     pub(crate) own: Option<&'static Spec>,
     pub(crate) subcommands: Vec<&'static Spec>,
 }
@@ -45,7 +45,7 @@ impl Table {
         self.families.find(hash(name), |family| family.name.as_bytes().eq_ignore_ascii_case(name))
     }
 
-    /// The families that `COMMAND` lists, in the order of the table.
+    /// Returns the families that `COMMAND` lists, in the order of the table.
     pub(crate) fn families(&self) -> Vec<&Family> {
         let listed = self.rows().filter(|spec| !spec.flags.contains(Flags::INTERNAL));
         let mut families: Vec<&Family> =
@@ -74,7 +74,7 @@ impl CommandNames for Table {
     }
 }
 
-/// Ignores case, and bytes past the longest name.
+/// Hashes a command's name. Case is ignored, and so are the bytes beyond the length of the longest name.
 #[inline]
 fn hash(name: &[u8]) -> u64 {
     let folded = name.iter().take(24).fold(0u64, |hash, &byte| hash.rotate_left(5) ^ u64::from(byte | 0x20));
@@ -85,7 +85,8 @@ fn subcommand(family: &Family, word: &[u8]) -> Result<&'static Spec> {
     let own_word = |spec: &Spec| &spec.name[family.name.len() + 1..];
     let found = family.subcommands.iter().find(|spec| own_word(spec).as_bytes().eq_ignore_ascii_case(word));
     found.copied().ok_or_else(|| {
-        let (word, parent) = (excerpt(word, 128), family.name.to_uppercase());
+        let word = excerpt(word, 128);
+        let parent = family.name.to_uppercase();
         Error::rejected(format!("ERR unknown subcommand '{word}'. Try {parent} HELP."))
     })
 }

@@ -16,15 +16,15 @@ const MAX_LINE_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Sender<'a> {
-    /// `None` for a command that has waited, or is a part of another.
+    /// The client is `None` for a command that has waited, or that is a part of another command.
     Client(Option<&'a Client>),
     Script,
 }
 
 impl Parts {
-    /// Tells those who monitor that a command is about to run here.
+    /// Tells the `MONITOR` clients that a command is about to run on this node.
     #[inline]
-    pub(crate) fn show(&self, db: u8, sender: Sender<'_>, spec: &Spec, args: &[impl AsRef<[u8]>]) {
+    pub(crate) fn show_to_monitors(&self, db: u8, sender: Sender<'_>, spec: &Spec, args: &[impl AsRef<[u8]>]) {
         if self.hub.wants_commands() && !spec.flags.intersects(Flags::INTERNAL) && spec.need != Need::Admin {
             self.hub.publish_command(self.node.name.as_bytes(), line(db, sender, spec, args).as_bytes());
         }
@@ -48,15 +48,16 @@ fn line(db: u8, sender: Sender<'_>, spec: &Spec, args: &[impl AsRef<[u8]>]) -> S
     line
 }
 
-/// Says what is left out in Redis's words, which tools look for.
+/// Shortens a command's words and hides its passwords. The omissions are marked in Redis's exact wording, because tools
+/// look for it.
 pub(crate) fn abridge<'a>(
     spec: &Spec,
     args: &'a [impl AsRef<[u8]>],
     max_words: usize,
     max_bytes: usize,
 ) -> impl Iterator<Item = Cow<'a, [u8]>> {
-    let (is_secret, shown) =
-        (spec.need == Need::Nothing, if args.len() > max_words { max_words - 1 } else { args.len() });
+    let is_secret = spec.need == Need::Nothing;
+    let shown = if args.len() > max_words { max_words - 1 } else { args.len() };
     let words = args[..shown].iter().enumerate().map(move |(index, arg)| match arg.as_ref() {
         _ if is_secret && index > 0 => Cow::from(&b"(redacted)"[..]),
         arg if arg.len() > max_bytes => {

@@ -2,7 +2,7 @@
 
 use ringcache_base::Error;
 
-/// What is not supported, and its commands.
+/// Each entry has an unsupported feature and the names of its commands.
 pub(crate) const UNSUPPORTED: &[(&str, &str)] = &[
     (
         "geospatial indexes",
@@ -24,7 +24,7 @@ pub(crate) const UNSUPPORTED: &[(&str, &str)] = &[
 pub(crate) fn refusal(command: &[u8]) -> Option<Error> {
     UNSUPPORTED.iter().find_map(|(what, names)| {
         let name = names.split(' ').find(|name| name.as_bytes().eq_ignore_ascii_case(command))?;
-        // Clients that probe for a command look for these first words.
+        // The message starts with "unknown command", because clients that probe for a command look for those words.
         Some(Error::rejected(format!("ERR unknown command '{name}': ringcache does not support {what}")))
     })
 }

@@ -1,3 +1,5 @@
+//! Commands that delete, count or test for keys of any type.
+
 use ringcache_base::{Error, Reply, Result};
 use ringcache_engine::Shard;
 use ringcache_store::{Access, Key};
@@ -36,7 +38,8 @@ fn key_type(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn db_size(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
-    let (db, mut keys) = (sweep.db, 0);
+    let db = sweep.db;
+    let mut keys = 0;
     sweep.each(|shard, slot| keys += shard.count(slot, db).keys);
     reply.integer(keys as i64);
     Ok(())

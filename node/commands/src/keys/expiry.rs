@@ -1,3 +1,5 @@
+//! Commands that set and report the deadline of a whole key.
+
 use ringcache_base::{Error, Reply, Result, excerpt};
 use ringcache_engine::Shard;
 use ringcache_store::{Access, Entry, Key};
@@ -29,7 +31,7 @@ pub(crate) enum TimeUnit {
 }
 
 impl TimeUnit {
-    /// `None` on overflow.
+    /// Converts an amount in this unit to a Unix time in milliseconds. Returns `None` on overflow.
     #[inline]
     pub(crate) fn deadline_ms(self, amount: i64, now_ms: u64) -> Option<i64> {
         let ms = if matches!(self, Self::Seconds | Self::UnixSeconds) { amount.checked_mul(1000)? } else { amount };
@@ -49,7 +51,7 @@ impl TimeUnit {
     }
 }
 
-/// Reads a time that must be positive.
+/// Reads a duration in milliseconds, which must be positive.
 pub(crate) fn span_ms(text: &[u8]) -> Result<u64> {
     let span_ms = Some(integer(text)?).filter(|ms| (1..1 << 48).contains(ms));
     span_ms.map(|ms| ms as u64).ok_or(Error::fixed("ERR a time in milliseconds must be from 1 to 2^48"))
@@ -99,12 +101,12 @@ fn pexpire_time(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     get_expiry(call, 0, 1, reply)
 }
 
-/// The time from `from_ms` to the entry's deadline: -1 if it has none, and -2 if there is no entry.
+/// Returns the time from `from_ms` to the entry's deadline, or -1 if it has no deadline, or -2 if there is no entry.
 pub(crate) fn remaining_ms(entry: Option<Entry<'_>>, from_ms: u64) -> i64 {
     entry.map_or(-2, |entry| entry.deadline_ms.map_or(-1, |deadline_ms| (deadline_ms - from_ms) as i64))
 }
 
-/// Gives an existing key a deadline. One that has passed deletes it.
+/// Sets or clears an existing key's deadline. If the deadline has already passed, the key is deleted.
 pub(crate) fn expire_or_delete(shard: &mut Shard, key: &Key<'_>, deadline_ms: Option<u64>, now_ms: u64) -> Result {
     if deadline_ms.is_some_and(|deadline_ms| deadline_ms <= now_ms) {
         shard.remove(key, now_ms);
@@ -124,7 +126,8 @@ fn get_expiry(call: &mut Call<'_, '_>, from_ms: u64, unit_ms: u64, reply: &mut d
 
 fn set_expiry(call: &mut Call<'_, '_>, unit: TimeUnit, name: &str, reply: &mut dyn Reply) -> Result {
     call.refuse_lock()?;
-    let (conditions, now_ms) = (Conditions::parse(&call.args[3..])?, call.now_ms);
+    let conditions = Conditions::parse(&call.args[3..])?;
+    let now_ms = call.now_ms;
     let deadline_ms = unit.deadline_ms(integer(call.args[2])?, now_ms).ok_or_else(|| TimeUnit::invalid(name))?;
     let deadline_ms = deadline_ms.max(0) as u64;
     let (shard, key) = call.key();
@@ -139,7 +142,7 @@ fn set_expiry(call: &mut Call<'_, '_>, unit: TimeUnit, name: &str, reply: &mut d
     Ok(())
 }
 
-/// `NX`, `XX`, `GT` and `LT`.
+/// The options `NX`, `XX`, `GT` and `LT`, which make a new deadline depend on the old one.
 #[derive(Default)]
 pub(crate) struct Conditions {
     persistent: bool,
@@ -169,7 +172,7 @@ impl Conditions {
         Ok(conditions)
     }
 
-    /// No deadline counts as later than any.
+    /// Whether the conditions allow replacing `old` with `new`. A missing deadline counts as later than any other.
     pub(crate) fn hold(&self, old: Option<u64>, new: u64) -> bool {
         match old {
             None => !self.expiring && !self.later,

@@ -17,7 +17,8 @@ pub(crate) static GROUP: Group = Group { title: "Keys", rows: &[
     keyed("key.import", -4, STORE, KEY, import_key, "key (KEEP | REPLACE) part...").event("restore").needs(Need::Admin),
 ] };
 
-/// Null for a key that is missing, or is a lock: its token would mean nothing in another cluster.
+/// Replies with the key's export, or with null if the key is missing or is a lock. A lock is left out because its token
+/// would mean nothing in another cluster.
 fn export_key(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let exists = call.get_any(1, Access::Update).is_some_and(|entry| !entry.kind.is_lock_like());
     let (shard, key) = call.key();
@@ -29,15 +30,17 @@ fn export_key(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-/// The export may be cut into parts, each within the limit on a value. Replies whether it now is the key's value, which
-/// it is not if it has expired, or the key exists and is to be kept.
+/// Stores an export, which may be cut into parts so that each is within the limit on a value's size. Replies 1 if it
+/// was stored, and 0 if it has expired, or if the key exists and `KEEP` was given.
 fn import_key(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let replaces = match Keyword::new(call.args[2]).as_bytes() {
         b"KEEP" => false,
         b"REPLACE" => true,
         _ => return Err(Error::SYNTAX),
     };
-    let (bytes, now_ms, max_value_bytes) = (call.args[3..].concat(), call.now_ms, call.limits().value_bytes);
+    let bytes = call.args[3..].concat();
+    let now_ms = call.now_ms;
+    let max_value_bytes = call.limits().value_bytes;
     let invalid = |Malformed(why)| Error::rejected(format!("ERR this is not what KEY.EXPORT gives: {why}"));
     let changes = Export::changes(&bytes).map_err(invalid)?;
     let (kind, is_pinned) = check(changes.clone(), max_value_bytes).map_err(invalid)?;
@@ -53,7 +56,7 @@ fn import_key(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     if is_pinned && !shard.retention_of(&key).is_pinned {
         call.check_pin_quota(bytes.len())?;
     }
-    call.make_way(bytes.len() * if kind == Kind::SortedSet { 2 } else { 1 } + MAX_TAGS * TAG_BYTES)?;
+    call.make_room(bytes.len() * if kind == Kind::SortedSet { 2 } else { 1 } + MAX_TAGS * TAG_BYTES)?;
     let (shard, key) = call.key();
     shard.replace_value(&key, |shard| {
         shard.discard(&key, Cause::Replaced);
@@ -64,12 +67,13 @@ fn import_key(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-/// Returns the kind, and whether it is pinned.
+/// Validates an export's changes. Returns the kind of its value, and whether the key is pinned.
 fn check<'a>(
     changes: impl Iterator<Item = Result<Change<'a>, Malformed>>,
     max_bytes: usize,
 ) -> Result<(Kind, bool), Malformed> {
-    let (mut found, mut is_pinned): (Option<Kind>, bool) = (None, false);
+    let mut found: Option<Kind> = None;
+    let mut is_pinned = false;
     let is_time = |deadline_ms: Option<u64>| deadline_ms <= Some(i64::MAX as u64);
     for change in changes {
         let is_sound = match change? {
@@ -83,12 +87,16 @@ fn check<'a>(
             Change::Deadline { deadline_ms, .. } => is_time(deadline_ms),
             Change::Retain { retention, .. } => {
                 is_pinned |= retention.is_pinned;
-                found.is_some_and(|kind| kind.is_collection() || retention.renewal.is_none_or(|it| !it.of_elements))
+                found.is_some_and(|kind| {
+                    kind.is_collection() || retention.renewal.is_none_or(|renewal| !renewal.of_elements)
+                })
             }
             Change::Tag { tags, .. } => tags.len() <= MAX_TAGS,
             _ => false,
         };
-        is_sound.then_some(()).ok_or(Malformed("a part of it makes no sense"))?;
+        if !is_sound {
+            return Err(Malformed("a part of it makes no sense"));
+        }
     }
     Ok((found.ok_or(Malformed("it has no value"))?, is_pinned))
 }
@@ -116,7 +124,7 @@ fn is_element_of(kind: Kind, element: &Element<'_>) -> bool {
 fn apply(shard: &mut Shard, key: Key<'_>, change: Change<'_>, now_ms: u64) -> Result {
     match change {
         Change::PutElement { element, .. } if element.deadline_ms.is_some_and(|ms| ms <= now_ms) => {}
-        // Items come from head to tail, and get labels of this list's own.
+        // A list's items are exported from head to tail, so each is appended, and this list gives it a new order label.
         Change::PutElement { kind: Kind::List, element, .. } => {
             let mut list = shard.edit(key, Kind::List, 0).ok_or(Error::WRONG_TYPE)?;
             list.insert_item(usize::MAX, element.value, element.deadline_ms)?;

@@ -1,4 +1,4 @@
-//! The most used keys, and the read by which a client keeps a copy of one.
+//! `HOT.KEYS` lists the most used keys. `HOT.GET` is the read with which a client keeps a local copy of a hot key.
 
 use ringcache_base::{Error, Reply, Result, clock};
 use ringcache_cluster::Ack;
@@ -25,7 +25,8 @@ const NOT_A_COUNT: &str = "ERR value is out of range, must be positive";
 
 /// Replies as `GETPTTL` does, and then whether the cluster's `ack` setting allows a copy.
 fn get(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (local_reads, now_ms) = (at_least(0, call.args[2], NOT_A_COUNT)?, call.now_ms);
+    let local_reads = at_least(0, call.args[2], NOT_A_COUNT)?;
+    let now_ms = call.now_ms;
     let may_copy = call.view.map.settings.ack == Ack::Async;
     let (shard, key) = call.key();
     shard.sink.observers.heat.count(&key, local_reads.try_into().unwrap_or(u32::MAX), true, now_ms);
@@ -37,7 +38,8 @@ fn get(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-/// Replies with a row for each, hottest first: uses a second, the local ones among them, database, key and node.
+/// Replies with a row for each hot key, hottest first. A row has the uses per second, how many of those were reads of
+/// clients' local copies, the database, the key and the node.
 async fn list(request: Request<'_>, keyspace: &Keyspace, node: &NodeInfo) -> Result<Value> {
     let count = match request.args {
         [_] => DEFAULT_COUNT,

@@ -1,4 +1,4 @@
-//! Deleting keys by tag or by prefix. That also voids the leases of those that are still being loaded.
+//! Deleting keys by tag or by prefix. That also voids the fill leases of matching keys that are still being loaded.
 
 use std::ops::ControlFlow;
 
@@ -32,7 +32,7 @@ fn tag(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     call.refuse_lock()?;
     let mut tags: Vec<Tag> = Vec::new();
     call.args[2..].iter().try_for_each(|name| add_tag(&mut tags, name))?;
-    call.make_way(tags.len() * TAG_BYTES)?;
+    call.make_room(tags.len() * TAG_BYTES)?;
     let exists = call.get_any(1, Access::Update).is_some();
     let (shard, key) = call.key();
     shard.set_tags(&key, &tags);
@@ -41,7 +41,8 @@ fn tag(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn by_tag(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
-    let (db, tags): (u8, HashSet<Tag>) = (sweep.db, sweep.args[1..].iter().map(|name| tag_named(name)).collect());
+    let db = sweep.db;
+    let tags: HashSet<Tag> = sweep.args[1..].iter().map(|name| tag_named(name)).collect();
     let caller = sweep.caller;
     delete(sweep, reply, |shard, slot| {
         let has_tag = |own: &[Tag]| own.iter().any(|tag| tags.contains(tag));
@@ -51,9 +52,10 @@ fn by_tag(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
     })
 }
 
-/// A lock is no cached value, so it stays.
+/// Deletes the keys that start with the prefix. Locks are skipped, since they are not cached values.
 fn by_prefix(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
-    let (db, prefix) = (sweep.db, sweep.args[1]);
+    let db = sweep.db;
+    let prefix = sweep.args[1];
     delete(sweep, reply, |shard, slot| {
         shard.sink.observers.void_leases(slot, db, |lease| lease.key.starts_with(prefix));
         let mut keys: Vec<Box<[u8]>> = Vec::new();
@@ -67,7 +69,9 @@ fn by_prefix(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
 
 /// Replies with the number of keys that existed.
 fn delete(sweep: &mut Sweep<'_>, reply: &mut dyn Reply, select: impl Fn(&mut Shard, u16) -> Vec<Box<[u8]>>) -> Result {
-    let (db, now_ms, mut deleted) = (sweep.db, sweep.now_ms, 0);
+    let db = sweep.db;
+    let now_ms = sweep.now_ms;
+    let mut deleted = 0;
     sweep.each(|shard, slot| {
         for bytes in select(shard, slot) {
             shard.sink.observers.begin_command("del");

@@ -1,4 +1,4 @@
-//! Fill leases: of all who miss a key, one loads it and the rest wait.
+//! Fill leases: when several clients miss the same key, one gets the lease and loads the value, and the rest wait.
 
 use ringcache_base::{Error, Reply, Result};
 use ringcache_engine::observe::{Cue, FillLease};
@@ -20,17 +20,22 @@ pub(crate) static GROUP: Group = Group { title: "Fill leases", rows: &[
     keyed("lease.release", 3, FAST_WRITE, KEY, release, "key token"),
 ] };
 
-/// So that JavaScript can hold one.
+/// Tokens stay below this so that a JavaScript number can hold one exactly.
 const MAX_TOKEN: i64 = 1 << 53;
-const TOO_MANY: Error = Error::fixed("ERR leases would take more than 1/32 of this node's --max-memory");
+const TOO_MANY_LEASES: Error = Error::fixed("ERR leases would take more than 1/32 of this node's --max-memory");
 
-/// Replies with the value, its TTL as `PTTL` gives it, and a token if the caller is to load it, or else zero.
+/// Replies with the value, its TTL as `PTTL` gives it, and a token. The token is zero unless the caller has been
+/// granted the lease and should load the value.
 fn get(call: &mut Call<'_, '_>, reply: &mut dyn Reply, waits: bool) -> Result {
-    let (args, now_ms) = (call.args, call.now_ms);
+    let args = call.args;
+    let now_ms = call.now_ms;
     let (options, timeout) = args[3..].split_at(args.len() - 3 - usize::from(waits));
     timeout.iter().try_for_each(|timeout| timeout_ms(timeout).map(drop))?;
     let until_ms = now_ms + span_ms(args[2])?;
-    let (mut options, mut refresh_ms, mut tags, mut is_quiet) = (Args::new(options), -1, Vec::<Tag>::new(), waits);
+    let mut options = Args::new(options);
+    let mut refresh_ms = -1;
+    let mut tags = Vec::<Tag>::new();
+    let mut is_quiet = waits;
     while let Some(keyword) = options.keyword() {
         match keyword.as_bytes() {
             b"REFRESH" => refresh_ms = options.integer()?,
@@ -43,12 +48,13 @@ fn get(call: &mut Call<'_, '_>, reply: &mut dyn Reply, waits: bool) -> Result {
     let ttl_ms = remaining_ms(entry, now_ms);
     let is_wanted = entry.is_none() || refresh_ms >= if ttl_ms < 0 { i64::MAX } else { ttl_ms };
     let (shard, key) = call.key();
-    let (epoch, leases) = (shard.sink.copies.epoch(key.slot), &mut shard.sink.observers.leases);
+    let epoch = shard.sink.copies.epoch(key.slot);
+    let leases = &mut shard.sink.observers.leases;
     let mut token = 0;
     if is_wanted && leases.held_until_ms((&key).into(), epoch, now_ms).is_none() {
         token = rand::random_range(1..MAX_TOKEN);
         if !leases.grant((&key).into(), FillLease { token, until_ms, epoch, key: key.bytes.into(), tags }) {
-            return Err(TOO_MANY);
+            return Err(TOO_MANY_LEASES);
         }
     } else if is_wanted && waits {
         reply.null_array();
@@ -62,13 +68,14 @@ fn get(call: &mut Call<'_, '_>, reply: &mut dyn Reply, waits: bool) -> Result {
 }
 
 fn fill(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (value, now_ms) = (call.args[3], call.now_ms);
+    let value = call.args[3];
+    let now_ms = call.now_ms;
     let deadline_ms = match call.args[4..] {
         [] => None,
         [ttl] => Some(now_ms + span_ms(ttl)?),
         _ => return Err(Error::SYNTAX),
     };
-    let tags = lease(call)?.map(|lease| lease.tags.clone());
+    let tags = held_lease(call)?.map(|lease| lease.tags.clone());
     if let Some(tags) = &tags {
         let (shard, key) = call.key();
         shard.put_as(&key, Kind::String, value, WriteOptions { deadline_ms, ..WriteOptions::default() })?;
@@ -82,12 +89,12 @@ fn fill(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 
 fn renew(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let until_ms = call.now_ms + span_ms(call.args[3])?;
-    reply.integer(lease(call)?.map(|lease| lease.until_ms = until_ms).is_some().into());
+    reply.integer(held_lease(call)?.map(|lease| lease.until_ms = until_ms).is_some().into());
     Ok(())
 }
 
 fn release(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let is_held = lease(call)?.is_some();
+    let is_held = held_lease(call)?.is_some();
     if is_held {
         let (shard, key) = call.key();
         shard.sink.observers.void_lease((&key).into());
@@ -96,8 +103,8 @@ fn release(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-/// The lease that the command's token names, unless it is void.
-fn lease<'c>(call: &'c mut Call<'_, '_>) -> Result<Option<&'c mut FillLease>> {
+/// Returns the fill lease that the command's token names, unless that lease has been voided.
+fn held_lease<'c>(call: &'c mut Call<'_, '_>) -> Result<Option<&'c mut FillLease>> {
     let token = integer(call.args[2])?;
     let (shard, key) = call.key();
     let epoch = shard.sink.copies.epoch(key.slot);

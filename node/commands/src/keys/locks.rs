@@ -1,7 +1,8 @@
 //! Locks with fencing tokens.
 //!
 //! A lock is a pinned key with a deadline, whose value is its token and then its owner. The token is the slot's epoch
-//! and sequence number at the grant, in hex. Each primary has a higher epoch than the last, also after the slot was lost.
+//! and sequence number at the grant, in hex. Tokens only grow, because each primary of a slot has a higher epoch than
+//! the one before, even after the slot's data was lost.
 
 use ringcache_base::{Error, Reply, Result};
 use ringcache_engine::observe::Cue;
@@ -12,7 +13,8 @@ use crate::args::timeout_ms;
 use crate::handler::rows::*;
 use crate::handler::{Call, Flags};
 
-/// A transaction or a script is confirmed as a whole, by its own setting.
+/// A lock command must wait for the followers. A transaction or a script is confirmed as a whole, at its own `ack`
+/// level, so lock commands are refused inside them.
 const LOCK: Flags = Flags::SYNC.union(Flags::NO_SCRIPT).union(Flags::NO_TRANSACTION);
 
 #[rustfmt::skip]
@@ -28,22 +30,26 @@ const TOKEN_BYTES: usize = 32;
 const MAX_OWNER_BYTES: usize = 1024;
 
 impl Call<'_, '_> {
-    /// For a command on keys of any type, that would move a lock or change how long it lasts behind its owner's back.
+    /// Fails if the first key is a lock. Commands on keys of any type call this if they would otherwise move a lock, or
+    /// change how long it lasts, without its owner's knowledge.
     pub(crate) fn refuse_lock(&self) -> Result {
         if self.peek(1).is_some_and(|entry| entry.kind.is_lock_like()) { Err(Error::WRONG_TYPE) } else { Ok(()) }
     }
 }
 
-/// Replies with the token. An owner that has the lock already gets the same one, so the command can be sent again.
+/// Replies with the token, or with null if another owner holds the lock. An owner that already holds the lock gets the
+/// same token again, so the command is safe to retry.
 fn acquire(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (owner, deadline_ms) = (call.args[2], Some(call.now_ms + span_ms(call.args[3])?));
+    let owner = call.args[2];
+    let deadline_ms = Some(call.now_ms + span_ms(call.args[3])?);
     call.args[4..].iter().try_for_each(|timeout| timeout_ms(timeout).map(drop))?;
     if owner.len() > MAX_OWNER_BYTES {
         return Err(Error::rejected(format!("ERR a lock's owner is over the limit of {MAX_OWNER_BYTES} bytes")));
     }
     match call.get(1, Kind::Lock, Access::Update)?.map(|lock| split(lock.value)) {
         Some((token, holder)) if holder == owner => {
-            let (token, (shard, key)) = (token.to_vec(), call.key());
+            let token = token.to_vec();
+            let (shard, key) = call.key();
             shard.set_deadline(&key, deadline_ms)?;
             reply.data(&token);
         }
@@ -63,7 +69,8 @@ fn acquire(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn renew(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (deadline_ms, is_held) = (call.now_ms + span_ms(call.args[3])?, is_held(call)?);
+    let deadline_ms = call.now_ms + span_ms(call.args[3])?;
+    let is_held = is_held(call)?;
     if is_held {
         let (shard, key) = call.key();
         shard.set_deadline(&key, Some(deadline_ms))?;
@@ -73,7 +80,8 @@ fn renew(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn release(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (is_held, now_ms) = (is_held(call)?, call.now_ms);
+    let is_held = is_held(call)?;
+    let now_ms = call.now_ms;
     let (shard, key) = call.key();
     reply.integer((is_held && shard.remove(&key, now_ms)).into());
     Ok(())
@@ -97,7 +105,7 @@ fn is_held(call: &mut Call<'_, '_>) -> Result<bool> {
     Ok(call.get(1, Kind::Lock, Access::Update)?.is_some_and(|lock| split(lock.value).1 == owner))
 }
 
-/// The token and the owner.
+/// Splits a lock's value into its token and its owner.
 fn split(value: &[u8]) -> (&[u8], &[u8]) {
     value.split_at_checked(TOKEN_BYTES).unwrap_or_default()
 }

@@ -1,4 +1,4 @@
-//! What applies to a key of any type, and the leases and locks that are kept by key.
+//! Commands on keys of any type, and on the fill leases and locks that are kept by key.
 
 pub(super) mod basics;
 pub(super) mod expiry;

@@ -10,7 +10,8 @@ use crate::handler::{Call, check_collection_key};
 const FREE_GROWTH_BYTES: usize = 256;
 const SAME_KEY: Error = Error::fixed("ERR source and destination objects are the same");
 
-/// They announce their own events, which name both keys.
+/// These rows have an empty event name, because the handlers announce their own events, such as `rename_from` and
+/// `rename_to`.
 #[rustfmt::skip]
 pub(crate) static GROUP: Group = Group { title: "Keys", rows: &[
     keyed("rename", 3, WRITE, TWO_KEYS, |c, r| rename(c, true).map(|_| r.ok()), "key new-key").event(""),
@@ -28,7 +29,8 @@ fn rename(call: &mut Call<'_, '_>, replaces: bool) -> Result<bool> {
     let is_done = from.bytes != to.bytes && (!exists(call, &to) || replaces);
     if is_done {
         check_destination(call, &to)?;
-        // A full node can still rename, unless the new name is a way to store more.
+        // A node that is full can still rename a key. Room is needed only if the new name is so much longer that
+        // renaming would be a way to store more.
         if to.bytes.len() > from.bytes.len() + FREE_GROWTH_BYTES {
             call.reserve(to.bytes.len())?;
         }
@@ -43,7 +45,8 @@ fn rename(call: &mut Call<'_, '_>, replaces: bool) -> Result<bool> {
 
 fn move_to_database(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     call.refuse_lock()?;
-    let (from, db) = (call.key().1, database(call.args[2])?);
+    let from = call.key().1;
+    let db = database(call.args[2])?;
     if db == from.db {
         return Err(SAME_KEY);
     }
@@ -59,7 +62,8 @@ fn move_to_database(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 fn copy(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     call.refuse_lock()?;
     let (from, mut to) = (call.key().1, call.key_at(2).1);
-    let (mut args, mut replaces) = (Args::new(&call.args[3..]), false);
+    let mut args = Args::new(&call.args[3..]);
+    let mut replaces = false;
     while let Some(keyword) = args.keyword() {
         match keyword.as_bytes() {
             b"REPLACE" => replaces = true,
@@ -75,7 +79,7 @@ fn copy(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
         check_destination(call, &to)?;
         let bytes = call.shard_of(from.slot).bytes_of(&from);
         call.check_pin(&to, bytes.unwrap_or(0))?;
-        call.make_way(bytes.unwrap_or(0))?;
+        call.make_room(bytes.unwrap_or(0))?;
         let value = call.shard_of(from.slot).duplicate(&from).ok_or(Error::NO_SUCH_KEY)?;
         let shard = call.shard_of(to.slot);
         shard.replace_value(&to, |shard| shard.attach(&to, value))?;

@@ -1,4 +1,4 @@
-//! How a value is kept.
+//! Commands that report how a value is stored: `OBJECT`, `MEMORY USAGE` and `KEY.INSPECT`.
 
 use ringcache_base::{Error, KeyPositions, Reply, Result};
 use ringcache_store::{Access, Entry, Kind, integer};
@@ -9,7 +9,8 @@ use crate::handler::rows::*;
 use crate::handler::{Call, Flags};
 
 const SECOND_WORD: KeyPositions = KeyPositions::range(2, 2);
-/// Redis keeps a string up to this long in one piece with its header, as is done here for longer ones too.
+/// Redis calls a string of up to this length `embstr`, because it shares an allocation with its header. Here longer
+/// strings do too, but `OBJECT ENCODING` follows Redis's limit.
 const EMBEDDED_BYTES: usize = 44;
 
 #[rustfmt::skip]
@@ -40,16 +41,19 @@ fn encoding_of(entry: Entry<'_>) -> &'static str {
     }
 }
 
-/// Type, encoding, memory, length, TTL, and whether it is pinned and renews. It is neither a hit, a miss nor a use.
+/// Replies with the key's type, encoding, memory, length and TTL, whether it is pinned, and whether its TTL renews. The
+/// lookup does not count as a hit, a miss or a use.
 fn inspect(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (now_ms, exists) = (call.now_ms, call.get_any(1, Access::Update).is_some());
+    let now_ms = call.now_ms;
+    let exists = call.get_any(1, Access::Update).is_some();
     let (shard, key) = call.key();
     let Some(entry) = shard.peek(&key).filter(|_| exists) else {
         reply.null();
         return Ok(());
     };
     let length = if entry.kind.is_collection() { entry.collection().len() } else { entry.value.len() };
-    let (bytes, retention) = (shard.bytes_of(&key).unwrap_or(0), entry.retention);
+    let bytes = shard.bytes_of(&key).unwrap_or(0);
+    let retention = entry.retention;
     reply.array(7);
     [entry.kind.name(), encoding_of(entry)].into_iter().for_each(|word| reply.string(word));
     [

@@ -1,4 +1,4 @@
-//! Pins, and TTLs that follow use.
+//! Commands that pin a key against eviction, or make its TTL renew when it is used.
 
 use ringcache_base::{Error, Reply, Result};
 use ringcache_store::{Access, Renewal, Retention};
@@ -15,12 +15,13 @@ pub(crate) static GROUP: Group = Group { title: "Pins and renewals", rows: &[
     keyed("retention", 2, FAST_READ, KEY, report, "key"),
 ] };
 
-/// Reads what follows `SLIDING`, or else `ADAPTIVE`.
+/// Reads the arguments that follow `SLIDING` if `is_sliding`, and otherwise those that follow `ADAPTIVE`.
 pub(crate) fn renewal(args: &mut Args<'_>, is_sliding: bool) -> Result<Renewal> {
     let number = |args: &mut Args<'_>| args.integer().map(|number| number.max(0) as u64);
     let base_ms = number(args)?;
     let mut renewal = Renewal::new(base_ms, if is_sliding { base_ms } else { number(args)? });
-    while let Some(word) = args.rest().first().filter(|it| !is_sliding && (is(it, "halflife") || is(it, "saturation")))
+    while let Some(word) =
+        args.rest().first().filter(|word| !is_sliding && (is(word, "halflife") || is(word, "saturation")))
     {
         args.value()?;
         match number(args)? {
@@ -36,7 +37,8 @@ fn pin(call: &mut Call<'_, '_>, reply: &mut dyn Reply, is_pinned: bool) -> Resul
     call.refuse_lock()?;
     let own = call.get_any(1, Access::Update).map(|entry| entry.retention);
     let (shard, key) = call.key();
-    let (was_pinned, bytes) = (shard.retention_of(&key).is_pinned, shard.bytes_of(&key).unwrap_or(0));
+    let was_pinned = shard.retention_of(&key).is_pinned;
+    let bytes = shard.bytes_of(&key).unwrap_or(0);
     match own {
         Some(own) if was_pinned && !own.is_pinned && !is_pinned => {
             return Err(Error::fixed("ERR the key is pinned by its prefix; change the setting 'prefixes' instead"));
@@ -72,7 +74,7 @@ fn renew(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     if let Some((kind, own)) = found.filter(|(_, own)| own.renewal != renewal) {
         let (shard, key) = call.key();
         if renewal.is_some_and(|renewal| renewal.of_elements) {
-            // Deadlines can take as much as the elements do.
+            // Every element may get a deadline, and those can take as much memory as the elements themselves.
             let bytes = shard.bytes_of(&key).filter(|_| kind.is_collection()).ok_or(Error::WRONG_TYPE)?;
             call.reserve(bytes)?;
         }
@@ -82,7 +84,7 @@ fn renew(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-/// What holds for the key, whether it asked for that or its prefix did.
+/// Replies with the pin and the renewal that apply to the key, whether they were set on the key or on its prefix.
 fn report(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     if call.get_any(1, Access::Update).is_none() {
         reply.null();

@@ -18,13 +18,13 @@ use crate::handler::{Merge, Request, Sweep};
 #[rustfmt::skip]
 pub(crate) static GROUP: Group = Group { title: "Keys", rows: &[
     sweep("keys", 2, READ, keys, Merge::Concatenate, "pattern").needs(Need::Login),
-    waiting("scan", -2, READ, awaited!(scan), "cursor [MATCH pattern] [COUNT count] [TYPE type]").with_every_shard(scan_held),
+    waiting("scan", -2, READ, awaited!(scan), "cursor [MATCH pattern] [COUNT count] [TYPE type]").with_every_shard(scan_with_every_shard),
     waiting("randomkey", 1, READ, awaited!(random_key), ""),
     sweep(STEP, -2, READ.union(INTERNAL), step, Merge::List, ""),
 ] };
 
-/// Scans one range of slots. Takes `SCAN`'s arguments, and answers with the next cursor, the number of keys that it
-/// examined, and those that matched.
+/// This internal command scans one range of slots. It takes `SCAN`'s arguments, and replies with the next cursor, the
+/// number of keys that it examined, and the keys that matched.
 const STEP: &str = "ringcache.scan";
 
 pub(crate) const TOO_COSTLY: Error =
@@ -46,7 +46,8 @@ struct Query<'a> {
 impl<'a> Query<'a> {
     fn parse(args: &'a [&'a [u8]]) -> Result<Self> {
         let cursor = cursor(args[1])?.min(END);
-        let (mut args, mut query) = (Args::new(&args[2..]), Self { cursor, count: 10, pattern: b"*", type_name: None });
+        let mut args = Args::new(&args[2..]);
+        let mut query = Self { cursor, count: 10, pattern: b"*", type_name: None };
         while let Some(keyword) = args.keyword() {
             match keyword.as_bytes() {
                 b"COUNT" => query.count = checked_count(args.integer()?)?,
@@ -87,8 +88,8 @@ fn step(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-/// `SCAN` inside a command that holds every shard.
-fn scan_held(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
+/// Runs `SCAN` inside a script or transaction that holds every shard.
+fn scan_with_every_shard(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
     let page = walk(sweep, &Query::parse(sweep.args)?)?;
     reply.array(2);
     reply.string(&(page.cursor % END).to_string());
@@ -100,7 +101,9 @@ fn scan_held(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
 async fn scan(Request { args, session, router }: Request<'_>) -> Result<Value> {
     let Query { mut cursor, count, .. } = Query::parse(&borrow(args))?;
     let step = session.command([STEP.into()].into_iter().chain(args[1..].iter().cloned()).collect());
-    let (mut keys, mut examined, mut width) = (Vec::new(), 0, FIRST_WINDOW_SLOTS);
+    let mut keys = Vec::new();
+    let mut examined = 0;
+    let mut width = FIRST_WINDOW_SLOTS;
     while cursor < END && examined < count {
         let first = (cursor >> POSITION_BITS) as u16;
         let window = first..(first + width).min(SLOT_COUNT);
@@ -125,7 +128,7 @@ async fn scan(Request { args, session, router }: Request<'_>) -> Result<Value> {
     Ok(Value::from_iter([Kind::Data((cursor % END).to_string().into()).into(), Value::from_iter(keys)]))
 }
 
-/// One of the first few keys after a random place, going round to the start if there are none.
+/// Picks one of the first few keys after a random cursor. If there are none, it scans again from the start.
 async fn random_key(Request { session, router, .. }: Request<'_>) -> Result<Value> {
     for mut cursor in [number(rand::random_range(1..END)), number(0)] {
         loop {
@@ -154,9 +157,12 @@ struct Page {
 }
 
 fn walk(sweep: &mut Sweep<'_>, query: &Query<'_>) -> Result<Page> {
-    let (db, now_ms, caller, cost) = (sweep.db, sweep.now_ms, sweep.caller, sweep.map.settings.limits.pattern_cost);
+    let db = sweep.db;
+    let now_ms = sweep.now_ms;
+    let caller = sweep.caller;
+    let cost = sweep.map.settings.limits.pattern_cost;
     let mut page = Page { cursor: query.cursor, examined: 0, keys: Vec::new(), is_too_costly: false };
-    let go_on = |page: &Page| {
+    let continue_or_stop = |page: &Page| {
         if page.examined < query.count && !page.is_too_costly {
             ControlFlow::Continue(())
         } else {
@@ -175,10 +181,10 @@ fn walk(sweep: &mut Sweep<'_>, query: &Query<'_>) -> Result<Page> {
                 Some(_) => {}
                 None => page.is_too_costly = true,
             }
-            go_on(&page)
+            continue_or_stop(&page)
         });
         page.cursor = start + next.map_or(1 << POSITION_BITS, u64::from);
-        go_on(&page)
+        continue_or_stop(&page)
     });
     if page.is_too_costly { Err(TOO_COSTLY) } else { Ok(page) }
 }

@@ -1,7 +1,7 @@
 //! `CLUSTER`: the map, as Redis Cluster clients expect it.
 //!
-//! Only primaries are listed. Every node here both leads and follows, and when one address appears in both roles, some
-//! clients skip it in commands that go to all primaries.
+//! Only primaries are listed. Every node is both a primary and a follower, and when one address appears in both roles,
+//! some clients skip it in commands that go to all primaries.
 
 use std::fmt::Write;
 use std::sync::Arc;
@@ -48,10 +48,11 @@ fn my_id(context: &mut Context<'_>, node: &NodeInfo, reply: &mut dyn Reply) -> R
     Ok(())
 }
 
-/// The state is `ok` even while some slots are not served: clients that see `fail` give up on all of them.
+/// The state is `ok` even while some slots are not served, because clients that see `fail` give up on every slot.
 fn info(context: &mut Context<'_>, views: &Views, reply: &mut dyn Reply) -> Result {
     let view = view(context, views)?;
-    let (unavailable, version) = (view.unavailable_slots(), view.map.version);
+    let unavailable = view.unavailable_slots();
+    let version = view.map.version;
     let size = view.primaries().iter().filter(|primary| !primary.slots.is_empty()).count();
     reply.text(&format!(
         "cluster_state:ok\r\ncluster_slots_assigned:{SLOT_COUNT}\r\ncluster_slots_ok:{}\r\ncluster_slots_pfail:0\r\n\

@@ -29,7 +29,8 @@ fn config_get(context: &mut Context<'_>, node: &NodeInfo, views: &Views, reply: 
     }
     let patterns = context.args[2..].iter().map(|pattern| checked_pattern(pattern).map(<[u8]>::to_ascii_lowercase));
     let patterns: Vec<Vec<u8>> = patterns.collect::<Result<_>>()?;
-    let (limits, disk) = (views.limits(), &node.disk);
+    let limits = views.limits();
+    let disk = &node.disk;
     let mut settings: Vec<(&str, String)> = vec![
         ("maxmemory", node.max_memory.to_string()),
         ("maxmemory-policy", views.settings(|settings| settings.eviction).to_string()),
@@ -42,7 +43,7 @@ fn config_get(context: &mut Context<'_>, node: &NodeInfo, views: &Views, reply: 
         ("appendfsync", disk.fsync.into()),
         ("save", disk.snapshot_interval_s.map(|seconds| format!("{seconds} 1")).unwrap_or_default()),
         ("notify-keyspace-events", views.settings(|settings| settings.keyspace_events.to_string())),
-        ("slowlog-log-slower-than", views.settings(|it| it.slow_us.map_or(-1, |us| us as i64)).to_string()),
+        ("slowlog-log-slower-than", views.settings(|settings| settings.slow_us.map_or(-1, |us| us as i64)).to_string()),
         ("slowlog-max-len", views.settings(|settings| settings.slow_log_len).to_string()),
         ("timeout", "0".into()),
     ];
@@ -54,7 +55,8 @@ fn config_get(context: &mut Context<'_>, node: &NodeInfo, views: &Views, reply: 
     Ok(())
 }
 
-/// Applications and Redis's tools set these by themselves. Every other setting is the operator's.
+/// Changes one of the few settings that applications and Redis's tools set by themselves. Only an operator can change
+/// the others, with flags or `cachectl`.
 async fn config_set(Request { args, .. }: Request<'_>, settings: &Arc<dyn Configure>) -> Result<Value> {
     let value = excerpt(&args[3], 128);
     let (name, value) = match args {

@@ -1,4 +1,4 @@
-//! What commands are running, and which were slow. Where commands are forwarded, these cover every node that is up.
+//! `MONITOR` and `SLOWLOG`. On a connection whose commands are forwarded, they cover every node that is up.
 
 use std::sync::Arc;
 
@@ -25,7 +25,8 @@ const DEFAULT_COUNT: usize = 10;
 
 fn monitor(context: &mut Context<'_>, hub: &Arc<Hub>, node: &NodeInfo, reply: &mut dyn Reply) -> Result {
     let node = if context.session.routing == Routing::Forward { "" } else { &node.name };
-    let (topic, subscriber) = (Topic::new(TopicKind::Commands, node.as_bytes()), subscriber(context.session, hub));
+    let topic = Topic::new(TopicKind::Commands, node.as_bytes());
+    let subscriber = subscriber(context.session, hub);
     subscriber.check(std::slice::from_ref(&topic))?;
     subscriber.add(&topic);
     reply.ok();

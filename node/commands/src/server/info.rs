@@ -20,7 +20,8 @@ pub(crate) static GROUP: Group = Group { title: "Server", rows: &[
     local("role", 1, FAST, role, ""),
 ] };
 
-/// Where commands are forwarded, the figures are sums over the nodes that answer. Otherwise they are this node's.
+/// On a connection whose commands are forwarded, the figures are sums over the nodes that answer. Otherwise they are
+/// this node's own.
 async fn info(
     Request { args, session, .. }: Request<'_>,
     node: &NodeInfo,
@@ -31,10 +32,10 @@ async fn info(
     let is_named = |name: &str| args[1..].iter().any(|arg| arg.eq_ignore_ascii_case(name.as_bytes()));
     let wants_all = args.len() == 1 || ["all", "default", "everything"].into_iter().any(is_named);
     let mut stats = source.own();
-    // Health checks ask for these, and should not wait for other nodes.
-    let is_local =
+    // Health checks ask for these sections, and should not have to wait for other nodes.
+    let local_section_count =
         ["server", "cluster", "replication", "persistence"].map(is_named).iter().filter(|&&named| named).count();
-    if session.routing == Routing::Forward && (wants_all || is_local < args.len() - 1) {
+    if session.routing == Routing::Forward && (wants_all || local_section_count < args.len() - 1) {
         source.of_peers().await.iter().for_each(|peer| stats.add(peer));
     }
     let sections = sections(node, views, session.front, &stats, &storage.status())
@@ -51,7 +52,8 @@ fn sections(
     stats: &Stats,
     disk: &DiskStatus,
 ) -> [(&'static str, String); 9] {
-    let (is_cluster, ports) = (front == Front::Cluster, &node.addresses);
+    let is_cluster = front == Front::Cluster;
+    let ports = &node.addresses;
     let seconds = |us: u64| format!("{}.{:06}", us / 1_000_000, us % 1_000_000);
     let keyspace = (0..).zip(stats.databases).filter(|(_, db): &(u8, _)| db.keys > 0);
     let keyspace =
@@ -136,7 +138,7 @@ fn fields(fields: &[(&str, &dyn Display)]) -> String {
     })
 }
 
-/// A size as Redis writes it, such as `1.50M`.
+/// Formats a size as Redis does, such as `1.50M`.
 fn human(bytes: u64) -> String {
     match (bytes.max(1).ilog2() / 10).min(4) {
         0 => format!("{bytes}B"),

@@ -16,7 +16,7 @@ pub(crate) static GROUP: Group = Group { title: "Server", rows: &[
     help("command|help"),
 ] };
 
-/// Bounds the reply, since a name may be repeated.
+/// `COMMAND INFO` takes at most this many names. A name may be repeated, so the reply would otherwise have no bound.
 const MAX_NAMES: usize = 1024;
 
 fn command(_: &mut Context<'_>, table: &Table, reply: &mut dyn Reply) -> Result {
@@ -41,7 +41,7 @@ fn list(_: &mut Context<'_>, table: &Table, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-/// Each command's arguments, as the manual has them.
+/// Replies with each command's arguments, as the manual shows them.
 fn usage(_: &mut Context<'_>, table: &Table, reply: &mut dyn Reply) -> Result {
     let rows = table
         .families()
@@ -123,7 +123,7 @@ fn describe(name: &str, spec: Option<&Spec>, reply: &mut dyn Reply) {
 /// How to find some of a command's keys: the method's name, and its numbers.
 type Method<'a> = (&'a str, &'a [(&'a str, isize)]);
 
-/// The same positions again, as Redis 7's key specifications.
+/// Writes the positions of the keys again, in the form of Redis 7's key specifications.
 fn describe_keys(keys: KeyPositions, flags: Flags, reply: &mut dyn Reply) {
     reply.set(usize::from(keys.first > 0) + usize::from(keys.movable.is_some()));
     let mut specify = |begin: Method<'_>, find: Method<'_>| {

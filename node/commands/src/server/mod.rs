@@ -1,4 +1,4 @@
-//! What tells of the node and the cluster, or changes them.
+//! Commands that report on the node and the cluster, or change their settings.
 
 pub(super) mod cluster;
 pub(super) mod config;

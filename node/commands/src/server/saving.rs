@@ -1,4 +1,4 @@
-//! Snapshots on request. Where commands are forwarded, they cover every node that is up.
+//! Snapshots on request. On a connection whose commands are forwarded, these commands cover every node that is up.
 
 use std::sync::Arc;
 
@@ -19,7 +19,7 @@ pub(crate) static GROUP: Group = Group { title: "Server", rows: &[
 ] };
 
 async fn save(request: Request<'_>, storage: &Arc<dyn Storage>, node: &NodeInfo, views: &Views) -> Result<Value> {
-    check(node, views)?;
+    check_can_save(node, views)?;
     let (saved, others) = tokio::join!(storage.save(), request.on_other_nodes());
     saved.map_err(|why| Error::rejected(format!("ERR {}: {why}", node.name)))?;
     Ok(first_error(others).unwrap_or(Kind::Status("OK".into()).into()))
@@ -34,19 +34,20 @@ async fn save_in_background(
     if request.args.len() > 2 || request.args.get(1).is_some_and(|word| !is(word, "schedule")) {
         return Err(Error::SYNTAX);
     }
-    check(node, views)?;
+    check_can_save(node, views)?;
     storage.request_snapshot();
     let others = request.on_other_nodes().await;
     Ok(first_error(others).unwrap_or(Kind::Status("Background saving started".into()).into()))
 }
 
-/// The earliest of the nodes' times, so that it moves on only once they have all saved.
+/// Replies with the earliest of the nodes' last save times, so that the answer advances only once every node has saved.
 async fn last_save(request: Request<'_>, storage: &Arc<dyn Storage>) -> Result<Value> {
-    let (others, own) = (request.on_other_nodes().await, storage.status().saved_at_s);
+    let others = request.on_other_nodes().await;
+    let own = storage.status().saved_at_s;
     Ok(Kind::Integer(others.iter().filter_map(Value::as_integer).fold(own as i64, i64::min)).into())
 }
 
-fn check(node: &NodeInfo, views: &Views) -> Result {
+fn check_can_save(node: &NodeInfo, views: &Views) -> Result {
     if !node.disk.has_log && node.disk.snapshot_interval_s.is_none() {
         return Err(Error::rejected(format!("ERR {} keeps no keys on disk; start it with --persistence", node.name)));
     }

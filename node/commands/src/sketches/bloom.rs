@@ -1,4 +1,4 @@
-//! Bloom filters, with RedisBloom's commands. Some of its errors have no `ERR`.
+//! Bloom filters, with RedisBloom's commands. As in RedisBloom, some of the errors do not start with `ERR`.
 
 use std::ops::RangeInclusive;
 
@@ -33,16 +33,16 @@ fn refusal(error: bloom::Error) -> Error {
     Error::rejected(format!("ERR {error}"))
 }
 
-/// What a new filter is to be like.
+/// The parameters of a new filter.
 #[derive(Clone, Copy)]
-struct Settings {
+struct FilterSettings {
     error_rate: f64,
     capacity: i64,
-    /// Zero if it is not to grow.
+    /// The factor by which the filter grows when it is full, or zero if it must not grow.
     expansion: i64,
 }
 
-impl Settings {
+impl FilterSettings {
     const DEFAULT: Self = Self { error_rate: 0.01, capacity: 100, expansion: 2 };
 
     fn create(self) -> Result<Bloom<'static>> {
@@ -50,7 +50,7 @@ impl Settings {
     }
 }
 
-/// A number above 0 and below 1.
+/// Reads a number above 0 and below 1.
 pub(crate) fn fraction(text: &[u8]) -> Option<f64> {
     double(text).filter(|&number| number > 0.0 && number < 1.0)
 }
@@ -69,12 +69,14 @@ fn reserve(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-/// Like RedisBloom, it passes over words that are not options.
-fn parse_reserve(args: &[&[u8]]) -> Result<Settings> {
+/// Reads the arguments of `BF.RESERVE`. Words that are not options are ignored, as RedisBloom ignores them.
+fn parse_reserve(args: &[&[u8]]) -> Result<FilterSettings> {
     if args.len() > 7 {
         return Err(Error::arity("bf.reserve"));
     }
-    let (rate, capacity, options) = (args[2], args[3], &args[4..]);
+    let rate = args[2];
+    let capacity = args[3];
+    let options = &args[4..];
     double(rate).ok_or(Error::fixed("ERR bad error rate"))?;
     let error_rate = fraction(rate).ok_or(Error::fixed("ERR error rate must be in the range (0.000000, 1.000000)"))?;
     let capacity = integer(capacity).map_err(|_| Error::fixed("ERR bad capacity"))?;
@@ -83,7 +85,7 @@ fn parse_reserve(args: &[&[u8]]) -> Result<Settings> {
     }
     let scales = !options.iter().any(|word| is(word, "nonscaling"));
     let expansion = match options.iter().position(|word| is(word, "expansion")).map(|at| options.get(at + 1)) {
-        None if scales => Settings::DEFAULT.expansion,
+        None if scales => FilterSettings::DEFAULT.expansion,
         None => 0,
         Some(None) => return Err(Error::fixed("ERR no expansion")),
         Some(Some(factor)) => integer(factor).map_err(|_| Error::fixed("ERR bad expansion"))?,
@@ -94,21 +96,24 @@ fn parse_reserve(args: &[&[u8]]) -> Result<Settings> {
     if !EXPANSIONS.contains(&expansion) {
         return Err(Error::fixed("ERR expansion must be in the range [0, 32768]"));
     }
-    Ok(Settings { error_rate, capacity, expansion })
+    Ok(FilterSettings { error_rate, capacity, expansion })
 }
 
 fn add(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    reply.boolean(add_items(call, Some(Settings::DEFAULT), &call.args[2..])?[0].map_err(refusal)?);
+    reply.boolean(add_items(call, Some(FilterSettings::DEFAULT), &call.args[2..])?[0].map_err(refusal)?);
     Ok(())
 }
 
 fn add_many(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    write_outcomes(&add_items(call, Some(Settings::DEFAULT), &call.args[2..])?, reply);
+    write_outcomes(&add_items(call, Some(FilterSettings::DEFAULT), &call.args[2..])?, reply);
     Ok(())
 }
 
 fn insert(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (mut args, mut settings, mut creates, mut scales) = (Args::new(&call.args[2..]), Settings::DEFAULT, true, true);
+    let mut args = Args::new(&call.args[2..]);
+    let mut settings = FilterSettings::DEFAULT;
+    let mut creates = true;
+    let mut scales = true;
     let items = loop {
         let keyword = args.keyword().ok_or_else(|| Error::arity("bf.insert"))?;
         let mut value = || args.value().map_err(|_| Error::arity("bf.insert"));
@@ -123,7 +128,7 @@ fn insert(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
             _ => return Err(Error::fixed("Unknown argument received")),
         }
     };
-    let settings = if scales { settings } else { Settings { expansion: 0, ..settings } };
+    let settings = if scales { settings } else { FilterSettings { expansion: 0, ..settings } };
     write_outcomes(&add_items(call, creates.then_some(settings), items)?, reply);
     Ok(())
 }
@@ -131,8 +136,9 @@ fn insert(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 /// Whether an item was new.
 type Outcome = Result<bool, bloom::Error>;
 
-/// Stops after the first item for which the filter has no room. Without settings, the filter must exist.
-fn add_items(call: &mut Call<'_, '_>, settings: Option<Settings>, items: &[&[u8]]) -> Result<Vec<Outcome>> {
+/// Adds the items, and stops after the first one for which the filter has no room. A missing filter is created from
+/// `settings`, and is an error if there are none.
+fn add_items(call: &mut Call<'_, '_>, settings: Option<FilterSettings>, items: &[&[u8]]) -> Result<Vec<Outcome>> {
     let key = call.args[1];
     let mut filter = match call.get(1, Kind::Bloom, Access::Edit)? {
         Some(entry) => Bloom::open(entry.value).map_err(refusal)?,
@@ -167,13 +173,14 @@ fn exists(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn exists_many(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (items, filter) = (&call.args[2..], filter_if_any(call)?);
+    let items = &call.args[2..];
+    let filter = filter_if_any(call)?;
     reply.array(items.len());
     items.iter().for_each(|item| reply.boolean(filter.as_ref().is_some_and(|filter| filter.contains(item))));
     Ok(())
 }
 
-/// To RedisBloom, a key of another kind contains nothing.
+/// Returns the filter at the first key. As in RedisBloom, a key of another kind counts as missing and is not an error.
 fn filter_if_any<'c>(call: &'c mut Call<'_, '_>) -> Result<Option<Bloom<'c>>> {
     let entry = call.get_any(1, Access::Read).filter(|entry| entry.kind == Kind::Bloom);
     entry.map(|entry| Bloom::open(entry.value)).transpose().map_err(refusal)

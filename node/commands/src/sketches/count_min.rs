@@ -1,4 +1,4 @@
-//! Count-Min sketches, with RedisBloom's commands. Its errors start with `CMS:`.
+//! Count-Min sketches, with RedisBloom's commands. As in RedisBloom, the errors start with `CMS:`.
 
 use ringcache_base::{Error, Movable, Reply, Result};
 use ringcache_store::sketch::count_min::{self, CountMin};
@@ -53,7 +53,8 @@ fn init(
 }
 
 fn incr_by(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (key, (pairs, [])) = (call.args[1], call.args[2..].as_chunks()) else { return Err(Error::arity("cms.incrby")) };
+    let key = call.args[1];
+    let (pairs, []) = call.args[2..].as_chunks() else { return Err(Error::arity("cms.incrby")) };
     let mut sketch = open(call, 1, Access::Edit)?;
     let add = |&[item, amount]: &[&[u8]; 2]| {
         let amount = integer(amount).map_err(|_| Error::fixed("CMS: Cannot parse number"))?;
@@ -72,7 +73,8 @@ fn incr_by(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn query(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (items, sketch) = (&call.args[2..], open(call, 1, Access::Read)?);
+    let items = &call.args[2..];
+    let sketch = open(call, 1, Access::Read)?;
     reply.array(items.len());
     items.iter().for_each(|item| reply.integer(sketch.count(item).into()));
     Ok(())
@@ -95,7 +97,7 @@ fn merge(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-/// One for each source, from the count of sources and the words after it.
+/// Returns a weight for each source. `count` is the number of sources, and `words` are the arguments after it.
 fn parse_weights(count: &[u8], words: &[&[u8]]) -> Result<Vec<i64>> {
     integer(count).map_err(|_| Error::fixed("CMS: invalid numkeys"))?;
     let count = at_least(1, count, "CMS: Number of keys must be positive")?;

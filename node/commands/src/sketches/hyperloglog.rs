@@ -1,3 +1,5 @@
+//! HyperLogLog commands, which estimate the number of distinct items. A HyperLogLog is stored as a string.
+
 use ringcache_base::{Error, Reply, Result};
 use ringcache_store::sketch::hyperloglog::{self, HyperLogLog, Union, Update};
 use ringcache_store::{Access, Entry, Kind};
@@ -53,12 +55,12 @@ fn merge(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-/// A missing key holds no items.
+/// Opens an entry as a HyperLogLog. A missing key counts as an empty one.
 fn open(entry: Option<Entry<'_>>) -> Result<HyperLogLog<'_>> {
     HyperLogLog::open(entry.map_or(HyperLogLog::EMPTY, |entry| entry.value)).map_err(refusal)
 }
 
-/// Of all the command's keys.
+/// Returns the union of the HyperLogLogs at all the command's keys.
 fn union(call: &mut Call<'_, '_>) -> Result<Union> {
     let mut union = Union::default();
     for index in 1..call.args.len() {

@@ -1,4 +1,4 @@
-//! A string as integers of any width.
+//! `BITFIELD`, which treats a string as integers of any width.
 
 use ringcache_base::{Error, Reply, Result};
 use ringcache_store::sketch::Draft;
@@ -59,7 +59,9 @@ fn run(call: &mut Call<'_, '_>, steps: &[Step], reply: &mut dyn Reply) -> Result
 }
 
 fn parse(args: &[&[u8]]) -> Result<Vec<Step>> {
-    let (mut args, mut steps, mut overflow) = (Args::new(args), Vec::new(), Overflow::Wrap);
+    let mut args = Args::new(args);
+    let mut steps = Vec::new();
+    let mut overflow = Overflow::Wrap;
     while let Some(keyword) = args.keyword() {
         match (keyword.as_bytes(), args.rest().len()) {
             (b"GET", 2..) => steps.push(Step::Get(field(&mut args)?)),
@@ -79,7 +81,7 @@ fn parse(args: &[&[u8]]) -> Result<Vec<Step>> {
     Ok(steps)
 }
 
-/// A type such as `i16`, then an offset in bits, or after `#` in fields of that type.
+/// Reads a type such as `i16`, and then an offset. The offset counts bits, or after `#`, fields of that type.
 fn field(args: &mut Args<'_>) -> Result<Field> {
     const BAD_TYPE: Error = Error::fixed(
         "ERR Invalid bitfield type. Use something like i16 u8. Note that u64 is not supported but i64 is.",

@@ -1,4 +1,4 @@
-//! A string as a row of bits.
+//! Commands that treat a string as an array of bits.
 
 use std::ops::Range;
 
@@ -24,7 +24,7 @@ pub(crate) static GROUP: Group = Group { title: "Bitmaps", rows: &[
         .event("set").stores_at(2),
 ] };
 
-/// The position of a bit, given in steps of this many.
+/// Reads an offset that counts in units of `step` bits, and returns it in bits.
 pub(crate) fn bit_offset(text: &[u8], step: u32) -> Result<usize> {
     let offset = integer(text).ok().and_then(|steps| usize::try_from(steps).ok()?.checked_mul(step as usize));
     let offset = offset.filter(|offset| offset / 8 < MAX_VALUE_BYTES);
@@ -38,7 +38,8 @@ fn get_bit(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn set_bit(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (key, field) = (call.args[1], Type::BIT.at(bit_offset(call.args[2], 1)?));
+    let key = call.args[1];
+    let field = Type::BIT.at(bit_offset(call.args[2], 1)?);
     let Ok(bit @ (0 | 1)) = integer(call.args[3]) else {
         return Err(Error::fixed("ERR bit is not an integer or out of range"));
     };
@@ -57,7 +58,7 @@ enum Unit {
 }
 
 impl Unit {
-    /// From the words after the positions.
+    /// Reads the unit from the words that follow the range's positions.
     fn parse(words: &[&[u8]]) -> Result<Self> {
         match words {
             [] => Ok(Self::Byte),
@@ -67,7 +68,7 @@ impl Unit {
         }
     }
 
-    /// The bits of the range that `select` picks, given the value's length in this unit.
+    /// Returns, in bits, the range that `select` picks when it is given the value's length in this unit.
     fn bits(self, value: &[u8], select: impl FnOnce(usize) -> Range<usize>) -> Range<usize> {
         let range = select(value.len() * 8 / self as usize);
         range.start * self as usize..range.end * self as usize
@@ -113,7 +114,8 @@ fn position(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn combine(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (sources, now_ms) = (3..call.args.len(), call.now_ms);
+    let sources = 3..call.args.len();
+    let now_ms = call.now_ms;
     let operator = match Keyword::new(call.args[1]).as_bytes() {
         b"AND" => Operator::And,
         b"OR" => Operator::Or,

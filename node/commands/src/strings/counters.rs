@@ -1,3 +1,5 @@
+//! Commands that add to a number that is stored as a string.
+
 use ringcache_base::{Error, Reply, Result};
 use ringcache_store::{Access, Kind, WriteOptions};
 
@@ -61,12 +63,15 @@ fn incr_by_float(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-/// Redis adds in 80-bit floats, so that 0.1 + 0.2 prints as 0.3. Exact decimals agree with it wherever its own rounding
-/// does not show. Numbers too large for them fall back to 64-bit floats.
+/// Adds two numbers that are given as text. Redis adds in 80-bit floats, so that 0.1 + 0.2 prints as 0.3. This adds
+/// exact decimals, which agree with Redis wherever its rounding does not show. Numbers too large for those decimals are
+/// added as 64-bit floats.
 pub(crate) fn add_decimals(left: &[u8], right: &[u8]) -> Result<String> {
     let ((left, left_float), (right, right_float)) = (float(left)?, float(right)?);
     if let Some(sum) = scaled(left).zip(scaled(right)).and_then(|(left, right)| left.checked_add(right)) {
-        let (sign, size, one) = (if sum < 0 { "-" } else { "" }, sum.unsigned_abs(), 10u128.pow(PLACES));
+        let sign = if sum < 0 { "-" } else { "" };
+        let size = sum.unsigned_abs();
+        let one = 10u128.pow(PLACES);
         let text = format!("{sign}{}.{:0places$}", size / one, size % one, places = PLACES as usize);
         return Ok(text.trim_end_matches('0').trim_end_matches('.').into());
     }
@@ -79,7 +84,7 @@ pub(crate) fn float(text: &[u8]) -> Result<(&str, f64)> {
     text.parse::<f64>().ok().filter(|number| !number.is_nan()).map(|number| (text, number)).ok_or(Error::NOT_A_FLOAT)
 }
 
-/// A valid float's text as a count of 10^-`PLACES`, rounded, if that fits.
+/// Converts a valid float's text to a rounded count of 10^-`PLACES`. Returns `None` if the count does not fit.
 fn scaled(text: &str) -> Option<i128> {
     let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
     let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));

@@ -1,3 +1,5 @@
+//! `LCS`, which finds the longest common subsequence of two strings.
+
 use ringcache_base::{Error, Reply, Result};
 use ringcache_store::Kind;
 use ringcache_store::sketch::lcs::{self, MAX_TABLE_BYTES, Match};
@@ -12,16 +14,17 @@ pub(crate) static GROUP: Group = Group { title: "Strings", rows: &[
 ] };
 
 #[derive(Default)]
-struct Options {
+struct LcsOptions {
     len: bool,
     indexes: bool,
     min_match_len: usize,
     with_match_len: bool,
 }
 
-impl Options {
+impl LcsOptions {
     fn parse(args: &[&[u8]]) -> Result<Self> {
-        let (mut args, mut options) = (Args::new(args), Self::default());
+        let mut args = Args::new(args);
+        let mut options = Self::default();
         while let Some(keyword) = args.keyword() {
             match keyword.as_bytes() {
                 b"LEN" => options.len = true,
@@ -43,7 +46,7 @@ fn common(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
         call.read(index, Kind::String)
             .map_err(|_| Error::fixed("ERR The specified keys must contain string values"))?;
     }
-    let options = Options::parse(&call.args[3..])?;
+    let options = LcsOptions::parse(&call.args[3..])?;
     let [left, right] = [1, 2].map(|index| call.peek(index).map_or(&[][..], |entry| entry.value));
     let mut matches = lcs::matches(left, right).ok_or_else(|| {
         Error::rejected(format!(

@@ -1,4 +1,4 @@
-//! Strings, and what else is kept in one: counters and bitmaps.
+//! Commands on strings, and on the counters and bitmaps that are stored as strings.
 
 pub(super) mod bitfield;
 pub(super) mod bits;

@@ -11,15 +11,15 @@ const PATCH_OVERHEAD_BYTES: usize = 16;
 
 const _: () = assert!(MAX_SKETCH_BYTES <= ringcache_store::MAX_VALUE_BYTES);
 
-/// A draft's changes, free of the value that the draft borrowed.
+/// An owned copy of a draft's changes. It does not borrow the stored value, so it can be applied to that value.
 pub(crate) struct Patches {
     old_len: usize,
     patches: Vec<Patch>,
 }
 
 impl Patches {
-    /// Two patches are joined if the bytes between them cost less than a second one would. So however many items a
-    /// command has, it replicates little more than the whole value.
+    /// Collects a draft's changes. Two patches are joined if the bytes between them cost less than a second patch
+    /// would. So however many items a command has, it replicates little more than the whole value.
     pub(crate) fn of(draft: &Draft<'_>, key: &[u8]) -> Self {
         Self { old_len: draft.size() - draft.growth(), patches: draft.patches(key.len() + PATCH_OVERHEAD_BYTES) }
     }

@@ -1,4 +1,4 @@
-//! Parts of a string.
+//! Commands that read or write a part of a string.
 
 use std::ops::Range;
 
@@ -27,7 +27,8 @@ pub(crate) struct Bounds {
 }
 
 impl Bounds {
-    /// A position before the start stands for the first item, even as `last`.
+    /// Returns the range within `len` items. A position before the start stands for the first item, even if it is
+    /// `last`.
     pub(crate) fn clamped(self, len: usize) -> Range<usize> {
         let index =
             |position: i64| if position < 0 { len.saturating_add_signed(position as isize) } else { position as usize };
@@ -35,13 +36,13 @@ impl Bounds {
         index(self.first).min(end)..end
     }
 
-    /// Like `clamped`, except that two positions before the start give nothing if they are in the wrong order.
+    /// Does what `clamped` does, except that two negative positions in the wrong order give an empty range.
     pub(crate) fn within(self, len: usize) -> Range<usize> {
         if self.last < self.first && self.first < 0 { 0..0 } else { self.clamped(len) }
     }
 }
 
-/// The string at the first key. A missing key holds an empty one.
+/// Returns the string at the first key. A missing key counts as an empty string.
 pub(crate) fn string<'c>(call: &'c mut Call<'_, '_>, access: Access) -> Result<&'c [u8]> {
     Ok(call.get(1, Kind::String, access)?.map_or(&[], |entry| entry.value))
 }
@@ -66,7 +67,8 @@ fn get_range(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 
 fn set_range(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let offset = usize::try_from(integer(call.args[2])?).map_err(|_| Error::fixed("ERR offset is out of range"))?;
-    let (bytes, old_len) = (call.args[3], string(call, Access::Edit)?.len());
+    let bytes = call.args[3];
+    let old_len = string(call, Access::Edit)?.len();
     let len = if bytes.is_empty() { old_len } else { write_at(call, Kind::String, old_len, offset, bytes)? };
     reply.integer(len as i64);
     Ok(())

@@ -1,3 +1,5 @@
+//! Commands that read or write a whole string: `GET`, `SET` and their variants.
+
 use ringcache_base::limits::MAX_REPLY_BYTES;
 use ringcache_base::{Error, KeyPositions, Reply, Result};
 use ringcache_store::{Access, Kind, Retention, Tag, WriteOptions};
@@ -33,7 +35,7 @@ fn get(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-/// `GET` and `PTTL` in one step.
+/// Replies with the results of `GET` and `PTTL` in one step.
 fn get_pttl(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let now_ms = call.now_ms;
     let entry = call.read(1, Kind::String)?;
@@ -52,7 +54,8 @@ fn get_del(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn get_ex(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (options, now_ms) = (Options::parse(&call.args[2..], false)?, call.now_ms);
+    let options = StringOptions::parse(&call.args[2..], false)?;
+    let now_ms = call.now_ms;
     let Some(entry) = call.read(1, Kind::String)? else {
         reply.null();
         return Ok(());
@@ -70,26 +73,30 @@ fn get_ex(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn set(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let options = if call.args.len() == 3 { Options::default() } else { Options::parse(&call.args[3..], true)? };
+    let options =
+        if call.args.len() == 3 { StringOptions::default() } else { StringOptions::parse(&call.args[3..], true)? };
     set_with(call, call.args[2], &options, "set", reply)
 }
 
 fn get_set(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    set_with(call, call.args[2], &Options { get: true, ..Options::default() }, "getset", reply)
+    set_with(call, call.args[2], &StringOptions { get: true, ..StringOptions::default() }, "getset", reply)
 }
 
 fn set_ex(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let options = Options { expiry: Some(Expiry::Given(TimeUnit::Seconds, call.args[2])), ..Options::default() };
+    let options =
+        StringOptions { expiry: Some(Expiry::Given(TimeUnit::Seconds, call.args[2])), ..StringOptions::default() };
     set_with(call, call.args[3], &options, "setex", reply)
 }
 
 fn pset_ex(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let options = Options { expiry: Some(Expiry::Given(TimeUnit::Millis, call.args[2])), ..Options::default() };
+    let options =
+        StringOptions { expiry: Some(Expiry::Given(TimeUnit::Millis, call.args[2])), ..StringOptions::default() };
     set_with(call, call.args[3], &options, "psetex", reply)
 }
 
 fn set_nx(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (value, now_ms) = (call.args[2], call.now_ms);
+    let value = call.args[2];
+    let now_ms = call.now_ms;
     let (shard, key) = call.key();
     let is_absent = shard.get(&key, now_ms, Access::Update).is_none();
     if is_absent {
@@ -100,7 +107,8 @@ fn set_nx(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn del_if_eq(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (expected, now_ms) = (call.args[2], call.now_ms);
+    let expected = call.args[2];
+    let now_ms = call.now_ms;
     let is_equal = call.get(1, Kind::String, Access::Update)?.is_some_and(|entry| entry.value == expected);
     let (shard, key) = call.key();
     reply.integer((is_equal && shard.remove(&key, now_ms)).into());
@@ -108,7 +116,8 @@ fn del_if_eq(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn mget(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let (now_ms, words) = (call.now_ms, call.args.len());
+    let now_ms = call.now_ms;
+    let words = call.args.len();
     let mut bytes = 0;
     for index in 1..words {
         let (shard, key) = call.key_at(index);
@@ -155,7 +164,13 @@ fn put_pairs(call: &mut Call<'_, '_>) -> Result {
 }
 
 #[inline]
-fn set_with(call: &mut Call<'_, '_>, value: &[u8], options: &Options<'_>, name: &str, reply: &mut dyn Reply) -> Result {
+fn set_with(
+    call: &mut Call<'_, '_>,
+    value: &[u8],
+    options: &StringOptions<'_>,
+    name: &str,
+    reply: &mut dyn Reply,
+) -> Result {
     let now_ms = call.now_ms;
     let (shard, key) = call.key();
     if options.retention.is_pinned && !shard.retention_of(&key).is_pinned {
@@ -195,7 +210,8 @@ fn set_with(call: &mut Call<'_, '_>, value: &[u8], options: &Options<'_>, name: 
             shard.sink.observers.announce(None, "expire", &key);
         }
     } else if is_missing {
-        // An update of a value, if it is cached, says that what is being loaded is old.
+        // The client tried to update the value in case it was cached. So its source has changed, and a value that is
+        // being loaded under a fill lease may be stale.
         shard.sink.observers.void_lease((&key).into());
     }
     if holds && !options.get {
@@ -208,7 +224,7 @@ fn set_with(call: &mut Call<'_, '_>, value: &[u8], options: &Options<'_>, name: 
 
 /// The options of `SET` and `GETEX`.
 #[derive(Default)]
-struct Options<'a> {
+struct StringOptions<'a> {
     condition: Option<Condition<'a>>,
     expiry: Option<Expiry<'a>>,
     get: bool,
@@ -226,16 +242,17 @@ enum Condition<'a> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Expiry<'a> {
     Keep,
-    /// No deadline, unless a renewal gives one.
+    /// The key gets no deadline, unless a renewal gives it one.
     Persist,
     /// The number is read later, since Redis reports a syntax error before a bad number.
     Given(TimeUnit, &'a [u8]),
 }
 
-impl<'a> Options<'a> {
+impl<'a> StringOptions<'a> {
     /// As in Redis, an option may be repeated but not contradicted.
     fn parse(args: &'a [&'a [u8]], is_set: bool) -> Result<Self> {
-        let (mut args, mut options) = (Args::new(args), Self::default());
+        let mut args = Args::new(args);
+        let mut options = Self::default();
         while let Some(keyword) = args.keyword() {
             match keyword.as_bytes() {
                 b"GET" if is_set => options.get = true,
@@ -277,7 +294,7 @@ impl<'a> Options<'a> {
         }
     }
 
-    /// The key's new deadline. `default` is what it gets if the options do not say.
+    /// Returns the key's new deadline, which is `default` if the options give no expiry.
     #[inline]
     fn deadline_ms(&self, current: Option<u64>, default: Option<u64>, now_ms: u64, name: &str) -> Result<Option<u64>> {
         match self.expiry {
