@@ -91,11 +91,6 @@ fn write_reads(requests: &[Request], later: &[Request], out: &mut impl Write) ->
 
 impl Report for Summary {
     fn write_text(&self, out: &mut dyn Write) -> io::Result<()> {
-        writeln!(
-            out,
-            "RecordedRequest {} reads, of {} of the keys.",
-            count(self.reads),
-            percent(Some(self.share_of_keys))
-        )
+        writeln!(out, "Recorded {} reads, of {} of the keys.", count(self.reads), percent(Some(self.share_of_keys)))
     }
 }

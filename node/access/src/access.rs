@@ -61,7 +61,7 @@ impl Access {
     }
 
     /// Returns who a caller is before it has logged in.
-    pub fn stranger(&self) -> Caller {
+    pub fn caller_before_login(&self) -> Caller {
         if self.has_users() { Caller::Anonymous } else { Caller::Trusted }
     }
 
@@ -72,20 +72,20 @@ impl Access {
     }
 
     /// Checks a login against the quick hashes. Call [`prepare`](Self::prepare) first, if that is
-    /// [needed](Self::needs_preparing).
+    /// [needed](Self::needs_slow_check).
     pub fn log_in(&self, login: Login<'_>) -> Result<Caller> {
         let user = self.user(login).filter(|user| user.has_password(login.1));
         user.map(Caller::User).ok_or(Error::WRONG_PASSWORD)
     }
 
-    pub fn needs_preparing(&self, login: Login<'_>) -> bool {
+    pub fn needs_slow_check(&self, login: Login<'_>) -> bool {
         let is_unsure = |user: Arc<User>| user.passwords.iter().any(|password| password.matches(login.1).is_none());
         self.log_in(login).is_err() && self.user(login).is_some_and(is_unsure)
     }
 
     /// Checks the password against its stored hash, on another thread.
     pub async fn prepare(&self, login: Login<'_>) {
-        if !self.needs_preparing(login) {
+        if !self.needs_slow_check(login) {
             return;
         }
         let turn = self.slow_checks.clone().acquire_owned().await;
@@ -107,7 +107,7 @@ impl Access {
     /// Returns the caller whom the `authorization` header of a gRPC or HTTP request names.
     pub async fn identify(&self, headers: &http::HeaderMap) -> Result<Caller> {
         let Some(header) = headers.get(http::header::AUTHORIZATION).filter(|_| self.has_users()) else {
-            return Ok(self.stranger());
+            return Ok(self.caller_before_login());
         };
         let (scheme, token) =
             str::from_utf8(header.as_bytes()).ok().and_then(|value| value.split_once(' ')).unwrap_or_default();

@@ -33,7 +33,7 @@ impl Secrets {
     }
 
     /// Returns the secret with which this proof was made.
-    pub fn behind(&self, statement: &[u8], proof: &str) -> Option<&Secret> {
+    pub fn find_by_proof(&self, statement: &[u8], proof: &str) -> Option<&Secret> {
         let proof = BASE64_STANDARD.decode(proof).ok()?;
         self.0.iter().find(|secret| hmac::verify(&secret.0, statement, &proof).is_ok())
     }
@@ -44,7 +44,7 @@ impl Secrets {
     }
 
     pub(crate) fn authorize(&self, token: &str) -> bool {
-        self.behind(GRPC, token).is_some()
+        self.find_by_proof(GRPC, token).is_some()
     }
 }
 

@@ -50,7 +50,7 @@ impl KeyPositions {
     /// Returns whether every key has the words that go with it, such as its value in `MSET`. If not, only the first key
     /// counts, and the command's handler refuses the command.
     #[inline]
-    pub fn are_whole(self, words: usize) -> bool {
+    pub fn has_complete_groups(self, words: usize) -> bool {
         self.step < 2 || (words - self.first).is_multiple_of(self.step)
     }
 
@@ -58,7 +58,7 @@ impl KeyPositions {
     #[inline]
     pub fn indexes<A: AsRef<[u8]>>(self, args: &[A]) -> impl Iterator<Item = usize> + Clone + use<A> {
         let last = if self.last < 0 { args.len().saturating_add_signed(self.last) } else { self.last as usize };
-        let end = 1 + if self.are_whole(args.len()) { last } else { self.first };
+        let end = 1 + if self.has_complete_groups(args.len()) { last } else { self.first };
         let fixed = (self.first..if self.first == 0 { 0 } else { end }).step_by(self.step.max(1));
         fixed.chain(self.movable.and_then(|movable| movable.find(args)).unwrap_or_default())
     }
@@ -67,7 +67,9 @@ impl KeyPositions {
     /// each with the words that go with it.
     pub fn split(self, args: &[Bytes]) -> BTreeMap<u16, Vec<Bytes>> {
         let mut by_slot: BTreeMap<u16, Vec<Bytes>> = BTreeMap::new();
-        for words in args[self.first..].chunks(if self.are_whole(args.len()) { self.step } else { args.len() }) {
+        for words in
+            args[self.first..].chunks(if self.has_complete_groups(args.len()) { self.step } else { args.len() })
+        {
             by_slot.entry(slot_of(&words[0])).or_insert_with(|| args[..self.first].to_vec()).extend_from_slice(words);
         }
         by_slot

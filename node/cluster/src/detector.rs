@@ -154,7 +154,7 @@ impl Detector {
 
     /// Returns whether this node could judge nobody at its last look: it heard too few voters, had been paused, or was
     /// not a voter.
-    pub fn is_blind(&self) -> bool {
+    pub fn cannot_judge(&self) -> bool {
         self.judging_since == self.last_look
     }
 

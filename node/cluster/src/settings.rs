@@ -232,8 +232,8 @@ fn duration(text: &str, min: &str, max: &str) -> Result<Duration, String> {
 
 impl From<BTreeMap<String, String>> for Settings {
     fn from(mut entries: BTreeMap<String, String>) -> Self {
-        let mut settings = Self::default();
-        settings.level = entries.remove(LEVEL_ENTRY).and_then(|text| text.parse().ok()).map_or(Level::FIRST, Level);
+        let level = entries.remove(LEVEL_ENTRY).and_then(|text| text.parse().ok()).map_or(Level::FIRST, Level);
+        let mut settings = Self { level, ..Self::default() };
         entries.retain(|name, value| settings.set(name, value).is_err());
         Self { unknown: entries, ..settings }
     }

@@ -22,7 +22,7 @@ pub use args::{Words, borrow, number, timeout_ms};
 pub use catalog::table;
 pub use collections::pops::AWAIT;
 pub use connection::block::Block;
-pub use connection::pubsub::{check_topics, push_message, push_moves};
+pub use connection::pubsub::{check_topics, push_message, unsubscribe_moved_channels};
 pub use dispatcher::{Attempt, Dispatcher};
 pub use handler::{
     Configure, DiskSettings, Flags, Handler, KeyedCommand, LocalFn, Merge, NodeInfo, Parts, Route, Scripts, Session,

@@ -130,7 +130,8 @@ pub(crate) async fn step_down_if_cut_off(control: &Control) -> Infallible {
     loop {
         let consensus = control.consensus();
         let failure_timeout = control.failure_timeout();
-        blind_rounds = if consensus.is_leading() && control.detector.lock().is_blind() { blind_rounds + 1 } else { 0 };
+        blind_rounds =
+            if consensus.is_leading() && control.detector.lock().cannot_judge() { blind_rounds + 1 } else { 0 };
         let others = consensus.voters().into_iter().filter(|&id| id != control.profile.id);
         let successor = others.choose(&mut rand::rng());
         if let Some(successor) = successor.filter(|_| blind_rounds > 6) {

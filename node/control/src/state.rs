@@ -101,7 +101,7 @@ impl Control {
     }
 
     /// Returns whether the present voters are exactly those that [`voters::choose`] would pick.
-    pub fn has_enough_voters(&self, map: &ClusterMap) -> bool {
+    pub fn has_intended_voters(&self, map: &ClusterMap) -> bool {
         let present: BTreeSet<NodeId> = self.consensus().voters();
         voters::choose(map, &present, |_| true) == present
     }

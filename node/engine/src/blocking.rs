@@ -11,23 +11,23 @@ use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::keyspace::Keyspace;
-use crate::observe::{Cue, KeyId, Turn};
+use crate::observe::{KeyId, Turn, WakeCondition};
 
 /// A waiter checks its key this often even if nothing wakes it. If two checks in a row find the cue, the waiter that
 /// was woken for that cue must have gone, so this one goes ahead.
 const RECHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Describes what a blocked client waits for.
-pub struct Want<'a> {
+pub struct BlockedOn<'a> {
     pub db: u8,
     pub key: &'a Bytes,
-    pub cue: Cue,
+    pub cue: WakeCondition,
     /// The client began to wait at this time, in Unix microseconds. The earliest waiter is served first.
     pub since_us: u64,
 }
 
 /// Waits for the cue. Returns false if this node does not lead the key's slot, stops leading it, or is closing.
-pub async fn await_cue(keyspace: &Keyspace, views: &Views, closing: &CancellationToken, want: &Want<'_>) -> bool {
+pub async fn await_wake(keyspace: &Keyspace, views: &Views, closing: &CancellationToken, want: &BlockedOn<'_>) -> bool {
     let mut changes = views.changes();
     let Some(view) = views.get() else { return false };
     let key = view.hasher.key(slot_of(want.key), want.db, want.key);
@@ -47,10 +47,10 @@ pub async fn await_cue(keyspace: &Keyspace, views: &Views, closing: &Cancellatio
             let leased_until_ms =
                 shard.sink.observers.leases.held_until_ms(place.key, shard.sink.copies.epoch(key.slot), now_ms);
             let (has_cue, recheck_after) = match (want.cue, leased_until_ms) {
-                (Cue::Elements(wanted), _) => (kind == Some(wanted), RECHECK_INTERVAL),
-                (Cue::Vacancy, _) => (kind != Some(ringcache_store::Kind::Lock), RECHECK_INTERVAL),
-                (Cue::Fill, Some(until_ms)) => (false, Duration::from_millis(until_ms - now_ms)),
-                (Cue::Fill, None) => return true,
+                (WakeCondition::Elements(wanted), _) => (kind == Some(wanted), RECHECK_INTERVAL),
+                (WakeCondition::Vacancy, _) => (kind != Some(ringcache_store::Kind::Lock), RECHECK_INTERVAL),
+                (WakeCondition::Fill, Some(until_ms)) => (false, Duration::from_millis(until_ms - now_ms)),
+                (WakeCondition::Fill, None) => return true,
             };
             go_ahead_at = has_cue.then(|| go_ahead_at.unwrap_or_else(|| Instant::now() + RECHECK_INTERVAL));
             if go_ahead_at.is_some_and(|time| time <= Instant::now()) {

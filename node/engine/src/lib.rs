@@ -20,7 +20,7 @@ mod sink;
 pub mod testing;
 pub mod tracking;
 
-pub use blocking::{Want, await_cue};
+pub use blocking::{BlockedOn, await_wake};
 pub use copies::{Admission, Copies};
 pub use cursor::Cursor;
 pub use journal::{Durability, Journal};

@@ -79,11 +79,11 @@ impl ChangeSink for Sink {
 
     #[inline]
     fn deleting(&mut self, key: &Key<'_>) {
-        self.observers.void_lease(key.into());
+        self.observers.end_fill_lease(key.into());
     }
 
     fn clearing(&mut self, slot: u16, db: u8) {
-        self.observers.void_leases(slot, db, |_| true);
+        self.observers.end_fill_leases(slot, db, |_| true);
     }
 
     fn is_copying(&self, slot: u16) -> bool {

@@ -23,7 +23,7 @@ const EXCESS_TIMEOUT: Duration = Duration::from_secs(2);
 /// The peer port and the HTTP port accept this many connections even if `--max-connections` is lower.
 const MIN_SERVICE_CONNECTIONS: usize = 1024;
 
-/// Binds a port, and must be called inside a Tokio runtime. a runtime. The error is one line that names the flag to
+/// Binds a port, and must be called inside a Tokio runtime. The error is one line that names the flag to
 /// change.
 pub fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener, String> {
     let listen = || {

@@ -11,6 +11,6 @@ mod service;
 mod snapshot;
 mod state;
 
-pub use load::load_anything;
+pub use load::fuzz_load;
 pub use options::{Fsync, Mode, PersistenceOptions};
 pub use state::Persistence;

@@ -101,7 +101,7 @@ impl Persistence {
 
 /// Loads arbitrary bytes, for fuzzing. They are also tried behind a valid header, which a fuzzer could hardly find by
 /// itself.
-pub fn load_anything(bytes: &[u8]) {
+pub fn fuzz_load(bytes: &[u8]) {
     const SLOTS: u16 = 4;
     let header = Header { level: Level::CURRENT, node_id: 1, generation: 1, hash_seed: 0 }.encode();
     for file in [bytes, &[&header, bytes].concat()] {

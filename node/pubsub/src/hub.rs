@@ -15,7 +15,7 @@ use crate::interest::Interest;
 use crate::limits::Limits;
 use crate::mailbox::{Message, Meter};
 use crate::registry::{Audience, Registry};
-use crate::{Closure, Event, Mailbox, Topic, TopicKind};
+use crate::{CloseReason, Event, Mailbox, Topic, TopicKind};
 
 /// Publishing never waits for a subscriber and never locks a shard, so the hub may be called while a shard is locked.
 pub struct Hub {
@@ -118,7 +118,7 @@ impl Hub {
             let backlogs = registry.members.values().map(|member| (member.mailbox.bytes(), &*member.mailbox));
             let mut behind: Vec<(usize, &Mailbox)> = backlogs.filter(|&(bytes, _)| bytes > 0).collect();
             behind.sort_unstable_by_key(|&(bytes, _)| Reverse(bytes));
-            behind.into_iter().take_while(|_| is_full()).for_each(|(_, mailbox)| mailbox.close(Closure::TooSlow));
+            behind.into_iter().take_while(|_| is_full()).for_each(|(_, mailbox)| mailbox.close(CloseReason::TooSlow));
         }
         Message::new(channel, payload, &self.queued_bytes)
     }

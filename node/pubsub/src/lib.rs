@@ -23,6 +23,6 @@ mod topic;
 pub use changes::{Origin, read_change};
 pub use feed::Feed;
 pub use hub::Hub;
-pub use mailbox::{Closure, Event, MESSAGE_OVERHEAD_BYTES, Mailbox, Message};
+pub use mailbox::{CloseReason, Event, MESSAGE_OVERHEAD_BYTES, Mailbox, Message};
 pub use subscriber::Subscriber;
 pub use topic::{Topic, TopicKind};

@@ -40,7 +40,7 @@ pub enum Event {
 
 /// Says why a mailbox has been closed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Closure {
+pub enum CloseReason {
     #[error("the subscriber fell too far behind")]
     TooSlow,
     #[error("the subscription has ended")]
@@ -53,7 +53,7 @@ pub struct Mailbox {
     max_bytes: usize,
     meter: Meter,
     arrival: Notify,
-    closure: SetOnce<Closure>,
+    closure: SetOnce<CloseReason>,
 }
 
 #[derive(Debug, Default)]
@@ -109,7 +109,7 @@ impl Mailbox {
         let shared_bytes = event.shared_bytes(queue.events.back());
         if queue.bytes > self.max_bytes + shared_bytes {
             drop(queue);
-            return self.close(Closure::TooSlow);
+            return self.close(CloseReason::TooSlow);
         }
         if self.closure.initialized() || matches!((queue.events.back(), &event), (Some(Event::Missed), Event::Missed)) {
             return;
@@ -133,7 +133,7 @@ impl Mailbox {
         Some(event)
     }
 
-    pub fn len(&self) -> usize {
+    pub fn event_count(&self) -> usize {
         self.queue.lock().events.len()
     }
 
@@ -143,20 +143,20 @@ impl Mailbox {
 
     /// Closes the mailbox, and frees its queue at once, since the reader may be stuck. If it is closed twice, the first
     /// reason is kept.
-    pub fn close(&self, why: Closure) {
+    pub fn close(&self, why: CloseReason) {
         let _ = self.closure.set(why);
         let queue = std::mem::take(&mut *self.queue.lock());
         self.meter.fetch_sub(queue.events.len() * ENTRY_BYTES, Relaxed);
         self.arrival.notify_one();
     }
 
-    pub async fn closed(&self) -> Closure {
+    pub async fn closed(&self) -> CloseReason {
         *self.closure.wait().await
     }
 
     /// Waits until there is an event to [`pop`](Self::pop). Only one task may wait here.
-    pub async fn ready(&self) -> Result<(), Closure> {
-        while self.len() == 0 {
+    pub async fn ready(&self) -> Result<(), CloseReason> {
+        while self.event_count() == 0 {
             if let Some(&why) = self.closure.get() {
                 return Err(why);
             }

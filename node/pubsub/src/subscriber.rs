@@ -11,7 +11,7 @@ use ringcache_cluster::{Incarnation, Views};
 
 use crate::limits::{MAX_CHANNEL_BYTES, MAX_PATTERNS, MAX_SUBSCRIPTIONS};
 use crate::registry::{Member, SubscriberId};
-use crate::{Closure, Hub, Mailbox, Topic, TopicKind};
+use crate::{CloseReason, Hub, Mailbox, Topic, TopicKind};
 
 /// A subscriber is a client of this node, or a peer on behalf of its clients. Dropping it ends its subscriptions.
 pub struct Subscriber {
@@ -33,7 +33,7 @@ impl Subscriber {
         let members = &mut hub.registry.write().members;
         if peer.is_some() {
             let earlier = members.values().filter(|member| member.peer == peer);
-            earlier.for_each(|member| member.mailbox.close(Closure::Ended));
+            earlier.for_each(|member| member.mailbox.close(CloseReason::Ended));
         }
         members.insert(id, Member { mailbox: mailbox.clone(), peer, hears_of_gaps: false });
         hub.first_subscriber.notify_one();
@@ -44,7 +44,7 @@ impl Subscriber {
         &self.names[kind as usize]
     }
 
-    pub fn len(&self) -> usize {
+    pub fn topic_count(&self) -> usize {
         self.names.iter().map(HashSet::len).sum()
     }
 
@@ -62,7 +62,7 @@ impl Subscriber {
         if patterns().any(|topic| topic.name.len() > MAX_PATTERN_BYTES) {
             return refuse(format!("a pattern is over the limit of {MAX_PATTERN_BYTES} bytes"));
         }
-        if !self.is_peer && self.len() + new().count() > MAX_SUBSCRIPTIONS {
+        if !self.is_peer && self.topic_count() + new().count() > MAX_SUBSCRIPTIONS {
             return refuse(format!("a connection has at most {MAX_SUBSCRIPTIONS} subscriptions"));
         }
         let registry = self.hub.registry.read();
@@ -126,7 +126,7 @@ impl Subscriber {
     }
 
     /// From now on, the mailbox also gets [`Missed`](crate::Event::Missed).
-    pub fn hear_of_gaps(&self) {
+    pub fn enable_gap_events(&self) {
         self.hub.registry.write().members.entry(self.id).and_modify(|member| member.hears_of_gaps = true);
     }
 }
@@ -135,7 +135,7 @@ impl Drop for Subscriber {
     fn drop(&mut self) {
         self.clear();
         self.hub.registry.write().members.remove(&self.id);
-        self.mailbox.close(Closure::Ended);
+        self.mailbox.close(CloseReason::Ended);
     }
 }
 

@@ -1,4 +1,4 @@
-//! Runs commands that wait for a [`Cue`], such as `BLPOP` and `LOCK.WAIT`.
+//! Runs commands that wait for a [`WakeCondition`], such as `BLPOP` and `LOCK.WAIT`.
 //!
 //! The node that received the command runs it without waiting. If there was nothing to take, it waits until the primary
 //! of one of its keys says that there is, and runs it again. Only that waiting is long, and it changes nothing, so it
@@ -11,8 +11,8 @@ use futures_util::future::select_all;
 use ringcache_base::Error;
 use ringcache_cluster::{Incarnation, View, Views};
 use ringcache_commands::{AWAIT, Block, Flags, Route, Spec, number, timeout_ms};
-use ringcache_engine::observe::Cue;
-use ringcache_engine::{Keyspace, Want, await_cue};
+use ringcache_engine::observe::WakeCondition;
+use ringcache_engine::{BlockedOn, Keyspace, await_wake};
 use ringcache_proto::slot_of;
 use ringcache_proto::v1::cache_client::CacheClient;
 use ringcache_proto::v1::value::Kind as ValueKind;
@@ -43,13 +43,13 @@ impl Blocker<'_> {
             command.set_ack(Ack::Sync);
         }
         let args = &command.args;
-        let cue = spec.blocks_for.unwrap_or(Cue::Vacancy);
+        let cue = spec.blocks_for.unwrap_or(WakeCondition::Vacancy);
         // A command that also stores, such as `BLMOVE`, waits only for its first key. Its last key is the destination.
         let sources = spec.keys.indexes(args).take(if spec.flags.contains(Flags::GROWS) { 1 } else { MAX_KEYS + 1 });
         let start = Instant::now();
         let since_us = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64;
-        let wants: Vec<Want<'_>> =
-            sources.map(|index| Want { db: options.db, key: &args[index], cue, since_us }).collect();
+        let wants: Vec<BlockedOn<'_>> =
+            sources.map(|index| BlockedOn { db: options.db, key: &args[index], cue, since_us }).collect();
         if wants.len() > MAX_KEYS {
             return Error::rejected(format!("ERR a command can wait for at most {MAX_KEYS} keys")).into();
         }
@@ -81,12 +81,12 @@ impl Blocker<'_> {
     }
 
     /// Returns when the command is worth running again, wherever the key's slot goes meanwhile.
-    async fn await_anywhere(&self, want: &Want<'_>, routing: Routing) {
+    async fn await_anywhere(&self, want: &BlockedOn<'_>, routing: Routing) {
         let slot = slot_of(want.key);
         loop {
             let view = self.views.wait_for(|_| true).await;
             let is_ready = match view.other_primary(slot) {
-                None => await_cue(self.keyspace, self.views, self.closing, want).await,
+                None => await_wake(self.keyspace, self.views, self.closing, want).await,
                 Some(_) if routing != Routing::Forward => true,
                 primary @ Some(peer) => tokio::select! {
                     saw_cue = self.await_at(&view, peer, want) => saw_cue,
@@ -102,7 +102,7 @@ impl Blocker<'_> {
 
     /// Waits for the cue on another node, and returns whether that node saw it. The wait uses a gRPC call of its own
     /// rather than the shared stream, so that dropping the future ends the wait there at once.
-    async fn await_at(&self, view: &View, peer: Incarnation, want: &Want<'_>) -> bool {
+    async fn await_at(&self, view: &View, peer: Incarnation, want: &BlockedOn<'_>) -> bool {
         let args = vec![AWAIT.into(), want.key.clone(), number(want.cue.number()), number(want.since_us)];
         let command = Command { args, database: want.db.into(), ..Default::default() };
         let Some(channel) = self.forwarder.channel_to(peer, &view.map).await else { return false };

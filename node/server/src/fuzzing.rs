@@ -13,6 +13,6 @@ pub fn resp(input: &[u8]) {
 
 /// Reads the input as a snapshot or a log, as the records of a block that has passed its checksum, and as a users file.
 pub fn files(input: &[u8]) {
-    ringcache_persistence::load_anything(input);
+    ringcache_persistence::fuzz_load(input);
     let _ = text::decode(input).and_then(|text| users::parse(&text));
 }

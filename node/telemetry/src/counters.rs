@@ -18,7 +18,7 @@ pub struct Counters {
 }
 
 /// Adds one to a count until it is dropped.
-pub struct Counted(Arc<AtomicU64>);
+pub struct CountGuard(Arc<AtomicU64>);
 
 impl Default for Counters {
     fn default() -> Self {
@@ -51,24 +51,24 @@ impl Counters {
         self.keyless_commands.fetch_add(1, Relaxed);
     }
 
-    pub fn open_connection(&self) -> Counted {
+    pub fn open_connection(&self) -> CountGuard {
         self.accepted.fetch_add(1, Relaxed);
-        Counted::new(&self.open)
+        CountGuard::new(&self.open)
     }
 
-    pub fn count_blocked(&self) -> Counted {
-        Counted::new(&self.blocked)
+    pub fn count_blocked(&self) -> CountGuard {
+        CountGuard::new(&self.blocked)
     }
 }
 
-impl Counted {
+impl CountGuard {
     fn new(count: &Arc<AtomicU64>) -> Self {
         count.fetch_add(1, Relaxed);
         Self(count.clone())
     }
 }
 
-impl Drop for Counted {
+impl Drop for CountGuard {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Relaxed);
     }

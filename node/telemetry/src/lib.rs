@@ -8,7 +8,7 @@ mod logging;
 mod stats;
 
 pub use anomalies::AnomalyDetector;
-pub use counters::{Counted, Counters};
+pub use counters::{CountGuard, Counters};
 pub use history::{History, Sample, Span};
 pub use latency::{BOUNDS_US, Histogram, Latencies, Stopwatch};
 pub use logging::{LogFormat, init_logging};

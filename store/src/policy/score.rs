@@ -17,7 +17,7 @@ const EPSILON: f32 = 1.0;
 /// The marks of elements take at most one part in this many of the bytes.
 const ELEMENT_MARKS_SHARE: usize = 32;
 
-/// The weights of a score's options.
+/// The weights of a score's terms.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Weights {
     /// The weights of age, frequency and size, in thousandths.

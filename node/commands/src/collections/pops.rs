@@ -5,8 +5,8 @@
 
 use ringcache_base::{Error, Front, KeyPositions, Reply, Result};
 use ringcache_cluster::Views;
-use ringcache_engine::observe::Cue::{self, Elements};
-use ringcache_engine::{Keyspace, Want, await_cue};
+use ringcache_engine::observe::WakeCondition::{self, Elements};
+use ringcache_engine::{BlockedOn, Keyspace, await_wake};
 use ringcache_proto::v1::{Value, value};
 use ringcache_store::Kind::{self, List, SortedSet};
 use ringcache_store::{Access, Collection, Element};
@@ -108,10 +108,10 @@ async fn await_elements(
     closing: &CancellationToken,
 ) -> Result<Value> {
     // The command is accepted only over gRPC, since no other front cancels the wait when the caller goes away.
-    let cue = Cue::from_number(integer(&args[2])? as u8).filter(|_| session.front == Front::Grpc);
+    let cue = WakeCondition::from_number(integer(&args[2])? as u8).filter(|_| session.front == Front::Grpc);
     let cue = cue.ok_or(Error::SYNTAX)?;
-    let want = Want { db: session.db, key: &args[1], cue, since_us: integer(&args[3])? as u64 };
-    Ok(value::Kind::Integer(await_cue(keyspace, views, closing, &want).await.into()).into())
+    let want = BlockedOn { db: session.db, key: &args[1], cue, since_us: integer(&args[3])? as u64 };
+    Ok(value::Kind::Integer(await_wake(keyspace, views, closing, &want).await.into()).into())
 }
 
 /// Removes `count` elements, which must exist, from one end. `write` is given each element before it is removed.

@@ -137,7 +137,9 @@ impl Session {
     /// connection may send only a few commands.
     #[inline]
     pub(crate) fn is_only_listening(&self) -> bool {
-        self.subscriber.as_ref().is_some_and(|subscriber| self.protocol == Protocol::Resp2 && subscriber.len() > 0)
+        self.subscriber
+            .as_ref()
+            .is_some_and(|subscriber| self.protocol == Protocol::Resp2 && subscriber.topic_count() > 0)
     }
 
     /// Refuses a command that may not be sent while the connection [is only listening](Self::is_only_listening).
@@ -176,7 +178,7 @@ pub fn push_message(subscriber: &Subscriber, reply: &mut dyn Reply) {
 }
 
 /// Ends the sharded subscriptions whose slots another node now leads. A cluster client then subscribes on that node.
-pub fn push_moves(subscriber: &mut Subscriber, view: &View, reply: &mut dyn Reply) {
+pub fn unsubscribe_moved_channels(subscriber: &mut Subscriber, view: &View, reply: &mut dyn Reply) {
     let names = subscriber.names(Sharded).iter();
     let moved: Vec<Bytes> = names.filter(|name| view.other_primary(slot_of(name)).is_some()).cloned().collect();
     moved.into_iter().for_each(|name| remove(subscriber, &Topic { kind: Sharded, name }, reply));
@@ -186,7 +188,7 @@ pub fn push_moves(subscriber: &mut Subscriber, view: &View, reply: &mut dyn Repl
 pub(crate) fn stop_listening(session: &mut Session, reply: &mut dyn Reply) {
     if let Some(subscriber) = &mut session.subscriber {
         subscriber.clear();
-        (0..subscriber.mailbox.len()).for_each(|_| push_message(subscriber, reply));
+        (0..subscriber.mailbox.event_count()).for_each(|_| push_message(subscriber, reply));
     }
 }
 
@@ -198,7 +200,7 @@ pub(crate) fn subscriber<'a>(session: &'a mut Session, hub: &Arc<Hub>) -> &'a mu
 /// last acknowledgement for a reply.
 fn remove(subscriber: &mut Subscriber, topic: &Topic, reply: &mut dyn Reply) {
     subscriber.remove(topic);
-    (0..subscriber.mailbox.len()).for_each(|_| push_message(subscriber, reply));
+    (0..subscriber.mailbox.event_count()).for_each(|_| push_message(subscriber, reply));
     acknowledge(UNSUBSCRIBED, topic.kind, Some(&topic.name), subscriber, reply);
 }
 
@@ -207,7 +209,7 @@ fn acknowledge(words: [&str; 3], kind: TopicKind, name: Option<&[u8]>, subscribe
     reply.out_of_band(3);
     reply.string(words[kind as usize]);
     reply.data_or_null(name);
-    reply.integer(if kind == Sharded { sharded } else { subscriber.len() - sharded } as i64);
+    reply.integer(if kind == Sharded { sharded } else { subscriber.topic_count() - sharded } as i64);
 }
 
 /// Redirects a cluster client to the primary of the channels' slot. Any node could serve a sharded channel, but cluster

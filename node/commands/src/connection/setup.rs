@@ -104,7 +104,7 @@ fn reset(context: &mut Context<'_>, access: &Access, reply: &mut dyn Reply) -> R
     pubsub::stop_listening(session, reply);
     session.transaction = None;
     session.tracking = None;
-    session.caller = access.stranger();
+    session.caller = access.caller_before_login();
     session.db = 0;
     session.protocol = Protocol::Resp2;
     session.name = String::new();

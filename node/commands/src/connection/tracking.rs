@@ -6,7 +6,7 @@ use bytes::Bytes;
 use ringcache_base::{Error, Protocol, Reply, Result, excerpt};
 use ringcache_cluster::Views;
 use ringcache_engine::Keyspace;
-use ringcache_engine::observe::{Inbox, Inboxes, Mail, Tracker};
+use ringcache_engine::observe::{Inbox, Inboxes, PendingInvalidations, Tracker};
 use ringcache_engine::tracking::{self, Broadcast};
 use ringcache_proto::v1::value::Kind;
 use ringcache_proto::v1::{Command, Value};
@@ -86,7 +86,7 @@ impl Session {
         }
     }
 
-    pub fn push_mail(&self, mail: Mail, reply: &mut dyn Reply) {
+    pub fn push_invalidations(&self, mail: PendingInvalidations, reply: &mut dyn Reply) {
         let is_resp3 = self.protocol == Protocol::Resp3;
         if !is_resp3 && !self.is_only_listening() {
             return;
@@ -168,7 +168,7 @@ impl TrackingRequest {
                 if let Some(other) = others.iter().find(|other| other.starts_with(prefix) || prefix.starts_with(other))
                 {
                     let [prefix, other] = [prefix, other].map(|text| excerpt(text, 128));
-                    let rule = "PrefixRules for a single client must not overlap.";
+                    let rule = "Prefixes for a single client must not overlap.";
                     return refuse(&format!("Prefix '{prefix}' overlaps with {what} prefix '{other}'. {rule}"));
                 }
             }

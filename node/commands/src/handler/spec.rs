@@ -5,7 +5,7 @@ use ringcache_access::{Caller, Login, Need};
 use ringcache_base::limits::Limits;
 use ringcache_base::{Error, KeyPositions, Reply, Result};
 use ringcache_cluster::{Level, Settings};
-use ringcache_engine::observe::Cue;
+use ringcache_engine::observe::WakeCondition;
 use ringcache_proto::v1::Value;
 
 use super::{Call, Context, Flags, Merge, Parts, Request, Sweep};
@@ -29,7 +29,7 @@ pub struct Spec {
     /// The event name that keyspace notifications use for the command's changes.
     pub(crate) event: &'static str,
     /// If a blocking command's reply is null, the command waits for this cue on one of its keys, and then runs again.
-    pub blocks_for: Option<Cue>,
+    pub blocks_for: Option<WakeCondition>,
     /// The index of the word that usually names an element, so that the element can be prefetched.
     pub element_at: Option<u8>,
     /// A command that walks the keyspace by itself, such as `SCAN`, uses this handler inside a script or transaction
@@ -148,7 +148,7 @@ impl Spec {
         Self { element_at: Some(word), ..self }
     }
 
-    pub(crate) const fn blocks_for(self, cue: Cue) -> Self {
+    pub(crate) const fn blocks_for(self, cue: WakeCondition) -> Self {
         Self { blocks_for: Some(cue), ..self }
     }
 

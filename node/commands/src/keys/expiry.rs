@@ -136,7 +136,7 @@ fn set_expiry(call: &mut Call<'_, '_>, unit: TimeUnit, name: &str, reply: &mut d
     if applies {
         expire_or_delete(shard, &key, Some(deadline_ms), now_ms)?;
     } else if deadline_ms <= now_ms {
-        shard.sink.observers.void_lease((&key).into());
+        shard.sink.observers.end_fill_lease((&key).into());
     }
     reply.integer(applies.into());
     Ok(())

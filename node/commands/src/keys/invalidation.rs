@@ -46,7 +46,7 @@ fn by_tag(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
     let caller = sweep.caller;
     delete(sweep, reply, |shard, slot| {
         let has_tag = |own: &[Tag]| own.iter().any(|tag| tags.contains(tag));
-        shard.sink.observers.void_leases(slot, db, |lease| has_tag(&lease.tags) && caller.may(&lease.key, true));
+        shard.sink.observers.end_fill_leases(slot, db, |lease| has_tag(&lease.tags) && caller.may(&lease.key, true));
         let keys: HashSet<Box<[u8]>> = tags.iter().flat_map(|&tag| shard.tagged(slot, db, tag)).collect();
         keys.into_iter().filter(|key| caller.may(key, true)).collect()
     })
@@ -57,7 +57,7 @@ fn by_prefix(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
     let db = sweep.db;
     let prefix = sweep.args[1];
     delete(sweep, reply, |shard, slot| {
-        shard.sink.observers.void_leases(slot, db, |lease| lease.key.starts_with(prefix));
+        shard.sink.observers.end_fill_leases(slot, db, |lease| lease.key.starts_with(prefix));
         let mut keys: Vec<Box<[u8]>> = Vec::new();
         shard.scan(slot, db, 0, |entry| {
             keys.extend((entry.key.starts_with(prefix) && !entry.kind.is_lock_like()).then(|| entry.key.into()));

@@ -1,7 +1,7 @@
 //! Fill leases: when several clients miss the same key, one gets the lease and loads the value, and the rest wait.
 
 use ringcache_base::{Error, Reply, Result};
-use ringcache_engine::observe::{Cue, FillLease};
+use ringcache_engine::observe::{FillLease, WakeCondition};
 use ringcache_store::{Access, Kind, Tag, WriteOptions};
 
 use super::expiry::{remaining_ms, span_ms};
@@ -14,7 +14,7 @@ use crate::handler::rows::*;
 pub(crate) static GROUP: Group = Group { title: "Fill leases", rows: &[
     keyed("lease.get", -3, FAST_WRITE, KEY, |c, r| get(c, r, false), "key lease-ms [REFRESH ttl-ms] [TAG tag]... [QUIET]"),
     keyed("lease.wait", -4, WRITE, KEY, |c, r| get(c, r, true), "key lease-ms [REFRESH ttl-ms] [TAG tag]... timeout")
-        .blocks_for(Cue::Fill),
+        .blocks_for(WakeCondition::Fill),
     keyed("lease.fill", -4, STORE, KEY, fill, "key token value [ttl-ms]").event("set"),
     keyed("lease.renew", 4, FAST_WRITE, KEY, renew, "key token lease-ms"),
     keyed("lease.release", 3, FAST_WRITE, KEY, release, "key token"),
@@ -97,7 +97,7 @@ fn release(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let is_held = held_lease(call)?.is_some();
     if is_held {
         let (shard, key) = call.key();
-        shard.sink.observers.void_lease((&key).into());
+        shard.sink.observers.end_fill_lease((&key).into());
     }
     reply.integer(is_held.into());
     Ok(())

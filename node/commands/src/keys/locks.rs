@@ -5,7 +5,7 @@
 //! the one before, even after the slot's data was lost.
 
 use ringcache_base::{Error, Reply, Result};
-use ringcache_engine::observe::Cue;
+use ringcache_engine::observe::WakeCondition;
 use ringcache_store::{Access, Kind, Retention, WriteOptions};
 
 use super::expiry::{remaining_ms, span_ms};
@@ -20,7 +20,7 @@ const LOCK: Flags = Flags::SYNC.union(Flags::NO_SCRIPT).union(Flags::NO_TRANSACT
 #[rustfmt::skip]
 pub(crate) static GROUP: Group = Group { title: "Locks", rows: &[
     keyed("lock.acquire", 4, FAST_STORE.union(LOCK), KEY, acquire, "key owner lease-ms").event("lock"),
-    keyed("lock.wait", 5, STORE.union(LOCK), KEY, acquire, "key owner lease-ms timeout").event("lock").blocks_for(Cue::Vacancy),
+    keyed("lock.wait", 5, STORE.union(LOCK), KEY, acquire, "key owner lease-ms timeout").event("lock").blocks_for(WakeCondition::Vacancy),
     keyed("lock.renew", 4, FAST_WRITE.union(LOCK), KEY, renew, "key owner lease-ms"),
     keyed("lock.release", 3, FAST_WRITE.union(LOCK), KEY, release, "key owner"),
     keyed("lock.info", 2, FAST_READ.union(LOCK), KEY, info, "key"),

@@ -151,7 +151,7 @@ fn mset_nx(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn check_pairs(call: &Call<'_, '_>) -> Result {
-    if PAIRS.are_whole(call.args.len()) { Ok(()) } else { Err(Error::arity(&call.name())) }
+    if PAIRS.has_complete_groups(call.args.len()) { Ok(()) } else { Err(Error::arity(&call.name())) }
 }
 
 fn put_pairs(call: &mut Call<'_, '_>) -> Result {
@@ -212,7 +212,7 @@ fn set_with(
     } else if is_missing {
         // The client tried to update the value in case it was cached. So its source has changed, and a value that is
         // being loaded under a fill lease may be stale.
-        shard.sink.observers.void_lease((&key).into());
+        shard.sink.observers.end_fill_lease((&key).into());
     }
     if holds && !options.get {
         reply.ok()

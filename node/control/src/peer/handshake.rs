@@ -40,7 +40,7 @@ pub(super) async fn call(connection: &mut Connection, hello: &Hello, keyring: &K
         _ => return Err(io::Error::other(WRONG_SECRET)),
     };
     let welcome = exchange(connection, &secrets.own().prove(&statement("caller", hello, challenge)?)).await?;
-    let secret = secrets.behind(&statement("callee", hello, challenge)?, &welcome.proof);
+    let secret = secrets.find_by_proof(&statement("callee", hello, challenge)?, &welcome.proof);
     secret.map(|_| welcome).ok_or_else(|| io::Error::other(WRONG_SECRET))
 }
 
@@ -60,7 +60,7 @@ pub(super) async fn answer(connection: &mut Connection, keyring: &Keyring) -> io
         .send(&Ok::<Welcome, String>(Welcome { challenge: Some(challenge.to_le_bytes()), ..Welcome::default() }))
         .await?;
     let proof: String = connection.receive().await?;
-    let Some(secret) = secrets.behind(&statement("caller", &hello, challenge)?, &proof) else {
+    let Some(secret) = secrets.find_by_proof(&statement("caller", &hello, challenge)?, &proof) else {
         connection.send(&Err::<Welcome, &str>(WRONG_SECRET)).await?;
         return Err(io::Error::other(WRONG_SECRET));
     };

@@ -171,7 +171,7 @@ impl ShardGuard<'_> {
     }
 
     /// Unlocks, and lets a waiting thread in before this one can lock again.
-    pub(crate) fn take_turns(&mut self) {
+    pub(crate) fn let_others_in(&mut self) {
         self.publish();
         self.locked.bump();
     }

@@ -21,7 +21,7 @@ impl Keyspace {
             if stop() {
                 return true;
             }
-            shard.take_turns();
+            shard.let_others_in();
         }
         shard.publish_exactly();
         self.budget.forget_shed_excess();

@@ -45,7 +45,7 @@ impl FillLeases {
         self.leases.is_empty()
     }
 
-    pub fn len(&self) -> usize {
+    pub fn count(&self) -> usize {
         self.leases.len()
     }
 

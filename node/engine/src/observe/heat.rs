@@ -17,7 +17,7 @@ const MAX_NAMES: usize = 64;
 const MAX_NAME_BYTES: usize = 512;
 const HALF_LIFE_MS: u64 = 5000;
 
-pub struct Heat {
+pub struct HotKeySketch {
     until_sample: u32,
     rng: SmallRng,
     counts: Box<[u32; 2 * WIDTH]>,
@@ -44,7 +44,7 @@ pub struct HotKey {
     pub local_per_second: f64,
 }
 
-impl Default for Heat {
+impl Default for HotKeySketch {
     fn default() -> Self {
         let rng = SmallRng::seed_from_u64(0);
         let counts = Box::new([0; 2 * WIDTH]);
@@ -52,7 +52,7 @@ impl Default for Heat {
     }
 }
 
-impl Heat {
+impl HotKeySketch {
     /// Returns whether the present command is in the sample. The gaps are random, so no pattern of commands can hide.
     #[inline]
     pub fn samples(&mut self) -> bool {
@@ -136,8 +136,8 @@ mod tests {
     use super::*;
 
     /// Simulates twenty seconds at 50,000 commands a second. With `has_hot_key`, every hundredth command is for `hot`.
-    fn run(has_hot_key: bool) -> Heat {
-        let (mut heat, mut rng) = (Heat::default(), SmallRng::seed_from_u64(1));
+    fn run(has_hot_key: bool) -> HotKeySketch {
+        let (mut heat, mut rng) = (HotKeySketch::default(), SmallRng::seed_from_u64(1));
         for number in 0..1_000_000u64 {
             if heat.samples() {
                 let name =

@@ -16,14 +16,14 @@ const MAX_BYTES: usize = 1 << 20;
 pub struct Inbox {
     /// This is the id of the Redis connection, or zero if the inbox does not belong to one.
     pub id: u64,
-    mail: Mutex<Mail>,
+    mail: Mutex<PendingInvalidations>,
     has_mail: AtomicBool,
     is_closed: AtomicBool,
     arrival: Notify,
 }
 
 #[derive(Default)]
-pub struct Mail {
+pub struct PendingInvalidations {
     pub keys: Vec<Invalidation>,
     pub everything: bool,
     /// Invalidations were redirected to the connection with this id, which has closed.
@@ -49,7 +49,7 @@ impl Inbox {
     }
 
     #[inline]
-    pub fn take(&self) -> Option<Mail> {
+    pub fn take(&self) -> Option<PendingInvalidations> {
         let mut mail = self.has_mail.load(Acquire).then(|| self.mail.lock())?;
         self.has_mail.store(false, Release);
         Some(std::mem::take(&mut *mail))
@@ -66,7 +66,7 @@ impl Inbox {
         self.is_closed.load(Relaxed)
     }
 
-    fn post(&self, change: impl FnOnce(&mut Mail)) {
+    fn post(&self, change: impl FnOnce(&mut PendingInvalidations)) {
         let mut mail = self.mail.lock();
         change(&mut mail);
         if !self.has_mail.swap(true, Release) {

@@ -23,12 +23,12 @@ use ringcache_store::{Cause, Change, Key, KeyHasher, Kind};
 use self::events::Events;
 
 pub use self::fill_leases::{FillLease, FillLeases};
-pub use self::heat::{Heat, HotKey, SAMPLE_WEIGHT};
-pub use self::inbox::{Inbox, Inboxes, Mail};
+pub use self::heat::{HotKey, HotKeySketch, SAMPLE_WEIGHT};
+pub use self::inbox::{Inbox, Inboxes, PendingInvalidations};
 pub use self::locality::{DISTANCE_BOUNDS, Distances, Locality};
 pub use self::readers::Readers;
 pub use self::tracker::Tracker;
-pub use self::waiters::{Cue, Turn, Waiters};
+pub use self::waiters::{Turn, Waiters, WakeCondition};
 pub use self::watches::Watches;
 
 /// Tracked keys, and leases, may each take one part in this many of a shard's memory.
@@ -48,7 +48,7 @@ pub struct Observers {
     pub waiters: Waiters,
     pub leases: FillLeases,
     pub readers: Readers,
-    pub heat: Heat,
+    pub heat: HotKeySketch,
     pub locality: Locality,
     /// This is `None` while notifications are off.
     events: Option<Events>,
@@ -125,15 +125,15 @@ impl Observers {
 
     /// Ends the key's lease, if it has one.
     #[inline]
-    pub fn void_lease(&mut self, key: KeyId) {
+    pub fn end_fill_lease(&mut self, key: KeyId) {
         if !self.leases.is_empty() && self.leases.remove(key) {
             self.waiters.wake_all(key);
         }
     }
 
-    pub fn void_leases(&mut self, slot: u16, db: u8, is_wanted: impl Fn(&FillLease) -> bool) {
+    pub fn end_fill_leases(&mut self, slot: u16, db: u8, is_wanted: impl Fn(&FillLease) -> bool) {
         if !self.leases.is_empty() {
-            self.leases.select(slot, db, is_wanted).into_iter().for_each(|key| self.void_lease(key));
+            self.leases.select(slot, db, is_wanted).into_iter().for_each(|key| self.end_fill_lease(key));
         }
     }
 
@@ -160,8 +160,8 @@ impl Observers {
         let key = self.hasher.key(slot, db, key);
         self.touch(&key, !matches!(cause, Some(Cause::Expired | Cause::Evicted)));
         match change {
-            Change::PutElement { kind, .. } => self.waiters.wake_one((&key).into(), Cue::Elements(kind)),
-            Change::Remove { .. } => self.waiters.wake_one((&key).into(), Cue::Vacancy),
+            Change::PutElement { kind, .. } => self.waiters.wake_one((&key).into(), WakeCondition::Elements(kind)),
+            Change::Remove { .. } => self.waiters.wake_one((&key).into(), WakeCondition::Vacancy),
             Change::Rename { to_db, to, .. } => {
                 let to = self.hasher.key(slot, to_db, to);
                 self.touch(&to, true);
@@ -183,7 +183,7 @@ impl Observers {
         self.watches.touch(id);
         self.readers.invalidate(id, origin);
         if is_written {
-            self.void_lease(id);
+            self.end_fill_lease(id);
         }
         if self.last_published.replace(id) != Some(id)
             && let Some(hub) = self.subscribed_hub()

@@ -16,7 +16,7 @@ pub type Turn = (u64, u64);
 
 /// Says what a blocked command waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cue {
+pub enum WakeCondition {
     /// The key holds a collection of this kind.
     Elements(Kind),
     /// The key holds no lock, as after it has been removed.
@@ -26,7 +26,7 @@ pub enum Cue {
 }
 
 /// The numbers are part of the peer format.
-impl Cue {
+impl WakeCondition {
     pub fn number(self) -> u8 {
         match self {
             Self::Elements(kind) => kind as u8,
@@ -42,14 +42,14 @@ impl Cue {
 }
 
 #[derive(Default)]
-pub struct Waiters(BTreeMap<(KeyId, Turn), (Cue, oneshot::Sender<()>)>);
+pub struct Waiters(BTreeMap<(KeyId, Turn), (WakeCondition, oneshot::Sender<()>)>);
 
 impl Waiters {
     pub(super) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    pub fn add(&mut self, key: KeyId, turn: Turn, cue: Cue) -> oneshot::Receiver<()> {
+    pub fn add(&mut self, key: KeyId, turn: Turn, cue: WakeCondition) -> oneshot::Receiver<()> {
         let (sender, receiver) = oneshot::channel();
         self.0.insert((key, turn), (cue, sender));
         receiver
@@ -59,13 +59,15 @@ impl Waiters {
         self.0.remove(&(key, turn));
     }
 
-    pub(super) fn wake_one(&mut self, key: KeyId, cue: Cue) {
+    pub(super) fn wake_one(&mut self, key: KeyId, cue: WakeCondition) {
         self.0.extract_if(turns(key), |_, (wanted, _)| *wanted == cue).any(|(_, (_, waiter))| waiter.send(()).is_ok());
     }
 
     pub(super) fn wake_for_vacancies(&mut self, keys: RangeInclusive<KeyId>) {
         let waiting = *turns(*keys.start()).start()..=*turns(*keys.end()).end();
-        self.0.extract_if(waiting, |_, (cue, _)| *cue == Cue::Vacancy).for_each(|(_, (_, waiter))| _ = waiter.send(()));
+        self.0
+            .extract_if(waiting, |_, (cue, _)| *cue == WakeCondition::Vacancy)
+            .for_each(|(_, (_, waiter))| _ = waiter.send(()));
     }
 
     pub(super) fn wake_all(&mut self, key: KeyId) {

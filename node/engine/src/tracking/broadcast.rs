@@ -46,7 +46,7 @@ impl Broadcast {
 async fn subscribe(views: &Views, mut subscriber: Subscriber, topics: &[Topic]) -> Subscriber {
     topics.iter().for_each(|topic| subscriber.add(topic));
     subscriber.confirm(views).await;
-    subscriber.hear_of_gaps();
+    subscriber.enable_gap_events();
     subscriber
 }
 

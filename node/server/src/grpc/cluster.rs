@@ -65,7 +65,7 @@ impl cluster_server::Cluster for ClusterService {
         let all_answer = map.nodes().all(|(incarnation, member)| !member.is_up() || stats.contains_key(&incarnation));
         Ok(Response::new(v1::StatusResponse {
             version: map.version,
-            settled: unsettled_slots == 0 && leader.is_some() && all_answer && self.control.has_enough_voters(map),
+            settled: unsettled_slots == 0 && leader.is_some() && all_answer && self.control.has_intended_voters(map),
             leader: leader.map(|(_, member)| member.profile.name.clone()).unwrap_or_default(),
             unsettled_slots,
             unavailable_slots: view.unavailable_slots() as u32,

@@ -13,7 +13,7 @@ use ringcache_commands::Route;
 use ringcache_engine::observe::{Inbox, Tracker};
 use ringcache_net::{Client, MemoryCharge};
 use ringcache_proto::v1::{Command, PipelineRequest, PipelineResponse, Reply};
-use ringcache_telemetry::Counted;
+use ringcache_telemetry::CountGuard;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 use tonic::codegen::BoxStream;
@@ -50,7 +50,7 @@ struct PipelineStream {
     tracker: Arc<Tracker>,
     closing: CancellationToken,
     is_closed: bool,
-    _open: Counted,
+    _open: CountGuard,
 }
 
 pub(super) fn serve(

@@ -11,7 +11,7 @@ use ringcache_cluster::{Incarnation, Views};
 use ringcache_commands::check_topics;
 use ringcache_proto::v1::subscription_event::{self, Confirmation, Message, Missed};
 use ringcache_proto::v1::{self, FeedRequest, SubscribeRequest, SubscribeResponse, pub_sub_server, relay_server};
-use ringcache_pubsub::{Closure, Event, Hub, Mailbox, Subscriber, Topic, TopicKind};
+use ringcache_pubsub::{CloseReason, Event, Hub, Mailbox, Subscriber, Topic, TopicKind};
 use ringcache_telemetry::Counters;
 use tokio_util::sync::CancellationToken;
 use tonic::codegen::BoxStream;
@@ -86,7 +86,7 @@ impl relay_server::Relay for PubSubService {
                 },
                 // A map from before the peer joined says nothing about it.
                 _ = service.views.wait_for(|view| view.map.version >= peer.0 && !view.map.is_up(peer)) => {}
-                why = mailbox.closed() => if why == Closure::TooSlow {
+                why = mailbox.closed() => if why == CloseReason::TooSlow {
                     tracing::warn!(peer = peer.0, "dropped the messages for a node that fell too far behind");
                 },
             }
@@ -105,7 +105,7 @@ async fn serve_client(
         service.counters.count_command();
         let refusal = change_subscriptions(&caller, subscriber, add, remove).err();
         subscriber.confirm(&service.views).await;
-        subscriber.hear_of_gaps();
+        subscriber.enable_gap_events();
         subscriber.mailbox.push(Event::Confirmed(id, refusal));
     }
     Ok(())
@@ -151,7 +151,7 @@ struct Reader(Arc<Mailbox>);
 
 impl Drop for Reader {
     fn drop(&mut self) {
-        self.0.close(Closure::Ended);
+        self.0.close(CloseReason::Ended);
     }
 }
 
@@ -161,12 +161,12 @@ fn responses(subscriber: &Subscriber, closing: &CancellationToken) -> BoxStream<
         let ready = tokio::select! {
             biased;
             ready = reader.0.ready() => ready,
-            () = closing.cancelled() => Err(Closure::Ended),
+            () = closing.cancelled() => Err(CloseReason::Ended),
         };
         match ready {
             Ok(()) => Ok(Some((next_response(&reader.0), (reader, closing)))),
-            Err(why @ Closure::TooSlow) => Err(Status::resource_exhausted(why.to_string())),
-            Err(why @ Closure::Ended) => Err(Status::unavailable(why.to_string())),
+            Err(why @ CloseReason::TooSlow) => Err(Status::resource_exhausted(why.to_string())),
+            Err(why @ CloseReason::Ended) => Err(Status::unavailable(why.to_string())),
         }
     }))
 }

@@ -116,7 +116,7 @@ fn memory(page: &mut Page, keyspace: &Keyspace, stats: &Stats) {
 fn leases(page: &mut Page, replicator: &Replicator) {
     let (mut held, mut granted) = (0, 0);
     for shard in replicator.keyspace.shards() {
-        held += shard.sink.observers.leases.len();
+        held += shard.sink.observers.leases.count();
         granted += shard.sink.observers.leases.granted;
     }
     page.family("ringcache_fill_leases", "Keys that a client is loading from its source.").value(held);

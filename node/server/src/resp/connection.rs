@@ -56,7 +56,7 @@ pub(super) async fn serve(frontend: Arc<Frontend>, stream: Stream, guard: Client
     let _open = frontend.counters.open_connection();
     let client = &guard.client;
     let routing = if front == Front::Plain { Routing::Forward } else { Routing::Direct };
-    let mut session = Session::new(front, routing, frontend.access.stranger());
+    let mut session = Session::new(front, routing, frontend.access.caller_before_login());
     session.id = client.id;
     session.peer_address = client.address.to_string();
     session.client = Some(client.clone());

@@ -3,8 +3,8 @@
 use std::io;
 
 use ringcache_base::Front;
-use ringcache_commands::{push_message, push_moves};
-use ringcache_pubsub::{Closure, TopicKind};
+use ringcache_commands::{push_message, unsubscribe_moved_channels};
+use ringcache_pubsub::{CloseReason, TopicKind};
 use tokio::io::AsyncReadExt;
 
 use super::connection::Connection;
@@ -16,7 +16,7 @@ impl Connection {
     #[inline]
     pub(super) fn push_invalidations(&mut self) {
         if let Some(mail) = self.inbox.take() {
-            self.session.push_mail(mail, &mut self.output);
+            self.session.push_invalidations(mail, &mut self.output);
         }
     }
 
@@ -54,7 +54,7 @@ impl Connection {
                 ready = subscriber.mailbox.ready() => ready.map_err(|why| log_closure(&self.session.peer_address, why))?,
                 () = self.inbox.ready() => self.push_invalidations(),
                 () = views.next(), if follows_slots => if let Some(view) = self.frontend.views.get() {
-                    push_moves(subscriber, &view, &mut self.output);
+                    unsubscribe_moved_channels(subscriber, &view, &mut self.output);
                 },
             }
             // Messages are sent after a read too, so that a reply never overtakes a message that arrived before its
@@ -67,7 +67,7 @@ impl Connection {
     /// Sends only the messages that are waiting now, so that a steady flow of them cannot keep the client's commands
     /// from being read.
     async fn send_messages(&mut self) -> io::Result<()> {
-        for _ in 0..self.session.subscriber.as_ref().map_or(0, |subscriber| subscriber.mailbox.len()) {
+        for _ in 0..self.session.subscriber.as_ref().map_or(0, |subscriber| subscriber.mailbox.event_count()) {
             if let Some(subscriber) = &self.session.subscriber {
                 push_message(subscriber, &mut self.output);
             }
@@ -83,7 +83,7 @@ impl Connection {
         if let Some(subscriber) = &mut self.session.subscriber {
             subscriber.confirm(&self.frontend.views).await;
         }
-        self.session.subscriber.take_if(|subscriber| subscriber.len() == 0);
+        self.session.subscriber.take_if(|subscriber| subscriber.topic_count() == 0);
     }
 
     /// Completes if the subscriber falls so far behind that the connection must end.
@@ -100,7 +100,7 @@ impl Connection {
     }
 }
 
-fn log_closure(address: &str, why: Closure) -> io::Error {
+fn log_closure(address: &str, why: CloseReason) -> io::Error {
     tracing::warn!(address, "closing a connection: {why}");
     io::Error::other(why)
 }

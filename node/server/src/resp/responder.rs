@@ -119,7 +119,7 @@ impl RespResponder<'_> {
                 Options { db: session.db, routing: session.routing, ack: None, origin, user },
             ));
         }
-        let has_slow_login = || spec.login(args).is_some_and(|login| self.frontend.access.needs_preparing(login));
+        let has_slow_login = || spec.login(args).is_some_and(|login| self.frontend.access.needs_slow_check(login));
         if !matches!(spec.handler, Handler::Local(_)) || has_slow_login() {
             return Ok(Decision::SetAside);
         }
