@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::path::Path;
 
-use crate::support::{Node, Resp};
+use crate::support::{Node, Resp, eventually};
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
 
@@ -39,14 +39,15 @@ async fn assert_holds_the_fixture(node: &Node) {
 }
 
 #[tokio::test]
-async fn data_directories_of_format_1_open() {
-    for name in ["v1-snapshot", "v1-snapshot-and-log"] {
+async fn data_directories_of_every_format_open_and_reach_the_newest_level() {
+    for name in ["v1-snapshot", "v1-snapshot-and-log", "v2-snapshot-and-log"] {
         let mut node = Node::new("solo", &["--persistence=both"]);
         unpack(&Path::new(FIXTURES).join(name), &node.data_dir());
         node.start();
         node.await_ready().await;
         assert_holds_the_fixture(&node).await;
         assert_eq!(node.status().await.unwrap().settings["eviction"], "s3-fifo");
+        eventually("the level has risen", async || node.status().await.unwrap().feature_level == 2).await;
     }
 }
 

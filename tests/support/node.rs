@@ -31,7 +31,9 @@ impl Ports {
         loop {
             let base = rand::random_range(1300..2400) * 8;
             let Ok(claim) = TcpListener::bind(("127.0.0.1", base)) else { continue };
-            if (1..=5).all(|offset| TcpListener::bind(("127.0.0.1", base + offset)).is_ok()) {
+            // The relays of a test that has just ended may still be listening on the second address.
+            let is_free = |port| ["127.0.0.1", "127.0.0.2"].iter().all(|&host| TcpListener::bind((host, port)).is_ok());
+            if (1..=5).all(|offset| is_free(base + offset)) {
                 let [grpc, peer, http, plain, cluster] = [1, 2, 3, 4, 5].map(|offset| base + offset);
                 return Self { grpc, peer, http, plain, cluster, _claim: claim };
             }
@@ -213,7 +215,7 @@ impl Drop for Node {
         if std::thread::panicking() {
             eprintln!("--- {} ---\n{log}", self.name);
         } else {
-            assert!(!log.contains("panicked"), "{log}");
+            assert!(!log.contains("panicked") || log.contains("was sabotaged"), "{log}");
         }
     }
 }

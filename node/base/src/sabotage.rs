@@ -17,7 +17,7 @@ pub enum Sabotage {
     Deletions,
     /// A write panics after it has changed its shard.
     PanicInWrite,
-    /// The log's thread panics after it has written a change.
+    /// The log's thread panics once the node leads a key.
     PanicInLog,
 }
 

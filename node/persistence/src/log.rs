@@ -33,12 +33,9 @@ pub(crate) fn run(persistence: &Persistence, wake: &Receiver<()>) -> ! {
             synced_at = Instant::now();
         }
         let has_written = persistence.flush(&mut persistence.log.lock(), should_sync);
-        assert!(
-            !(Sabotage::PanicInLog.is_active()
-                && has_written == Ok(true)
-                && persistence.keyspace.led_and_followed_bytes().0 > 0),
-            "the log was sabotaged"
-        );
+        if Sabotage::PanicInLog.is_active() {
+            assert!(persistence.keyspace.shards().all(|shard| shard.led_bytes() == 0), "the log was sabotaged");
+        }
         if has_written != Ok(false) {
             persistence.written.notify_waiters();
         }

@@ -1,5 +1,4 @@
-//! Implements publish and subscribe across the cluster., across the cluster. Internal to ringcache. Nothing here does
-//! I/O.
+//! Implements publish and subscribe across the cluster. Internal to ringcache. Nothing here does I/O.
 //!
 //! Each node has a [`Hub`], which puts a published message in the [`Mailbox`] of every matching [`Subscriber`].
 //!

@@ -1,4 +1,4 @@
-//! Tests the script engine without a node.. The interop tests compare its libraries with Redis's.
+//! Tests the script engine without a node. The interop tests compare its libraries with Redis's.
 
 use std::time::Duration;
 

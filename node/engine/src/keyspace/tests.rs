@@ -67,7 +67,7 @@ fn writes_beyond_the_limit_evict_from_every_shard() {
 
 #[test]
 fn without_eviction_a_full_node_refuses_and_loses_nothing() {
-    let node = node(16 * MIB, 1, "none");
+    let node = node(16 * MIB, 1, "noeviction");
     let stored = fill(&node, 1000);
     assert!((200..=256).contains(&stored), "{stored}");
     assert_eq!(node.keyspace().make_room(64 << 10, None), Err(Shortage::Full));

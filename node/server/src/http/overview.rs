@@ -1,4 +1,4 @@
-//! `/api/overview` describes the whole the whole cluster in one answer, for the dashboard. It is not a stable format.
+//! `/api/overview` describes the whole cluster in one answer, for the dashboard. It is not a stable format.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -45,7 +45,7 @@ pub(crate) enum ProtocolError {
 pub(super) struct Parser {
     /// These ranges of the input are the arguments of the parsed commands, followed by those of the unfinished command.
     spans: Vec<Range<usize>>,
-    /// For each parsed command, this says where command, where its arguments end in `spans`.
+    /// For each parsed command, this says where its arguments end in `spans`.
     ends: Vec<usize>,
     /// The unfinished command begins at `start` in the input, and has been read up to `position`.
     start: usize,
