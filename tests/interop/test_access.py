@@ -174,7 +174,10 @@ def test_only_the_probes_are_open_over_http(guarded):
             connection.close()
             return response.status
 
-    routes = set(re.findall(r'\.route\("([^"]+)"', (ROOT / "node/server/src/http/mod.rs").read_text())) | {"/", "/other"}
+    routes = set(re.findall(r'\.route\("([^"]+)"', (ROOT / "node/server/src/http/mod.rs").read_text())) | {
+        "/",
+        "/other",
+    }
     assert {path for path in routes if status(path) != 401} == {"/healthz", "/readyz"}
     assert status("/other", authorization=basic("admin", "wrong")) == 401
     assert status("/other", authorization=basic("nobody")) == 404
