@@ -1,15 +1,23 @@
 //! Opening connections to nodes, with TLS and a login.
 
-use std::fmt;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Duration;
+use std::{fmt, io};
 
 use arc_swap::ArcSwap;
+use futures_util::future::BoxFuture;
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
-use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
+use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity, Uri};
 use tonic::{Code, Request, Status};
+use tower_service::Service;
+
+use crate::resolver;
+use crate::trust::Authorities;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -54,15 +62,19 @@ impl Tls {
         Self { server_name: Some(name.into()), ..self }
     }
 
-    fn config(&self, address: &str) -> ClientTlsConfig {
-        let host = address.rsplit_once(':').map_or(address, |(host, _)| host).trim_matches(['[', ']']);
-        let config =
-            ClientTlsConfig::new().domain_name(self.server_name.as_deref().unwrap_or(host)).timeout(CONNECT_TIMEOUT);
+    fn apply(&self, endpoint: Endpoint, address: &str) -> Result<Endpoint, String> {
+        let name = self.server_name.as_deref().unwrap_or(resolver::host_of(address));
+        let config = ClientTlsConfig::new().domain_name(name).timeout(CONNECT_TIMEOUT);
         let config = self.identity.iter().cloned().fold(config, ClientTlsConfig::identity);
-        match self.authorities.clone() {
-            Some(authorities) => config.ca_certificate(authorities),
-            None => config.with_native_roots(),
-        }
+        let configured = match &self.authorities {
+            Some(pem) => {
+                let authorities =
+                    Authorities::from_pem(pem.as_ref()).map_err(|why| format!("the authorities' file {why}"))?;
+                endpoint.tls_config_with_verifier(config, Arc::new(authorities))
+            }
+            None => endpoint.tls_config(config.with_native_roots()),
+        };
+        configured.map_err(|error| root_cause(&error))
     }
 }
 
@@ -106,11 +118,10 @@ impl Dialer {
             .initial_stream_window_size(4 << 20)
             .initial_connection_window_size(4 << 20);
         if let Some(tls) = &settings.tls {
-            let configured = endpoint.tls_config(tls.config(address));
-            endpoint = configured.map_err(|error| format!("the TLS settings are wrong: {}", root_cause(&error)))?;
+            endpoint = tls.apply(endpoint, address).map_err(|why| format!("the TLS settings are wrong: {why}"))?;
         }
         let over = if settings.tls.is_some() { " over TLS" } else { "" };
-        let channel = endpoint.connect().await;
+        let channel = endpoint.connect_with_connector(Connector(address.into())).await;
         let channel = channel.map_err(|error| format!("cannot reach {address}{over}: {}", root_cause(&error)))?;
         Ok(InterceptedService::new(channel, self.clone()))
     }
@@ -125,6 +136,24 @@ impl Dialer {
             None if status.code() == Code::Unimplemented => format!("{address} did not answer as a node's gRPC port"),
             None => format!("{address}: {}", status.message()),
         }
+    }
+}
+
+/// Opens the TCP connections of one channel.
+struct Connector(Arc<str>);
+
+impl Service<Uri> for Connector {
+    type Response = TokioIo<TcpStream>;
+    type Error = io::Error;
+    type Future = BoxFuture<'static, io::Result<Self::Response>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, _: Uri) -> Self::Future {
+        let address = self.0.clone();
+        Box::pin(async move { resolver::connect(&address).await.map(TokioIo::new) })
     }
 }
 

@@ -96,11 +96,13 @@ mod ranges;
 mod reads;
 mod renewal;
 mod reply;
+mod resolver;
 mod scan;
 mod script;
 mod source;
 mod stats;
 mod topology;
+mod trust;
 mod values;
 
 pub use bytes::Bytes;
@@ -129,6 +131,8 @@ pub mod internal {
     pub use crate::connect::checked_address;
     pub use crate::dial::{Channel, Dialer, is_denied};
     pub use crate::link::{Link, Listener, Pending};
+    pub use crate::resolver::{connect, host_of};
+    pub use crate::trust::{Authorities, crypto_provider};
 
     /// How a client with these options connects.
     pub fn dialer_of(options: &crate::ConnectOptions) -> Dialer {

@@ -9,6 +9,7 @@ mod acks;
 mod cachectl;
 mod caching;
 mod disks;
+mod distance;
 mod elasticity;
 mod fencing;
 mod healing;

@@ -13,6 +13,7 @@ mod fixtures;
 mod forming;
 mod limits;
 mod memory;
+mod networks;
 mod notifications;
 mod pubsub;
 mod redis_ports;

@@ -30,6 +30,7 @@ fn a_bad_flag_value_is_named_in_one_line() {
         assert!(failure(Command::new(RINGCACHE).args([flag, value])).contains(flag), "{flag} {value}");
     }
     assert!(failure(Command::new(RINGCACHE).env("RINGCACHE_MAX_MEMORY", "lots")).contains("--max-memory"));
+    assert!(failure(Command::new(RINGCACHE).env("RINGCACHE_REDIS_PORT", "redis")).contains("RINGCACHE_REDIS_PORT"));
     assert!(failure(Command::new(RINGCACHE).args(["dev", "--max-memory", "lots"])).contains("--max-memory"));
     assert!(failure(Command::new(RINGCACHE).arg("--max-memroy")).contains("--max-memory"));
 }

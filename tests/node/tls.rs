@@ -30,6 +30,15 @@ impl Pki {
         Self { ca: ca.pem(), cert: cert.pem(), key: key.serialize_pem() }
     }
 
+    /// One certificate that is its own authority, as `openssl req -x509` makes.
+    fn self_signed(names: &[&str]) -> Self {
+        let mut params = CertificateParams::new(Vec::from_iter(names.iter().map(|&name| name.to_owned()))).unwrap();
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        let key = KeyPair::generate().unwrap();
+        let cert = params.self_signed(&key).unwrap().pem();
+        Self { ca: cert.clone(), cert, key: key.serialize_pem() }
+    }
+
     /// Returns the flags that name the files, which are the same for a node and for cachectl.
     fn write(&self, folder: &Path) -> [String; 3] {
         [("ca", &self.ca), ("cert", &self.cert), ("key", &self.key)].map(|(name, pem)| {
@@ -140,5 +149,23 @@ async fn a_node_without_the_secret_cannot_join_or_call_the_peer_port() {
             eventually("the stranger says why it cannot join", says_why).await;
         }
         assert_eq!(cluster.settle().await.nodes.len(), 2);
+    }
+}
+
+#[tokio::test]
+async fn a_certificate_may_be_its_own_authority_and_no_other_such_is_trusted() {
+    for names in [&["127.0.0.1"][..], &[]] {
+        let (pki, other, folder) = (Pki::self_signed(names), Pki::self_signed(names), tempfile::tempdir().unwrap());
+        let flags = [&pki.write(folder.path())[..], &["--tls-require-client-cert".into()]].concat();
+        let cluster = start(3, &flags, ConnectOptions::new().tls(pki.tls())).await;
+        cluster.client().await.with_ack(Ack::Sync).set("key", "value").await.unwrap();
+
+        let connects = async |tls| {
+            let options = ConnectOptions::new().tls(tls);
+            options.connect([cluster[0].address()]).await.is_ok()
+        };
+        assert!(!connects(pki.tls().ca_pem(&other.ca)).await);
+        assert!(!connects(other.tls().ca_pem(&pki.ca)).await);
+        assert_eq!(connects(pki.tls().server_name("elsewhere.example")).await, names.is_empty());
     }
 }

@@ -149,7 +149,7 @@ impl Node {
     }
 
     pub async fn http_status(&self, path: &str) -> Option<u16> {
-        let mut stream = tokio::net::TcpStream::connect((&*self.host, self.ports.http)).await.ok()?;
+        let mut stream = tokio::net::TcpStream::connect(format!("{}:{}", self.host, self.ports.http)).await.ok()?;
         stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await.ok()?;
         let mut response = String::new();
         stream.read_to_string(&mut response).await.ok()?;

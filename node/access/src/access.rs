@@ -1,6 +1,7 @@
 //! Checks logins against the security files as they were last read.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use base64::Engine;
@@ -14,6 +15,9 @@ use crate::keyring::SecurityFiles;
 use crate::password::MAX_PASSWORD_BYTES;
 use crate::{Caller, Keyring, SecurityOptions, User, UserId, secret, users};
 
+/// The quick hash tells a wrong password in a microsecond, so its refusal is held back for about as long as the slow one takes.
+const REFUSAL_DELAY: Duration = Duration::from_millis(100);
+
 pub struct Access {
     options: SecurityOptions,
     keyring: ArcSwap<Keyring>,
@@ -24,6 +28,8 @@ pub struct Access {
     pub dialer: Dialer,
     /// Only one slow password check runs at a time, so that a client that guesses passwords cannot occupy every core.
     slow_checks: Arc<Semaphore>,
+    /// Wrong logins are refused one at a time, so that more connections do not get more answers.
+    refusals: Semaphore,
 }
 
 /// Holds a user's name, if one was given, and a password.
@@ -36,8 +42,14 @@ impl Access {
         let files = SecurityFiles::read(&options)?;
         let keyring = ArcSwap::from_pointee(files.parse(&options)?);
         let digest = files.digest().into();
-        let access =
-            Self { options, keyring, digest, dialer: Dialer::default(), slow_checks: Semaphore::new(1).into() };
+        let access = Self {
+            options,
+            keyring,
+            digest,
+            dialer: Dialer::default(),
+            slow_checks: Semaphore::new(1).into(),
+            refusals: Semaphore::new(1),
+        };
         access.configure_dialer();
         Ok(access)
     }
@@ -78,16 +90,29 @@ impl Access {
         user.map(Caller::User).ok_or(Error::WRONG_PASSWORD)
     }
 
+    /// Returns whether the login cannot be accepted at once: either it is wrong, or only the stored hash can tell.
     pub fn needs_slow_check(&self, login: Login<'_>) -> bool {
+        self.has_users() && self.log_in(login).is_err()
+    }
+
+    fn needs_stored_hash(&self, login: Login<'_>) -> bool {
         let is_unsure = |user: Arc<User>| user.passwords.iter().any(|password| password.matches(login.1).is_none());
         self.log_in(login).is_err() && self.user(login).is_some_and(is_unsure)
     }
 
-    /// Checks the password against its stored hash, on another thread.
+    /// Does the slow part of a login. A wrong one takes at least a tenth of a second, whether or not its user exists.
     pub async fn prepare(&self, login: Login<'_>) {
-        if !self.needs_slow_check(login) {
-            return;
+        if self.needs_stored_hash(login) {
+            self.check_stored_hash(login).await;
         }
+        if self.needs_slow_check(login) {
+            let _turn = self.refusals.acquire().await;
+            tokio::time::sleep(REFUSAL_DELAY).await;
+        }
+    }
+
+    /// Checks the password against its stored hash, on another thread.
+    async fn check_stored_hash(&self, login: Login<'_>) {
         let turn = self.slow_checks.clone().acquire_owned().await;
         let given = login.1.to_vec();
         // The previous slow check may have verified the same password, so the user is looked up again now.

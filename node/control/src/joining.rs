@@ -17,7 +17,7 @@ use crate::Control;
 use crate::leader::EditError;
 
 const RETRY: Duration = Duration::from_millis(50);
-const PROBE_TIMEOUT: Duration = Duration::from_millis(700);
+const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);
 
 /// Logs why the node is still waiting, but not at once and not often. It holds the time before which it stays quiet.
 struct RateLimitedWarning(Instant);

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use ringcache_access::Access;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::timeout;
@@ -15,6 +16,9 @@ use tokio::time::timeout;
 use crate::{Accepted, Client, ClientGuard, Clients, Port, Stream};
 
 const BACKLOG: u32 = 4096;
+/// A connection whose other host has vanished is closed after 25 s. Until then a blocked pop on it could take a job.
+const KEEPALIVE: TcpKeepalive =
+    TcpKeepalive::new().with_time(Duration::from_secs(10)).with_interval(Duration::from_secs(3)).with_retries(5);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(60);
 /// Past the limit, this many more connections are accepted for `EXCESS_TIMEOUT`, to be told why they are refused.
@@ -29,6 +33,12 @@ pub fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener, String> {
     let listen = || {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
+        // Whatever the system's default is, `[::]` then takes IPv4 clients too.
+        if address.is_ipv6() {
+            SockRef::from(&socket).set_only_v6(false)?;
+        }
+        // Each accepted connection inherits this.
+        SockRef::from(&socket).set_tcp_keepalive(&KEEPALIVE)?;
         socket.bind(address)?;
         socket.listen(BACKLOG)
     };
@@ -115,7 +125,7 @@ async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
         match listener.accept().await {
             Ok((stream, address)) => {
                 let _ = stream.set_nodelay(true);
-                return (stream, address);
+                return (stream, SocketAddr::new(address.ip().to_canonical(), address.port()));
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(error) => {

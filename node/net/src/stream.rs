@@ -6,6 +6,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use ringcache_access::Keyring;
+use ringcache_client::internal::{connect, host_of};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::runtime::Handle;
@@ -32,11 +33,9 @@ impl Stream {
     }
 
     pub async fn connect(address: &str, keyring: &Keyring) -> io::Result<Self> {
-        let socket = TcpStream::connect(address).await?;
-        socket.set_nodelay(true)?;
+        let socket = connect(address).await?;
         let Some(tls) = &keyring.tls else { return Ok(Self::Plain(socket)) };
-        let host = address.rsplit_once(':').map_or(address, |(host, _)| host).trim_matches(['[', ']']);
-        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+        let name = ServerName::try_from(host_of(address).to_owned()).map_err(io::Error::other)?;
         Ok(Self::Tls(Box::new(tls.connector.connect(name, socket).await?.into())))
     }
 

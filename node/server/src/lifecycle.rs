@@ -128,7 +128,7 @@ fn log_startup(config: &Config, addresses: &Addresses) {
         "ringcache {} is starting",
         env!("CARGO_PKG_VERSION"),
     );
-    for warning in crate::config::misspelt_variables() {
+    for warning in crate::config::ignored_variables() {
         tracing::warn!("a variable is ignored: {warning}");
     }
     if config.is_unguarded {

@@ -35,6 +35,8 @@ enum Fault {
     Blackhole,
     /// Each chunk of a replication stream takes this long. Control calls pass.
     Slow(Duration),
+    /// Each chunk of any connection takes this long.
+    Delay(Duration),
 }
 
 type Faults = HashMap<Leg, Fault>;
@@ -48,9 +50,20 @@ pub(crate) struct Network {
 impl Network {
     /// Starts a cluster whose nodes reach each other only through relays.
     pub(crate) async fn start(size: usize, flags: &[&str]) -> (Cluster, Self) {
+        Self::start_with(size, flags, Faults::new()).await
+    }
+
+    /// Starts a cluster in which each message between two nodes takes half of this round trip.
+    pub(crate) async fn start_far_apart(size: usize, flags: &[&str], round_trip: Duration) -> (Cluster, Self) {
+        let pairs = (0..size).flat_map(|caller| (0..size).map(move |callee| (caller, callee)));
+        let legs = pairs.flat_map(|(caller, callee)| [false, true].map(|is_reply| Leg { caller, callee, is_reply }));
+        Self::start_with(size, flags, legs.map(|leg| (leg, Fault::Delay(round_trip / 2))).collect()).await
+    }
+
+    async fn start_with(size: usize, flags: &[&str], faults: Faults) -> (Cluster, Self) {
         let cluster = Cluster::plan(size, &[flags, &["--advertise", RELAY_HOST]].concat());
         let peer_ports: Arc<[u16]> = cluster.iter().map(|node| node.ports.peer).collect();
-        let (faults, mut relays) = (watch::Sender::default(), JoinSet::new());
+        let (faults, mut relays) = (watch::Sender::new(faults), JoinSet::new());
         for (callee, node) in cluster.iter().enumerate() {
             let (port, peer_ports, faults) = (node.ports.grpc, peer_ports.clone(), faults.subscribe());
             relays.spawn(serve(listen(port).await, move |stream| forward(stream, port)));
@@ -183,8 +196,10 @@ async fn carry(
         let read = from.read(&mut chunk).await;
         let passable = faults.wait_for(|faults| faults.get(&leg) != Some(&Fault::Blackhole));
         let fault = passable.await.map_err(io::Error::other)?.get(&leg).copied();
-        if let Some(Fault::Slow(delay)) = fault.filter(|_| is_replication) {
-            tokio::time::sleep(delay).await;
+        match fault {
+            Some(Fault::Slow(delay)) if is_replication => tokio::time::sleep(delay).await,
+            Some(Fault::Delay(delay)) => tokio::time::sleep(delay).await,
+            _ => {}
         }
         match read? {
             0 => return to.shutdown().await,

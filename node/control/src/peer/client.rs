@@ -12,12 +12,18 @@ use ringcache_cluster::{ClusterMap, Incarnation, Level, NodeId, Position, Profil
 use ringcache_net::Stream;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
+use tokio::sync::oneshot;
 
 use super::connection::MAX_CONTROL_BYTES;
 use super::wire::{Hello, Versions, Welcome};
 use super::{Connection, handshake};
 
-const MAX_IDLE_CONNECTIONS: usize = 4;
+const MAX_IDLE_CONNECTIONS: usize = 8;
+/// A call goes on for this long even if its caller has given up, so that its connection can serve a later one.
+const LINGER: Duration = Duration::from_secs(3);
+/// This many calls to one node may be in progress, including those whose callers have given up.
+const MAX_CALLS: usize = 128;
 
 pub struct Peers {
     pub(super) me: Profile,
@@ -41,6 +47,7 @@ struct Contact {
     start: u64,
     is_in_map: bool,
     idle: Vec<Connection>,
+    calls: usize,
 }
 
 impl Peers {
@@ -106,39 +113,68 @@ impl Peers {
         self.contacts.lock().keys().copied().filter(|&id| id != self.me.id).collect()
     }
 
-    /// Makes a control call, on the control runtime. A connection is reused only after a call on it has succeeded, so a
-    /// dead connection costs one timeout.
+    /// Makes a control call, on the control runtime.
+    ///
+    /// Raft allows a call little more than one round trip, while a new connection takes a lookup and up to five. So the
+    /// call runs in a task of its own. If it outlasts `timeout`, it still leaves an open connection for the next one.
     pub async fn call<R: DeserializeOwned>(
-        &self,
+        self: &Arc<Self>,
         to: NodeId,
         request: &impl Serialize,
         timeout: Duration,
     ) -> io::Result<R> {
-        let call = async {
-            let idle = self.contacts.lock().get_mut(&to).and_then(|contact| contact.idle.pop());
-            let mut connection = match idle {
-                Some(connection) => connection,
-                None => self.dial(to, None).await?.0,
+        let request = serde_json::to_value(request)?;
+        let idle = self.begin_call(to)?;
+        let (peers, (answer, answered)) = (self.clone(), oneshot::channel());
+        tokio::spawn(async move {
+            let exchange = async {
+                let mut connection = match idle {
+                    Some(connection) => connection,
+                    None => peers.dial(to, None).await?.0,
+                };
+                peers.check_protocol(&connection)?;
+                if answer.is_closed() {
+                    return Ok((connection, Err("the caller has given up".into())));
+                }
+                connection.send(&request).await?;
+                let response: Result<Value, String> = connection.receive().await?;
+                Ok((connection, response))
             };
-            self.check_protocol(&connection)?;
-            connection.send(request).await?;
-            let response: Result<R, String> = connection.receive().await?;
-            Ok((connection, response))
-        };
-        let result = tokio::time::timeout(timeout, call).await.unwrap_or_else(|elapsed| Err(elapsed.into()));
+            let outcome =
+                tokio::time::timeout(timeout.max(LINGER), exchange).await.unwrap_or_else(|elapsed| Err(elapsed.into()));
+            let _ = answer.send(peers.end_call(to, outcome));
+        });
+        let response = tokio::time::timeout(timeout, answered).await?.map_err(io::Error::other)??;
+        Ok(R::deserialize(response)?)
+    }
+
+    /// Counts a call, and returns an idle connection for it if there is one.
+    fn begin_call(&self, to: NodeId) -> io::Result<Option<Connection>> {
         let mut contacts = self.contacts.lock();
-        let idle = contacts.get_mut(&to).map(|contact| &mut contact.idle);
-        match result {
+        let contact = contacts.get_mut(&to).ok_or_else(|| io::Error::other("its address is not known yet"))?;
+        if contact.calls >= MAX_CALLS {
+            return Err(io::Error::other("too many calls to it are unanswered"));
+        }
+        contact.calls += 1;
+        Ok(contact.idle.pop())
+    }
+
+    fn end_call(&self, to: NodeId, outcome: io::Result<(Connection, Result<Value, String>)>) -> io::Result<Value> {
+        let mut contacts = self.contacts.lock();
+        let mut forgotten = Contact::default();
+        let contact = contacts.get_mut(&to).unwrap_or(&mut forgotten);
+        contact.calls = contact.calls.saturating_sub(1);
+        match outcome {
             Ok((connection, response)) => {
-                if let Some(idle) = idle.filter(|idle| idle.len() < MAX_IDLE_CONNECTIONS) {
-                    idle.push(connection);
+                if contact.idle.len() < MAX_IDLE_CONNECTIONS {
+                    contact.idle.push(connection);
                 }
                 response.map_err(io::Error::other)
             }
+            // A timeout is old news by now, and the idle connections have worked since.
+            Err(error) if error.kind() == io::ErrorKind::TimedOut => Err(error),
             Err(error) => {
-                if let Some(idle) = idle {
-                    idle.clear();
-                }
+                contact.idle.clear();
                 Err(error)
             }
         }

@@ -52,6 +52,9 @@ impl Consensus {
             election_timeout_min: timeout_ms * 30 / 100,
             election_timeout_max: timeout_ms * 45 / 100,
             enable_pre_vote: Some(true),
+            // The map and the committed index reach the disk only now and then. So a leader that resumed without an election
+            // could plan from an old map.
+            enable_leader_restore: Some(false),
             install_snapshot_timeout: 10 * timeout_ms,
             max_payload_entries: 32,
             snapshot_policy: SnapshotPolicy::LogsSinceLast(LOGS_BETWEEN_SNAPSHOTS),

@@ -5,13 +5,13 @@ mod file;
 mod flags;
 mod machine;
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::net::{IpAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use clap::error::ErrorKind;
+use clap::error::{ContextKind, ErrorKind};
 use clap::{CommandFactory, FromArgMatches};
 use ringcache_access::Access;
 use ringcache_base::text;
@@ -64,17 +64,36 @@ pub(crate) struct Config {
 
 /// Parses the command line. An error is one line of text. For `--help` or `--version`, this prints the text and exits.
 pub(crate) fn parse(args: Vec<OsString>) -> Result<Invocation, String> {
-    let mut flags = read_flags(Flags::command(), &args)?;
+    let mut flags = read_flags(command(), &args)?;
     match flags.mode {
         Some(Mode::Dev { flags }) => return Ok(Invocation::Dev(flags)),
         Some(Mode::HashPassword) => return Ok(Invocation::HashPassword),
         None => {}
     }
     if let Some(path) = flags.config {
-        flags = read_flags(file::apply(Flags::command(), &path)?, &args)?;
+        flags = read_flags(file::apply(command(), &path)?, &args)?;
     }
     let access = flags.access.clone();
     Ok(Invocation::Node(Box::new(resolve(flags)?), Arc::new(Access::new(access)?)))
+}
+
+/// Returns the flags' definition, without the variables that Kubernetes has set for a Service.
+fn command() -> clap::Command {
+    Flags::command().mut_args(|arg| if arg.get_env().is_some_and(is_service_link) { arg.env(None) } else { arg })
+}
+
+/// For a Service called `ringcache-redis`, Kubernetes sets `RINGCACHE_REDIS_PORT=tcp://10.0.0.1:6379` in every pod.
+fn is_service_link(variable: &OsStr) -> bool {
+    let is_link = |value: String| ["tcp://", "udp://", "sctp://"].iter().any(|scheme| value.starts_with(scheme));
+    variable.as_encoded_bytes().ends_with(b"_PORT") && std::env::var(variable).is_ok_and(is_link)
+}
+
+/// Names the variable that a refused value came from, since clap's message names only the flag.
+fn source_of_bad_value(command: &clap::Command, error: &clap::Error) -> Option<String> {
+    let (flag, value) =
+        (error.get(ContextKind::InvalidArg)?.to_string(), error.get(ContextKind::InvalidValue)?.to_string());
+    let variable = command.get_arguments().find(|arg| arg.to_string() == flag)?.get_env()?;
+    std::env::var(variable).ok()?.contains(&value).then(|| format!("; it comes from {}", variable.display()))
 }
 
 fn read_flags(mut command: clap::Command, args: &[OsString]) -> Result<Flags, String> {
@@ -93,6 +112,7 @@ fn read_flags(mut command: clap::Command, args: &[OsString]) -> Result<Flags, St
                 .join("; ")
                 .trim_start_matches("error: ")
                 .to_owned()
+                + &source_of_bad_value(&command, &error).unwrap_or_default()
         }
     })
 }
@@ -169,13 +189,15 @@ impl Config {
     }
 }
 
-/// Returns a warning for each environment variable whose name is nearly that of a setting. Other unknown `RINGCACHE_*`
+/// Returns a warning for each environment variable that looks like a setting and is ignored. Other unknown `RINGCACHE_*`
 /// variables are ignored, because Kubernetes derives such names from a service's name.
-pub(crate) fn misspelt_variables() -> Vec<String> {
+pub(crate) fn ignored_variables() -> Vec<String> {
     let command = Flags::command();
     let known: Vec<&str> = command.get_arguments().filter_map(|arg| arg.get_env()?.to_str()).collect();
     let distance = |name: &str| known.iter().map(|known| strsim::damerau_levenshtein(known, name)).min();
     let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
     let near = names.filter(|name| name != "RINGCACHE_NODE" && matches!(distance(name), Some(1..=2)));
-    near.map(|name| text::unknown_setting(&name, known.iter().copied())).collect()
+    let links = known.iter().filter(|name| is_service_link(name.as_ref()));
+    let links = links.map(|name| format!("{name} holds the address of a Kubernetes Service, and not a port"));
+    near.map(|name| text::unknown_setting(&name, known.iter().copied())).chain(links).collect()
 }

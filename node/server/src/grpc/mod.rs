@@ -4,6 +4,7 @@ mod admin;
 mod bodies;
 mod cache;
 mod cluster;
+mod deadlines;
 mod deferred;
 mod dispatch;
 mod eviction;
@@ -88,13 +89,18 @@ pub(crate) async fn serve(
         .initial_connection_window_size(WINDOW_BYTES)
         .max_frame_size(1 << 20)
         .max_concurrent_streams(MAX_STREAMS)
+        // A client resets each call that passes its deadline, which a slow command can make all of them do at once.
+        .http2_max_pending_accept_reset_streams(Some(MAX_STREAMS as usize))
+        .http2_max_local_error_reset_streams(Some(MAX_STREAMS as usize))
         .http2_keepalive_interval(Some(Duration::from_secs(60)));
     let gate = Arc::new(Gate { access: listener.access.clone(), views });
     let mut incoming = listener.incoming();
     let connections = futures_util::stream::poll_fn(move |context| {
         incoming.poll_recv(context).map(|accepted| accepted.map(Ok::<_, std::io::Error>))
     });
-    let service = tower::service_fn(move |request| gate.clone().pass(routes.clone(), request));
+    let service = tower::service_fn(move |request: http::Request<_>| {
+        deadlines::enforce(deadlines::of(request.headers()), gate.clone().pass(routes.clone(), request))
+    });
     if let Err(error) = server.serve_with_incoming_shutdown(service, connections, closing.cancelled()).await {
         tracing::error!(%error, "the gRPC port failed");
     }
