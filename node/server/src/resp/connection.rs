@@ -19,8 +19,8 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::parser::Parser;
 use super::responder::{FLUSH_BYTES, Parsed, RespResponder};
-use super::wake_batching;
 use super::writer::Writer;
+use super::{buffers, wake_batching};
 use crate::frontend::Frontend;
 
 const FIRST_ROUTED_BATCH_LEN: usize = 8;
@@ -144,6 +144,7 @@ impl Connection {
     fn run_here(&mut self) -> Stop {
         let Self { frontend, client, session, input, parser, pipeline, output, tickets, stopwatch, .. } = self;
         let (view, first) = (frontend.views.load(), pipeline.next);
+        buffers::borrow(&mut output.bytes);
         let map_version = view.as_ref().map_or(0, |view| view.map.version);
         let mut responder = RespResponder { frontend, session, output, tickets, map_version, reply_start: 0 };
         stopwatch.start();

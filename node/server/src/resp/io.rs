@@ -10,11 +10,11 @@ use ringcache_access::Caller;
 use ringcache_net::Stream;
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
+use super::buffers::{self, READ_BYTES};
 use super::connection::Connection;
 use super::responder::FLUSH_BYTES;
 use super::wake_batching;
 
-const READ_BYTES: usize = 16 << 10;
 /// This much of a connection's memory does not count against `--max-client-memory`.
 const UNCHARGED_BYTES: usize = 2 * FLUSH_BYTES;
 /// Some clients send a whole pipeline before they read any reply. Up to this much input is buffered while their replies
@@ -41,13 +41,12 @@ impl Connection {
         if !self.memory_charge.may_grow() {
             Box::pin(self.memory_charge.await_turn()).await;
         }
-        self.input.reserve(READ_BYTES);
         if self.session.subscriber.is_some() {
             return Box::pin(self.read_or_send_messages()).await;
         }
         let bytes = match self.session.takes_pushes() {
             true => self.read_or_push().await?,
-            false => self.stream.read_buf(&mut self.input).await?,
+            false => buffers::read(&mut self.stream, &mut self.input).await?,
         };
         wake_batching::note_read(&mut self.last_read_at);
         Ok(bytes)
@@ -70,7 +69,7 @@ impl Connection {
         }
         self.shutdown_guard = None;
         self.output.bytes.clear();
-        self.output.bytes.shrink_to(2 * FLUSH_BYTES);
+        buffers::give_back(&mut self.output.bytes);
         self.update_memory_charge(0);
         if !self.memory_charge.may_grow() {
             self.memory_charge.note_progress();
@@ -114,7 +113,6 @@ impl Connection {
         self.shutdown_guard = Some(self.frontend.shutdown.requests.token());
         let mut waiting = pin!(waiting);
         loop {
-            self.input.reserve(READ_BYTES);
             self.update_memory_charge(0);
             let has_room = self.has_room_to_wait();
             tokio::select! {
@@ -125,7 +123,7 @@ impl Connection {
                     self.flush().await?;
                     self.shutdown_guard = Some(self.frontend.shutdown.requests.token());
                 }
-                bytes = self.stream.read_buf(&mut self.input), if has_room => if bytes? == 0 {
+                bytes = buffers::read(&mut self.stream, &mut self.input), if has_room => if bytes? == 0 {
                     return Err(io::ErrorKind::UnexpectedEof.into());
                 },
             }

@@ -1,5 +1,6 @@
 //! Serves the Redis protocol: RESP2, RESP3 and inline commands, on the plain port and the cluster port.
 
+mod buffers;
 mod connection;
 mod io;
 mod parser;

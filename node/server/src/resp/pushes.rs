@@ -5,8 +5,8 @@ use std::io;
 use ringcache_base::Front;
 use ringcache_commands::{push_message, unsubscribe_moved_channels};
 use ringcache_pubsub::{CloseReason, TopicKind};
-use tokio::io::AsyncReadExt;
 
+use super::buffers;
 use super::connection::Connection;
 use super::responder::FLUSH_BYTES;
 
@@ -27,7 +27,7 @@ impl Connection {
         while self.input.len() == received {
             tokio::select! {
                 biased;
-                bytes = self.stream.read_buf(&mut self.input) => return bytes,
+                bytes = buffers::read(&mut self.stream, &mut self.input) => return bytes,
                 () = self.inbox.ready() => self.push_invalidations(),
             }
             Box::pin(self.flush()).await?;
@@ -48,7 +48,7 @@ impl Connection {
             let follows_slots =
                 self.session.front == Front::Cluster && !subscriber.names(TopicKind::Sharded).is_empty();
             tokio::select! {
-                bytes = self.stream.read_buf(&mut self.input) => if bytes? == 0 {
+                bytes = buffers::read(&mut self.stream, &mut self.input) => if bytes? == 0 {
                     return Ok(0);
                 },
                 ready = subscriber.mailbox.ready() => ready.map_err(|why| log_closure(&self.session.peer_address, why))?,
