@@ -1,10 +1,11 @@
 //! Implements the `redis` table that scripts see.
 
+use std::cell::Cell;
 use std::rc::Rc;
 
 use mlua::{BorrowedBytes, Result, Value};
 use ringcache_base::double::DoubleText;
-use ringcache_base::{Protocol, REDIS_VERSION, excerpt};
+use ringcache_base::{Protocol, REDIS_VERSION, clock, excerpt};
 use smallvec::SmallVec;
 
 use super::RunState;
@@ -25,6 +26,8 @@ const CONSTANTS: [(&str, u8); 9] = [
     ("REPL_ALL", 3),
 ];
 const MAX_LOGGED_BYTES: usize = 1024;
+/// All scripts on a thread together write at most this many lines to the log in one second.
+const MAX_LINES_PER_SECOND: u32 = 100;
 const NO_COMMAND: &str = "ERR Please specify at least one argument for this redis lib call";
 const WRONG_ARGUMENTS: &str = "ERR wrong number or type of arguments";
 
@@ -157,6 +160,22 @@ fn sha1hex(frame: &Frame<'_>) -> Result<String> {
     Ok(Sha::of(bytes).to_string())
 }
 
+thread_local! {
+    /// This holds the second of the last line that a script logged, and how many lines scripts have logged in it.
+    static LOGGED: Cell<(u64, u32)> = const { Cell::new((0, 0)) };
+}
+
+/// Counts a line, and returns whether it is within the limit. The first that is not is replaced by a warning.
+fn may_log() -> bool {
+    let (now_s, (last_s, lines)) = (clock::monotonic() / 1000, LOGGED.get());
+    let lines = if now_s == last_s { lines.saturating_add(1) } else { 1 };
+    LOGGED.set((now_s, lines));
+    if lines == MAX_LINES_PER_SECOND + 1 {
+        tracing::warn!("scripts have logged {MAX_LINES_PER_SECOND} lines in this second, so further ones are dropped");
+    }
+    lines <= MAX_LINES_PER_SECOND
+}
+
 fn log(frame: &Frame<'_>) -> Result<()> {
     if frame.args.len() < 2 {
         return Err(refusal("ERR redis.log() requires two arguments or more."));
@@ -169,6 +188,8 @@ fn log(frame: &Frame<'_>) -> Result<()> {
         }
     }
     match level as i64 {
+        0 | 1 if !tracing::enabled!(tracing::Level::DEBUG) => {}
+        0..=3 if !may_log() => {}
         0 | 1 => tracing::debug!("script:{line}"),
         2 => tracing::info!("script:{line}"),
         3 => tracing::warn!("script:{line}"),
