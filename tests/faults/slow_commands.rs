@@ -1,7 +1,9 @@
-//! However long earlier commands take, each command needs a lease of its own, and has its own time.
+//! However long earlier commands take, each command needs a lease of its own, and has its own time. And slow work on one
+//! node delays only that node's keys.
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 use ringcache_proto::slot_of;
 use ringcache_proto::v1::value::Kind;
@@ -50,15 +52,15 @@ async fn over_grpc(node: &Node, commands: Vec<Words>) -> Vec<Resp> {
     values.into_iter().map(|value| reply(value.kind)).collect()
 }
 
-/// One client sends the primary seven seconds of scripts, and then takes a lock and a number. Another does the same
+/// One client sends the primary so many scripts of 200 ms, and then takes a lock and a number. Another does the same
 /// through a second node, as soon as the first has finished or its node has been replaced. Returns both pairs of replies.
-async fn contend(send: impl AsyncFn(&Node, Vec<Words>) -> Vec<Resp>) -> [Vec<Resp>; 2] {
+async fn contend(scripts: usize, send: impl AsyncFn(&Node, Vec<Words>) -> Vec<Resp>) -> [Vec<Resp>; 2] {
     let cluster = Cluster::start(3, &[]).await;
     let key = cluster.key_on(&[0]).await;
     let claim = |owner| vec![words(&format!("SET {{{key}}}lock {owner} NX")), words(&format!("INCR {{{key}}}n"))];
     let has_finished = std::cell::Cell::new(false);
     let first = async {
-        let replies = send(&cluster[0], [vec![busy(&key, 200); 35], claim("first")].concat()).await;
+        let replies = send(&cluster[0], [vec![busy(&key, 200); scripts], claim("first")].concat()).await;
         has_finished.set(true);
         replies
     };
@@ -81,12 +83,12 @@ fn assert_one_winner(replies: &[Vec<Resp>; 2]) {
 
 #[tokio::test]
 async fn a_slow_redis_pipeline_does_not_make_two_primaries() {
-    assert_one_winner(&contend(over_resp).await);
+    assert_one_winner(&contend(35, over_resp).await);
 }
 
 #[tokio::test]
 async fn a_slow_grpc_batch_does_not_make_two_primaries() {
-    assert_one_winner(&contend(over_grpc).await);
+    assert_one_winner(&contend(35, over_grpc).await);
 }
 
 #[tokio::test]
@@ -102,9 +104,10 @@ async fn a_transaction_that_outlasts_its_primary_is_not_acknowledged() {
         Resp::Array(replies) => replies,
         refusal => vec![refusal],
     };
-    let replies = contend(in_transaction).await;
+    // A node that is busy for this long counts as stuck.
+    let replies = contend(70, in_transaction).await;
     assert_one_winner(&replies);
-    assert!(replies[0][0] == "OK" || replies[0][0].is_error("UNKNOWN"), "{replies:?}");
+    assert!(replies[0][0].is_error("UNKNOWN"), "{replies:?}");
 }
 
 #[tokio::test]
@@ -125,4 +128,57 @@ async fn a_deadline_counts_from_its_own_command_and_passes_within_a_pipeline() {
     let cluster = Cluster::start(3, &[]).await;
     check(&cluster, over_resp).await;
     check(&cluster, over_grpc).await;
+}
+
+async fn fetched_slots(cluster: &Cluster) -> u64 {
+    let mut fetched = 0;
+    for node in cluster.iter() {
+        fetched += node.cluster_port().await.info("sync_full").await;
+    }
+    fetched
+}
+
+#[tokio::test]
+async fn while_one_node_is_busy_the_others_serve_and_nothing_fails_over_or_is_copied() {
+    for threads in ["--threads=1", "--threads=2"] {
+        let cluster = Cluster::start(3, &[threads, "--script-timeout=10s"]).await;
+        let (slow_key, followed_key) = (cluster.key_on(&[0]).await, cluster.key_on(&[1, 0]).await);
+        let (mut other, fetched) = (cluster[1].plain().await, fetched_slots(&cluster).await);
+        let now = async |redis: &mut Redis| redis.run("TIME").await.items()[0].text().parse::<u64>().unwrap();
+
+        let mut slow = cluster[0].plain().await;
+        slow.write(Redis::encode(&busy(&slow_key, 6000))).await;
+        // A lease lasts less than a second. So each of these would wait for the script if the lease did.
+        let (end_s, mut count) = (now(&mut other).await + 4, 0);
+        eventually("the script has run for some leases", async || {
+            count += 1;
+            assert_eq!(other.run(&format!("INCR {followed_key}")).await, count);
+            now(&mut other).await >= end_s
+        })
+        .await;
+        assert!(slow.read().now_or_never().is_none(), "the other node waited for the script");
+
+        assert_eq!(slow.read().await, Resp::Null);
+        cluster.settle().await;
+        cluster[1].assert_no_events(&["down", "failover"]).await;
+        assert_eq!(fetched_slots(&cluster).await, fetched);
+    }
+}
+
+#[tokio::test]
+async fn a_follower_ends_up_with_all_of_a_very_large_change_in_memory_and_on_disk() {
+    let mut cluster = Cluster::start(3, &["--persistence=log", "--ack=sync"]).await;
+    let (key, mut redis) = (cluster.key_on(&[0, 1]).await, cluster[0].plain().await);
+    let members: Vec<String> = (0..60_000).map(|number| format!("{number} member:{number}")).collect();
+    assert_eq!(redis.run(&format!("ZADD {key} {}", members.join(" "))).await, 60_000);
+    assert_eq!(redis.run(&format!("ZREMRANGEBYSCORE {key} 10000 49999")).await, 40_000);
+    cluster[0].kill();
+    let count = format!("ZCARD {key}");
+    eventually("the follower has taken over", async || cluster[1].plain().await.run(&count).await == 20_000).await;
+    for index in [2, 1] {
+        cluster[index].stop().await;
+    }
+    (0..3).for_each(|index| cluster.start_node(index));
+    cluster.settle().await;
+    assert_eq!(cluster[1].plain().await.run(&count).await, 20_000);
 }

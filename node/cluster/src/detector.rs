@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{ClusterMap, Incarnation, Level, NodeId, Position, Slots};
 
-/// A node that reports but cannot follow the map for this many failure timeouts counts as silent.
-const MAX_TIMEOUTS_BEHIND: u64 = 3;
+/// A node that is starting, or has just joined, may be silent for this many failure timeouts.
+const MAX_TIMEOUTS_STARTING: u64 = 3;
 
 /// A node's heartbeat.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -112,8 +112,8 @@ impl Detector {
             watch.version_due = map.version;
             watch.caught_up_at = now;
         }
-        let allowed_ms = MAX_TIMEOUTS_BEHIND * map.settings.failure_timeout_ms;
-        if now <= watch.caught_up_at.max(self.judging_since) + allowed_ms {
+        // A node that reports but cannot follow the map is stuck, and counts as silent.
+        if now <= watch.caught_up_at.max(self.judging_since) + map.settings.max_stall_ms() {
             watch.heard_at = Some(now);
         }
         watch.report.replace(report) != watch.report
@@ -126,7 +126,7 @@ impl Detector {
 
     /// Returns whether the node has lately said that it is starting, as it does for as long as it loads its keys.
     pub(crate) fn is_starting(&self, node: NodeId, map: &ClusterMap) -> bool {
-        let allowed_ms = MAX_TIMEOUTS_BEHIND * map.settings.failure_timeout_ms;
+        let allowed_ms = MAX_TIMEOUTS_STARTING * map.settings.failure_timeout_ms;
         self.starting.get(&node).is_some_and(|&heard| self.last_look <= heard + allowed_ms)
     }
 
@@ -162,7 +162,7 @@ impl Detector {
     pub(crate) fn silence(&self, member: Incarnation) -> Millis {
         match self.watches.get(&member) {
             Some(Watch { heard_at: None, is_newcomer: true, watched_since, .. }) => {
-                self.since(Some(*watched_since)) / MAX_TIMEOUTS_BEHIND
+                self.since(Some(*watched_since)) / MAX_TIMEOUTS_STARTING
             }
             watch => self.since(watch.map(|watch| watch.heard_at.unwrap_or(watch.watched_since))),
         }

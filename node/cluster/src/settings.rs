@@ -198,6 +198,11 @@ impl Settings {
     pub fn hold_ms(&self) -> Millis {
         4 * self.failure_timeout_ms.max(1000)
     }
+
+    /// Returns how long slow work may keep a node's request threads busy before the node counts as stuck, and is replaced.
+    pub fn max_stall_ms(&self) -> Millis {
+        (10 * self.failure_timeout_ms).max(2 * self.script_timeout_ms)
+    }
 }
 
 fn number<T: Copy + Display + FromStr + PartialOrd>(text: &str, min: T, max: T) -> Result<T, String> {

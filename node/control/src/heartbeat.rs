@@ -15,6 +15,7 @@ use crate::request::Request;
 /// Keeps one reporting task for each voter, so that a voter that hangs delays no other.
 pub(crate) async fn report(
     control: &Arc<Control>,
+    is_stuck: impl Fn() -> bool,
     on_standing: impl Fn(Standing, Millis) + Clone + Send + 'static,
 ) -> Infallible {
     let mut tasks: BTreeMap<NodeId, AbortOnDropHandle<()>> = BTreeMap::new();
@@ -22,6 +23,9 @@ pub(crate) async fn report(
         let consensus = control.consensus();
         let mut listeners = consensus.voters();
         listeners.extend(consensus.leader());
+        if is_stuck() {
+            listeners.clear();
+        }
         tasks.retain(|id, _| listeners.contains(id));
         for id in listeners {
             tasks.entry(id).or_insert_with(|| {

@@ -19,18 +19,20 @@ const QUERY_TIMEOUT: Duration = Duration::from_millis(500);
 impl Control {
     /// Runs the control plane. It ends only if the node cannot keep the cluster's state.
     ///
-    /// The node asks to join only while `may_join` says so. `on_standing` gets each answer of the leader, with the time
-    /// at which its heartbeat was sent. Both are called on the control thread, so they must not wait.
+    /// The node asks to join only while `may_join` says so, and sends no heartbeats while `is_stuck` does.
+    /// `on_standing` gets each answer of the leader, with the time at which its heartbeat was sent. All three are called
+    /// on the control thread, so they must not wait.
     pub async fn run(
         self: Arc<Self>,
         seeds: Vec<String>,
         may_join: impl Fn() -> bool,
+        is_stuck: impl Fn() -> bool,
         on_standing: impl Fn(Standing, Millis) + Clone + Send + 'static,
     ) -> io::Error {
         tokio::select! {
             error = joining::discover(&self, &seeds) => error,
             error = joining::stay_joined(&self, may_join) => error,
-            never = heartbeat::report(&self, on_standing) => match never {},
+            never = heartbeat::report(&self, is_stuck, on_standing) => match never {},
             never = heartbeat::watch_peers(&self) => match never {},
             never = leader::plan(&self) => match never {},
             never = leader::keep_voters(&self) => match never {},

@@ -36,6 +36,8 @@ pub(crate) struct SlotCopy {
     pub(crate) handed_over: (u64, u64),
     /// The copy has every change up to `position`.
     pub(crate) is_whole: bool,
+    /// A large change has been applied only in part.
+    pub(crate) is_half_changed: bool,
 }
 
 const _: () = assert!(size_of::<Role>() <= 64 && size_of::<SlotCopy>() == 128);
@@ -154,6 +156,11 @@ impl Copies {
     pub fn queued_bytes(&self, slot: u16) -> usize {
         let lanes = self.get(slot).feeds().iter().map(|feed| &feed.queue.lanes[self.shard]);
         lanes.map(|lane| lane.queued_bytes.load(Relaxed)).max().unwrap_or(0)
+    }
+
+    /// Returns whether a large change to this follower's copy has been applied only in part. Nobody may see it so.
+    pub fn is_half_changed(&self, slot: u16) -> bool {
+        self.get(slot).is_half_changed
     }
 
     pub fn epoch(&self, slot: u16) -> u64 {

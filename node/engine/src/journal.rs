@@ -4,6 +4,7 @@
 //! - `End`: the slot is whole, at this position. Each later change adds one to its sequence.
 //! - `Saved`, in a log: the snapshot that began with this log has the slot up to here.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
@@ -41,6 +42,8 @@ pub struct Journal {
     snapshot: RecordBuffer,
     /// This slot is being copied into the snapshot, so its live changes go into the snapshot too.
     saving: Option<u16>,
+    /// These slots are in the middle of a command. Their records wait here, because the log gets only whole commands.
+    withheld: BTreeMap<u16, RecordBuffer>,
 }
 
 #[derive(Default)]
@@ -77,10 +80,34 @@ impl Journal {
         if self.saving == Some(slot) {
             self.snapshot.push(slot, record);
         }
+        match self.withheld.get_mut(&slot) {
+            Some(withheld) => withheld.push(slot, record),
+            None => self.append_to_log(|log| log.push(slot, record)),
+        }
+    }
+
+    /// Keeps the slot's records from the log until they are [released](Self::release).
+    pub(crate) fn withhold(&mut self, slot: u16) {
+        if self.log.is_some() {
+            self.withheld.entry(slot).or_default();
+        }
+    }
+
+    pub(crate) fn release(&mut self, slot: u16) {
+        if let Some(withheld) = self.withheld.remove(&slot) {
+            self.append_to_log(|log| {
+                log.bytes.extend_from_slice(&withheld.bytes);
+                log.last_key = None;
+            });
+        }
+    }
+
+    #[inline]
+    fn append_to_log(&mut self, append: impl FnOnce(&mut RecordBuffer)) {
         let Some(durability) = &self.durability else { return };
         let is_first = std::mem::replace(&mut self.written_round, self.round) != self.round;
         if let Some(log) = &mut self.log {
-            log.push(slot, record);
+            append(log);
             if is_first && durability.is_strict || log.bytes.len() > durability.buffer_bytes / 2 {
                 let _ = durability.wake.try_send(());
             }

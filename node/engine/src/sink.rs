@@ -52,6 +52,17 @@ impl Sink {
         copy.is_whole = false;
         self.journal.push(slot, Record::Begin { epoch: 0, token: 0 });
     }
+
+    /// Notes that a large change to the slot is about to be applied in steps.
+    pub(crate) fn begin_steps(&mut self, slot: u16) {
+        self.copies.get_mut(slot).is_half_changed = true;
+        self.journal.withhold(slot);
+    }
+
+    pub(crate) fn end_steps(&mut self, slot: u16) {
+        self.copies.get_mut(slot).is_half_changed = false;
+        self.journal.release(slot);
+    }
 }
 
 impl ChangeSink for Sink {

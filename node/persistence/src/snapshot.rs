@@ -99,7 +99,11 @@ async fn copy(keyspace: &Keyspace, pieces: mpsc::Sender<Piece>, is_cut_short: im
         while !cursor.is_finished() {
             let block = {
                 let mut shard = keyspace.lock(lane);
-                work_bytes += cursor.save(&mut shard, STEP_BYTES.saturating_sub(work_bytes)) + SLOT_OVERHEAD_BYTES;
+                // The snapshot must not end the slot in the middle of a command, so it gives that command a turn.
+                work_bytes += match shard.sink.copies.is_half_changed(slot) {
+                    true => STEP_BYTES,
+                    false => cursor.save(&mut shard, STEP_BYTES.saturating_sub(work_bytes)) + SLOT_OVERHEAD_BYTES,
+                };
                 shard.sink.journal.take_snapshot(block_bytes)
             };
             if let Some(records) = block

@@ -62,7 +62,10 @@ impl Gate<'_> {
         let (copies, followers_full, leased_until) = match shard.sink.admit(slot, writes, now) {
             Admission::Run { copies, followers_full, leased_until } => (copies, followers_full, leased_until),
             Admission::Hold => return Err(Obstacle::NotHere(Outcome::Hold)),
-            Admission::Following { epoch } => return self.admit_elsewhere(Some(epoch), slot, spec, options),
+            Admission::Following { epoch } => {
+                let readable_epoch = (!shard.sink.copies.is_half_changed(slot)).then_some(epoch);
+                return self.admit_elsewhere(readable_epoch, slot, spec, options);
+            }
             Admission::Absent => return self.admit_elsewhere(None, slot, spec, options),
         };
         let valid_until = leased_until.min(replicator.quorum_lease_until());

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use ringcache_access::Access;
-use ringcache_base::{Front, Shutdown};
+use ringcache_base::{Front, Shutdown, clock};
 use ringcache_cluster::{Addresses, Profile, Views};
 use ringcache_commands::{DiskSettings, Dispatcher, NodeInfo, Parts, Scripts, SlowLog};
 use ringcache_control::{Control, Disk};
@@ -25,7 +25,7 @@ use tokio::task::{AbortHandle, JoinHandle, JoinSet};
 use crate::backends::{ClusterSettings, Files};
 use crate::config::Config;
 use crate::frontend::Frontend;
-use crate::peer::{MapFollower, PeerPort, Streams};
+use crate::peer::{MapFollower, PeerPort, Streams, renew_leases};
 use crate::readiness::Readiness;
 use crate::statistics::Statistics;
 use crate::{feeds, grpc, http, resp};
@@ -146,6 +146,7 @@ pub(crate) fn start(
 
     let mut essential_tasks: JoinSet<String> = JoinSet::new();
     let control_task = essential_tasks.spawn_on(wiring.control_plane(), control_runtime);
+    essential_tasks.spawn_on(renew_leases(wiring.control.clone(), wiring.replicator.clone()), control_runtime);
     essential_tasks.spawn(wiring.map_follower(streams).run());
     essential_tasks.spawn(wiring.persistence.clone().run(config.threads));
     essential_tasks.spawn(wiring.background_work());
@@ -213,12 +214,7 @@ impl<'a> Wiring<'a> {
             clients: self.clients.clone(),
             access: self.access.clone(),
         };
-        let peer_port = PeerPort {
-            control: self.control.clone(),
-            statistics: self.statistics.clone(),
-            streams,
-            data_runtime: Handle::current(),
-        };
+        let peer_port = PeerPort::new(self.control.clone(), self.statistics.clone(), streams);
         control_runtime.spawn(peer_port.serve(listener(sockets.peer, Port::Peer)));
         tokio::spawn(http::serve(listener(sockets.http, Port::Http), self.http_routes()));
         let frontend = Arc::new(self.frontend());
@@ -348,7 +344,7 @@ impl<'a> Wiring<'a> {
         }
     }
 
-    /// Returns the control plane's task. It calls into the rest of the node only through two closures, and neither
+    /// Returns the control plane's task. It calls into the rest of the node only through three closures, and none
     /// takes a lock.
     fn control_plane(&self) -> impl Future<Output = String> + use<> {
         let persistence = self.persistence.clone();
@@ -356,7 +352,9 @@ impl<'a> Wiring<'a> {
         let may_join = move || !stopping.is_cancelled() && persistence.loaded_percent().is_none();
         let replicator = self.replicator.clone();
         let on_standing = move |standing, sent_at| replicator.on_standing(standing, sent_at);
-        let running = self.control.clone().run(self.config.seeds.clone(), may_join, on_standing);
+        let replicator = self.replicator.clone();
+        let is_stuck = move || replicator.is_stuck(clock::monotonic());
+        let running = self.control.clone().run(self.config.seeds.clone(), may_join, is_stuck, on_standing);
         let data_dir = self.config.data_dir.clone();
         async move {
             let error = running.await;

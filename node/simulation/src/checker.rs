@@ -167,7 +167,7 @@ impl Checker {
         let batch = &mut Batch::new(&process.executor, view, &clock, None);
         for _ in 0..rng.random_range(1..=60) {
             let key = rng.random_range(0..WATCHED_KEYS);
-            let duration_ms = *[50, 200, 200, 1500].choose(rng).unwrap();
+            let duration_ms = *[50, 200, 200, 200, 1500, 1500, 12_000].choose(rng).unwrap();
             let slow = Request {
                 key,
                 words: vec!["SORT".into(), format!("{{{}}}list", self.keys[key].name)],

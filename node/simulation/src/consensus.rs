@@ -47,7 +47,7 @@ impl Raft {
     /// Returns the machine that believes it leads with a quorum.
     pub(crate) fn leading(&self, machines: &[Machine], now: Millis) -> Option<usize> {
         let (index, nonce) = self.leader.filter(|_| now < self.quorum_at + LEADER_LEASE_MS)?;
-        (machines[index].is_awake(now) && machines[index].profile.nonce == nonce).then_some(index)
+        (machines[index].is_running(now) && machines[index].profile.nonce == nonce).then_some(index)
     }
 
     pub(crate) fn is_idle(&self) -> bool {
@@ -73,9 +73,9 @@ impl Raft {
         now: Millis,
     ) -> bool {
         let votes = machines.iter().enumerate().filter(|(other, machine)| {
-            voters.contains(&machine.profile.id) && machine.is_awake(now) && network.connects(index, *other)
+            voters.contains(&machine.profile.id) && machine.is_running(now) && network.connects(index, *other)
         });
-        machines[index].is_awake(now) && votes.count() > voters.len() / 2
+        machines[index].is_running(now) && votes.count() > voters.len() / 2
     }
 
     /// Elects and commits. Returns the map that a commit has just replaced, if any.

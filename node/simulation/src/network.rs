@@ -7,7 +7,7 @@ use std::sync::Arc;
 use rand::prelude::*;
 use ringcache_base::clock::Millis;
 use ringcache_cluster::{ClusterMap, Edit, Incarnation, Report, Standing};
-use ringcache_engine::replication::{Acknowledgement, FrameHeader, Link};
+use ringcache_engine::replication::{Acknowledgement, FrameHeader, LeaseGrant, LeaseRequest, Link};
 
 use crate::process::Machine;
 
@@ -20,6 +20,8 @@ pub(crate) enum Message {
     /// A report comes with the sender's nonce, and the time on the sender's clock when it was sent.
     Report(Report, u64, Millis),
     Standing(Standing, u64, Millis),
+    LeaseRequest(LeaseRequest),
+    LeaseGrant(LeaseRequest, LeaseGrant),
 }
 
 #[derive(Debug, Default)]
@@ -72,7 +74,7 @@ impl Network {
 
     /// Returns the datagrams that arrive now. Those for a paused process wait for it.
     pub(crate) fn arrivals(&mut self, machines: &[Machine], now: Millis) -> Vec<(usize, usize, Message)> {
-        let due = self.datagrams.extract_if(..=(now, u64::MAX), |_, (_, to, _)| !machines[*to].is_stalled(now));
+        let due = self.datagrams.extract_if(..=(now, u64::MAX), |_, (_, to, _)| now >= machines[*to].paused_until);
         due.map(|(_, datagram)| datagram).filter(|(_, to, _)| machines[*to].process.is_some()).collect()
     }
 

@@ -14,7 +14,7 @@ pub(crate) struct Machine {
     pub(crate) profile: Profile,
     pub(crate) process: Option<Process>,
     pub(crate) paused_until: Millis,
-    /// Slow commands keep the process from anything else until then.
+    /// Slow commands keep the process's request threads busy until then. Its control thread goes on.
     pub(crate) busy_until: Millis,
     /// The machine's clock reads `clock_offset` at the start, and advances this much in every thousand true
     /// milliseconds.
@@ -69,12 +69,14 @@ impl Machine {
         });
     }
 
-    pub(crate) fn is_awake(&self, now: Millis) -> bool {
-        self.process.is_some() && !self.is_stalled(now)
+    /// Returns whether the process's control thread runs.
+    pub(crate) fn is_running(&self, now: Millis) -> bool {
+        self.process.is_some() && now >= self.paused_until
     }
 
-    pub(crate) fn is_stalled(&self, now: Millis) -> bool {
-        now < self.paused_until.max(self.busy_until)
+    /// Returns whether the process's request threads are free too.
+    pub(crate) fn is_awake(&self, now: Millis) -> bool {
+        self.is_running(now) && now >= self.busy_until
     }
 
     pub(crate) fn joined(&self) -> Option<(&Process, &View)> {

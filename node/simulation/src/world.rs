@@ -158,8 +158,10 @@ impl World {
             self.receive(from, to, message);
         }
         for index in 0..self.machines.len() {
-            if self.machines[index].is_awake(now) {
-                self.work(index);
+            if self.machines[index].is_running(now) {
+                let has_news = self.machines[index].is_awake(now) && self.work_on_data(index);
+                self.renew_leases(index);
+                self.work_on_control(index, has_news);
             }
         }
         self.network.replicate(&self.machines, now, &mut self.rng);
@@ -193,17 +195,21 @@ impl World {
                 process.replicator.on_standing(standing, sent_at);
                 process.vouched_at = Some(now);
             }
+            Message::LeaseRequest(request) => {
+                let grant = process.replicator.on_lease_request(request, clock);
+                self.network.send(to, from, Message::LeaseGrant(request, grant), now, &mut self.rng);
+            }
+            Message::LeaseGrant(request, grant) => process.replicator.on_lease_grant(request, grant),
             Message::Map(_) | Message::Edit(_) | Message::Standing(..) => {}
         }
     }
 
-    /// Does one process's periodic work.
-    fn work(&mut self, index: usize) {
+    /// Does the periodic work of one process's request threads. Returns whether its report has changed.
+    fn work_on_data(&mut self, index: usize) -> bool {
         let now = self.now;
         let machine = &mut self.machines[index];
         machine.apply_map(now);
         let clock = machine.clock(now);
-        let profile = &machine.profile;
         let process = machine.process.as_mut().expect("it is awake");
         let has_news = process.replicator.tick(clock);
         let keyspace = &process.replicator.keyspace;
@@ -216,9 +222,31 @@ impl World {
             for shard in 0..keyspace.shard_count() {
                 keyspace.upkeep(shard, now, || false);
             }
+        }
+        has_news
+    }
+
+    fn renew_leases(&mut self, index: usize) {
+        let (now, machine) = (self.now, &self.machines[index]);
+        let Some(process) = machine.process.as_ref().filter(|_| now.is_multiple_of(60)) else { return };
+        for (id, request) in process.replicator.lease_requests(machine.clock(now)) {
+            if let Some(peer) = self.machines.iter().position(|peer| peer.profile.id == id) {
+                self.network.send(index, peer, Message::LeaseRequest(request), now, &mut self.rng);
+            }
+        }
+    }
+
+    /// Does the periodic work of one process's control thread.
+    fn work_on_control(&mut self, index: usize, has_news: bool) {
+        let now = self.now;
+        let machine = &mut self.machines[index];
+        let (clock, is_busy) = (machine.clock(now), !machine.is_awake(now));
+        let profile = &machine.profile;
+        let process = machine.process.as_mut().expect("it is running");
+        if now.is_multiple_of(100) {
             process.detector.look(&process.map, profile.id, &self.raft.voters, clock);
         }
-        if !has_news && now < process.next_report_at {
+        if !has_news && now < process.next_report_at || process.replicator.is_stuck(clock) {
             return;
         }
         process.next_report_at = now + self.shape.settings.heartbeat_ms();
@@ -226,6 +254,7 @@ impl World {
         let report = process.replicator.report();
         let is_vouched_for = process.vouched_at.is_some_and(|at| now < at + self.shape.settings.failure_timeout_ms);
         let edit = match &process.view {
+            _ if is_busy => None,
             Some(view) if process.is_stopping && !view.map.member(view.me).stopping => Some(Edit::Stop(view.me)),
             Some(view) if process.is_stopping => {
                 if !process.is_leaving

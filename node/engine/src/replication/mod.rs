@@ -8,6 +8,8 @@
 mod copier;
 mod digest;
 mod frame;
+mod large_change;
+mod leases;
 mod link;
 mod receiver;
 mod replicator;
@@ -19,6 +21,7 @@ mod ticket;
 
 pub use digest::digest;
 pub use frame::{Acknowledgement, Frame, FrameHeader, MAX_FRAME_BYTES};
+pub use leases::{LeaseGrant, LeaseRequest};
 pub use link::Link;
 pub use replicator::Replicator;
 pub use sender::Lag;

@@ -1,4 +1,4 @@
-//! The receiving half of a link applies the peer's records, and grants it leases.
+//! The receiving half of a link applies the peer's records, and acknowledges them.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -10,15 +10,13 @@ use ringcache_store::Malformed;
 
 use super::Replicator;
 use super::frame::{Acknowledgement, FrameHeader};
+use super::large_change::LargeChange;
 use super::link::Link;
 use crate::copies::Role;
 use crate::record::Record;
 use crate::sink::Shard;
 
-/// The holder of a lease counts it this much shorter than its granter, which covers the drift between their clocks.
-const DRIFT_PERCENT: u64 = 10;
-const MAX_LEASE_MS: Millis = 60_000;
-
+#[derive(Default)]
 pub(super) struct Receiver {
     /// The stream has been read up to here. This is what is acknowledged.
     offset: u64,
@@ -28,32 +26,14 @@ pub(super) struct Receiver {
     partial: Vec<u8>,
     /// The peer may not have seen these refusals yet. They have the form of [`Acknowledgement::refused`].
     refused: BTreeMap<u16, u64>,
-    pub(super) heard_at: Millis,
-    /// These two are the peer's latest [`FrameHeader::version`] and [`FrameHeader::released`].
-    pub(super) version: u64,
+    /// These records have been read, and are being applied in steps.
+    large_change: Option<LargeChange>,
+    /// This is the peer's latest [`FrameHeader::released`].
     pub(super) released: u64,
-    /// The peer may be relying on a lease from this node until then.
-    pub(super) granted_until: Millis,
-}
-
-impl Receiver {
-    pub(super) fn new(now: Millis) -> Self {
-        Self {
-            offset: 0,
-            unreadable_at: None,
-            partial: Vec::new(),
-            refused: BTreeMap::new(),
-            heard_at: now,
-            version: 0,
-            released: 0,
-            granted_until: 0,
-        }
-    }
 }
 
 impl Replicator {
-    /// Applies a frame and returns its acknowledgement. Frames may repeat, as after a reconnection, but a connection
-    /// must not skip any.
+    /// Applies a frame at once, however large a change it completes, and returns its acknowledgement.
     pub fn on_frame(
         &self,
         link: &Link,
@@ -61,7 +41,16 @@ impl Replicator {
         payload: &[u8],
         now: Millis,
     ) -> Result<Acknowledgement, Malformed> {
+        self.receive(link, header, payload).map(|()| self.acknowledge(link, header, now))
+    }
+
+    /// Applies a frame, unless it completes a large change. The caller then calls [`apply_step`](Self::apply_step) until
+    /// that is done, whatever becomes of the connection.
+    ///
+    /// Frames may repeat, as after a reconnection, but a connection must not skip any.
+    pub fn receive(&self, link: &Link, header: FrameHeader, payload: &[u8]) -> Result<(), Malformed> {
         let mut receiver = link.receiver.lock();
+        while self.step(link, &mut receiver) {}
         if link.is_closed() || self.is_frozen.load(SeqCst) {
             return Err(Malformed("the link is closed"));
         }
@@ -72,32 +61,53 @@ impl Replicator {
         let known = receiver.offset.checked_sub(header.offset).ok_or(Malformed("the stream has a gap"))?;
         let fresh = payload.get(known as usize..).unwrap_or_default();
         receiver.refused.retain(|_, offset| *offset > header.base);
-        self.consume(link.peer, &mut receiver, fresh, header.whole)?;
+        self.consume(link, &mut receiver, fresh, header.whole)
+    }
 
-        if header.version > receiver.version || header.released > receiver.released {
-            receiver.version = receiver.version.max(header.version);
-            receiver.released = receiver.released.max(header.released);
+    /// Applies a little of a large change. Returns whether any is left.
+    #[inline]
+    pub fn apply_step(&self, link: &Link) -> bool {
+        link.is_applying.load(Relaxed) && self.step(link, &mut link.receiver.lock())
+    }
+
+    /// Answers a frame that has been received. The answer covers every earlier frame too.
+    pub fn acknowledge(&self, link: &Link, header: FrameHeader, now: Millis) -> Acknowledgement {
+        let mut receiver = link.receiver.lock();
+        while self.step(link, &mut receiver) {}
+        if header.released > receiver.released {
+            receiver.released = header.released;
             self.peer_advanced();
         }
-        receiver.heard_at = now;
-        // A peer that has not seen this node's latest promotion may believe that it still leads those slots.
-        let lease_ms = header.lease_ms.min(MAX_LEASE_MS);
-        let lease_until = if header.version >= self.fence.load(SeqCst) {
-            receiver.granted_until = receiver.granted_until.max(now + lease_ms);
-            header.sent_at.saturating_add(lease_ms * (100 - DRIFT_PERCENT) / 100)
-        } else {
-            0
-        };
-        let full = self.keyspace.make_room(0, Some(0)).is_err();
-        let refused = receiver.refused.iter().map(|(&slot, &offset)| (slot, offset)).collect();
-        Ok(Acknowledgement { offset: receiver.offset, lease_until, shed: self.keyspace.budget.shed(), full, refused })
+        Acknowledgement {
+            offset: receiver.offset,
+            lease_until: self.grant_lease(link, header.version, header.sent_at, header.lease_ms, now),
+            full: self.keyspace.make_room(0, Some(0)).is_err(),
+            shed: self.keyspace.budget.shed(),
+            refused: receiver.refused.iter().map(|(&slot, &offset)| (slot, offset)).collect(),
+        }
+    }
+
+    #[inline]
+    fn step(&self, link: &Link, receiver: &mut Receiver) -> bool {
+        let Receiver { large_change: Some(change), refused, offset, .. } = receiver else { return false };
+        let has_more = change.step(&self.keyspace, |shard, slot, record| {
+            if !self.apply(shard, link.peer, slot, record) {
+                refused.insert(slot, *offset);
+            }
+        });
+        if !has_more {
+            receiver.large_change = None;
+            link.is_applying.store(false, Relaxed);
+            self.peer_advanced();
+        }
+        has_more
     }
 
     /// Applies the whole commands among what has arrived, and keeps the rest for the next frame.
     ///
     /// If a record cannot be read, nothing is applied and the offset stays, so the peer never gets an acknowledgement for
     /// it. The peer then finds this follower lagging, has it expelled, and sends fresh copies.
-    fn consume(&self, peer: Incarnation, receiver: &mut Receiver, fresh: &[u8], whole: u64) -> Result<(), Malformed> {
+    fn consume(&self, link: &Link, receiver: &mut Receiver, fresh: &[u8], whole: u64) -> Result<(), Malformed> {
         let offset = receiver.offset.checked_add(fresh.len() as u64).ok_or(Malformed("the stream is too long"))?;
         let Receiver { partial, refused, .. } = receiver;
         let earlier_len = partial.len();
@@ -108,28 +118,40 @@ impl Replicator {
         let whole_len = arrived.len().saturating_sub(offset.saturating_sub(whole) as usize);
         let (records, rest) = arrived.split_at(whole_len);
 
-        let is_readable = Record::decode_all(records, self.keyspace.slot_count(), |_, _| Ok(()));
-        let applied = is_readable.and_then(|()| {
-            self.keyspace.for_each_record(records, |shard, slot, record| {
-                if !self.apply(shard, peer, slot, record) {
-                    refused.insert(slot, offset);
-                }
-                Ok(())
-            })
+        let mut count: usize = 0;
+        let is_readable = Record::decode_all(records, self.keyspace.slot_count(), |_, _| {
+            count += 1;
+            Ok(())
         });
-        if let Err(error) = applied {
+        if let Err(error) = is_readable {
             partial.truncate(earlier_len);
             if receiver.unreadable_at.replace(receiver.offset) != Some(receiver.offset) {
                 tracing::warn!(
-                    peer = peer.0,
+                    peer = link.peer.0,
                     "a peer's changes cannot be read, so its slots will be copied anew: {error}"
                 );
             }
             return Err(error);
         }
-        // A large record that is still arriving is not copied again for each frame.
-        if earlier_len == 0 || whole_len > 0 {
-            *partial = rest.to_vec();
+
+        if count > LargeChange::MIN_RECORDS {
+            let rest = rest.to_vec();
+            let mut records = if earlier_len > 0 { std::mem::take(partial) } else { fresh.to_vec() };
+            records.truncate(whole_len);
+            *partial = rest;
+            receiver.large_change = Some(LargeChange::new(records));
+            link.is_applying.store(true, Relaxed);
+        } else {
+            self.keyspace.for_each_record(records, |shard, slot, record| {
+                if !self.apply(shard, link.peer, slot, record) {
+                    refused.insert(slot, offset);
+                }
+                Ok(())
+            })?;
+            // A large record that is still arriving is not copied again for each frame.
+            if earlier_len == 0 || whole_len > 0 {
+                *partial = rest.to_vec();
+            }
         }
         receiver.offset = offset;
         Ok(())
@@ -161,6 +183,8 @@ impl Replicator {
                 true
             }
             Record::Saved => false,
+            // The last primary's change must be finished first, or half of it would stay. The new one sends a fresh copy.
+            Record::Offer { .. } if copy.is_half_changed && copy.source().is_some_and(|source| source != peer) => false,
             Record::Begin { epoch, token } | Record::Offer { epoch, token, .. } => {
                 if epoch < copy.epoch || token < copy.token || !self.may_follow(slot, token) {
                     return false;

@@ -50,12 +50,15 @@ pub struct Replicator {
     pub(super) needs_review: AtomicBool,
     pub(super) is_taking: AtomicBool,
     pub(super) throttle: Mutex<Throttle>,
+    /// The links change only while `state` is locked. They are outside it so that the control thread can find them.
+    pub(super) links: ArcSwap<Links>,
+    /// The last tick began at this time, and then found every shard free. Zero means that there has been none.
+    pub(super) ticked_at: AtomicU64,
     pub(super) state: RankedMutex<State>,
 }
 
 #[derive(Default)]
 pub(super) struct State {
-    pub(super) links: Links,
     /// Peers that have left the map may hold a lease from this node until this time.
     pub(super) departed_peer_leases_until: Millis,
     pub(super) last_tick: Millis,
@@ -82,6 +85,8 @@ impl Replicator {
             needs_review: AtomicBool::new(false),
             is_taking: AtomicBool::new(false),
             throttle: Mutex::default(),
+            links: ArcSwap::default(),
+            ticked_at: AtomicU64::new(0),
             state: RankedMutex::new(Rank::Replicator, State::default()),
         }
     }
@@ -105,7 +110,7 @@ impl Replicator {
     }
 
     pub fn link_to(&self, peer: Incarnation) -> Option<Arc<Link>> {
-        self.state.lock().links.get(&peer).cloned()
+        self.links.load().get(&peer).cloned()
     }
 
     /// Returns the report that this node sends as its heartbeat, once it has joined.
@@ -137,7 +142,10 @@ impl Replicator {
     pub fn freeze(&self) {
         self.stop_serving();
         self.is_frozen.store(true, SeqCst);
-        self.state.lock().links.values().for_each(|link| drop(link.receiver.lock()));
+        for link in self.links.load().values() {
+            drop(link.receiver.lock());
+            drop(link.granted.lock());
+        }
     }
 
     /// Returns the slots and positions of the copies from the disk that no primary has claimed yet.
@@ -177,7 +185,8 @@ impl Replicator {
         }
 
         self.keyspace.budget.configure(&map.settings);
-        let roles = Roles { map: &map, me, links: &state.links, now, placement: Default::default() };
+        let links = self.links.load_full();
+        let roles = Roles { map: &map, me, links: &links, now, placement: Default::default() };
         for mut shard in self.keyspace.shards() {
             shard.set_hasher(KeyHasher { seed: map.hash_seed });
             shard.set_eviction(map.settings.eviction);
@@ -193,7 +202,7 @@ impl Replicator {
             }
         }
         self.version.store(map.version, SeqCst);
-        for link in state.links.values() {
+        for link in links.values() {
             link.sender.lock().flush(link, &self.keyspace, map.version, now);
             link.queue.wake.notify_one();
         }
@@ -204,7 +213,8 @@ impl Replicator {
     /// Keeps a link to every member that can still take part, or that a slot still refers to.
     fn relink(&self, state: &mut State, map: &ClusterMap, me: Option<Incarnation>, now: Millis) -> Vec<Arc<Link>> {
         let mut new_links: Vec<Arc<Link>> = Vec::new();
-        let mut old_links = std::mem::take(&mut state.links);
+        let mut old_links = Links::clone(&self.links.load());
+        let mut links = Links::new();
         for (&peer, member) in map.members.iter().filter(|&(&peer, _)| Some(peer) != me) {
             let Some(me) = me else { break };
             let kept = old_links.extract_if(peer..=peer, |_, link| link.me == me).next();
@@ -216,25 +226,25 @@ impl Replicator {
                 self.close(&link, now);
             }
             if member.health == Health::Ended {
-                link.receiver.lock().granted_until = 0;
+                link.granted.lock().until = 0;
             }
-            state.links.insert(peer, link);
+            links.insert(peer, link);
         }
         for link in old_links.into_values() {
             self.close(&link, now);
-            state.departed_peer_leases_until = state.departed_peer_leases_until.max(link.receiver.lock().granted_until);
+            state.departed_peer_leases_until = state.departed_peer_leases_until.max(link.granted.lock().until);
         }
-        let share = self.keyspace.budget.max_memory() / BUFFER_SHARE / state.links.len().max(1) as u64;
+        let share = self.keyspace.budget.max_memory() / BUFFER_SHARE / links.len().max(1) as u64;
         let buffer_bytes = share.clamp(MIN_BUFFER_BYTES, MAX_BUFFER_BYTES) as usize;
-        state.links.values().for_each(|link| link.queue.buffer_bytes.store(buffer_bytes, Relaxed));
+        links.values().for_each(|link| link.queue.buffer_bytes.store(buffer_bytes, Relaxed));
+        self.links.store(Arc::new(links));
         new_links.retain(|link| !link.is_closed());
         new_links
     }
 
     fn close(&self, link: &Link, now: Millis) {
         let mut sender = link.sender.lock();
-        link.queue.closed.store(true, SeqCst);
-        link.queue.lease_until.store(0, Relaxed);
+        link.close();
         sender.discard(link, &self.keyspace, now);
         self.charge(&mut sender);
         link.queue.wake.notify_one();

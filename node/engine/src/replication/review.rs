@@ -7,7 +7,7 @@ use ringcache_base::clock::Millis;
 use ringcache_cluster::{ClusterMap, FollowerRequest, Incarnation, Level, Position, Report, Verdict};
 
 use super::replicator::{Replicator, State};
-use super::roles::{Roles, open_if_confirmed};
+use super::roles::{Links, Roles, open_if_confirmed};
 use crate::copies::{Phase, Role};
 use crate::progress::Progress;
 
@@ -26,15 +26,18 @@ impl Replicator {
     /// Does what time or earlier events call for. It must be called many times a heartbeat, and whenever
     /// [`wake`](Self::wake) is signalled. Returns whether the [report](Self::report) has changed.
     pub fn tick(&self, now: Millis) -> bool {
+        // A command that holds a shard holds up the tick, so the time since the last tick shows how long the node has stalled.
+        self.keyspace.shards().for_each(drop);
+        self.ticked_at.store(now, Relaxed);
         let mut state = self.state.lock();
-        let map = self.map.load();
-        let lagging = self.check_links(&mut state, &map, now);
+        let (map, links) = (self.map.load(), self.links.load());
+        let lagging = self.check_links(&mut state, &links, &map, now);
         if !self.needs_review.swap(false, SeqCst) && !self.is_taking.load(SeqCst) {
             return false;
         }
-        let mut findings = self.review(&state, &map, &lagging, now);
+        let mut findings = self.review(&state, &links, &map, &lagging, now);
         self.is_taking.store(findings.is_taking, SeqCst);
-        for link in state.links.values() {
+        for link in links.values() {
             let mut sender = link.sender.lock();
             sender.copier.wanted = findings.wanted.remove(&link.peer).unwrap_or_default();
             if !findings.fed.contains(&link.peer) && sender.lagging && sender.is_silent(max_lag_ms(&map), now) {
@@ -55,13 +58,13 @@ impl Replicator {
     }
 
     /// Finds the peers that lag, and releases the versions that all the others have flushed.
-    fn check_links(&self, state: &mut State, map: &ClusterMap, now: Millis) -> BTreeSet<Incarnation> {
+    fn check_links(&self, state: &mut State, links: &Links, map: &ClusterMap, now: Millis) -> BTreeSet<Incarnation> {
         let was_paused = now > std::mem::replace(&mut state.last_tick, now) + map.settings.failure_timeout_ms / 2;
         let mut lagging = BTreeSet::new();
         let mut released = map.version;
-        for link in state.links.values() {
+        for link in links.values() {
             let mut sender = link.sender.lock();
-            if was_paused {
+            if link.is_peer_busy.swap(false, Relaxed) || was_paused {
                 sender.restart_lag_timers(now);
             }
             let is_silent = sender.is_silent(max_lag_ms(map), now);
@@ -79,14 +82,21 @@ impl Replicator {
             }
         }
         if self.released.fetch_max(released, Relaxed) < released {
-            state.links.values().for_each(|link| link.queue.wake.notify_one());
+            links.values().for_each(|link| link.queue.wake.notify_one());
         }
         lagging
     }
 
-    fn review(&self, state: &State, map: &ClusterMap, lagging: &BTreeSet<Incarnation>, now: Millis) -> Findings {
-        let roles = Roles { map, me: self.me(), links: &state.links, now, placement: Default::default() };
-        let predecessors = Predecessors::new(state, map, now);
+    fn review(
+        &self,
+        state: &State,
+        links: &Links,
+        map: &ClusterMap,
+        lagging: &BTreeSet<Incarnation>,
+        now: Millis,
+    ) -> Findings {
+        let roles = Roles { map, me: self.me(), links, now, placement: Default::default() };
+        let predecessors = Predecessors::new(state, links, map, now);
         let mut findings = Findings::default();
         for mut shard in self.keyspace.shards() {
             for slot in shard.sink.copies.slots() {
@@ -100,7 +110,7 @@ impl Replicator {
                     Role::Absent | Role::Kept | Role::Following { .. } => continue,
                     Role::Leading { .. } => {}
                     Role::Taking { source, not_before, round }
-                        if now >= not_before && predecessors.have_stopped(epoch, source) =>
+                        if now >= not_before && !copy.is_half_changed && predecessors.have_stopped(epoch, source) =>
                     {
                         let round = round.or(shard.sink.journal.unsynced_round());
                         if round.is_some_and(|round| shard.sink.journal.progress(round) == Progress::Waiting) {
@@ -161,16 +171,16 @@ struct Predecessors {
 }
 
 impl Predecessors {
-    fn new(state: &State, map: &ClusterMap, now: Millis) -> Self {
+    fn new(state: &State, links: &Links, map: &ClusterMap, now: Millis) -> Self {
         let oldest_version = if now < state.departed_peer_leases_until { 0 } else { u64::MAX };
         let mut predecessors = Self { oldest_version, released: BTreeMap::new() };
-        for link in state.links.values() {
-            let receiver = link.receiver.lock();
-            if now < receiver.granted_until {
-                predecessors.oldest_version = predecessors.oldest_version.min(receiver.version);
+        for link in links.values() {
+            let granted = *link.granted.lock();
+            if now < granted.until {
+                predecessors.oldest_version = predecessors.oldest_version.min(granted.version);
             }
-            if map.is_up(link.peer) && now <= receiver.heard_at + max_lag_ms(map) {
-                predecessors.released.insert(link.peer, receiver.released);
+            if map.is_up(link.peer) && now <= granted.asked_at + max_lag_ms(map) {
+                predecessors.released.insert(link.peer, link.receiver.lock().released);
             }
         }
         predecessors

@@ -28,7 +28,7 @@ pub(super) struct Sender {
     /// Each item is a version of the map, and the offset at which the stream ended when this node applied that version.
     flushing: VecDeque<(u64, u64)>,
     last_sent: Option<FrameHeader>,
-    /// At this time the peer last answered, or this node last woke from a pause.
+    /// The peer's silence is counted from this time.
     pub(super) heard_at: Millis,
     /// The peer is to be expelled from every slot, and is given no new ones meanwhile.
     pub(super) lagging: bool,
@@ -138,8 +138,8 @@ impl Sender {
         self.chunks.front().is_some_and(|oldest| now > oldest.queued_at + allowance)
     }
 
-    /// Restarts the timing of the peer's silence and lag. This node was itself paused, so the delay is not the peer's
-    /// fault.
+    /// Restarts the timing of the peer's silence and lag. Either this node was itself paused, or the peer is busy and
+    /// will catch up.
     pub(super) fn restart_lag_timers(&mut self, now: Millis) {
         self.heard_at = now;
         self.chunks.iter_mut().for_each(|chunk| chunk.queued_at = now);
@@ -245,9 +245,8 @@ impl Replicator {
             link.queue.wake.notify_one();
         }
         sender.heard_at = now;
-        if !link.is_closed() {
-            link.queue.lease_until.fetch_max(ack.lease_until, Relaxed);
-        }
+        link.acknowledged_at.store(now, Relaxed);
+        link.extend_lease(ack.lease_until);
         link.queue.peer_full.store(ack.full, Relaxed);
         let asked = ack.shed.wrapping_sub(sender.last_shed.replace(ack.shed).unwrap_or(ack.shed));
         if sender.share_to_shed > 0 || asked > 0 {

@@ -31,8 +31,8 @@ pub(crate) struct MapFollower {
 }
 
 impl MapFollower {
-    /// Runs on the data runtime, and never ends. So a node whose data threads hang stops following the map, and is
-    /// declared down.
+    /// Runs on the data runtime, and never ends. The ticks stop if the data threads hang, which is how a node finds
+    /// out that it is stuck.
     pub(crate) async fn run(self) -> String {
         let mut maps = self.maps.subscribe();
         maps.mark_unseen();

@@ -36,7 +36,7 @@ impl Streams {
         let mut retry = FIRST_RETRY;
         while !link.is_closed() {
             let limit = Duration::from_millis(self.views.settings(|settings| settings.failure_timeout_ms));
-            let result = match timeout(limit, self.peers.open_stream(peer, link.me, link.peer)).await {
+            let result = match timeout(2 * limit, self.peers.open_stream(peer, link.me, link.peer)).await {
                 Ok(Ok((connection, kept))) => {
                     retry = FIRST_RETRY;
                     self.replicator.on_connect(&link, kept);
@@ -90,7 +90,7 @@ impl Streams {
         let (mut reader, mut writer) = connection.into_frames(MAX_FRAME_BYTES);
         loop {
             let frame = next_message(&mut reader, IDLE_TIMEOUT).await?;
-            let mut ack = self.apply_frame(link, &frame)?;
+            let mut header = self.apply_frame(link, &frame).await?;
             let mut bytes = frame.len();
             // Each acknowledgement covers those before it, so frames that are already here share one.
             while bytes < TURN_BYTES
@@ -98,12 +98,13 @@ impl Streams {
                 && let Some(Some(frame)) = reader.next().now_or_never()
             {
                 let frame = frame?;
-                ack = self.apply_frame(link, &frame)?;
+                header = self.apply_frame(link, &frame).await?;
                 bytes += frame.len();
             }
+            let ack = self.replicator.acknowledge(link, header, clock::monotonic());
             writer.send(Bytes::from(ack.encode())).await?;
-            // While the disk is behind, no frames are read. The primary then slows down, as it does for any follower
-            // that lags.
+            // While the disk is behind, no frames are read. The primary's writes then slow down, as they do for any
+            // follower that lags. Its reads go on, since it renews its lease over the control connection.
             while self.persistence.is_congested() {
                 sleep(CONGESTION_POLL).await;
             }
@@ -113,9 +114,13 @@ impl Streams {
         }
     }
 
-    fn apply_frame(&self, link: &Link, mut frame: &[u8]) -> io::Result<Acknowledgement> {
+    async fn apply_frame(&self, link: &Link, mut frame: &[u8]) -> io::Result<FrameHeader> {
         let header = FrameHeader::decode(&mut frame).map_err(io::Error::other)?;
-        self.replicator.on_frame(link, header, frame, clock::monotonic()).map_err(io::Error::other)
+        self.replicator.receive(link, header, frame).map_err(io::Error::other)?;
+        while self.replicator.apply_step(link) {
+            tokio::task::yield_now().await;
+        }
+        Ok(header)
     }
 
     fn heartbeat(&self) -> Duration {

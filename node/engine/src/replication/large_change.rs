@@ -1,0 +1,134 @@
+//! Applies a command of very many records in steps, so that a follower goes on serving its own slots meanwhile.
+//!
+//! Between the steps, the slots that the command has reached are *half changed*. Nobody may see that state: such a slot
+//! is not read, promoted or saved, and its records are kept from the log until the last step.
+
+use std::collections::BTreeSet;
+
+use crate::keyspace::{HeldShard, Keyspace};
+use crate::record::Record;
+use crate::sink::Shard;
+
+/// A step takes about a millisecond.
+const STEP_RECORDS: usize = 1024;
+
+pub(super) struct LargeChange {
+    /// Every one of these has been decoded once, so they are known to be readable.
+    records: Vec<u8>,
+    applied_bytes: usize,
+    /// A record may leave out its key if that is the same as the last.
+    last_key: Vec<u8>,
+    half_changed: BTreeSet<u16>,
+}
+
+impl LargeChange {
+    /// Up to this many records are applied in one go.
+    pub(super) const MIN_RECORDS: usize = 8 * STEP_RECORDS;
+
+    pub(super) fn new(records: Vec<u8>) -> Self {
+        Self { records, applied_bytes: 0, last_key: Vec::new(), half_changed: BTreeSet::new() }
+    }
+
+    /// Calls `apply` with the next few records and their locked shards. Returns whether any are left.
+    pub(super) fn step(&mut self, keyspace: &Keyspace, mut apply: impl FnMut(&mut Shard, u16, Record<'_>)) -> bool {
+        let mut shards = HeldShard::new(keyspace);
+        let (mut rest, mut last_key): (&[u8], &[u8]) = (&self.records[self.applied_bytes..], &self.last_key);
+        for _ in 0..STEP_RECORDS {
+            let Ok(Some((slot, record))) = Record::decode(&mut rest, &mut last_key) else {
+                self.half_changed.iter().for_each(|&slot| shards.lock(slot).sink.end_steps(slot));
+                return false;
+            };
+            let shard = shards.lock(slot);
+            if self.half_changed.insert(slot) {
+                shard.sink.begin_steps(slot);
+            }
+            apply(shard, slot, record);
+        }
+        self.applied_bytes = self.records.len() - rest.len();
+        self.last_key = last_key.to_vec();
+        true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+    use std::sync::mpsc::sync_channel;
+
+    use super::*;
+    use crate::journal::Durability;
+    use crate::replay::Replay;
+    use crate::testing::{Pair, START};
+
+    const KEYS: usize = 3 * LargeChange::MIN_RECORDS;
+
+    /// The primary writes many keys in one command. The follower receives all of that, and takes the first step.
+    fn begin_large_change(pair: &Pair) {
+        (0..KEYS).for_each(|number| pair.primary.put(7, &format!("key:{number}"), "value"));
+        while let Some(frame) = pair.primary.replicator.next_frame(&pair.primary.link(), START) {
+            pair.follower.replicator.receive(&pair.follower.link(), frame.header, &frame.payload.concat()).unwrap();
+        }
+        assert!(pair.follower.replicator.apply_step(&pair.follower.link()));
+        assert!(
+            pair.follower.get(7, "key:0").is_some() && pair.follower.get(7, &format!("key:{}", KEYS - 1)).is_none()
+        );
+    }
+
+    fn finish(pair: &Pair) {
+        while pair.follower.replicator.apply_step(&pair.follower.link()) {}
+    }
+
+    #[test]
+    fn only_the_slot_that_is_being_changed_is_hidden_and_only_until_the_last_step() {
+        let pair = Pair::new();
+        let is_hidden = |slot| pair.follower.keyspace().lock(0).sink.copies.is_half_changed(slot);
+        begin_large_change(&pair);
+        assert_eq!([is_hidden(7), is_hidden(8)], [true, false]);
+        finish(&pair);
+        assert!(!is_hidden(7));
+        assert_eq!(pair.follower.position(7), pair.primary.position(7));
+    }
+
+    #[test]
+    fn a_follower_is_promoted_only_once_it_has_finished() {
+        let pair = Pair::new();
+        begin_large_change(&pair);
+        let mut map = pair.follower.view().map.draft();
+        let mut assignment = map.slots.get(0).clone();
+        assignment.primary = assignment.followers.remove(0).member;
+        assignment.epoch = map.version;
+        map.slots = [(0..map.slots.slot_count(), assignment)].into_iter().collect();
+        pair.follower.apply(&map);
+        let leads_later = |slot| {
+            pair.follower.replicator.tick(START + 5000);
+            pair.follower.keyspace().lock(0).leads(slot)
+        };
+        assert_eq!([leads_later(7), leads_later(8)], [false, true]);
+        finish(&pair);
+        assert!(leads_later(7));
+        assert!(pair.follower.get(7, &format!("key:{}", KEYS - 1)).is_some());
+    }
+
+    #[test]
+    fn the_log_gets_all_of_the_change_or_none() {
+        let pair = Pair::new();
+        let durability = Durability {
+            is_strict: false,
+            synced_round: 0.into(),
+            has_failed: false.into(),
+            last_error: Default::default(),
+            wake: sync_channel(1).0,
+            buffer_bytes: 1 << 20,
+        };
+        let keyspace = pair.follower.keyspace();
+        keyspace.lock(0).sink.journal.durability = Some(Arc::new(durability));
+        keyspace.lock(0).sink.journal.set_logging(true);
+        begin_large_change(&pair);
+        assert!(keyspace.lock(0).sink.journal.take_log(1).is_empty());
+        finish(&pair);
+        let restarted = Keyspace::new(64 << 20, 1, 8);
+        let log = keyspace.lock(0).sink.journal.take_log(2);
+        restarted.replay(&log, &mut [Replay::All; 8]).unwrap();
+        assert_eq!(restarted.lock(0).count(7, 0).keys, KEYS as u64);
+    }
+}
