@@ -23,13 +23,17 @@ use crate::Port;
 const SMALL_BYTES: usize = 512 << 10;
 const TURN_INTERVAL: Duration = Duration::from_millis(10);
 /// A connection that keeps others waiting is closed once it has done nothing for this long.
-const STALL_MS: Millis = 5000;
+const STALL_MS: Millis = 2000;
+/// Each connection that is closed so halves that time for the next, down to this, until the wait is over. Otherwise many
+/// stalled uploads would each have their turn in full.
+const MIN_STALL_MS: Millis = 100;
 
 pub struct Clients {
     /// Each port accepts at most this many connections.
     pub max_connections: usize,
     max_bytes: usize,
     held_bytes: AtomicUsize,
+    stall_ms: AtomicU64,
     next_id: AtomicU64,
     open: Mutex<HashMap<u64, Arc<Client>>>,
 }
@@ -98,7 +102,14 @@ pub struct MemoryCharge {
 
 impl Clients {
     pub fn new(max_connections: usize, max_bytes: usize) -> Arc<Self> {
-        Arc::new(Self { max_connections, max_bytes, held_bytes: 0.into(), next_id: 1.into(), open: Mutex::default() })
+        Arc::new(Self {
+            max_connections,
+            max_bytes,
+            held_bytes: 0.into(),
+            stall_ms: STALL_MS.into(),
+            next_id: 1.into(),
+            open: Mutex::default(),
+        })
     }
 
     pub(crate) fn open(self: &Arc<Self>, port: Port, address: SocketAddr, is_excess: bool) -> Arc<Client> {
@@ -247,11 +258,16 @@ impl MemoryCharge {
         while !self.may_grow()
             && let Some((largest, _)) = clients.largest().filter(|(largest, _)| largest.id != self.client.id)
         {
-            if clock::monotonic() > largest.active_at.load(Relaxed) + STALL_MS {
+            let stall_ms = clients.stall_ms.load(Relaxed);
+            if clock::monotonic() > largest.active_at.load(Relaxed) + stall_ms {
                 clients.evict(&largest);
+                clients.stall_ms.store((stall_ms / 2).max(MIN_STALL_MS), Relaxed);
             }
             tokio::time::sleep(TURN_INTERVAL).await;
             self.note_progress();
+        }
+        if self.may_grow() {
+            clients.stall_ms.store(STALL_MS, Relaxed);
         }
     }
 }
