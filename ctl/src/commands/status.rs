@@ -43,6 +43,8 @@ struct Node {
     primary_slots: u32,
     follower_slots: u32,
     feature_level: u32,
+    clock_offset_ms: i64,
+    round_trip_ms: u64,
     stats: Option<Stats>,
 }
 
@@ -167,6 +169,8 @@ impl From<NodeStatus> for Node {
             primary_slots: node.primary_slots,
             follower_slots: node.follower_slots,
             feature_level: node.feature_level,
+            clock_offset_ms: node.clock_offset_ms,
+            round_trip_ms: node.round_trip_ms,
             stats: node.stats.map(Stats::from),
         }
     }

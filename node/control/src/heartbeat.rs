@@ -5,12 +5,13 @@ use std::convert::Infallible;
 use std::sync::Arc;
 
 use ringcache_base::clock::{self, Millis};
-use ringcache_cluster::{NodeId, Report, Standing};
+use ringcache_cluster::{Incarnation, NodeId, Report, Standing};
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::Control;
-use crate::request::Request;
+use crate::request::{Heartbeat, Request};
+use crate::timings::{Stamp, Timing};
 
 /// Keeps one reporting task for each voter, so that a voter that hangs delays no other.
 pub(crate) async fn report(
@@ -38,6 +39,7 @@ pub(crate) async fn report(
 
 async fn report_to(control: Arc<Control>, voter: NodeId, on_standing: impl Fn(Standing, Millis)) {
     let mut reports = control.reports.subscribe();
+    let mut round_trip_ms: Option<u64> = None;
     loop {
         let report = reports.get();
         let sent_at = clock::monotonic();
@@ -49,7 +51,12 @@ async fn report_to(control: Arc<Control>, voter: NodeId, on_standing: impl Fn(St
             }
             Some(report) if voter == control.profile.id => control.hear(report),
             Some(report) => {
-                control.peers.call(voter, &Request::Report(report), control.failure_timeout() / 2).await.ok().flatten()
+                let stamp =
+                    round_trip_ms.map(|round_trip_ms| Stamp { sent_at_unix_ms: clock::unix_ms(), round_trip_ms });
+                let request = Request::Report(Heartbeat { report, stamp });
+                let answer = control.peers.call(voter, &request, control.failure_timeout() / 2).await;
+                round_trip_ms = Some(clock::monotonic() - sent_at);
+                answer.ok().flatten()
             }
         };
         if let Some(standing) = standing {
@@ -68,6 +75,18 @@ pub(crate) async fn watch_peers(control: &Control) -> Infallible {
 }
 
 impl Control {
+    pub(crate) fn hear_heartbeat(&self, Heartbeat { report, stamp }: Heartbeat) -> Option<Standing> {
+        if let Some(stamp) = stamp {
+            self.timings.lock().record(report.member, stamp, &self.map(), clock::unix_ms());
+        }
+        self.hear(report)
+    }
+
+    /// Returns what this node has measured of those that send it heartbeats. All do if it is the leader.
+    pub fn timings(&self) -> Vec<(Incarnation, Timing)> {
+        self.timings.lock().all().collect()
+    }
+
     /// Records a node's report. Only a leader with a quorum answers with the node's standing.
     pub(crate) fn hear(&self, report: Report) -> Option<Standing> {
         // Leadership is checked first: the map of a leader is at least as new as anything committed before.

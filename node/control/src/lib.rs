@@ -13,7 +13,9 @@ mod request;
 mod resignation;
 mod service;
 mod state;
+mod timings;
 
 pub use disk::Disk;
 pub use leader::EditError;
 pub use state::Control;
+pub use timings::Timing;

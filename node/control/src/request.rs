@@ -4,15 +4,25 @@ use ringcache_cluster::{Edit, NodeId, Report};
 use serde::{Deserialize, Serialize};
 
 use crate::raft::RaftRequest;
+use crate::timings::Stamp;
 
 /// A control call. Its serde form is part of the peer protocol.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Request {
     Raft(RaftRequest),
-    Report(Report),
+    Report(Heartbeat),
     /// The heartbeat of a node that has yet to join.
     Starting(NodeId),
     Edit(Edit),
     Survey,
     RestartRaft,
+}
+
+/// To the first release, which ignores the stamp, this is just a report.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Heartbeat {
+    #[serde(flatten)]
+    pub(crate) report: Report,
+    #[serde(default)]
+    pub(crate) stamp: Option<Stamp>,
 }

@@ -48,7 +48,7 @@ impl Control {
         }
         Ok(match Request::deserialize(request)? {
             Request::Raft(request) => self.consensus().answer(request).await,
-            Request::Report(report) => json(self.hear(report)),
+            Request::Report(heartbeat) => json(self.hear_heartbeat(heartbeat)),
             Request::Starting(id) => json(self.hear_starting(id)),
             Request::Edit(edit) => json(self.edit(edit).await),
             Request::Survey => self.survey().and_then(json),

@@ -17,6 +17,7 @@ use tokio::sync::Notify;
 use crate::Disk;
 use crate::peer::Peers;
 use crate::raft::Consensus;
+use crate::timings::Timings;
 
 pub struct Control {
     runtime: Handle,
@@ -31,6 +32,7 @@ pub struct Control {
     /// The settings to go by until there is a map.
     pub(crate) own_settings: Settings,
     pub(crate) detector: Mutex<Detector>,
+    pub(crate) timings: Mutex<Timings>,
     /// The leader holds this lock while it makes and commits a new map, so that each map builds on the last.
     pub(crate) editing: tokio::sync::Mutex<Placement>,
     pub(crate) replan: Notify,
@@ -63,6 +65,7 @@ impl Control {
             consensus: ArcSwap::from_pointee(consensus),
             own_settings,
             detector: Mutex::default(),
+            timings: Mutex::default(),
             editing: tokio::sync::Mutex::default(),
             replan: Notify::new(),
             last_leader: Mutex::default(),

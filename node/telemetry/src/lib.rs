@@ -12,4 +12,4 @@ pub use counters::{CountGuard, Counters};
 pub use history::{History, Sample, Span};
 pub use latency::{BOUNDS_US, Histogram, Latencies, Stopwatch};
 pub use logging::{LogFormat, init_logging};
-pub use stats::{Database, DiskStatus, Stats};
+pub use stats::{Database, DiskStatus, PeerTiming, Stats};

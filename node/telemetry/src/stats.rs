@@ -36,6 +36,16 @@ pub struct Stats {
     pub p99_us: u64,
     /// The node can speak every feature level up to this one. The first release leaves it out, so it reads as zero.
     pub feature_level: u32,
+    /// The node has measured these from the other nodes' heartbeats.
+    pub peer_timings: Vec<PeerTiming>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct PeerTiming {
+    pub incarnation: u64,
+    /// The peer's wall clock is this far ahead of the measuring node's.
+    pub clock_offset_ms: i64,
+    pub round_trip_ms: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -55,7 +65,7 @@ impl Stats {
         Some(Self { user_cpu_us: us(field(14)?), system_cpu_us: us(field(15)?), resident_bytes, ..Self::default() })
     }
 
-    /// Adds everything but the uptime, the latency and the feature level.
+    /// Adds everything but the uptime, the latency, the feature level and the timings.
     pub fn add(&mut self, other: &Self) {
         for (total, db) in self.databases.iter_mut().zip(other.databases) {
             total.keys += db.keys;

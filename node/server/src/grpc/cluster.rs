@@ -50,16 +50,26 @@ impl cluster_server::Cluster for ClusterService {
         let map = &view.map;
         let voters = self.control.voters();
         let leader = self.control.leader();
+        let leader = map.nodes().find(|(_, member)| Some(member.profile.id) == leader);
+        let timings = leader.and_then(|(leader, _)| stats.get(&leader)).map_or(&[][..], |stats| &stats.peer_timings);
+        let timing_of = |member: Incarnation| {
+            timings
+                .iter()
+                .find(|timing| timing.incarnation == member.0 && map.is_up(member))
+                .copied()
+                .unwrap_or_default()
+        };
         let unsettled_slots = view.placement().unsettled_slots(map) as u32;
         let describe = |(incarnation, member): (Incarnation, &Member)| v1::NodeStatus {
             voter: voters.contains(&member.profile.id),
             stats: stats.get(&incarnation).map(node_stats),
             feature_level: stats.get(&incarnation).map_or(0, |stats| stats.feature_level.max(Level::FIRST.0)),
+            clock_offset_ms: timing_of(incarnation).clock_offset_ms,
+            round_trip_ms: timing_of(incarnation).round_trip_ms,
             ..node_status(map, incarnation, member)
         };
         let mut nodes: Vec<v1::NodeStatus> = map.nodes().map(describe).collect();
         nodes.sort_by(|a, b| a.name.cmp(&b.name));
-        let leader = map.nodes().find(|(_, member)| Some(member.profile.id) == leader);
         // The map can be out of date by up to a failure timeout, so the cluster does not count as settled while a node
         // that the map lists as up fails to answer.
         let all_answer = map.nodes().all(|(incarnation, member)| !member.is_up() || stats.contains_key(&incarnation));

@@ -13,13 +13,13 @@ use ringcache_base::clock;
 use ringcache_base::lock::{Rank, RankedMutex};
 use ringcache_cluster::{Edit, Incarnation, Level, Views};
 use ringcache_commands::StatsSource;
-use ringcache_control::Control;
+use ringcache_control::{Control, Timing};
 use ringcache_engine::DistinctKeys;
 use ringcache_engine::replication::Replicator;
 use ringcache_net::Clients;
 use ringcache_persistence::Persistence;
 use ringcache_store::DATABASES;
-use ringcache_telemetry::{AnomalyDetector, Counters, DiskStatus, History, Latencies, Sample, Span, Stats};
+use ringcache_telemetry::{AnomalyDetector, Counters, DiskStatus, History, Latencies, PeerTiming, Sample, Span, Stats};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -75,6 +75,9 @@ impl Statistics {
         let latency = self.history.lock().latest().latency;
         let [p50_us, p99_us] = [0.5, 0.99].map(|share| latency.quantile_us(share).ceil() as u64);
         let mut stats = Stats { user_cpu_us, system_cpu_us, resident_bytes, p50_us, p99_us, ..self.cheap_stats() };
+        for (member, Timing { clock_offset_ms, round_trip_ms }) in self.control.timings() {
+            stats.peer_timings.push(PeerTiming { incarnation: member.0, clock_offset_ms, round_trip_ms });
+        }
         for shard in self.replicator.keyspace.shards() {
             for (db, total) in (0..DATABASES).zip(&mut stats.databases).filter(|&(db, _)| shard.has_database(db)) {
                 for slot in shard.sink.copies.slots() {
