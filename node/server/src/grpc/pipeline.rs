@@ -87,7 +87,9 @@ impl PipelineStream {
         loop {
             if !self.dispatch.is_finished() {
                 if self.dispatch.is_turn_over {
-                    tokio::task::yield_now().await;
+                    // A yield lets the runtime poll its sockets and timers only if nothing else wakes the task, and
+                    // HTTP/2 wakes this one as soon as it has sent the last reply. So another task does the yielding.
+                    let _ = tokio::spawn(tokio::task::yield_now()).await;
                 } else {
                     tokio::task::consume_budget().await;
                 }
