@@ -132,6 +132,18 @@ impl Pair {
         self.exchange(START);
     }
 
+    /// Returns the next map, in which the follower has taken every slot over from the primary.
+    pub fn map_after_failover(&self) -> ClusterMap {
+        let mut map = self.follower.view().map.draft();
+        let mut assignment = map.slots.get(0).clone();
+        assignment.primary = assignment.followers.remove(0).member;
+        assignment.epoch = map.version;
+        assignment.intact_since = map.version;
+        assignment.empty = false;
+        map.slots = [(0..SLOT_COUNT, assignment)].into_iter().collect();
+        map
+    }
+
     /// Delivers frames both ways until neither node has any, which also renews the leases.
     pub fn exchange(&self, now: Millis) {
         while self.primary.send_to(&self.follower, now) | self.follower.send_to(&self.primary, now) {}

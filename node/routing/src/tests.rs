@@ -137,12 +137,7 @@ fn such_a_reply_is_never_sent_if_the_follower_has_taken_over() {
     let bench = Bench::on(&pair.primary);
     let batch = &mut bench.batch();
     bench.run_for(batch, 900);
-    pair.change_map(|map| {
-        let mut assignment = map.slots.get(0).clone();
-        assignment.primary = assignment.followers.remove(0).member;
-        (assignment.epoch, assignment.intact_since) = (map.version, map.version);
-        map.slots = [(0..map.slots.slot_count(), assignment)].into_iter().collect();
-    });
+    pair.primary.apply(&pair.map_after_failover());
     assert_eq!(bench.progress(&batch.tickets()[0]), Progress::Unknown);
 }
 

@@ -93,12 +93,7 @@ mod tests {
     fn a_follower_is_promoted_only_once_it_has_finished() {
         let pair = Pair::new();
         begin_large_change(&pair);
-        let mut map = pair.follower.view().map.draft();
-        let mut assignment = map.slots.get(0).clone();
-        assignment.primary = assignment.followers.remove(0).member;
-        assignment.epoch = map.version;
-        map.slots = [(0..map.slots.slot_count(), assignment)].into_iter().collect();
-        pair.follower.apply(&map);
+        pair.follower.apply(&pair.map_after_failover());
         let leads_later = |slot| {
             pair.follower.replicator.tick(START + 5000);
             pair.follower.keyspace().lock(0).leads(slot)

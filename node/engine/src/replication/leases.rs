@@ -185,12 +185,7 @@ mod tests {
     #[test]
     fn a_promoted_follower_grants_none_to_a_primary_with_an_older_map() {
         let pair = Pair::new();
-        let mut map = pair.follower.view().map.draft();
-        let mut assignment = map.slots.get(0).clone();
-        assignment.primary = assignment.followers.remove(0).member;
-        assignment.epoch = map.version;
-        map.slots = [(0..map.slots.slot_count(), assignment)].into_iter().collect();
-        pair.follower.apply(&map);
+        pair.follower.apply(&pair.map_after_failover());
         assert!(!stall(&pair, 800, true));
     }
 }
