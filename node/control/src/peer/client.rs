@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use ringcache_access::Access;
@@ -22,6 +22,9 @@ use super::{Connection, handshake};
 const MAX_IDLE_CONNECTIONS: usize = 8;
 /// A call goes on for this long even if its caller has given up, so that its connection can serve a later one.
 const LINGER: Duration = Duration::from_secs(3);
+/// After a call has timed out, connections that have been idle for longer than this are dropped. A firewall may have cut
+/// them all silently, and trying each in turn would outlast the failure timeout.
+const TRUSTED_FOR: Duration = Duration::from_millis(400);
 /// This many calls to one node may be in progress, including those whose callers have given up.
 const MAX_CALLS: usize = 128;
 
@@ -46,7 +49,8 @@ struct Contact {
     address: String,
     start: u64,
     is_in_map: bool,
-    idle: Vec<Connection>,
+    /// Each connection has the time at which its last call was answered.
+    idle: Vec<(Connection, Instant)>,
     calls: usize,
 }
 
@@ -144,7 +148,13 @@ impl Peers {
                 tokio::time::timeout(timeout.max(LINGER), exchange).await.unwrap_or_else(|elapsed| Err(elapsed.into()));
             let _ = answer.send(peers.end_call(to, outcome));
         });
-        let response = tokio::time::timeout(timeout, answered).await?.map_err(io::Error::other)??;
+        let response = tokio::time::timeout(timeout, answered).await;
+        if response.is_err()
+            && let Some(contact) = self.contacts.lock().get_mut(&to)
+        {
+            contact.idle.retain(|(_, answered_at)| answered_at.elapsed() < TRUSTED_FOR);
+        }
+        let response = response?.map_err(io::Error::other)??;
         Ok(R::deserialize(response)?)
     }
 
@@ -156,7 +166,7 @@ impl Peers {
             return Err(io::Error::other("too many calls to it are unanswered"));
         }
         contact.calls += 1;
-        Ok(contact.idle.pop())
+        Ok(contact.idle.pop().map(|(connection, _)| connection))
     }
 
     fn end_call(&self, to: NodeId, outcome: io::Result<(Connection, Result<Value, String>)>) -> io::Result<Value> {
@@ -167,7 +177,7 @@ impl Peers {
         match outcome {
             Ok((connection, response)) => {
                 if contact.idle.len() < MAX_IDLE_CONNECTIONS {
-                    contact.idle.push(connection);
+                    contact.idle.push((connection, Instant::now()));
                 }
                 response.map_err(io::Error::other)
             }

@@ -5,6 +5,8 @@
 
 use std::collections::BTreeSet;
 
+use ringcache_cluster::Incarnation;
+
 use crate::keyspace::{HeldShard, Keyspace};
 use crate::record::Record;
 use crate::sink::Shard;
@@ -29,8 +31,13 @@ impl LargeChange {
         Self { records, applied_bytes: 0, last_key: Vec::new(), half_changed: BTreeSet::new() }
     }
 
-    /// Calls `apply` with the next few records and their locked shards. Returns whether any are left.
-    pub(super) fn step(&mut self, keyspace: &Keyspace, mut apply: impl FnMut(&mut Shard, u16, Record<'_>)) -> bool {
+    /// Calls `apply` with the next few of the peer's records and their locked shards. Returns whether any are left.
+    pub(super) fn step(
+        &mut self,
+        keyspace: &Keyspace,
+        peer: Incarnation,
+        mut apply: impl FnMut(&mut Shard, u16, Record<'_>),
+    ) -> bool {
         let mut shards = HeldShard::new(keyspace);
         let (mut rest, mut last_key): (&[u8], &[u8]) = (&self.records[self.applied_bytes..], &self.last_key);
         for _ in 0..STEP_RECORDS {
@@ -39,7 +46,8 @@ impl LargeChange {
                 return false;
             };
             let shard = shards.lock(slot);
-            if self.half_changed.insert(slot) {
+            // A replaced primary's records change nothing, and must not hold back the log of a slot that this node leads.
+            if shard.sink.copies.get(slot).source() == Some(peer) && self.half_changed.insert(slot) {
                 shard.sink.begin_steps(slot);
             }
             apply(shard, slot, record);
@@ -63,12 +71,16 @@ mod tests {
     const KEYS: usize = 3 * LargeChange::MIN_RECORDS;
 
     /// The primary writes many keys in one command. The follower receives all of that, and takes the first step.
-    fn begin_large_change(pair: &Pair) {
+    fn send_large_change(pair: &Pair) {
         (0..KEYS).for_each(|number| pair.primary.put(7, &format!("key:{number}"), "value"));
         while let Some(frame) = pair.primary.replicator.next_frame(&pair.primary.link(), START) {
             pair.follower.replicator.receive(&pair.follower.link(), frame.header, &frame.payload.concat()).unwrap();
         }
         assert!(pair.follower.replicator.apply_step(&pair.follower.link()));
+    }
+
+    fn begin_large_change(pair: &Pair) {
+        send_large_change(pair);
         assert!(
             pair.follower.get(7, "key:0").is_some() && pair.follower.get(7, &format!("key:{}", KEYS - 1)).is_none()
         );
@@ -102,6 +114,23 @@ mod tests {
         finish(&pair);
         assert!(leads_later(7));
         assert!(pair.follower.get(7, &format!("key:{}", KEYS - 1)).is_some());
+    }
+
+    #[test]
+    fn a_replaced_primary_holds_back_no_slot_of_its_successor() {
+        let pair = Pair::new();
+        pair.follower.apply(&pair.map_after_failover());
+        pair.follower.replicator.tick(START + 5000);
+        send_large_change(&pair);
+        assert!(!pair.follower.keyspace().lock(0).sink.copies.is_half_changed(7));
+    }
+
+    #[test]
+    fn a_node_that_stops_finishes_the_change_before_it_saves() {
+        let pair = Pair::new();
+        begin_large_change(&pair);
+        pair.follower.replicator.freeze();
+        assert_eq!(pair.follower.position(7), pair.primary.position(7));
     }
 
     #[test]

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use ringcache_base::clock::Millis;
+use ringcache_base::lock::RankedGuard;
 use ringcache_base::sabotage::Sabotage;
 use ringcache_cluster::Incarnation;
 use ringcache_store::Malformed;
@@ -49,8 +50,7 @@ impl Replicator {
     ///
     /// Frames may repeat, as after a reconnection, but a connection must not skip any.
     pub fn receive(&self, link: &Link, header: FrameHeader, payload: &[u8]) -> Result<(), Malformed> {
-        let mut receiver = link.receiver.lock();
-        while self.step(link, &mut receiver) {}
+        let mut receiver = self.lock_between_commands(link);
         if link.is_closed() || self.is_frozen.load(SeqCst) {
             return Err(Malformed("the link is closed"));
         }
@@ -72,8 +72,7 @@ impl Replicator {
 
     /// Answers a frame that has been received. The answer covers every earlier frame too.
     pub fn acknowledge(&self, link: &Link, header: FrameHeader, now: Millis) -> Acknowledgement {
-        let mut receiver = link.receiver.lock();
-        while self.step(link, &mut receiver) {}
+        let mut receiver = self.lock_between_commands(link);
         if header.released > receiver.released {
             receiver.released = header.released;
             self.peer_advanced();
@@ -87,10 +86,17 @@ impl Replicator {
         }
     }
 
+    /// Locks the link's receiver, having finished any large change.
+    pub(super) fn lock_between_commands<'a>(&self, link: &'a Link) -> RankedGuard<'a, Receiver> {
+        let mut receiver = link.receiver.lock();
+        while self.step(link, &mut receiver) {}
+        receiver
+    }
+
     #[inline]
     fn step(&self, link: &Link, receiver: &mut Receiver) -> bool {
         let Receiver { large_change: Some(change), refused, offset, .. } = receiver else { return false };
-        let has_more = change.step(&self.keyspace, |shard, slot, record| {
+        let has_more = change.step(&self.keyspace, link.peer, |shard, slot, record| {
             if !self.apply(shard, link.peer, slot, record) {
                 refused.insert(slot, *offset);
             }

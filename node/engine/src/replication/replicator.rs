@@ -52,7 +52,7 @@ pub struct Replicator {
     pub(super) throttle: Mutex<Throttle>,
     /// The links change only while `state` is locked. They are outside it so that the control thread can find them.
     pub(super) links: ArcSwap<Links>,
-    /// The last tick began at this time, and then found every shard free. Zero means that there has been none.
+    /// The last tick was at this time. Zero means that there has been none.
     pub(super) ticked_at: AtomicU64,
     pub(super) state: RankedMutex<State>,
 }
@@ -143,7 +143,7 @@ impl Replicator {
         self.stop_serving();
         self.is_frozen.store(true, SeqCst);
         for link in self.links.load().values() {
-            drop(link.receiver.lock());
+            drop(self.lock_between_commands(link));
             drop(link.granted.lock());
         }
     }

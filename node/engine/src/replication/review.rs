@@ -26,8 +26,6 @@ impl Replicator {
     /// Does what time or earlier events call for. It must be called many times a heartbeat, and whenever
     /// [`wake`](Self::wake) is signalled. Returns whether the [report](Self::report) has changed.
     pub fn tick(&self, now: Millis) -> bool {
-        // A command that holds a shard holds up the tick, so the time since the last tick shows how long the node has stalled.
-        self.keyspace.shards().for_each(drop);
         self.ticked_at.store(now, Relaxed);
         let mut state = self.state.lock();
         let (map, links) = (self.map.load(), self.links.load());
@@ -40,7 +38,9 @@ impl Replicator {
         for link in links.values() {
             let mut sender = link.sender.lock();
             sender.copier.wanted = findings.wanted.remove(&link.peer).unwrap_or_default();
-            if !findings.fed.contains(&link.peer) && sender.lagging && sender.is_silent(max_lag_ms(&map), now) {
+            // A peer that still grants leases will read on, and the backlog may end a slot that it is taking over.
+            let is_gone = sender.is_silent(max_lag_ms(&map), now) && now >= link.queue.lease_until.load(Relaxed);
+            if !findings.fed.contains(&link.peer) && sender.lagging && is_gone {
                 sender.discard(link, &self.keyspace, now);
                 self.charge(&mut sender);
             }

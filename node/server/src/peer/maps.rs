@@ -43,6 +43,8 @@ impl MapFollower {
                 () = self.replicator.wake.notified() => {}
                 () = sleep(interval) => {}
             }
+            // A command that holds a shard holds up the tick, so the time since the last tick shows how long it has stalled.
+            self.replicator.keyspace.shards().for_each(drop);
             if self.replicator.tick(clock::monotonic()) {
                 self.reports.set(self.replicator.report());
             }

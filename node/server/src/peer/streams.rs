@@ -116,11 +116,17 @@ impl Streams {
 
     async fn apply_frame(&self, link: &Link, mut frame: &[u8]) -> io::Result<FrameHeader> {
         let header = FrameHeader::decode(&mut frame).map_err(io::Error::other)?;
+        // The link's last connection may have begun a large change, and the peer has reconnected for lack of an answer.
+        self.finish_large_change(link).await;
         self.replicator.receive(link, header, frame).map_err(io::Error::other)?;
+        self.finish_large_change(link).await;
+        Ok(header)
+    }
+
+    async fn finish_large_change(&self, link: &Link) {
         while self.replicator.apply_step(link) {
             tokio::task::yield_now().await;
         }
-        Ok(header)
     }
 
     fn heartbeat(&self) -> Duration {
