@@ -61,7 +61,7 @@ impl Network {
     }
 
     async fn start_with(size: usize, flags: &[&str], faults: Faults) -> (Cluster, Self) {
-        let cluster = Cluster::plan(size, &[flags, &["--advertise", RELAY_HOST]].concat());
+        let mut cluster = Cluster::plan(size, &[flags, &["--advertise", RELAY_HOST]].concat());
         let peer_ports: Arc<[u16]> = cluster.iter().map(|node| node.ports.peer).collect();
         let (faults, mut relays) = (watch::Sender::new(faults), JoinSet::new());
         for (callee, node) in cluster.iter().enumerate() {
@@ -70,7 +70,13 @@ impl Network {
             let relay = move |stream| relay_peer(stream, callee, peer_ports.clone(), faults.clone());
             relays.spawn(serve(listen(node.ports.peer).await, relay));
         }
-        (cluster.launch().await, Self { size, faults, _relays: relays })
+        // Asking for the status opens connections between the nodes. They must be able to form a cluster without that help.
+        (0..size).for_each(|index| cluster.start_node(index));
+        for node in cluster.iter() {
+            node.await_ready().await;
+        }
+        cluster.settle().await;
+        (cluster, Self { size, faults, _relays: relays })
     }
 
     /// Cuts a group off from all other nodes, both ways.
@@ -173,6 +179,11 @@ async fn relay_peer(
     let caller = caller.ok_or_else(|| io::Error::other("the caller is not in this cluster"))?;
     let is_replication = !hello["stream"].is_null();
 
+    let fault = faults.borrow().get(&Leg { caller, callee, is_reply: false }).copied();
+    if let Some(Fault::Delay(delay)) = fault {
+        // This stands for a lookup, and for the handshakes of TCP and TLS, which each take a round trip.
+        tokio::time::sleep(6 * delay).await;
+    }
     let mut onward = connect_onward(&stream, peer_ports[callee]).await?;
     let ((calls, to_caller), (replies, to_callee)) = (stream.split(), onward.split());
     let calls = io::Cursor::new([&length.to_le_bytes(), &json[..]].concat()).chain(calls);
