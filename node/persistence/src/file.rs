@@ -52,8 +52,6 @@ pub(crate) struct Writer {
     header: Header,
     pub(crate) len: u64,
     synced_len: u64,
-    /// The disk had this much room before the last block.
-    pub(crate) free_bytes: u64,
     /// The writer leaves extra room on the disk, so that a snapshot that does not fit fails before the log does.
     pub(crate) leaves_room_for_log: bool,
 }
@@ -68,14 +66,7 @@ impl Writer {
             .truncate(true)
             .open(path)?;
         file.write_all(&header.encode())?;
-        Ok(Self {
-            file,
-            header,
-            len: HEADER_BYTES as u64,
-            synced_len: 0,
-            free_bytes: u64::MAX,
-            leaves_room_for_log: false,
-        })
+        Ok(Self { file, header, len: HEADER_BYTES as u64, synced_len: 0, leaves_room_for_log: false })
     }
 
     pub(crate) fn append(&mut self, lane: u32, records: &[u8]) -> io::Result<()> {
@@ -85,7 +76,6 @@ impl Writer {
         if size > 0 && free < RESERVE_BYTES + log_room + records.len() as u64 {
             return Err(rustix::io::Errno::NOSPC.into());
         }
-        self.free_bytes = if size > 0 { free } else { u64::MAX };
         let length = u32::try_from(records.len()).map_err(|_| io::Error::other("a block is over 4 GiB"))?;
         let mut head = [&length.to_le_bytes()[..], &lane.to_le_bytes(), &xxh3_64(records).to_le_bytes()].concat();
         head.extend(self.header.check(&head, self.len).to_le_bytes());

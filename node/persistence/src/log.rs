@@ -54,7 +54,6 @@ impl Persistence {
             if records.is_empty() { Ok(()) } else { file.append(lane as u32, &records) }
         });
         self.log_bytes.fetch_add(file.len - len, Relaxed);
-        self.free_bytes.store(file.free_bytes, Relaxed);
         let has_written = file.len > len;
         written
             .and_then(|()| if should_sync { file.sync() } else { Ok(()) })

@@ -20,9 +20,6 @@ use crate::directory::{Directory, Name};
 use crate::file::{Header, Writer};
 use crate::{Fsync, Mode, PersistenceOptions};
 
-/// However little room the disk has, a log of less than this is not worth a snapshot.
-const MIN_COMPACTED_BYTES: u64 = 1 << 20;
-
 pub struct Persistence {
     pub options: PersistenceOptions,
     pub(crate) keyspace: Arc<Keyspace>,
@@ -44,8 +41,6 @@ pub struct Persistence {
     /// The sizes of the files that a start would load.
     pub(crate) log_bytes: AtomicU64,
     pub(crate) snapshot_bytes: AtomicU64,
-    /// The disk had this much room when the log was last written.
-    pub(crate) free_bytes: AtomicU64,
     /// This lock is held while a snapshot is taken. Its value is the number of the last whole snapshot.
     pub(crate) saving: tokio::sync::Mutex<u64>,
     pub(crate) snapshots_begun: AtomicU64,
@@ -111,7 +106,6 @@ impl Persistence {
             log: RankedMutex::new(Rank::Job, Log::default()),
             log_bytes: 0.into(),
             snapshot_bytes: 0.into(),
-            free_bytes: u64::MAX.into(),
             saving: 0.into(),
             snapshots_begun: 0.into(),
             has_snapshot_failed: false.into(),
@@ -210,11 +204,7 @@ impl Persistence {
     }
 
     pub(crate) fn needs_snapshot(&self) -> bool {
-        let (log_bytes, snapshot_bytes) = (self.log_bytes.load(Relaxed), self.snapshot_bytes.load(Relaxed));
-        // The next snapshot, and the log that grows meanwhile, must fit beside the present files.
-        let is_crowded = || self.free_bytes.load(Relaxed) < 2 * (self.keyspace.budget.used() as u64).max(log_bytes);
-        self.failure().is_some()
-            || log_bytes > snapshot_bytes.max(self.options.compact_bytes)
-            || log_bytes > (snapshot_bytes / 4).max(MIN_COMPACTED_BYTES) && is_crowded()
+        let log_limit = self.snapshot_bytes.load(Relaxed).max(self.options.compact_bytes);
+        self.failure().is_some() || self.log_bytes.load(Relaxed) > log_limit
     }
 }
