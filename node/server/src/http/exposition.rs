@@ -67,7 +67,7 @@ impl Page {
         let (mut registry, mut text) = (Registry::default(), String::new());
         registry.register_collector(Box::new(self));
         prometheus_text::encode(&mut text, &registry).expect("writing to a string cannot fail");
-        text
+        text.split_inclusive('\n').map(|line| with_decimal_bound(line).unwrap_or_else(|| line.into())).collect()
     }
 
     fn add(&mut self, name: &'static str, help: &'static str, kind: MetricType) -> &mut Family {
@@ -91,14 +91,22 @@ impl Family {
 
     /// `counts` has one bucket more than `bounds`, for whatever is above them all.
     pub(super) fn histogram(&mut self, labels: &[(&'static str, &str)], bounds: &[f64], counts: &[u64], sum: f64) {
-        // The library writes this bound as +Inf.
-        let buckets = bounds.iter().copied().chain([f64::MAX]).zip(counts.iter().copied()).collect();
+        let buckets = bounds.iter().copied().chain([f64::INFINITY]).zip(counts.iter().copied()).collect();
         self.labelled(labels, Sample::Histogram { buckets, sum });
     }
 
     pub(super) fn labelled(&mut self, labels: &[(&'static str, &str)], value: impl Into<Sample>) {
         self.samples.push((labels.iter().map(|&(label, text)| (label, text.into())).collect(), value.into()));
     }
+}
+
+/// Rewrites a bucket's bound without an exponent. The library writes `5e-06` for `0.000005`, but the label is text to
+/// Prometheus, so users' queries and stored series depend on its spelling.
+fn with_decimal_bound(line: &str) -> Option<String> {
+    let (before, rest) = line.rsplit_once("le=\"").filter(|(before, _)| before.ends_with(['{', ',']))?;
+    let (bound, after) = rest.split_once('"')?;
+    let bound: f64 = bound.parse().ok().filter(|bound: &f64| bound.is_finite())?;
+    Some(format!("{before}le=\"{bound}\"{after}"))
 }
 
 impl Collector for Page {
@@ -130,5 +138,20 @@ impl Sample {
                 None,
             ),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn buckets_are_cumulative_with_decimal_bounds_and_one_for_the_rest() {
+        let mut page = Page::default();
+        page.histograms("wait", "How long.").histogram(&[("port", "plain")], &[0.000005, 1e7], &[1, 2, 4], 9.5);
+        let text = page.encode();
+        let buckets: Vec<&str> =
+            text.lines().filter_map(|line| line.strip_prefix("wait_bucket{port=\"plain\",")).collect();
+        assert_eq!(buckets, ["le=\"0.000005\"} 1", "le=\"10000000\"} 3", "le=\"+Inf\"} 7"]);
     }
 }
