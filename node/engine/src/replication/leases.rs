@@ -73,6 +73,8 @@ impl Replicator {
 
     pub fn on_lease_request(&self, request: LeaseRequest, now: Millis) -> LeaseGrant {
         let link = self.link_to(request.from).filter(|link| link.me == request.to && !self.is_stuck(now));
+        // The peer keeps its backlog for as long as it has a lease, and must drop a backlog that cannot be read.
+        let link = link.filter(|link| !link.is_unreadable.load(Relaxed));
         let Some(link) = link else { return LeaseGrant::default() };
         LeaseGrant {
             until: self.grant_lease(&link, request.version, request.sent_at, request.lease_ms, now),

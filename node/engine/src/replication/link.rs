@@ -31,6 +31,8 @@ pub struct Link {
     pub(super) is_peer_busy: AtomicBool,
     /// This node is applying a large change from the peer in steps.
     pub(super) is_applying: AtomicBool,
+    /// The peer's stream has stopped at a record that this node cannot read.
+    pub(super) is_unreadable: AtomicBool,
 }
 
 impl Link {
@@ -46,6 +48,7 @@ impl Link {
             acknowledged_at: AtomicU64::new(now),
             is_peer_busy: AtomicBool::new(false),
             is_applying: AtomicBool::new(false),
+            is_unreadable: AtomicBool::new(false),
         }
     }
 

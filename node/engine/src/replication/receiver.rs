@@ -131,6 +131,7 @@ impl Replicator {
         });
         if let Err(error) = is_readable {
             partial.truncate(earlier_len);
+            link.is_unreadable.store(true, Relaxed);
             if receiver.unreadable_at.replace(receiver.offset) != Some(receiver.offset) {
                 tracing::warn!(
                     peer = link.peer.0,
@@ -160,6 +161,7 @@ impl Replicator {
             }
         }
         receiver.offset = offset;
+        link.is_unreadable.store(receiver.unreadable_at == Some(offset), Relaxed);
         Ok(())
     }
 
@@ -263,6 +265,31 @@ mod tests {
         assert!(deliver(&pair, header, &damaged).is_err());
         assert_eq!(deliver(&pair, header, &[]), Ok(header.offset));
         assert_eq!([pair.follower.get(0, "first"), pair.follower.get(0, "second")], [None, None]);
+    }
+
+    #[test]
+    fn the_primary_drops_an_unreadable_backlog_so_that_the_stream_can_go_on() {
+        let pair = Pair::new();
+        let (primary, follower) = (&pair.primary.replicator, &pair.follower.replicator);
+        let (header, payload) = frame_of_two_writes(&pair);
+        assert!(deliver(&pair, header, &with_second_record_of_unknown_type(&payload)).is_err());
+        let mut expelled = pair.primary.view().map.draft();
+        let mut assignment = expelled.slots.get(0).clone();
+        assignment.followers.clear();
+        expelled.slots = [(0..expelled.slots.slot_count(), assignment)].into_iter().collect();
+        pair.primary.apply(&expelled);
+
+        let end = START + 2000;
+        for now in (START..=end).step_by(50) {
+            primary.tick(now);
+            follower.tick(now);
+            for (_, request) in primary.lease_requests(now) {
+                primary.on_lease_grant(request, follower.on_lease_request(request, now));
+            }
+        }
+        assert_eq!(pair.primary.link().lag(end).bytes, 0);
+        pair.exchange(end);
+        assert!(!pair.follower.link().is_unreadable.load(Relaxed));
     }
 
     #[test]
