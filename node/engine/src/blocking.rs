@@ -13,8 +13,8 @@ use tokio_util::sync::CancellationToken;
 use crate::keyspace::Keyspace;
 use crate::observe::{KeyId, Turn, WakeCondition};
 
-/// A waiter checks its key this often even if nothing wakes it. If two checks in a row find the cue, the waiter that
-/// was woken for that cue must have gone, so this one goes ahead.
+/// A waiter checks its key this often even if nothing wakes it. If two checks in a row find the condition, the waiter that
+/// was woken for that condition must have gone, so this one goes ahead.
 const RECHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Describes what a blocked client waits for.
@@ -26,7 +26,7 @@ pub struct BlockedOn<'a> {
     pub since_us: u64,
 }
 
-/// Waits for the cue. Returns false if this node does not lead the key's slot, stops leading it, or is closing.
+/// Waits for the condition. Returns false if this node does not lead the key's slot, stops leading it, or is closing.
 pub async fn await_wake(keyspace: &Keyspace, views: &Views, closing: &CancellationToken, want: &BlockedOn<'_>) -> bool {
     let mut changes = views.changes();
     let Some(view) = views.get() else { return false };

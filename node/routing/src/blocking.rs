@@ -100,7 +100,7 @@ impl Blocker<'_> {
         }
     }
 
-    /// Waits for the cue on another node, and returns whether that node saw it. The wait uses a gRPC call of its own
+    /// Waits for the condition on another node, and returns whether that node saw it. The wait uses a gRPC call of its own
     /// rather than the shared stream, so that dropping the future ends the wait there at once.
     async fn await_at(&self, view: &View, peer: Incarnation, want: &BlockedOn<'_>) -> bool {
         let args = vec![AWAIT.into(), want.key.clone(), number(want.cue.number()), number(want.since_us)];

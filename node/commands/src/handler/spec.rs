@@ -28,7 +28,7 @@ pub struct Spec {
     pub(crate) usage: &'static str,
     /// The event name that keyspace notifications use for the command's changes.
     pub(crate) event: &'static str,
-    /// If a blocking command's reply is null, the command waits for this cue on one of its keys, and then runs again.
+    /// If a blocking command's reply is null, the command waits for this condition on one of its keys, and then runs again.
     pub blocks_for: Option<WakeCondition>,
     /// The index of the word that usually names an element, so that the element can be prefetched.
     pub element_at: Option<u8>,
