@@ -40,7 +40,9 @@ async fn kill_during_a_move(victim: Victim, step: Step) {
 
     let cache = cluster.client().await;
     let spread = Dataset::new(keys(SPREAD_KEYS), 40).stored(&cache).await;
-    let moving = Dataset::tagged(&key, 4000, 100).stored(&cache).await;
+    // Over the slow link, a large slot would keep the target behind for so long that it is expelled.
+    let moving_keys = if step == Step::HandingOver { 400 } else { 4000 };
+    let moving = Dataset::tagged(&key, moving_keys, 100).stored(&cache).await;
     let witness = Witness::start(&cluster, &key).await;
     match step {
         Step::Ordered | Step::Copying => cluster[leader].order("config set copy-rate 64KiB").await,

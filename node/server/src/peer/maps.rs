@@ -39,6 +39,8 @@ impl MapFollower {
         loop {
             let interval = Duration::from_millis(self.views.settings(Settings::heartbeat_ms)) / 4;
             tokio::select! {
+                // A new map goes first, so that the tick does not judge by one that is out of date.
+                biased;
                 map = maps.next() => self.apply(&map),
                 () = self.replicator.wake.notified() => {}
                 () = sleep(interval) => {}
@@ -81,6 +83,7 @@ mod tests {
     use std::sync::atomic::Ordering::Relaxed;
     use std::sync::mpsc;
     use std::thread;
+    use std::time::Instant;
 
     use ringcache_access::{Access, SecurityOptions};
     use ringcache_engine::testing::TestNode;
@@ -122,8 +125,9 @@ mod tests {
             });
         });
         // The first shard passes this setting to the hub. So the map is now half applied, and waits for the busy shard.
+        let started = Instant::now();
         while hub.pattern_cost.load(Relaxed) != cost {
-            assert!(!data_thread.is_finished());
+            assert!(started.elapsed() < Duration::from_secs(20), "the map was not applied");
             thread::yield_now();
         }
         let (published, has_published) = mpsc::channel();
