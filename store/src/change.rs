@@ -16,6 +16,9 @@ pub enum Change<'a> {
     PutElement { db: u8, key: &'a [u8], kind: Kind, element: Element<'a> },
     /// The element is gone. If it was the collection's last, a `Remove` of the key follows.
     RemoveElement { db: u8, key: &'a [u8], kind: Kind, id: ElementId<'a>, cause: Cause },
+    /// The elements of a list or a sorted set from `first` to `last`, both included, are deleted. If none is left, a
+    /// `Remove` of the key follows. The ends are not ranks, so a copy that is still being built can apply this too.
+    RemoveRange { db: u8, key: &'a [u8], kind: Kind, first: ElementId<'a>, last: ElementId<'a> },
     /// The key keeps its value and has a new deadline.
     Deadline { db: u8, key: &'a [u8], deadline_ms: Option<u64> },
     /// A use has moved the deadline of the key, or of one of its elements. The value has not been written to.
@@ -51,6 +54,12 @@ pub trait ChangeSink {
 
     /// Reports that the slot's keys in a database are being cleared, even if there are none.
     fn clearing(&mut self, _slot: u16, _db: u8) {}
+
+    /// Whether every consumer of the changes understands [`Change::RemoveRange`]. If not, the shard emits a change for
+    /// each element instead.
+    fn accepts_ranges(&self) -> bool {
+        true
+    }
 
     /// Whether the changes go to a copy of the slot that is still being built. Such a copy may lack the source of a
     /// `Rename`, so the shard emits the whole value instead.

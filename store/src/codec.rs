@@ -6,6 +6,7 @@
 //! patch    = db:u8 key kind:u8 offset:u32 bytes
 //! element  = db:u8 key kind:u8 deadline order:u64 name_len:u32 name value
 //! drop     = db:u8 key kind:u8 cause:u8 order:u64 name      removes an element
+//! range    = db:u8 key kind:u8 order:u64 order:u64 name_len:u32 name name      removes from the first to the second
 //! expire   = db:u8 key deadline
 //! renew    = db:u8 key deadline [order:u64 name]   renews that element, or else the key
 //! retain   = db:u8 key retention                   as the store encodes it
@@ -40,6 +41,7 @@ const RENAME: u8 = 8;
 const RENEW: u8 = 9;
 const RETAIN: u8 = 10;
 const TAG: u8 = 11;
+const RANGE: u8 = 12;
 
 /// The error for bytes that a correct node would not have written. It holds the reason.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -83,6 +85,11 @@ impl<'a> Change<'a> {
             }
             Self::RemoveElement { db, key, kind, id, cause } => {
                 write(DROP, db, key, &[&[kind as u8, cause as u8], &id.order.to_le_bytes(), id.name])
+            }
+            Self::RemoveRange { db, key, kind, first, last } => {
+                let orders = [first.order, last.order].map(u64::to_le_bytes);
+                let name_len = length(first.name.len());
+                write(RANGE, db, key, &[&[kind as u8], orders.as_flattened(), &name_len, first.name, last.name])
             }
             Self::Deadline { db, key, deadline_ms } => write(EXPIRE, db, key, &[&deadline(deadline_ms)]),
             Self::Renew { db, key, element: None, deadline_ms } => write(RENEW, db, key, &[&deadline_ms.to_le_bytes()]),
@@ -128,6 +135,15 @@ impl<'a> Change<'a> {
                 let cause = cause(body)?;
                 let order = body.try_get_u64_le()?;
                 Self::RemoveElement { db, key, kind, id: ElementId { name: body, order }, cause }
+            }
+            RANGE => {
+                let kind = kind(body, true)?;
+                if !kind.is_ordered() {
+                    return Err(Malformed("a range is of a collection that has no order"));
+                }
+                let (first_order, last_order) = (body.try_get_u64_le()?, body.try_get_u64_le()?);
+                let first = ElementId { name: length_prefixed(body)?, order: first_order };
+                Self::RemoveRange { db, key, kind, first, last: ElementId { name: body, order: last_order } }
             }
             EXPIRE => Self::Deadline { db, key, deadline_ms: deadline(body)? },
             RENEW => {

@@ -14,8 +14,10 @@ pub struct Level(pub u32);
 impl Level {
     /// The first release is at this level. It knows nothing of levels, and announces none.
     pub const FIRST: Self = Self(1);
+    /// `docs/replication.md` lists what this level adds.
+    pub const SECOND: Self = Self(2);
     /// This release can speak every level up to this one.
-    pub const CURRENT: Self = Self(2);
+    pub const CURRENT: Self = Self::SECOND;
 
     /// Refuses a feature that needs a higher level than `self`, the cluster's level. The error is for a person.
     #[inline]

@@ -127,7 +127,7 @@ mod tests {
 
     const POSITION: Position = Position { epoch: 7, sequence: u64::MAX };
     const MEMBER: Element<'_> = Element { name: b"name", value: b"value", order: 5, deadline_ms: Some(6) };
-    const RECORDS: [Record<'_>; 16] = [
+    const RECORDS: [Record<'_>; 17] = [
         Record::Change(Change::Put { db: 15, key: b"key", kind: Kind::String, value: b"value", deadline_ms: Some(9) }),
         Record::Change(Change::Put { db: 0, key: b"", kind: Kind::Bloom, value: b"", deadline_ms: None }),
         Record::Change(Change::Patch { db: 0, key: b"key", kind: Kind::String, offset: 70_000, bytes: b"bytes" }),
@@ -138,6 +138,13 @@ mod tests {
             kind: Kind::List,
             id: ElementId { name: b"name", order: 5 },
             cause: Cause::Expired,
+        }),
+        Record::Change(Change::RemoveRange {
+            db: 5,
+            key: b"key",
+            kind: Kind::SortedSet,
+            first: ElementId { name: b"first", order: 5 },
+            last: ElementId { name: b"last", order: 6 },
         }),
         Record::Change(Change::Rename { db: 6, key: b"key", to_db: 7, to: b"to" }),
         Record::Change(Change::Renew { db: 1, key: b"key", element: None, deadline_ms: 8 }),

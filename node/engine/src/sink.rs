@@ -1,7 +1,7 @@
 //! Passes a shard's changes to their three consumers: the followers' copies, the journal and the observers.
 
 use ringcache_base::clock::Millis;
-use ringcache_cluster::Position;
+use ringcache_cluster::{Level, Position};
 use ringcache_store::{Change, ChangeSink, Key};
 
 use crate::copies::{Admission, Copies, Phase, Role, SlotCopy};
@@ -17,6 +17,8 @@ pub struct Sink {
     pub copies: Copies,
     pub journal: Journal,
     pub observers: Observers,
+    /// The cluster has reached this feature level, which decides what kinds of record may be written.
+    pub(crate) level: Level,
 }
 
 impl Sink {
@@ -25,6 +27,7 @@ impl Sink {
             copies: Copies::new(shard, shard_count, slot_count),
             journal: Journal::default(),
             observers: Observers::new(shard_count),
+            level: Level::FIRST,
         }
     }
 
@@ -95,6 +98,10 @@ impl ChangeSink for Sink {
 
     fn clearing(&mut self, slot: u16, db: u8) {
         self.observers.end_fill_leases(slot, db, |_| true);
+    }
+
+    fn accepts_ranges(&self) -> bool {
+        self.level >= Level::SECOND
     }
 
     fn is_copying(&self, slot: u16) -> bool {

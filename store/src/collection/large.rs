@@ -1,6 +1,6 @@
 //! Holds a collection that has outgrown its packed form, in up to three trees over the same elements.
 
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 
 use super::element::{Element, ElementId};
 use super::tree::Tree;
@@ -8,6 +8,9 @@ use crate::{KeyHasher, Kind};
 
 /// A name's position is this many bits of its hash: as many as a JavaScript client can hold in a scan cursor.
 const POSITION_BITS: u32 = 53;
+
+/// Searching a tree for one record costs about as much as passing over this many.
+const RECORDS_PER_SEARCH: usize = 16;
 
 pub(crate) struct Large {
     kind: Kind,
@@ -93,6 +96,51 @@ impl Large {
         old.is_some()
     }
 
+    /// Removes the elements of a list or a sorted set that have these ranks, of which there must be some.
+    pub(crate) fn remove_ranks(&mut self, ranks: Range<usize>) {
+        let id_at = |large: &Self, rank: usize| -> (u64, Vec<u8>) {
+            large.by_order.at(rank).map(|(order, element)| (order, element.name.into())).expect("the rank exists")
+        };
+        if ranks.len() * RECORDS_PER_SEARCH < self.by_name.len() + self.by_deadline.len() {
+            for rank in ranks.rev() {
+                let (order, name) = id_at(self, rank);
+                self.set(ElementId { name: &name, order }, None);
+            }
+            return;
+        }
+        let (first, last) = (id_at(self, ranks.start), id_at(self, ranks.end - 1));
+        let is_removed =
+            |element: Element<'_>| ((first.0, &*first.1)..=(last.0, &*last.1)).contains(&(element.order, element.name));
+        let mut by_deadline = std::mem::take(&mut self.by_deadline);
+        by_deadline.remove_where(|(_, record)| self.get(expiring_id(self.kind, record)).is_none_or(is_removed));
+        self.by_deadline = by_deadline;
+        self.by_name.remove_where(|(_, element)| is_removed(element));
+        self.by_order.remove_ranks(ranks);
+    }
+
+    /// Removes the elements that have expired.
+    pub(crate) fn remove_expired(&mut self, now_ms: u64) {
+        for tree in [&mut self.by_name, &mut self.by_order] {
+            tree.remove_where(|(_, element)| element.deadline_ms.is_some_and(|deadline_ms| deadline_ms <= now_ms));
+        }
+        self.by_deadline.remove_ranks(0..self.expired_len(now_ms));
+    }
+
+    /// Returns whether so many elements have expired that [one pass](Self::remove_expired) is the quickest way to
+    /// remove them.
+    pub(crate) fn has_many_expired(&self, now_ms: u64) -> bool {
+        self.expired_len(now_ms) * RECORDS_PER_SEARCH >= self.ranked().len()
+    }
+
+    /// Returns the ids of the elements that have expired, earliest first.
+    pub(crate) fn expired(&self, now_ms: u64) -> impl Iterator<Item = ElementId<'_>> {
+        self.by_deadline.iter_from(0).take(self.expired_len(now_ms)).map(|(_, record)| expiring_id(self.kind, record))
+    }
+
+    fn expired_len(&self, now_ms: u64) -> usize {
+        now_ms.checked_add(1).map_or(self.by_deadline.len(), |next_ms| self.by_deadline.rank((next_ms, &[])))
+    }
+
     #[inline]
     pub(super) fn has_deadlines(&self) -> bool {
         self.by_deadline.len() > 0
@@ -100,13 +148,7 @@ impl Large {
 
     /// Returns the deadline and the id of the element that has this rank in the order of expiry.
     pub(super) fn expiring(&self, rank: usize) -> Option<(u64, ElementId<'_>)> {
-        let (deadline_ms, Element { name, .. }) = self.by_deadline.at(rank)?;
-        let id = if self.kind.is_sequence() {
-            ElementId { name: &[], order: u64::from_be_bytes(name.try_into().ok()?) }
-        } else {
-            ElementId::named(name)
-        };
-        Some((deadline_ms, id))
+        self.by_deadline.at(rank).map(|(deadline_ms, record)| (deadline_ms, expiring_id(self.kind, record)))
     }
 
     /// Visits elements from a cursor, as [`Collection::scan`](super::Collection::scan) describes.
@@ -148,5 +190,13 @@ impl Large {
     #[inline]
     fn position(&self, name: &[u8]) -> u64 {
         self.hasher.hash(name) >> (64 - POSITION_BITS)
+    }
+}
+
+/// Returns the id of the element that a record of the tree of deadlines stands for.
+fn expiring_id(kind: Kind, record: Element<'_>) -> ElementId<'_> {
+    match record.name.first_chunk().filter(|_| kind.is_sequence()) {
+        Some(&label) => ElementId { name: &[], order: u64::from_be_bytes(label) },
+        None => ElementId::named(record.name),
     }
 }

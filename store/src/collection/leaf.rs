@@ -8,6 +8,7 @@
 use std::cmp::Ordering;
 
 use prefetch_index::prefetch_index;
+use smallvec::SmallVec;
 
 use super::element::Element;
 use crate::allocation::allocation_bytes;
@@ -153,6 +154,19 @@ impl Leaf {
         let upper = part(at..self.len);
         *self = part(0..at);
         upper
+    }
+
+    /// Keeps only the records whose index `keep` accepts.
+    pub(super) fn retain(&mut self, mut keep: impl FnMut(usize, &Self) -> bool) {
+        let kept: SmallVec<[usize; 64]> = (0..self.len).filter(|&index| keep(index, self)).collect();
+        if kept.len() < self.len {
+            let size_of_record = |&index: &usize| DESCRIPTOR_BYTES + self.start_of(index + 1) - self.start_of(index);
+            let mut rest = Self { bytes: Vec::with_capacity(kept.iter().map(size_of_record).sum()), len: 0 };
+            for (number, element) in kept.into_iter().map(|index| self.get(index)) {
+                rest.insert(rest.len, number, &element);
+            }
+            *self = rest;
+        }
     }
 
     /// Appends the records of the leaf's right neighbour.

@@ -3,6 +3,8 @@
 //! A *record* is an element with its number. It costs about fifteen bytes beyond the element's own, no edit takes long,
 //! and a tree of a million is four levels deep.
 
+use std::ops::Range;
+
 use super::element::Element;
 use super::leaf::{Leaf, MAX_LEAF_BYTES, SortKey};
 use crate::allocation::{MAX_SLAB_BYTES, allocation_bytes};
@@ -121,12 +123,26 @@ impl Tree {
             let children = vec![std::mem::take(&mut self.root), upper];
             self.root = Node::of(Branch { children, numbers: vec![number], names: vec![name] });
         }
-        while let Node::Branch { branch, .. } = &mut self.root
-            && branch.children.len() == 1
-        {
-            self.root = branch.children.remove(0);
-        }
+        self.root.collapse();
         edit.old
+    }
+
+    /// Removes the records that have these ranks. A leaf that goes whole is freed without being read.
+    pub(super) fn remove_ranks(&mut self, ranks: Range<usize>) {
+        self.prune(ranks, |leaf, indexes| match indexes.len() == leaf.len() {
+            true => *leaf = Leaf::default(),
+            false => leaf.retain(|index, _| !indexes.contains(&index)),
+        });
+    }
+
+    /// Removes the records that `is_removed` picks, in one pass over the whole tree.
+    pub(super) fn remove_where(&mut self, mut is_removed: impl FnMut((u64, Element<'_>)) -> bool) {
+        self.prune(0..self.len(), |leaf, _| leaf.retain(|index, leaf| !is_removed(leaf.get(index))));
+    }
+
+    fn prune(&mut self, ranks: Range<usize>, mut prune_leaf: impl FnMut(&mut Leaf, Range<usize>)) {
+        self.root.prune(ranks, &mut prune_leaf, &mut self.bytes);
+        self.root.collapse();
     }
 
     /// Moves a bounded run of leaves, from this rank on, to new allocations, and adds the old ones to `vacated`.
@@ -208,6 +224,48 @@ impl Node {
         let (number, name, upper) = branch.split();
         *len -= upper.len();
         Some((number, name, upper))
+    }
+
+    /// Lets `prune_leaf` remove records from each leaf that has some of these ranks. It is given their indexes in the
+    /// leaf. The nodes that this leaves empty or sparse are then joined.
+    fn prune(&mut self, ranks: Range<usize>, prune_leaf: &mut impl FnMut(&mut Leaf, Range<usize>), bytes: &mut usize) {
+        let (len, branch) = match self {
+            Self::Branch { len, branch } => (len, branch),
+            Self::Leaf(leaf) => {
+                *bytes -= leaf.allocated_bytes();
+                prune_leaf(leaf, ranks);
+                *bytes += leaf.allocated_bytes();
+                return;
+            }
+        };
+        // The children are taken from the last, so that removing one leaves the indexes of the others as they are.
+        let mut end = *len;
+        for index in (0..branch.children.len()).rev() {
+            let child = &mut branch.children[index];
+            let start = end - child.len();
+            let within = ranks.start.max(start) - start..ranks.end.min(end).saturating_sub(start);
+            end = start;
+            if !within.is_empty() {
+                child.prune(within, prune_leaf, bytes);
+                if child.len() == 0 {
+                    branch.merge_if_sparse(index, bytes);
+                }
+            }
+        }
+        for index in (0..branch.children.len()).rev() {
+            branch.merge_if_sparse(index, bytes);
+        }
+        *len = total_len(&branch.children);
+    }
+
+    /// Replaces a branch that has only one child by that child, as often as it can.
+    #[inline]
+    fn collapse(&mut self) {
+        while let Self::Branch { branch, .. } = self
+            && branch.children.len() == 1
+        {
+            *self = branch.children.remove(0);
+        }
     }
 
     /// Repacks the leaves from this rank to the end of their branch, and returns the rank after them.

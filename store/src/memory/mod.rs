@@ -1,6 +1,7 @@
 //! The memory that entries live in. Each entry has a cell in a page of one size class, and a 32-bit handle to it.
 
 mod arena;
+mod buffer;
 mod deadlines;
 mod entries;
 mod header;

@@ -6,14 +6,15 @@ use std::cmp::Reverse;
 
 use super::spills::Spill;
 
-/// A pass starts once the heap has shrunk by an eighth, and by this much.
+/// A pass starts once the large collections have shrunk by one part in this many, and by `MIN_SHRINKAGE_BYTES`.
+const SHRINKAGE_SHARE: usize = 16;
 const MIN_SHRINKAGE_BYTES: usize = 256 << 10;
 const LEAVES_PER_STEP: usize = 1024;
 const SPILLS_PER_STEP: usize = 4096;
 
 #[derive(Default)]
 pub(super) struct Repacking {
-    /// The most bytes that the spills have held since the last pass started.
+    /// The most bytes that the large collections have held since the last pass started.
     peak_bytes: usize,
     /// The spill, and the record in it, that the running pass has reached.
     cursor: Option<(usize, usize)>,
@@ -27,7 +28,9 @@ impl Repacking {
     /// Continues a pass, or starts one if enough has been freed. Returns false if there was nothing to do.
     pub(super) fn step(&mut self, held_bytes: usize, spills: &mut [Spill]) -> bool {
         self.note(held_bytes);
-        if self.cursor.is_none() && self.peak_bytes - held_bytes > MIN_SHRINKAGE_BYTES.max(self.peak_bytes / 8) {
+        if self.cursor.is_none()
+            && self.peak_bytes - held_bytes > MIN_SHRINKAGE_BYTES.max(self.peak_bytes / SHRINKAGE_SHARE)
+        {
             *self = Self { peak_bytes: held_bytes, cursor: Some((0, 0)) };
         }
         let Some((mut index, mut record)) = self.cursor else { return false };

@@ -7,15 +7,15 @@
 use std::collections::BTreeMap;
 
 use super::arena::OutOfMemory;
+use super::buffer::Buffer;
 use super::repacking::Repacking;
-use crate::allocation::{MAX_SLAB_BYTES, allocation_bytes};
 use crate::collection::Large;
 
 /// The key and value of an entry that is too large for a cell.
 #[derive(Default)]
 pub(super) struct Spill {
     /// The key, and then the value unless that is `large`.
-    pub(super) bytes: Vec<u8>,
+    pub(super) bytes: Buffer,
     pub(super) key_len: usize,
     pub(super) large: Option<Box<Large>>,
     /// The spill's position in the stack of its size, if it is small enough to be in one.
@@ -24,13 +24,7 @@ pub(super) struct Spill {
 
 impl Spill {
     pub(super) fn new(key: &[u8], value: &[u8], large: Option<Box<Large>>) -> Result<Self, OutOfMemory> {
-        let (mut bytes, len) = (Vec::new(), key.len() + value.len());
-        // The buffer fills its whole size class, so that any buffer of a stack can hold the bytes of any other.
-        let capacity: usize = if len <= MAX_SLAB_BYTES { allocation_bytes(len) } else { len };
-        bytes.try_reserve_exact(capacity).map_err(|_| OutOfMemory)?;
-        bytes.extend_from_slice(key);
-        bytes.extend_from_slice(value);
-        Ok(Self { bytes, key_len: key.len(), large, stack_index: 0 })
+        Ok(Self { bytes: Buffer::new(key, value)?, key_len: key.len(), large, stack_index: 0 })
     }
 
     /// Whether the value can grow to this length in place. A buffer in a stack must keep its capacity.
@@ -38,28 +32,25 @@ impl Spill {
         self.stack().is_none_or(|capacity| self.key_len + value_len <= capacity)
     }
 
-    /// Pads the value with zeros to a length that it [can reach](Self::can_reach). A buffer that must grow gets spare
-    /// room, which keeps the cost of a run of appends linear.
+    /// Pads the value with zeros to a length that it [can reach](Self::can_reach).
     pub(super) fn lengthen(&mut self, value_len: usize) -> Result<(), OutOfMemory> {
-        let len = (self.key_len + value_len).max(self.bytes.len());
-        if len > self.bytes.capacity() {
-            self.bytes.try_reserve_exact(len - self.bytes.len() + (len / 8).min(1 << 20)).map_err(|_| OutOfMemory)?;
-        }
-        self.bytes.resize(len, 0);
-        Ok(())
+        self.bytes.lengthen(self.key_len + value_len)
     }
 
     /// Returns the capacity that identifies the spill's stack, or `None` if it is too large for one.
     fn stack(&self) -> Option<usize> {
-        Some(self.bytes.capacity()).filter(|&capacity| capacity <= MAX_SLAB_BYTES)
+        self.bytes.slab_capacity()
     }
 
     /// Returns the memory that the spill counts for.
     #[inline]
     pub(super) fn charged_bytes(&self) -> usize {
-        size_of::<Self>()
-            + allocation_bytes(self.bytes.capacity())
-            + self.large.as_ref().map_or(0, |large| large.bytes())
+        size_of::<Self>() + self.bytes.resident_bytes() + self.large_bytes()
+    }
+
+    #[inline]
+    fn large_bytes(&self) -> usize {
+        self.large.as_ref().map_or(0, |large| large.bytes())
     }
 }
 
@@ -75,6 +66,8 @@ pub(super) struct Spills {
     #[expect(clippy::vec_box, reason = "they arrive boxed")]
     garbage: Vec<Box<Large>>,
     bytes: usize,
+    /// This part of `bytes` is held by large collections.
+    large_bytes: usize,
 }
 
 impl Spills {
@@ -94,8 +87,10 @@ impl Spills {
     pub(super) fn edit<T>(&mut self, index: usize, change: impl FnOnce(&mut Spill) -> T) -> T {
         let spill = &mut self.spills[index];
         self.bytes -= spill.charged_bytes();
+        self.large_bytes -= spill.large_bytes();
         let result = change(spill);
         self.bytes += spill.charged_bytes();
+        self.large_bytes += spill.large_bytes();
         result
     }
 
@@ -107,11 +102,14 @@ impl Spills {
         let result = edit(large);
         let growth = large.bytes().wrapping_sub(before).cast_signed();
         self.bytes = self.bytes.wrapping_add_signed(growth);
+        self.repacking.note(self.large_bytes);
+        self.large_bytes = self.large_bytes.wrapping_add_signed(growth);
         Some((result, growth))
     }
 
     pub(super) fn add(&mut self, mut spill: Spill) -> u32 {
         self.bytes += spill.charged_bytes();
+        self.large_bytes += spill.large_bytes();
         let index = self.vacant.pop().unwrap_or_else(|| {
             self.spills.push(Spill::default());
             self.spills.len() as u32 - 1
@@ -125,12 +123,11 @@ impl Spills {
     }
 
     pub(super) fn free(&mut self, index: usize) {
-        self.repacking.note(self.bytes);
         let mut spill = std::mem::take(&mut self.spills[index]);
         self.bytes -= spill.charged_bytes();
         self.vacant.push(index as u32);
         if let Some(newest) = self.unstack(spill.stack(), spill.stack_index) {
-            spill.bytes.clone_from(&newest.bytes);
+            spill.bytes.overwrite(&newest.bytes);
             newest.bytes = spill.bytes;
         }
         if let Some(large) = spill.large {
@@ -143,9 +140,12 @@ impl Spills {
     /// Frees a bounded amount of garbage. Returns false if there was none.
     pub(super) fn collect_garbage(&mut self) -> bool {
         let Some(mut large) = self.garbage.pop() else { return false };
+        self.repacking.note(self.large_bytes);
         self.bytes -= large.bytes();
+        self.large_bytes -= large.bytes();
         if !large.free_step() {
             self.bytes += large.bytes();
+            self.large_bytes += large.bytes();
             self.garbage.push(large);
         }
         true
@@ -156,7 +156,7 @@ impl Spills {
         if self.bytes == 0 && !self.spills.is_empty() {
             *self = Self::default();
         }
-        self.repacking.step(self.bytes, &mut self.spills)
+        self.repacking.step(self.large_bytes, &mut self.spills)
     }
 
     /// Removes a position from a stack, by moving the top spill there. Returns that spill, unless the position was the

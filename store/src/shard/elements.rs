@@ -1,7 +1,5 @@
 //! Adds, replaces and removes the elements of a collection, through an [`Editor`].
 
-use std::ops::Range;
-
 use smallvec::SmallVec;
 
 use super::{Access, Shard};
@@ -97,10 +95,6 @@ impl<'a, S: ChangeSink> Editor<'a, S> {
         self.remove(ElementId { name: &name, order });
     }
 
-    pub fn remove_ranks(&mut self, ranks: Range<usize>) {
-        ranks.rev().for_each(|rank| self.remove_at(rank, |_| {}));
-    }
-
     pub(super) fn remove_for(&mut self, id: ElementId<'_>, cause: Cause) -> bool {
         let Key { slot, db, bytes: key, .. } = self.key;
         let kind = self.kind;
@@ -118,17 +112,7 @@ impl<'a, S: ChangeSink> Editor<'a, S> {
         true
     }
 
-    /// Removes up to this many expired elements.
-    pub(super) fn expire(&mut self, now_ms: u64, limit: usize) {
-        for _ in 0..limit {
-            let Some(ElementId { name, order }) = self.view().expired(now_ms) else { break };
-            let name: Box<[u8]> = name.into();
-            self.remove_for(ElementId { name: &name, order }, Cause::Expired);
-            self.shard.stats.expired_elements += 1;
-        }
-    }
-
-    fn drop_key(&mut self, cause: Cause) {
+    pub(super) fn drop_key(&mut self, cause: Cause) {
         if let Some(handle) = self.handle.take() {
             self.shard.drop_entry(handle, cause);
         }
@@ -138,20 +122,23 @@ impl<'a, S: ChangeSink> Editor<'a, S> {
     /// No change is emitted.
     #[inline]
     pub(super) fn set(&mut self, id: ElementId<'_>, new: Option<&Element<'_>>) -> Result<bool, OutOfMemory> {
-        let Shard { entries, tracker, .. } = self.shard;
-        let Some((handle, (had, growth))) =
-            self.handle.and_then(|handle| Some((handle, entries.edit_large(handle, |large| large.set(id, new))?)))
-        else {
-            return self.set_packed(id, new);
-        };
-        if let Some(deadline_ms) = new.and_then(|new| new.deadline_ms) {
-            entries.defer(handle, deadline_ms);
+        let Some(had) = self.edit_large(|large| large.set(id, new)) else { return self.set_packed(id, new) };
+        if let Some((handle, deadline_ms)) = self.handle.zip(new.and_then(|new| new.deadline_ms)) {
+            self.shard.entries.defer(handle, deadline_ms);
         }
+        Ok(had)
+    }
+
+    /// Changes the collection if it is large, and tells the policy of its new size. No change is emitted.
+    #[inline]
+    pub(super) fn edit_large<T>(&mut self, edit: impl FnOnce(&mut Large) -> T) -> Option<T> {
+        let (Shard { entries, tracker, .. }, handle) = (&mut *self.shard, self.handle?);
+        let (result, growth) = entries.edit_large(handle, edit)?;
         if growth != 0 {
             let previous = Previous { id: handle.0, bytes: entries.bytes(handle.0).wrapping_add_signed(-growth) };
             tracker.moved(entries, previous, handle.0);
         }
-        Ok(had)
+        Some(result)
     }
 
     fn set_packed(&mut self, id: ElementId<'_>, new: Option<&Element<'_>>) -> Result<bool, OutOfMemory> {

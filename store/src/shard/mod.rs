@@ -4,6 +4,7 @@ mod elements;
 mod eviction;
 mod inspect;
 mod lists;
+mod ranges;
 mod renewals;
 mod tags;
 mod transfer;
@@ -25,7 +26,10 @@ use crate::retention::{Lifetime, UseFrequencies};
 use crate::shadow::{Event, Probes};
 use crate::table::Index;
 use crate::tags::Tags;
-use crate::{Cause, Change, ChangeSink, Entry, Eviction, Key, KeyHasher, Kind, OutOfMemory, Stats};
+use crate::{Cause, Change, ChangeSink, ElementId, Entry, Eviction, Key, KeyHasher, Kind, OutOfMemory, Stats};
+
+/// One step of work expires at most this many elements of each collection.
+const ELEMENTS_PER_STEP: usize = 32;
 
 /// The settings that are fixed when a shard is made.
 #[derive(Clone, Copy, Debug)]
@@ -165,6 +169,14 @@ impl<S: ChangeSink> Shard<S> {
         self.look_up(key, now_ms, access).map(|handle| self.entries.get(handle))
     }
 
+    /// Reads the key's entry for the sake of the elements that have these names. Those are removed if they have expired,
+    /// but other expired elements may remain, so that the time taken does not depend on how many there are.
+    #[inline]
+    pub fn get_elements(&mut self, key: &Key<'_>, now_ms: u64, names: &[&[u8]]) -> Option<Entry<'_>> {
+        let handle = self.find_live_for(key, now_ms, names.iter().map(|name| ElementId::named(name)));
+        self.count_lookup(key, handle, Access::Read).map(|handle| self.entries.get(handle))
+    }
+
     /// Returns the key's entry even if it has expired, and counts no use.
     #[inline]
     pub fn peek(&self, key: &Key<'_>) -> Option<Entry<'_>> {
@@ -185,6 +197,12 @@ impl<S: ChangeSink> Shard<S> {
     #[inline]
     fn look_up(&mut self, key: &Key<'_>, now_ms: u64, access: Access) -> Option<Handle> {
         let handle = self.find_live(key, now_ms);
+        self.count_lookup(key, handle, access)
+    }
+
+    /// Counts a lookup that found this handle, or nothing. The entry may move, so its handle is returned.
+    #[inline]
+    fn count_lookup(&mut self, key: &Key<'_>, handle: Option<Handle>, access: Access) -> Option<Handle> {
         if matches!(access, Access::Read | Access::Inspect) {
             if handle.is_some() {
                 self.stats.hits += 1;
@@ -222,6 +240,32 @@ impl<S: ChangeSink> Shard<S> {
         } else {
             Some(handle)
         }
+    }
+
+    /// Finds a live key as [`find_live`](Self::find_live) does, but removes only a few expired elements besides these.
+    #[inline]
+    fn find_live_for<'e>(
+        &mut self,
+        key: &Key<'_>,
+        now_ms: u64,
+        ids: impl Iterator<Item = ElementId<'e>>,
+    ) -> Option<Handle> {
+        let handle = self.find(key)?;
+        if !self.entries.get(handle).is_due(now_ms) {
+            return Some(handle);
+        }
+        let handle = self.expire(key, handle, now_ms, ELEMENTS_PER_STEP)?;
+        if !self.leads(key.slot) {
+            return Some(handle);
+        }
+        let mut editor = Editor::new(self, *key, self.entries.kind(handle), Some(handle));
+        for id in ids {
+            if editor.view().get(id).and_then(|element| element.deadline_ms).is_some_and(|ms| ms <= now_ms) {
+                editor.expire_element(id);
+            }
+        }
+        drop(editor);
+        self.find(key)
     }
 
     /// Removes an entry that is due, or up to this many of its elements. Returns its handle if the key is still live.

@@ -92,10 +92,9 @@ impl<S: ChangeSink> Shard<S> {
     }
 
     /// Counts a read of some elements of the key's collection.
-    pub fn use_elements<'e>(&mut self, key: Key<'_>, kind: Kind, ids: impl Iterator<Item = ElementId<'e>>) {
-        let Some(handle) = self.find_live(&key, self.now_ms).filter(|&handle| self.entries.kind(handle) == kind) else {
-            return;
-        };
+    pub fn use_elements<'e>(&mut self, key: Key<'_>, kind: Kind, ids: impl Iterator<Item = ElementId<'e>> + Clone) {
+        let handle = self.find_live_for(&key, self.now_ms, ids.clone());
+        let Some(handle) = handle.filter(|&handle| self.entries.kind(handle) == kind) else { return };
         let mut editor = Editor::new(self, key, kind, Some(handle)).with_rules();
         ids.for_each(|id| editor.touch(id));
     }

@@ -1,14 +1,12 @@
 //! Does a shard's background work in bounded steps: expiry, freeing cleared tables, compaction and sweeps.
 
-use super::Shard;
+use super::{ELEMENTS_PER_STEP, Shard};
 use crate::memory::Handle;
 use crate::policy::Residents;
 use crate::{Cause, ChangeSink, DATABASES};
 
 /// How long an expired entry of a followed slot is left to its primary before its page is looked at again.
 const FOLLOWER_RECHECK_MS: u64 = 1000;
-/// One step expires at most this many elements of each collection.
-const ELEMENTS_PER_STEP: usize = 32;
 
 impl<S: ChangeSink> Shard<S> {
     /// Sets whether this node leads the slot.

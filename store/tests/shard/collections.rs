@@ -85,7 +85,14 @@ fn run(kind: Kind, seed: u64) {
         model.retain(|element| element.3.is_none_or(|deadline| deadline > now));
         let removes = rng.random_bool(if now > 5500 || model.len() > names { 0.9 } else { 0.15 });
         let rank = [0, 1, model.len(), rng.random_range(0..=model.len())][rng.random_range(0..4)].min(model.len());
-        if removes && rank < model.len() {
+        if matches!(kind, Kind::List | Kind::SortedSet) && now % 250 == 10 {
+            let ranks = rank..model.len().min(rank + rng.random_range(0..200));
+            shard.edit(key, kind, now).unwrap().remove_ranks(ranks.clone());
+            if kind == Kind::SortedSet {
+                model = canonical(kind, model.into_iter());
+            }
+            model.drain(ranks);
+        } else if removes && rank < model.len() {
             let (name, ..) = model.remove(rank);
             let order = view(&shard, &key).at(rank).unwrap().order;
             assert!(shard.edit(key, kind, now).unwrap().remove(ElementId { name: &name, order }));
@@ -137,7 +144,15 @@ fn collections_and_their_copies_match_a_model() {
 }
 
 fn filled(kind: Kind, len: u64, deadline_ms: impl Fn(u64) -> Option<u64>) -> Shard<Discard> {
-    let mut shard = primary("lru", Discard);
+    fill(primary("lru", Discard), kind, len, deadline_ms)
+}
+
+fn fill<S: ChangeSink>(
+    mut shard: Shard<S>,
+    kind: Kind,
+    len: u64,
+    deadline_ms: impl Fn(u64) -> Option<u64>,
+) -> Shard<S> {
     for number in 0..len {
         let name = if kind == Kind::List { String::new() } else { format!("member:{number}") };
         let element = Element { name: name.as_bytes(), value: b"", order: number, deadline_ms: deadline_ms(number) };
@@ -161,6 +176,69 @@ fn a_deep_tree_stays_in_order_as_it_shrinks_to_nothing() {
     assert_eq!(shard.entry_bytes(), 0);
 }
 
+/// A sink that counts the changes and passes them to a follower.
+struct Counted {
+    follower: Shard<Discard>,
+    changes: usize,
+    accepts_ranges: bool,
+}
+
+impl ChangeSink for Counted {
+    fn emit(&mut self, slot: u16, change: Change<'_>) {
+        self.changes += 1;
+        self.follower.apply(slot, change).unwrap();
+    }
+
+    fn accepts_ranges(&self) -> bool {
+        self.accepts_ranges
+    }
+}
+
+#[test]
+fn a_range_is_one_change_where_that_is_understood_and_frees_exactly_its_elements() {
+    let mut rng = StdRng::seed_from_u64(1);
+    for (kind, accepts_ranges, has_deadlines) in
+        [Kind::List, Kind::SortedSet].into_iter().flat_map(|kind| (0..4).map(move |n| (kind, n < 2, n % 2 == 0)))
+    {
+        let sink = Counted { follower: follower(Discard), changes: 0, accepts_ranges };
+        let mut shard =
+            fill(primary("lru", sink), kind, 20_000, |number| (has_deadlines && number % 3 == 0).then_some(9));
+        let mut model: Vec<Owned> = view(&shard, &key("large")).iter().map(owned).collect();
+        while model.len() > 2000 {
+            let len = [5, 300, model.len() / 3][rng.random_range(0..3)];
+            let start = [0, model.len() - len, rng.random_range(0..model.len() - len)][rng.random_range(0..3)];
+            shard.sink.changes = 0;
+            shard.edit(key("large"), kind, 0).unwrap().remove_ranks(start..start + len);
+            model.drain(start..start + len);
+            assert_eq!(shard.sink.changes, if accepts_ranges { 1 } else { len });
+            check(view(&shard, &key("large")), kind, &model, &mut rng);
+            check(view(&shard.sink.follower, &key("large")), kind, &model, &mut rng);
+        }
+        // What is left still expires, and the rest goes with the last range.
+        model.retain(|element| element.3.is_none());
+        shard.get(&key("large"), 9, Access::Read);
+        check(view(&shard, &key("large")), kind, &model, &mut rng);
+        check(view(&shard.sink.follower, &key("large")), kind, &model, &mut rng);
+        shard.validate(9);
+        shard.edit(key("large"), kind, 9).unwrap().remove_ranks(0..model.len());
+        settle(&mut shard, 9);
+        settle(&mut shard.sink.follower, 9);
+        assert_eq!([shard.entry_bytes(), shard.sink.follower.entry_bytes()], [0, 0]);
+    }
+}
+
+#[test]
+fn reading_named_elements_hides_those_that_have_expired_and_leaves_most_others_to_upkeep() {
+    let mut shard = filled(Kind::Hash, 10_000, |number| (number > 0).then_some(10));
+    let names: [&[u8]; 3] = [b"member:0", b"member:9000", b"none"];
+    let hash = shard.get_elements(&key("large"), 10, &names).unwrap().collection();
+    assert_eq!(names.map(|name| hash.find(name).is_some()), [true, false, false]);
+    assert!(hash.len() > 9900);
+    assert_eq!(shard.get(&key("large"), 10, Access::Read).unwrap().collection().len(), 1);
+    assert_eq!(shard.stats().expired_elements, 9999);
+    shard.validate(10);
+}
+
 #[test]
 fn a_large_collection_is_freed_in_many_steps_and_all_of_it() {
     for kind in KINDS {
@@ -179,7 +257,9 @@ fn a_collection_is_repacked_once_in_many_steps_after_its_neighbours_go() {
         let mut shard = filled(kind, 100_000, |number| (number % 2 == 0).then_some(10));
         let elements = |shard: &Shard<Discard>| view(shard, &key("large")).iter().map(owned).collect::<Vec<_>>();
         let (before, bytes) = (elements(&shard), shard.entry_bytes());
-        put(&mut shard, "neighbour", bytes, None);
+        for number in 0..bytes / 1000 {
+            shard.edit(key("neighbour"), Kind::List, 0).unwrap().insert_item(number, &[0; 1000], None).unwrap();
+        }
         assert!(shard.remove(&key("neighbour"), 0));
         assert!(settle(&mut shard, 0) > 2);
         assert_eq!(settle(&mut shard, 0), 0);

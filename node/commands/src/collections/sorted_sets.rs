@@ -131,7 +131,8 @@ fn rank(call: &mut Call<'_, '_>, reply: &mut dyn Reply, reverse: bool) -> Result
         _ => return Err(Error::arity(if reverse { "zrevrank" } else { "zrank" })),
     };
     let name = call.args[2];
-    let set = call.collection_for(SortedSet, &call.args[2..3])?;
+    call.use_elements(SortedSet, std::iter::once(ElementId::named(name)));
+    let set = call.collection(1, SortedSet)?;
     let rank_of = |member: &Element<'_>| match set.rank(member.order, name) {
         rank if reverse => (set.len() - 1 - rank) as i64,
         rank => rank as i64,

@@ -144,15 +144,21 @@ impl<'a, 'shard> Call<'a, 'shard> {
         Ok(self.read(index, kind)?.map_or(Collection::empty(kind), |entry| entry.collection()))
     }
 
-    /// Reads the first key's collection, and records a use of the named elements.
+    /// Reads the first key's collection, and records a use of the named elements. Only those may be looked at, because
+    /// others may have expired.
     #[inline]
     pub(crate) fn collection_for(&mut self, kind: Kind, names: &[&[u8]]) -> Result<Collection<'_>> {
         self.use_elements(kind, names.iter().map(|name| ElementId::named(name)));
-        self.collection(1, kind)
+        let now_ms = self.now_ms;
+        let (shard, key) = self.key();
+        match shard.get_elements(&key, now_ms, names) {
+            Some(entry) if entry.kind != kind => Err(Error::WRONG_TYPE),
+            entry => Ok(entry.map_or(Collection::empty(kind), |entry| entry.collection())),
+        }
     }
 
     #[inline]
-    pub(crate) fn use_elements<'e>(&mut self, kind: Kind, ids: impl Iterator<Item = ElementId<'e>>) {
+    pub(crate) fn use_elements<'e>(&mut self, kind: Kind, ids: impl Iterator<Item = ElementId<'e>> + Clone) {
         let (shard, key) = self.key();
         if shard.tracks_element_uses() {
             shard.use_elements(key, kind, ids);

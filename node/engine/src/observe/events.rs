@@ -53,6 +53,7 @@ impl Events {
             Change::Put { kind, .. }
             | Change::Patch { kind, .. }
             | Change::PutElement { kind, .. }
+            | Change::RemoveRange { kind, .. }
             | Change::RemoveElement { kind, .. } => (class_of(kind), self.event),
             Change::Remove { .. } | Change::Rename { .. } | Change::Clear { .. } => return,
             Change::Renew { .. } | Change::Retain { .. } | Change::Tag { .. } => return,

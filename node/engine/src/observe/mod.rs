@@ -153,6 +153,7 @@ impl Observers {
             Change::Put { db, key, .. }
             | Change::Patch { db, key, .. }
             | Change::PutElement { db, key, .. }
+            | Change::RemoveRange { db, key, .. }
             | Change::Deadline { db, key, .. }
             | Change::Rename { db, key, .. } => (db, key, None),
             Change::RemoveElement { db, key, cause, .. } | Change::Remove { db, key, cause } => (db, key, Some(cause)),

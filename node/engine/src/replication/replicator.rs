@@ -189,6 +189,7 @@ impl Replicator {
         let roles = Roles { map: &map, me, links: &links, now, placement: Default::default() };
         for mut shard in self.keyspace.shards() {
             shard.set_hasher(KeyHasher { seed: map.hash_seed });
+            shard.sink.level = map.settings.level;
             shard.set_eviction(map.settings.eviction);
             shard.set_prefixes(&map.settings.prefixes);
             let mut slots = shard.sink.copies.slots().peekable();
