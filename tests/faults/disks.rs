@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
 
 use ringcache_client::{Client, SetOptions};
+use ringcache_proto::slot_of;
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 use tokio::task::JoinSet;
 
@@ -167,18 +168,32 @@ async fn a_torn_tail_is_cut_off_and_reported() {
     data.assert_intact(&node.start_again().await).await;
 }
 
+/// Returns the slots that the node's log names as lost.
+fn slots_named_as_lost(node: &Node) -> Vec<u16> {
+    let log = node.log();
+    let Some((_, list)) = log.split_once(" slots were left out: ") else { return Vec::new() };
+    let runs = list.lines().next().unwrap().split(", ").map(|run| run.split_once('-').unwrap_or((run, run)));
+    runs.flat_map(|(first, last)| first.parse().unwrap()..=last.parse().unwrap()).collect()
+}
+
 #[tokio::test]
-async fn damage_is_named_and_nothing_from_before_it_is_served() {
-    for (mode, damaged, harm) in
-        [("log", "log", "flip"), ("snapshot", "snapshot", "flip"), ("snapshot", "snapshot", "cut")]
-    {
+async fn damage_costs_only_the_slots_that_it_touches_and_they_are_named() {
+    for (mode, damaged, harm, max_lost_slots) in [
+        ("log", "log", "flip", 32),
+        ("both", "snapshot", "flip", 32),
+        ("snapshot", "snapshot", "flip", 32),
+        ("snapshot", "snapshot", "cut", 6000),
+    ] {
         let mut node = Node::alone(&[&format!("--persistence={mode}")]).await;
-        let mut data = Dataset::spread(&node.client().await).await;
-        data.rewrite(&node.client().await).await.unwrap();
+        let cache = node.client().await;
+        let mut data = Dataset::new(keys(5000), 1000).stored(&cache).await;
+        data.rewrite(&cache).await.unwrap();
         node.stop().await;
         let path = node.file(damaged);
         let mut bytes = std::fs::read(&path).unwrap();
-        let at = bytes.len() - 100;
+        // In a log, this is a value that has replaced an earlier one.
+        let from = bytes.len() * 3 / 4;
+        let at = from + bytes[from..].windows(4).position(|window| window == b"key:").unwrap() + 500;
         if harm == "flip" {
             bytes[at] ^= 1
         } else {
@@ -188,11 +203,28 @@ async fn damage_is_named_and_nothing_from_before_it_is_served() {
 
         let cache = node.start_again().await;
         assert!(node.log().contains(&format!("{} is damaged at offset", path.display())), "{mode} {harm}");
-        assert_eq!((cache.db_size().await, node.stats().await.disk_errors), (Ok(0), 1));
+        let (lost_slots, missing) = (slots_named_as_lost(&node), data.missing(&cache).await);
+        assert!(!missing.is_empty() && lost_slots.len() <= max_lost_slots, "{mode} {harm}: {}", lost_slots.len());
+        assert!(missing.iter().all(|key| lost_slots.contains(&slot_of(key.as_bytes()))));
+        assert_eq!(node.stats().await.disk_errors, 1);
         assert_eq!(std::fs::read(node.data_dir().join("keys.damaged").join(path.file_name().unwrap())).unwrap(), bytes);
         data.rewrite(&cache).await.unwrap();
         node.stop().await;
         data.assert_intact(&node.start_again().await).await;
+    }
+}
+
+#[tokio::test]
+async fn a_flush_gives_the_disk_back() {
+    for mode in ["log", "snapshot"] {
+        let mut node = Node::alone(&[&format!("--persistence={mode}")]).await;
+        let mut redis = node.plain().await;
+        Dataset::new(keys(5000), 1000).stored(&node.client().await).await;
+        assert_eq!(redis.run("SAVE").await, "OK");
+        assert_eq!(redis.run("FLUSHALL").await, "OK");
+        eventually("the files are small", async || redis.info("aof_current_size").await < 2 << 20).await;
+        node.kill();
+        assert_eq!(node.start_again().await.db_size().await, Ok(0));
     }
 }
 

@@ -6,8 +6,10 @@ mod support;
 mod harness;
 
 mod acks;
+mod bad_disks;
 mod cachectl;
 mod caching;
+mod clocks;
 mod disks;
 mod distance;
 mod elasticity;

@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use ringcache_client::{Client, Error};
 
-use crate::support::{Cluster, Node, eventually, keys};
+use crate::support::{Cluster, Node, Resp, eventually, keys};
 
 const LIMIT: u64 = 16 << 20;
 
@@ -88,13 +88,13 @@ async fn expired_keys_are_reclaimed_unread_on_primaries_and_followers() {
     }
     // The values and their copies were 12 MB. What the policy and its shadows have learnt meanwhile stays.
     eventually("the memory is back", async || redis.info("used_memory").await < before + 500_000).await;
-    assert_eq!(redis.info("expired_keys").await, 60);
+    eventually("every key has expired", async || redis.info("expired_keys").await == 60).await;
     assert_eq!(cluster.await_replication(1).await, 20_000);
 }
 
 #[tokio::test]
 async fn a_small_node_makes_the_primaries_that_it_follows_evict() {
-    let mut cluster = Cluster::plan(2, &["--max-memory", "256mb"]);
+    let mut cluster = Cluster::plan(2, &["--max-memory", "256mb", "--weight", "1"]);
     cluster[1].flags.extend(["--max-memory".into(), "16mb".into()]);
     let cluster = cluster.launch().await;
     fill(&cluster.client().await, "key:", 80_000, 1000).await.unwrap();
@@ -102,4 +102,39 @@ async fn a_small_node_makes_the_primaries_that_it_follows_evict() {
     let small = cluster[1].stats().await;
     assert!(small.used_memory_bytes < LIMIT + (1 << 20) && total > 11_000, "{total} keys; {small:?}");
     assert!(small.databases[0].keys > total / 4, "followed copies crowded out led ones: {small:?}");
+}
+
+#[tokio::test]
+async fn a_node_that_is_given_no_weight_gets_a_share_that_follows_its_memory() {
+    let mut cluster = Cluster::start(3, &["--max-memory=128mb"]).await;
+    let cache = cluster.client().await;
+    fill(&cache, "key:", 120_000, 1000).await.unwrap();
+    let small = cluster.add();
+    cluster[small].flags.push("--max-memory=16mb".into());
+    cluster.start_node(small);
+    let weights = async |cluster: &Cluster| Vec::from_iter(cluster.settle().await.nodes.iter().map(|node| node.weight));
+    assert_eq!(weights(&cluster).await, [1.0, 1.0, 1.0, 0.125]);
+    assert_eq!(cache.db_size().await, Ok(120_000));
+
+    cluster[small].stop().await;
+    cluster[small].flags.push("--weight=0.1".into());
+    cluster.start_node(small);
+    assert_eq!(weights(&cluster).await, [1.0, 1.0, 1.0, 0.1]);
+}
+
+#[tokio::test]
+async fn no_reply_is_built_that_is_larger_than_the_memory_of_all_clients() {
+    let cluster = Cluster::start(3, &["--max-client-memory=16mb"]).await;
+    let (cache, mut redis) = (cluster.client().await, cluster[0].plain().await);
+    let value = "v".repeat(1 << 20);
+    for key in keys(20) {
+        cache.set(key, &value).await.unwrap();
+        redis.run(&format!("RPUSH list {value}")).await;
+    }
+    let (repeated, spread) = (" key:0".repeat(400), keys(20).join(" "));
+    for command in [&format!("MGET{repeated}"), &format!("MGET {spread}"), "LRANGE list 0 -1", "LPOP list 20"] {
+        let reply = redis.run(command).await;
+        assert!(reply.is_error("ERR the reply would be over the limit of 16 MiB (--max-client-memory)"), "{command}");
+    }
+    assert_eq!(redis.run("LLEN list").await, Resp::Integer(20));
 }

@@ -97,11 +97,14 @@ impl Access {
 
     fn needs_stored_hash(&self, login: Login<'_>) -> bool {
         let is_unsure = |user: Arc<User>| user.passwords.iter().any(|password| password.matches(login.1).is_none());
-        self.log_in(login).is_err() && self.user(login).is_some_and(is_unsure)
+        self.user(login).is_some_and(is_unsure)
     }
 
     /// Does the slow part of a login. A wrong one takes at least a tenth of a second, whether or not its user exists.
     pub async fn prepare(&self, login: Login<'_>) {
+        if !self.needs_slow_check(login) {
+            return;
+        }
         if self.needs_stored_hash(login) {
             self.check_stored_hash(login).await;
         }

@@ -19,6 +19,19 @@ pub fn unix_ms() -> u64 {
     time.as_secs() * 1000 + u64::from(time.subsec_millis())
 }
 
+/// A reading of both clocks. The monotonic one was read first.
+#[derive(Clone, Copy, Debug)]
+pub struct Now {
+    pub monotonic_ms: Millis,
+    pub unix_ms: u64,
+}
+
+impl Now {
+    pub fn read() -> Self {
+        Self { monotonic_ms: monotonic(), unix_ms: unix_ms() }
+    }
+}
+
 /// The clocks as commands read them, so that tests can supply their own.
 pub trait Clock {
     /// Reads the same clock as [`monotonic`], in microseconds.

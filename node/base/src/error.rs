@@ -22,7 +22,6 @@ impl Error {
     pub const NO_SUCH_KEY: Self = Self::fixed("ERR no such key");
     pub const WRONG_TYPE: Self = Self::fixed("WRONGTYPE Operation against a key holding the wrong kind of value");
     pub const NO_SUCH_DATABASE: Self = Self::fixed("ERR DB index is out of range");
-    pub const REPLY_TOO_LARGE: Self = Self::fixed("ERR the reply would be over the limit of 512 MiB");
     pub const CROSS_SLOT: Self = Self::fixed(
         "CROSSSLOT Keys in request don't hash to the same slot (keys that share a {tag} do, as in {user:1}:name)",
     );

@@ -7,8 +7,8 @@ use crate::{Error, Result};
 
 /// The most arguments of one command.
 pub const MAX_ARGS: usize = 1 << 21;
-/// The largest reply to one command.
-pub const MAX_REPLY_BYTES: usize = 512 << 20;
+/// No reply to one command may be larger than this, whatever memory clients may have.
+const MAX_REPLY_BYTES: usize = 512 << 20;
 /// The largest request that the settings may allow.
 pub const MAX_REQUEST_BYTES: usize = 1 << 30;
 /// The highest `max-nesting` that the settings may allow. A forwarded reply must pass protobuf decoders, which allow
@@ -73,6 +73,28 @@ impl Limits {
         };
         *field = number;
         Some(Ok(()))
+    }
+}
+
+/// The size of the largest reply that a node builds for one command.
+#[derive(Clone, Copy, Debug)]
+pub struct ReplyLimit(usize);
+
+impl ReplyLimit {
+    /// Returns the limit for a node whose clients may together hold this much memory.
+    pub fn within(client_memory_bytes: usize) -> Self {
+        Self(client_memory_bytes.min(MAX_REPLY_BYTES))
+    }
+
+    #[inline]
+    pub fn check(self, bytes: usize) -> Result {
+        if bytes <= self.0 { Ok(()) } else { Err(self.refusal()) }
+    }
+
+    #[cold]
+    fn refusal(self) -> Error {
+        let setting = if self.0 < MAX_REPLY_BYTES { " (--max-client-memory)" } else { "" };
+        Error::rejected(format!("ERR the reply would be over the limit of {}{setting}", size::format(self.0 as u64)))
     }
 }
 

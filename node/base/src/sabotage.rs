@@ -15,6 +15,8 @@ pub enum Sabotage {
     InSync,
     /// A follower is told of a deletion, and keeps the key.
     Deletions,
+    /// With `--fsync always`, a follower acknowledges changes that are not yet on its disk.
+    FollowerDisk,
     /// A write panics after it has changed its shard.
     PanicInWrite,
     /// The log's thread panics once the node leads a key.
@@ -27,6 +29,7 @@ thread_local! {
         Ok("frozen-clock") => Some(Sabotage::FrozenClock),
         Ok("in-sync") => Some(Sabotage::InSync),
         Ok("deletions") => Some(Sabotage::Deletions),
+        Ok("follower-disk") => Some(Sabotage::FollowerDisk),
         Ok("panic-in-write") => Some(Sabotage::PanicInWrite),
         Ok("panic-in-log") => Some(Sabotage::PanicInLog),
         _ => None,

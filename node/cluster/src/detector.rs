@@ -30,6 +30,17 @@ pub struct Report {
     /// The node can speak every feature level up to this one.
     #[serde(default)]
     pub level: Level,
+    /// The node may acknowledge only what is on its disk, and that has failed lately.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_failed_disk: bool,
+}
+
+impl Report {
+    /// Makes the report of a node of this release that serves all its slots under this version, and asks for nothing.
+    pub fn new(member: Incarnation, version: u64) -> Self {
+        let (requests, kept) = Default::default();
+        Self { member, version, opened_version: version, requests, kept, level: Level::CURRENT, has_failed_disk: false }
+    }
 }
 
 /// A primary's request about one follower of some slots.
@@ -217,12 +228,7 @@ mod tests {
         let peers = || map.members.keys().copied().skip(1);
         for now in (0..2 * CUT_AT).step_by(25) {
             for (member, _) in peers().zip(last_heard).filter(|&(_, &last)| now <= last) {
-                let (requests, kept) = Default::default();
-                detector.hear(
-                    Report { member, version, opened_version: version, requests, kept, level: Level::CURRENT },
-                    &map,
-                    now,
-                );
+                detector.hear(Report::new(member, version), &map, now);
             }
             detector.look(&map, 0, &voters, now);
             for (member, verdict) in peers().zip(&mut verdicts) {

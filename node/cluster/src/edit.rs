@@ -97,11 +97,12 @@ fn join(map: &mut ClusterMap, Applicant { profile, level }: Applicant) -> Result
     }
     let verb = if predecessor.is_some() { "returned" } else { "joined" };
     map.note(verb, format!("{} {verb} at {}", profile.name, profile.addresses.grpc()));
+    let unit_bytes = map.settings.weight_unit_bytes;
     let member = map.add_member(profile);
     // An operator's orders outlast a restart, unless the node's own flag has changed since.
     if let Some(old) = predecessor {
         member.draining = old.draining;
-        if old.profile.weight == member.profile.weight {
+        if old.profile.weight_in(unit_bytes) == member.weight {
             member.weight = old.weight;
         }
     }
@@ -112,7 +113,7 @@ impl ClusterMap {
     pub(crate) fn add_member(&mut self, profile: Profile) -> &mut Member {
         self.members.entry(Incarnation(self.version)).or_insert(Member {
             health: Health::Up,
-            weight: profile.weight,
+            weight: profile.weight_in(self.settings.weight_unit_bytes),
             placed: true,
             stopping: false,
             draining: false,
@@ -121,6 +122,7 @@ impl ClusterMap {
             retired: false,
             loss_grace_ms: self.settings.effective_loss_grace_ms(),
             gone_in: None,
+            has_failed_disk: false,
             profile,
         })
     }

@@ -3,6 +3,9 @@
 use ringcache_base::clock::Millis;
 use serde::{Deserialize, Serialize};
 
+const MIN_WEIGHT: f64 = 0.01;
+const MAX_WEIGHT: f64 = 100.0;
+
 /// A node's Raft id, made at random with its data directory.
 pub type NodeId = u64;
 
@@ -27,6 +30,18 @@ pub struct Profile {
     /// The node keeps its keys in its data directory.
     #[serde(default)]
     pub persists: bool,
+    /// The node was given no weight, and has this much memory.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unweighted_memory_bytes: Option<u64>,
+}
+
+impl Profile {
+    /// Returns the node's weight in a cluster in which a weight of 1 stands for `unit_bytes` of memory, if for any.
+    pub(crate) fn weight_in(&self, unit_bytes: Option<u64>) -> f64 {
+        self.unweighted_memory_bytes.zip(unit_bytes).map_or(self.weight, |(bytes, unit_bytes)| {
+            ((1000.0 * bytes as f64 / unit_bytes.max(1) as f64).round() / 1000.0).clamp(MIN_WEIGHT, MAX_WEIGHT)
+        })
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,7 +73,8 @@ pub fn join_host_port(host: &str, port: u16) -> String {
 }
 
 pub fn checked_weight(weight: f64) -> Result<f64, String> {
-    Some(weight).filter(|weight| (0.01..=100.0).contains(weight)).ok_or("expected a weight from 0.01 to 100".into())
+    let is_allowed = (MIN_WEIGHT..=MAX_WEIGHT).contains(&weight);
+    is_allowed.then_some(weight).ok_or(format!("expected a weight from {MIN_WEIGHT} to {MAX_WEIGHT}"))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -98,6 +114,9 @@ pub struct Member {
     /// keys.
     #[serde(default)]
     pub(crate) gone_in: Option<u64>,
+    /// The member may acknowledge only what is on its disk, and that has failed. Its slots move to other nodes.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) has_failed_disk: bool,
 }
 
 impl Member {

@@ -43,7 +43,11 @@ impl Placement {
         let candidates = candidates(map);
         let replicas = map.settings.replicas;
         if candidates != self.candidates || replicas != self.replicas || self.targets.slot_count() == 0 {
-            let targets = place(&candidates, replicas.into(), map.slots.slot_count());
+            // A small node has few virtual nodes, so chance alone could make it follow far more than its share. The first
+            // release did not cap that, and its clusters keep their placement.
+            let caps_copies = map.settings.weight_unit_bytes.is_some()
+                && candidates.iter().any(|candidate| candidate.weight != candidates[0].weight);
+            let targets = place(&candidates, replicas.into(), map.slots.slot_count(), caps_copies);
             *self = Self { candidates, replicas, targets };
         }
     }
@@ -69,7 +73,9 @@ impl Placement {
 }
 
 fn candidates(map: &ClusterMap) -> Vec<Candidate> {
-    let placed = |member: &Member| member.placed && !member.draining;
+    let is_willing = |member: &Member| member.placed && !member.draining;
+    let is_any_sound = map.nodes().any(|(_, member)| is_willing(member) && !member.has_failed_disk);
+    let placed = |member: &Member| is_willing(member) && !(member.has_failed_disk && is_any_sound);
     let mut candidates: Vec<Candidate> = (map.nodes().filter(|(_, member)| placed(member)))
         .map(|(incarnation, member)| Candidate {
             incarnation,
@@ -83,7 +89,8 @@ fn candidates(map: &ClusterMap) -> Vec<Candidate> {
     candidates
 }
 
-fn place(nodes: &[Candidate], replicas: usize, slot_count: u16) -> Runs<Target> {
+/// With `caps_copies`, the slots that a node follows are capped as those that it leads are, wherever there is a choice.
+fn place(nodes: &[Candidate], replicas: usize, slot_count: u16, caps_copies: bool) -> Runs<Target> {
     let mut ring: Vec<(u64, usize)> = Vec::new();
     for (index, node) in nodes.iter().enumerate() {
         let points = (node.weight * VIRTUAL_NODES_PER_WEIGHT).ceil() as u64;
@@ -93,6 +100,8 @@ fn place(nodes: &[Candidate], replicas: usize, slot_count: u16) -> Runs<Target> 
     let total_weight: f64 = nodes.iter().map(|node| node.weight).sum();
     let cap = |node: &Candidate| (f64::from(slot_count) * MAX_LOAD * node.weight / total_weight).ceil() as usize;
     let mut room: Vec<usize> = nodes.iter().map(cap).collect();
+    let mut follower_room: Vec<usize> =
+        room.iter().map(|room| if caps_copies { room * replicas } else { usize::MAX }).collect();
     let mut zones: Vec<&str> = nodes.iter().map(|node| &*node.zone).collect();
     zones.sort_unstable();
     zones.dedup();
@@ -104,7 +113,7 @@ fn place(nodes: &[Candidate], replicas: usize, slot_count: u16) -> Runs<Target> 
         let clockwise = ring[start..].iter().chain(&ring[..start]).map(|&(_, node)| node);
         let Some(primary) = clockwise.clone().find(|&node| room[node] > 0) else { break };
         room[primary] -= 1;
-        if last.replace((start, primary)) == Some((start, primary)) {
+        if last.replace((start, primary)) == Some((start, primary)) && !caps_copies {
             targets.extend_to(slot + 1, targets.get(slot - 1).clone());
             continue;
         }
@@ -113,8 +122,12 @@ fn place(nodes: &[Candidate], replicas: usize, slot_count: u16) -> Runs<Target> 
             let zones_left = chosen.len() < zones.len();
             let clashes =
                 |node: usize, other: usize| node == other || zones_left && nodes[node].zone == nodes[other].zone;
-            let next = clockwise.clone().find(|&node| !chosen.iter().any(|&other| clashes(node, other)));
-            chosen.push(next.expect("a node, in a new zone if one is left, is still unchosen"));
+            let is_free = |&node: &usize| !chosen.iter().any(|&other| clashes(node, other));
+            let has_choice = (0..nodes.len()).filter(is_free).any(|node| follower_room[node] > 0);
+            let next = clockwise.clone().filter(is_free).find(|&node| follower_room[node] > 0 || !has_choice);
+            let next = next.expect("a node, in a new zone if one is left, is still unchosen");
+            follower_room[next] = follower_room[next].saturating_sub(1);
+            chosen.push(next);
         }
         chosen.sort_by_key(|&node| nodes[node].demoted);
         targets.extend_to(slot + 1, chosen.iter().map(|&node| nodes[node].incarnation).collect());
@@ -145,7 +158,7 @@ mod tests {
     #[test]
     fn no_node_leads_much_more_than_its_share() {
         for count in [1, 2, 3, 10, 100] {
-            let targets = place(&nodes(count), 1, 16384);
+            let targets = place(&nodes(count), 1, 16384, false);
             assert!((0..count).all(|node| led_by(&targets, node) <= 1.06 * 16384.0 / count as f64), "{count} nodes");
             assert!(targets.iter().all(|(_, target)| target.len() == count.min(2) as usize));
         }
@@ -154,7 +167,7 @@ mod tests {
     #[test]
     fn a_join_moves_little_more_than_it_must() {
         for count in [2, 3, 5, 10, 29] {
-            let (before, after) = (place(&nodes(count), 1, 16384), place(&nodes(count + 1), 1, 16384));
+            let (before, after) = (place(&nodes(count), 1, 16384, false), place(&nodes(count + 1), 1, 16384, false));
             let moved: usize = before.zip(&after).filter(|(_, a, b)| a[0] != b[0]).map(|run| run.0.len()).sum();
             assert!(moved as f64 <= 1.35 * 16384.0 / (count + 1) as f64, "{count} nodes: {moved}");
         }
@@ -164,14 +177,26 @@ mod tests {
     fn shares_follow_weights() {
         let mut nodes = nodes(3);
         nodes[0].weight = 2.0;
-        assert!((0.47..0.53).contains(&(led_by(&place(&nodes, 0, 16384), 0) / 16384.0)));
+        assert!((0.47..0.53).contains(&(led_by(&place(&nodes, 0, 16384, false), 0) / 16384.0)));
+    }
+
+    #[test]
+    fn with_capped_copies_a_small_node_holds_little_more_than_its_share_whatever_its_name() {
+        for name in 0..20 {
+            let mut nodes = nodes(4);
+            (nodes[3].name, nodes[3].weight) = (format!("small-{name}"), 0.125);
+            let targets = place(&nodes, 1, 16384, true);
+            let held = targets.iter().filter(|(_, target)| target.contains(&Incarnation(3)));
+            let held: usize = held.map(|(slots, _)| slots.len()).sum();
+            assert!(held as f64 <= 1.06 * 2.0 * 16384.0 * 0.125 / 3.125, "{name}: {held}");
+        }
     }
 
     #[test]
     fn copies_are_spread_over_zones_as_far_as_zones_go() {
         let mut nodes = nodes(6);
         nodes.iter_mut().for_each(|node| node.zone = (node.incarnation.0 % 2).to_string());
-        for (_, target) in place(&nodes, 2, 16384).iter() {
+        for (_, target) in place(&nodes, 2, 16384, false).iter() {
             assert_ne!(target[0].0 % 2, target[1].0 % 2);
             assert!(target[2] != target[0] && target[2] != target[1]);
         }

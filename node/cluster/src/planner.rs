@@ -11,7 +11,8 @@ use ringcache_base::sabotage::Sabotage;
 use crate::placement::Target;
 use crate::restoration::Losses;
 use crate::{
-    Assignment, ClusterMap, Detector, Follower, Health, Incarnation, Member, Placement, Runs, Slots, Verdict, upgrade,
+    Assignment, ClusterMap, Detector, Follower, Health, Incarnation, Level, Member, Placement, Runs, Slots, Verdict,
+    upgrade,
 };
 
 /// A node that has been down this long is dropped from the list. If it does come back, it joins as new.
@@ -20,6 +21,7 @@ const FORGET_AFTER_MS: Millis = 3_600_000;
 /// Turns a draft into the next map. The caller must have just called [`Detector::look`].
 pub fn plan(map: &mut ClusterMap, detector: &Detector, placement: &mut Placement) {
     judge_members(map, detector);
+    judge_disks(map, detector);
     placement.refresh(map);
     let slots = grant_requests(map, detector);
     let mut planner = Planner { map, detector, losses: Losses { map, detector }, primary_changes: BTreeMap::new() };
@@ -76,6 +78,22 @@ fn judge_members(map: &mut ClusterMap, detector: &Detector) {
     }
     for member in map.members.values_mut() {
         member.gone_in = member.gone_in.or(Some(map.version)).filter(|_| member.profile.persists && !member.is_up());
+    }
+}
+
+/// Takes a node off the ring while it reports that its disk has failed. The first release would not know of that.
+fn judge_disks(map: &mut ClusterMap, detector: &Detector) {
+    let reported = map.nodes().filter(|(_, member)| member.is_up() && map.settings.level >= Level::SECOND);
+    let disks: Vec<(Incarnation, bool)> =
+        reported.filter_map(|(node, _)| Some((node, detector.report(node)?.has_failed_disk))).collect();
+    for (node, has_failed) in disks {
+        let (kind, what_happened) = match has_failed {
+            true => ("disk-failed", "cannot write to its disk, so its slots move to any nodes that can"),
+            false => ("disk-mended", "can write to its disk again"),
+        };
+        if map.member(node).has_failed_disk != has_failed {
+            map.change_member(node, kind, what_happened, |member| member.has_failed_disk = has_failed);
+        }
     }
 }
 

@@ -34,7 +34,12 @@ impl Losses<'_> {
             let (owner, _) = self.disk_owner(self.map.member(copy)).filter(|(_, owner)| owner.is_up())?;
             let kept = &self.detector.report(owner)?.kept;
             let index = kept.binary_search_by_key(&slot, |&(slot, _)| slot).ok()?;
-            Some((kept[index].1, copy == assignment.primary, owner))
+            let position = kept[index].1;
+            // A member may have crashed before its disk knew that the slot had restarted empty. The first release leaves
+            // an empty slot at the default position.
+            let predates_loss =
+                assignment.empty && position.epoch < assignment.epoch && position != Position::default();
+            (!predates_loss).then_some((position, copy == assignment.primary, owner))
         };
         assignment.in_sync().filter_map(position).max().map(|(.., owner)| owner)
     }

@@ -17,6 +17,7 @@ use crate::{EventClasses, Level};
 const MAX_REPLICAS: u8 = 4;
 /// The level is stored among the settings, because only there does the first release keep a field that it does not know.
 const LEVEL_ENTRY: &str = "feature-level";
+const WEIGHT_UNIT_ENTRY: &str = "weight-unit";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ack {
@@ -57,6 +58,9 @@ pub struct Settings {
     pub limits: Limits,
     /// The cluster's feature level, which no operator can set.
     pub level: Level,
+    /// A node that was given no weight has one of 1 for this much memory, which the cluster's founder had. In a cluster
+    /// that the first release founded, every such node has a weight of 1. No operator can set this.
+    pub weight_unit_bytes: Option<u64>,
     /// The settings of a later release, which this release carries along unchanged.
     unknown: BTreeMap<String, String>,
 }
@@ -82,6 +86,7 @@ impl Default for Settings {
             slow_log_len: 128,
             limits: Limits::DEFAULT,
             level: Level::FIRST,
+            weight_unit_bytes: None,
             unknown: BTreeMap::new(),
         }
     }
@@ -238,7 +243,8 @@ fn duration(text: &str, min: &str, max: &str) -> Result<Duration, String> {
 impl From<BTreeMap<String, String>> for Settings {
     fn from(mut entries: BTreeMap<String, String>) -> Self {
         let level = entries.remove(LEVEL_ENTRY).and_then(|text| text.parse().ok()).map_or(Level::FIRST, Level);
-        let mut settings = Self { level, ..Self::default() };
+        let weight_unit_bytes = entries.remove(WEIGHT_UNIT_ENTRY).and_then(|text| text.parse().ok());
+        let mut settings = Self { level, weight_unit_bytes, ..Self::default() };
         entries.retain(|name, value| settings.set(name, value).is_err());
         Self { unknown: entries, ..settings }
     }
@@ -248,6 +254,7 @@ impl From<Settings> for BTreeMap<String, String> {
     fn from(settings: Settings) -> Self {
         let mut entries = settings.by_name();
         entries.extend((settings.level > Level::FIRST).then(|| (LEVEL_ENTRY.to_owned(), settings.level.to_string())));
+        entries.extend(settings.weight_unit_bytes.map(|bytes| (WEIGHT_UNIT_ENTRY.to_owned(), bytes.to_string())));
         entries
     }
 }

@@ -44,12 +44,7 @@ mod tests {
     fn level_after(map: &mut ClusterMap, announced: &[u32]) -> u32 {
         let mut detector = Detector::default();
         for (member, &level) in (1..).map(Incarnation).zip(announced) {
-            let (requests, kept) = Default::default();
-            detector.hear(
-                Report { member, version: 3, opened_version: 3, requests, kept, level: Level(level) },
-                map,
-                0,
-            );
+            detector.hear(Report { level: Level(level), ..Report::new(member, 3) }, map, 0);
         }
         raise_level(map, &detector);
         map.settings.level.0

@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use ringcache_access::{Caller, UserId};
+use ringcache_base::limits::ReplyLimit;
 use ringcache_base::sabotage::Sabotage;
 use ringcache_base::{Reply, Result};
 use ringcache_cluster::Settings;
@@ -42,6 +43,10 @@ impl Dispatcher {
     #[inline]
     pub fn table(&self) -> &'static Table {
         self.parts.table
+    }
+
+    pub fn reply_limit(&self) -> ReplyLimit {
+        self.parts.clients.reply_limit()
     }
 
     pub fn node_name(&self) -> &str {

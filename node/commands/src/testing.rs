@@ -24,7 +24,7 @@ pub fn dispatcher(keyspace: Arc<Keyspace>, views: Arc<Views>) -> Dispatcher {
         table: table(),
         node: NodeInfo { max_memory, ..NodeInfo::default() },
         access: Arc::new(Access::new(SecurityOptions::default()).expect("there is no file to read")),
-        clients: Clients::new(0, 0),
+        clients: Clients::new(0, usize::MAX),
         hub: Arc::new(Hub::new(max_memory)),
         inboxes: Arc::default(),
         scripts: Scripts::new(views.clone(), max_memory, 1),

@@ -2,9 +2,11 @@
 //!
 //! They share a file so that they are lost together: an id that outlived its votes could vote twice in one term.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use redb::{Database, DatabaseError, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
 use ringcache_cluster::{Level, NodeId};
@@ -14,6 +16,10 @@ use serde::{Deserialize, Serialize};
 const FILE: &str = "control.redb";
 /// This record holds the highest feature level that anything in the file has.
 const FORMAT: &str = "format";
+/// This record counts the transactions that the file has had, by which other nodes can tell an older copy of it.
+const WRITES: &str = "writes";
+/// This record holds the gRPC addresses of the cluster that the node was in under an earlier identity.
+const FORMER_MEMBERS: &str = "former-members";
 const CACHE_BYTES: usize = 1 << 20;
 
 /// This table holds JSON values by name.
@@ -22,7 +28,11 @@ const RECORDS: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("records"
 pub(crate) const LOG: TableDefinition<'_, u64, &[u8]> = TableDefinition::new("log");
 
 #[derive(Clone)]
-pub struct Disk(Arc<Database>);
+pub struct Disk {
+    database: Arc<Database>,
+    /// The file has had this many transactions that are known to be durable.
+    writes: Arc<AtomicU64>,
+}
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Identity {
@@ -31,6 +41,12 @@ pub(crate) struct Identity {
     /// The id is zero until the node has founded or found a cluster.
     pub(crate) cluster_id: u64,
     pub(crate) is_founder: bool,
+}
+
+impl Identity {
+    fn fresh() -> Self {
+        Self { id: rand::random_range(1..=u64::MAX), starts: 0, cluster_id: 0, is_founder: false }
+    }
 }
 
 pub(crate) struct Writer(WriteTransaction);
@@ -43,7 +59,7 @@ impl Disk {
             |error: &dyn std::fmt::Display| format!("cannot use the data directory {shown}: {error}; see --data-dir");
         std::fs::create_dir_all(directory).map_err(|error| failed(&error))?;
         let disk = match Database::builder().set_cache_size(CACHE_BYTES).create(directory.join(FILE)) {
-            Ok(database) => Self(Arc::new(database)),
+            Ok(database) => Self { database: Arc::new(database), writes: Arc::default() },
             Err(DatabaseError::DatabaseAlreadyOpen) => {
                 return Err(format!(
                     "the data directory {shown} is in use by another node; give this one its own --data-dir"
@@ -51,6 +67,7 @@ impl Disk {
             }
             Err(error) => return Err(failed(&format!("{FILE}: {error}"))),
         };
+        disk.writes.store(disk.get(WRITES).map_err(|error| failed(&error))?.unwrap_or(0), Ordering::SeqCst);
         match disk.get::<u64>(FORMAT).map_err(|error| failed(&error))? {
             Some(format) => Level::of_format(format).map(drop).map_err(|why| failed(&why))?,
             None => disk
@@ -66,8 +83,30 @@ impl Disk {
     }
 
     pub(crate) fn identity(&self) -> io::Result<Identity> {
-        let fresh = || Identity { id: rand::random_range(1..=u64::MAX), starts: 0, cluster_id: 0, is_founder: false };
-        Ok(self.get("identity")?.unwrap_or_else(fresh))
+        Ok(self.get("identity")?.unwrap_or_else(Identity::fresh))
+    }
+
+    /// Replaces the identity by a new one in the same cluster, and drops all of Raft's state. The next start looks for
+    /// the cluster at these addresses, as well as at its seeds.
+    pub(crate) async fn forget_identity(&self, mut addresses: BTreeSet<String>) -> io::Result<()> {
+        let identity = Identity { cluster_id: self.identity()?.cluster_id, ..Identity::fresh() };
+        addresses.extend(self.former_members()?);
+        self.write(move |writer| {
+            writer.log()?.retain(|_, _| false).map_err(io::Error::other)?;
+            let mut records = writer.0.open_table(RECORDS).map_err(io::Error::other)?;
+            records.retain(|name, _| name == FORMAT).map_err(io::Error::other)?;
+            drop(records);
+            writer.put("identity", &identity).and(writer.put(FORMER_MEMBERS, &addresses))
+        })
+        .await
+    }
+
+    pub(crate) fn former_members(&self) -> io::Result<BTreeSet<String>> {
+        Ok(self.get(FORMER_MEMBERS)?.unwrap_or_default())
+    }
+
+    pub(crate) fn writes(&self) -> u64 {
+        self.writes.load(Ordering::SeqCst)
     }
 
     pub(crate) async fn change_identity(&self, change: impl FnOnce(&mut Identity)) -> io::Result<Identity> {
@@ -77,7 +116,7 @@ impl Disk {
     }
 
     pub(crate) fn get<T: DeserializeOwned>(&self, name: &str) -> io::Result<Option<T>> {
-        let records = match self.0.begin_read().map_err(io::Error::other)?.open_table(RECORDS) {
+        let records = match self.database.begin_read().map_err(io::Error::other)?.open_table(RECORDS) {
             Err(redb::TableError::TableDoesNotExist(_)) => return Ok(None),
             records => records.map_err(io::Error::other)?,
         };
@@ -85,7 +124,7 @@ impl Disk {
     }
 
     pub(crate) fn log(&self) -> io::Result<redb::ReadOnlyTable<u64, &'static [u8]>> {
-        self.0.begin_read().map_err(io::Error::other)?.open_table(LOG).map_err(io::Error::other)
+        self.database.begin_read().map_err(io::Error::other)?.open_table(LOG).map_err(io::Error::other)
     }
 
     /// Commits durably, on another thread, so that heartbeats go on while the disk syncs.
@@ -98,9 +137,13 @@ impl Disk {
     }
 
     fn write_now(&self, change: impl FnOnce(&Writer) -> io::Result<()>) -> io::Result<()> {
-        let writer = Writer(self.0.begin_write().map_err(io::Error::other)?);
+        let writer = Writer(self.database.begin_write().map_err(io::Error::other)?);
+        let writes = writer.get::<u64>(WRITES)?.unwrap_or(0) + 1;
         change(&writer)?;
-        writer.0.commit().map_err(io::Error::other)
+        writer.put(WRITES, &writes)?;
+        writer.0.commit().map_err(io::Error::other)?;
+        self.writes.fetch_max(writes, Ordering::SeqCst);
+        Ok(())
     }
 }
 

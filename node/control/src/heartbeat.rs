@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
+use std::io;
 use std::sync::Arc;
 
 use ringcache_base::clock::{self, Millis};
@@ -11,6 +12,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::Control;
 use crate::request::{Heartbeat, Request};
+use crate::rollback::DiskMark;
 use crate::timings::{Stamp, Timing};
 
 /// Keeps one reporting task for each voter, so that a voter that hangs delays no other.
@@ -53,9 +55,12 @@ async fn report_to(control: Arc<Control>, voter: NodeId, on_standing: impl Fn(St
             Some(report) => {
                 let stamp =
                     round_trip_ms.map(|round_trip_ms| Stamp { sent_at_unix_ms: clock::unix_ms(), round_trip_ms });
-                let request = Request::Report(Heartbeat { report, stamp });
+                let disk_mark = Some(DiskMark { nonce: control.profile.nonce, writes: control.disk.writes() });
+                let request = Request::Report(Heartbeat { report, stamp, disk_mark });
                 let answer = control.peers.call(voter, &request, control.failure_timeout() / 2).await;
-                round_trip_ms = Some(clock::monotonic() - sent_at);
+                // A call that is refused at once has measured nothing. One that times out gives a lower bound.
+                let has_measured = answer.as_ref().err().is_none_or(|error| error.kind() == io::ErrorKind::TimedOut);
+                round_trip_ms = has_measured.then(|| clock::monotonic() - sent_at);
                 answer.ok().flatten()
             }
         };
@@ -75,7 +80,10 @@ pub(crate) async fn watch_peers(control: &Control) -> Infallible {
 }
 
 impl Control {
-    pub(crate) fn hear_heartbeat(&self, Heartbeat { report, stamp }: Heartbeat) -> Option<Standing> {
+    pub(crate) fn hear_heartbeat(&self, Heartbeat { report, stamp, disk_mark }: Heartbeat) -> Option<Standing> {
+        if let Some((mark, member)) = disk_mark.zip(self.map().members.get(&report.member)) {
+            self.peers.note_disk_mark(member.profile.id, mark);
+        }
         if let Some(stamp) = stamp {
             self.timings.lock().record(report.member, stamp, &self.map(), clock::unix_ms());
         }

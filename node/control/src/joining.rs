@@ -46,8 +46,10 @@ pub(crate) async fn discover(control: &Control, seeds: &[String]) -> io::Error {
             sleep(control.failure_timeout() / 4).await;
             continue;
         }
-        let members: BTreeSet<String> =
-            control.map().nodes().map(|(_, member)| member.profile.addresses.grpc()).collect();
+        let members: BTreeSet<String> = match control.member_addresses() {
+            members if members.is_empty() => control.disk.former_members().unwrap_or_default(),
+            members => members,
+        };
         let addresses = seeds.iter().chain(members.iter().filter(|&address| !seeds.contains(address)));
         let answers: Vec<Result<IdentifyResponse, String>> =
             join_all(addresses.map(|address| identify(&control.peers.access.dialer, address))).await;

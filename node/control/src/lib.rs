@@ -11,6 +11,7 @@ mod raft;
 mod recovery;
 mod request;
 mod resignation;
+mod rollback;
 mod service;
 mod state;
 mod timings;

@@ -4,6 +4,7 @@ use ringcache_cluster::{Edit, NodeId, Report};
 use serde::{Deserialize, Serialize};
 
 use crate::raft::RaftRequest;
+use crate::rollback::DiskMark;
 use crate::timings::Stamp;
 
 /// A control call. Its serde form is part of the peer protocol.
@@ -18,11 +19,13 @@ pub(crate) enum Request {
     RestartRaft,
 }
 
-/// To the first release, which ignores the stamp, this is just a report.
+/// To the first release, which ignores the other fields, this is just a report.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Heartbeat {
     #[serde(flatten)]
     pub(crate) report: Report,
     #[serde(default)]
     pub(crate) stamp: Option<Stamp>,
+    #[serde(default)]
+    pub(crate) disk_mark: Option<DiskMark>,
 }

@@ -49,10 +49,11 @@ impl Control {
         access: Arc<Access>,
         disk: Disk,
     ) -> io::Result<Self> {
+        let writes_at_start = disk.writes();
         let identity = disk.begin_start().await?;
         profile.id = identity.id;
         profile.start = identity.starts;
-        let peers = Arc::new(Peers::new(profile.clone(), identity.cluster_id, access));
+        let peers = Arc::new(Peers::new(profile.clone(), identity.cluster_id, writes_at_start, access));
         let maps: Latest<Arc<ClusterMap>> = Latest::default();
         let consensus = Consensus::start(profile.id, &own_settings, &disk, &peers, &maps).await?;
         Ok(Self {
@@ -91,6 +92,22 @@ impl Control {
     /// Stops Raft, so that this node counts as down from now on.
     pub async fn shut_down(&self) {
         self.consensus().shut_down().await;
+    }
+
+    /// Returns once the data directory is known to be an older copy than the one that this node last ran with.
+    pub async fn found_rolled_back(&self) {
+        self.peers.rollback.found.cancelled().await;
+    }
+
+    /// Stops Raft and drops its state, so that the next process on this data directory joins the cluster as a new node.
+    pub async fn forget_identity(&self) -> io::Result<()> {
+        self.shut_down().await;
+        self.disk.forget_identity(self.member_addresses()).await
+    }
+
+    /// Returns the gRPC addresses of the nodes in the map.
+    pub(crate) fn member_addresses(&self) -> BTreeSet<String> {
+        self.map().nodes().map(|(_, member)| member.profile.addresses.grpc()).collect()
     }
 
     pub(crate) fn consensus(&self) -> Arc<Consensus> {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use ringcache_base::clock;
+use ringcache_base::clock::Now;
 use ringcache_cluster::Views;
 use ringcache_proto::slot_of;
 use ringcache_store::Access;
@@ -11,6 +11,7 @@ use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::keyspace::Keyspace;
+use crate::locks;
 use crate::observe::{KeyId, Turn, WakeCondition};
 
 /// A waiter checks its key this often even if nothing wakes it. If two checks in a row find the condition, the waiter that
@@ -36,20 +37,24 @@ pub async fn await_wake(keyspace: &Keyspace, views: &Views, closing: &Cancellati
     loop {
         let (woken, recheck_after) = {
             let mut shard = keyspace.lock_slot(key.slot);
-            let now_ms = clock::unix_ms();
+            let now = Now::read();
             if !shard.leads(key.slot) || closing.is_cancelled() {
                 return false;
             }
             // The waiter is added before the key is read, because the read may remove an expired lock, and that removal
             // wakes a waiter.
             let woken = shard.sink.observers.waiters.add(place.key, place.turn, want.cue);
-            let kind = shard.get(&key, now_ms, Access::Update).map(|entry| entry.kind);
-            let leased_until_ms =
-                shard.sink.observers.leases.held_until_ms(place.key, shard.sink.copies.epoch(key.slot), now_ms);
+            locks::follow_wall_clock(&mut shard, now);
+            let kind = shard.get(&key, now.unix_ms, Access::Update).map(|entry| entry.kind);
+            let leased_until_ms = shard.sink.observers.leases.held_until_ms(
+                place.key,
+                shard.sink.copies.epoch(key.slot),
+                now.monotonic_ms,
+            );
             let (has_cue, recheck_after) = match (want.cue, leased_until_ms) {
                 (WakeCondition::Elements(wanted), _) => (kind == Some(wanted), RECHECK_INTERVAL),
                 (WakeCondition::Vacancy, _) => (kind != Some(ringcache_store::Kind::Lock), RECHECK_INTERVAL),
-                (WakeCondition::Fill, Some(until_ms)) => (false, Duration::from_millis(until_ms - now_ms)),
+                (WakeCondition::Fill, Some(until_ms)) => (false, Duration::from_millis(until_ms - now.monotonic_ms)),
                 (WakeCondition::Fill, None) => return true,
             };
             go_ahead_at = has_cue.then(|| go_ahead_at.unwrap_or_else(|| Instant::now() + RECHECK_INTERVAL));

@@ -178,6 +178,12 @@ impl Copies {
         positions.fold(0, |sum, position| sum.wrapping_add((position.epoch << 32) ^ position.sequence))
     }
 
+    /// Queues a record for the slot's followers.
+    pub(crate) fn feed(&mut self, slot: u16, record: Record<'_>) {
+        let lane = self.shard;
+        self.get_mut(slot).feed(lane, slot, record);
+    }
+
     pub(crate) fn shard(&self) -> usize {
         self.shard
     }
@@ -208,6 +214,14 @@ impl SlotCopy {
     #[inline]
     pub(crate) fn feeds_mut(&mut self) -> &mut [Feed] {
         if let Role::Leading { feeds, .. } = &mut self.role { feeds } else { &mut [] }
+    }
+
+    /// Queues a record for the followers that get the slot's live changes.
+    #[inline]
+    pub(crate) fn feed(&mut self, lane: usize, slot: u16, record: Record<'_>) {
+        for feed in self.feeds_mut().iter_mut().filter(|feed| feed.is_fed()) {
+            feed.mark = feed.queue.push(lane, slot, record, None);
+        }
     }
 
     pub(crate) fn feed_to(&mut self, peer: Incarnation) -> Option<&mut Feed> {

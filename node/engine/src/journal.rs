@@ -55,6 +55,10 @@ pub(crate) struct RecordBuffer {
 impl RecordBuffer {
     pub(crate) fn push(&mut self, slot: u16, record: Record<'_>) {
         record.encode(slot, &mut self.bytes, &mut self.last_key);
+        // This lets the bytes be split before any record that is not a change.
+        if !matches!(record, Record::Change(_)) {
+            self.last_key = None;
+        }
     }
 
     fn take(&mut self) -> Vec<u8> {
@@ -64,6 +68,17 @@ impl RecordBuffer {
 }
 
 impl Durability {
+    pub fn new(is_strict: bool, buffer_bytes: usize, wake: SyncSender<()>) -> Self {
+        Self {
+            is_strict,
+            synced_round: 0.into(),
+            has_failed: false.into(),
+            last_error: Mutex::default(),
+            wake,
+            buffer_bytes,
+        }
+    }
+
     /// Returns whether writes must be refused, because they have to reach the disk and the log has failed.
     pub fn refuses_writes(&self) -> bool {
         self.is_strict && self.has_failed.load(Relaxed)
@@ -77,7 +92,8 @@ impl Journal {
     }
 
     pub(crate) fn push(&mut self, slot: u16, record: Record<'_>) {
-        if self.saving == Some(slot) {
+        // In a snapshot, only the cursor ends a slot, so a slot that has its `End` has all its entries.
+        if self.saving == Some(slot) && !matches!(record, Record::End(_)) {
             self.snapshot.push(slot, record);
         }
         match self.withheld.get_mut(&slot) {

@@ -8,6 +8,7 @@
 //! end      = position
 //! offer    = epoch:u64 token:u64 position
 //! saved    =                                       only in a log
+//! lock     = db:u8 remaining_ms:u64 key            only on a link, from feature level 2
 //! position = epoch:u64 sequence:u64
 //! ```
 
@@ -16,7 +17,7 @@ use std::ops::Range;
 use bytes::{Buf, BufMut};
 use ringcache_base::limits::MAX_REQUEST_BYTES;
 use ringcache_cluster::Position;
-use ringcache_store::{Change, Malformed};
+use ringcache_store::{Change, DATABASES, Malformed};
 
 /// This limit is above the size of the largest key, field and value together.
 const MAX_RECORD_BYTES: usize = 2 * MAX_REQUEST_BYTES;
@@ -25,6 +26,7 @@ const BEGIN: u8 = 16;
 const END: u8 = 17;
 const OFFER: u8 = 18;
 const SAVED: u8 = 19;
+const LOCK_LEASE: u8 = 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Record<'a> {
@@ -45,6 +47,12 @@ pub(crate) enum Record<'a> {
     },
     /// The snapshot that began with this log has the slot up to here. See [`Journal`](crate::journal::Journal).
     Saved,
+    /// The lock at this key is held for this much longer. This is no change, and does not advance the position.
+    LockLease {
+        db: u8,
+        key: &'a [u8],
+        remaining_ms: u64,
+    },
 }
 
 impl<'a> Record<'a> {
@@ -66,6 +74,11 @@ impl<'a> Record<'a> {
                 put_numbers(OFFER, &[epoch, token, position.epoch, position.sequence])
             }
             Self::Saved => put_numbers(SAVED, &[]),
+            Self::LockLease { db, key, remaining_ms } => {
+                out.extend([LOCK_LEASE, db]);
+                out.put_u64_le(remaining_ms);
+                out.extend_from_slice(key);
+            }
             Self::Change(change) => change.encode(out, last_key),
         }
         let length = (out.len() - start - 4) as u32;
@@ -91,6 +104,10 @@ impl<'a> Record<'a> {
                 Self::Offer { epoch, token, position: position(&mut body)? }
             }
             SAVED => Self::Saved,
+            LOCK_LEASE => match body.try_get_u8()? {
+                db @ ..DATABASES => Self::LockLease { db, remaining_ms: body.try_get_u64_le()?, key: body },
+                _ => return Err(Malformed("no such database")),
+            },
             record_type => Self::Change(Change::decode(record_type, body, last_key)?),
         };
         Ok(Some((slot, record)))
@@ -114,6 +131,33 @@ impl<'a> Record<'a> {
     }
 }
 
+/// Splits a block of a journal's records into pieces that can each be decoded alone, and calls `visit` with each piece and
+/// its slots. A piece ends as soon as it can after it has reached `max_bytes` or `max_slots`.
+pub fn split_records(
+    records: &[u8],
+    (max_bytes, max_slots): (usize, usize),
+    mut visit: impl FnMut(Range<usize>, &[u16]),
+) {
+    let (mut rest, mut last_key): (&[u8], &[u8]) = (records, &[]);
+    let (mut start, mut slots): (usize, Vec<u16>) = (0, Vec::new());
+    loop {
+        let (offset, key_before) = (records.len() - rest.len(), last_key.as_ptr());
+        let Ok(Some((slot, record))) = Record::decode(&mut rest, &mut last_key) else { break };
+        let stands_alone = !matches!(record, Record::Change(_)) || last_key.as_ptr() != key_before;
+        if stands_alone && (offset - start >= max_bytes || slots.len() >= max_slots) {
+            visit(start..offset, &slots);
+            start = offset;
+            slots.clear();
+        }
+        if let Err(index) = slots.binary_search(&slot) {
+            slots.insert(index, slot);
+        }
+    }
+    if start < records.len() {
+        visit(start..records.len(), &slots);
+    }
+}
+
 fn position(body: &mut &[u8]) -> Result<Position, Malformed> {
     Ok(Position { epoch: body.try_get_u64_le()?, sequence: body.try_get_u64_le()? })
 }
@@ -127,7 +171,7 @@ mod tests {
 
     const POSITION: Position = Position { epoch: 7, sequence: u64::MAX };
     const MEMBER: Element<'_> = Element { name: b"name", value: b"value", order: 5, deadline_ms: Some(6) };
-    const RECORDS: [Record<'_>; 17] = [
+    const RECORDS: [Record<'_>; 18] = [
         Record::Change(Change::Put { db: 15, key: b"key", kind: Kind::String, value: b"value", deadline_ms: Some(9) }),
         Record::Change(Change::Put { db: 0, key: b"", kind: Kind::Bloom, value: b"", deadline_ms: None }),
         Record::Change(Change::Patch { db: 0, key: b"key", kind: Kind::String, offset: 70_000, bytes: b"bytes" }),
@@ -161,6 +205,7 @@ mod tests {
         Record::Change(Change::Clear { db: 3 }),
         Record::Begin { epoch: 1, token: 2 },
         Record::End(POSITION),
+        Record::LockLease { db: 3, key: b"lock", remaining_ms: 30_000 },
         Record::Offer { epoch: 8, token: 9, position: POSITION },
     ];
 

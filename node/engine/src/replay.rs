@@ -13,6 +13,8 @@ pub enum Replay {
     All,
     /// Records are skipped up to the slot's `Saved` record, because the snapshot already has their changes.
     AfterSaved,
+    /// Some of the slot's records could not be read. The rest are skipped, up to one that begins the slot afresh.
+    Lost,
     /// No more records are applied, because there was no memory for the slot.
     None,
 }
@@ -38,10 +40,16 @@ impl Keyspace {
             last_slot = Some(slot);
             match (*replay, record) {
                 (Replay::AfterSaved, Record::Saved) => *replay = Replay::All,
-                (Replay::AfterSaved | Replay::None, _) | (_, Record::Saved) => {}
+                (Replay::Lost, Record::Begin { .. }) => {
+                    *replay = Replay::All;
+                    drop_copy(shard, slot);
+                }
+                (Replay::AfterSaved | Replay::Lost | Replay::None, _) | (_, Record::Saved) => {}
                 (_, Record::Begin { .. }) => drop_copy(shard, slot),
                 (_, Record::End(position)) => shard.sink.mark_whole(slot, position),
-                (_, Record::Offer { .. }) => return Err(Malformed("an offer is stored")),
+                (_, Record::Offer { .. } | Record::LockLease { .. }) => {
+                    return Err(Malformed("a record that belongs on a link is stored"));
+                }
                 (_, Record::Change(change)) => {
                     let before = shard.sink.copies.get(slot).position;
                     if is_full || shard.apply(slot, change).is_err() {
@@ -58,6 +66,21 @@ impl Keyspace {
             free_cleared_keys(&mut self.lock_slot(slot));
         }
         Ok(())
+    }
+
+    /// Notes that some of the slot's stored records cannot be read. What was loaded before them may be out of date.
+    pub fn lose_records(&self, slot: u16, replay: &mut [Replay]) {
+        if let Some(replay) = replay.get_mut(usize::from(slot)).filter(|replay| **replay != Replay::None) {
+            *replay = Replay::Lost;
+            let mut shard = self.lock_slot(slot);
+            drop_copy(&mut shard, slot);
+            free_cleared_keys(&mut shard);
+        }
+    }
+
+    /// Returns whether the records so far have made a whole copy of the slot.
+    pub fn has_whole_copy(&self, slot: u16) -> bool {
+        self.lock_slot(slot).sink.copies.get(slot).is_whole
     }
 
     /// Keeps the copies that are whole, if they can be trusted, and drops the rest. Returns how many it kept.

@@ -6,6 +6,7 @@ use ringcache_store::{Change, ChangeSink, Key};
 
 use crate::copies::{Admission, Copies, Phase, Role, SlotCopy};
 use crate::journal::Journal;
+use crate::lock_leases::LockLeases;
 use crate::observe::Observers;
 use crate::record::Record;
 
@@ -17,6 +18,7 @@ pub struct Sink {
     pub copies: Copies,
     pub journal: Journal,
     pub observers: Observers,
+    pub(crate) lock_leases: LockLeases,
     /// The cluster has reached this feature level, which decides what kinds of record may be written.
     pub(crate) level: Level,
 }
@@ -27,6 +29,7 @@ impl Sink {
             copies: Copies::new(shard, shard_count, slot_count),
             journal: Journal::default(),
             observers: Observers::new(shard_count),
+            lock_leases: LockLeases::default(),
             level: Level::FIRST,
         }
     }
@@ -75,9 +78,7 @@ impl ChangeSink for Sink {
         let copy = self.copies.get_mut(slot);
         let begins_epoch = copy.position.epoch != copy.epoch;
         copy.position = copy.position.next(copy.epoch);
-        for feed in copy.feeds_mut().iter_mut().filter(|feed| feed.is_fed()) {
-            feed.mark = feed.queue.push(lane, slot, Record::Change(change), None);
-        }
+        copy.feed(lane, slot, Record::Change(change));
         let SlotCopy { position, is_whole, .. } = *copy;
         let is_leading = matches!(copy.role, Role::Leading { .. });
         if self.journal.is_on() {

@@ -14,6 +14,7 @@ use hashbrown::HashMap;
 use parking_lot::Mutex;
 use ringcache_access::{Access, Caller, User};
 use ringcache_base::clock::{self, Millis};
+use ringcache_base::limits::ReplyLimit;
 use ringcache_proto::size;
 use tokio_util::sync::CancellationToken;
 
@@ -135,6 +136,10 @@ impl Clients {
 
     pub fn held_bytes(&self) -> usize {
         self.held_bytes.load(Relaxed)
+    }
+
+    pub fn reply_limit(&self) -> ReplyLimit {
+        ReplyLimit::within(self.max_bytes)
     }
 
     /// Returns the open Redis and gRPC connections, oldest first.

@@ -74,12 +74,26 @@ impl Directory {
         Ok(current.into_iter().collect())
     }
 
+    /// Removes the snapshot and the logs. The oldest goes first, so that what a crash leaves is not taken for all of them.
+    pub(crate) fn clear(&self) -> io::Result<()> {
+        self.prune()?.into_iter().try_for_each(|name| fs::remove_file(self.path(name)))
+    }
+
+    /// Keeps a file as the only one in the folder `keys.damaged`, without copying it. Returns its path there.
+    pub(crate) fn keep_damaged(&self, name: Name) -> io::Result<PathBuf> {
+        let (path, aside) = (self.path(name), self.0.with_extension("damaged"));
+        let kept = aside.join(path.file_name().unwrap_or_default());
+        let _ = fs::remove_dir_all(&aside);
+        fs::create_dir(&aside).and_then(|()| fs::hard_link(path, &kept)).map(|()| kept)
+    }
+
     pub(crate) fn bytes(&self, name: Name) -> u64 {
         fs::metadata(self.path(name)).map_or(0, |metadata| metadata.len())
     }
 
     /// Renames the whole folder to `keys.<why>`, replacing any earlier folder of that name. Returns the new path.
     pub(crate) fn set_aside(&self, why: &str) -> io::Result<PathBuf> {
+        fs::metadata(&self.0)?;
         let aside = self.0.with_extension(why);
         let _ = fs::remove_dir_all(&aside);
         fs::rename(&self.0, &aside).map(|()| aside)

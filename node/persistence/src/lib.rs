@@ -2,6 +2,7 @@
 //!
 //! The shards' [journals](ringcache_engine::Journal) make the records. This crate has the files and the threads.
 
+mod compaction;
 mod directory;
 mod file;
 mod load;
@@ -9,6 +10,7 @@ mod log;
 mod options;
 mod service;
 mod snapshot;
+mod space;
 mod state;
 
 pub use load::fuzz_load;

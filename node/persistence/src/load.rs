@@ -13,13 +13,13 @@ use ringcache_store::KeyHasher;
 
 use crate::Persistence;
 use crate::directory::Name;
-use crate::file::{Block, Header, ReadError, Reader};
+use crate::file::{Block, Damage, Header, Next, ReadError, Reader};
 use crate::state::LoadProgress;
 
 const QUEUED_BLOCKS: usize = 2;
 
 impl Persistence {
-    /// Loads the files, and sets them aside if one is damaged. An error is one line for a person, and means that files
+    /// Loads the files, and sets them aside if they do not fit together. An error is one line for a person, and means that files
     /// which may well be intact could not be used.
     pub(crate) fn load(&self, threads: usize) -> Result<(), String> {
         let directory = &self.directory;
@@ -35,15 +35,13 @@ impl Persistence {
             let (offset, why) = match self.load_file(&names, index, threads, &mut replay) {
                 Ok(()) => continue,
                 Err(ReadError::Unreadable(why)) => return Err(format!("cannot read {path}: {why}")),
-                Err(ReadError::Torn(offset)) => (offset, "it is cut short".into()),
-                Err(ReadError::Damaged(offset, why)) => (offset, why),
+                Err(ReadError::Invalid(offset, why)) => (offset, why),
             };
-            // Nothing is kept, because a key that was read before the damage may have been overwritten by a change
-            // after it.
+            // Nothing is kept, because any key that has been read may have been overwritten in what cannot be.
             let aside =
                 directory.set_aside("damaged").and_then(|aside| directory.open().map(|_| aside)).map_err(failed)?;
             self.note_error(format!(
-                "{path} is damaged at offset {offset}: {why}; starting without the stored keys, which are now in {}",
+                "{path} cannot be used from offset {offset} on: {why}; starting without the stored keys, which are now in {}",
                 aside.display()
             ));
             names.clear();
@@ -54,6 +52,10 @@ impl Persistence {
             let seconds = start.elapsed().as_secs_f64();
             tracing::info!("loaded {slots} slots from {} of files in {seconds:.2} s", size::format(bytes));
             self.generation.store(last.generation, Relaxed);
+        }
+        let lost: Vec<u16> = (0..SLOT_COUNT).filter(|&slot| replay[usize::from(slot)] == Replay::Lost).collect();
+        if !lost.is_empty() && !names.is_empty() {
+            tracing::error!("because of the damage, {} slots were left out: {}", lost.len(), describe_slots(&lost));
         }
         if let dropped @ 1.. = replay.iter().filter(|&&replay| replay == Replay::None).count() {
             self.note_error(format!("{dropped} stored slots were left out, since they do not fit in --max-memory"));
@@ -69,7 +71,7 @@ impl Persistence {
         let name = names[index];
         let before = index.checked_sub(1).map(|index| names[index]);
         let path = self.directory.path(name);
-        let refuse = |why: &str| Err(ReadError::Damaged(0, why.into()));
+        let refuse = |why: &str| Err(ReadError::Invalid(0, why.into()));
         let mut reader = Reader::new(File::open(&path)?)?;
         let hasher = KeyHasher { seed: reader.header.hash_seed };
         if name.is_log && name.generation > before.map_or(0, |before| before.generation) + 1 {
@@ -81,22 +83,60 @@ impl Persistence {
         }
         self.keyspace.shards().for_each(|mut shard| shard.set_hasher(hasher));
         let began_with_snapshot = before.is_some_and(|before| before.generation == name.generation);
-        for replay in replay.iter_mut().filter(|replay| **replay != Replay::None) {
+        for replay in replay.iter_mut().filter(|replay| !matches!(replay, Replay::Lost | Replay::None)) {
             *replay = if began_with_snapshot { Replay::AfterSaved } else { Replay::All };
         }
-        match apply_blocks(&mut reader, &self.keyspace, threads, replay, &self.progress) {
-            Err(ReadError::Torn(offset)) if name.is_log && index + 1 == names.len() => {
-                let bytes = self.directory.bytes(name) - offset;
-                File::options().write(true).open(&path)?.set_len(offset)?;
-                tracing::warn!("cut off a torn tail of {bytes} bytes at offset {offset} of {}", path.display());
+        let may_be_torn = name.is_log && index + 1 == names.len();
+        let mut first_damage_at: Option<u64> = None;
+        while let Some(offset) = apply_blocks(&mut reader, &self.keyspace, threads, replay, &self.progress)? {
+            match reader.pass_damage(may_be_torn)? {
+                Damage::Tail if may_be_torn => {
+                    let bytes = self.directory.bytes(name) - offset;
+                    File::options().write(true).open(&path)?.set_len(offset)?;
+                    tracing::warn!("cut off a torn tail of {bytes} bytes at offset {offset} of {}", path.display());
+                    continue;
+                }
+                Damage::Tail | Damage::Unknown => self.lose_unknown_records(name, reader.header, replay),
+                Damage::Within(segments) => {
+                    for segment in segments {
+                        match reader.read_segment(&segment)? {
+                            Some(records) => apply_records(&self.keyspace, offset, &records, replay)?,
+                            None => segment.slots.iter().for_each(|&slot| self.keyspace.lose_records(slot, replay)),
+                        }
+                    }
+                }
             }
-            Ok(()) if !name.is_log && !reader.is_sealed => return Err(ReadError::Torn(reader.offset)),
-            result => result?,
+            first_damage_at.get_or_insert(offset);
+        }
+        if !name.is_log && !reader.is_sealed {
+            self.lose_unknown_records(name, reader.header, replay);
+            first_damage_at.get_or_insert(reader.offset);
+        }
+        if let Some(offset) = first_damage_at {
+            let kept = self.directory.keep_damaged(name).map(|kept| format!("; it is kept as {}", kept.display()));
+            self.note_error(format!("{} is damaged at offset {offset}{}", path.display(), kept.unwrap_or_default()));
+            self.request_snapshot();
         }
         // The last process may not have synced this file, and a power cut must not keep the next log while losing the
         // end of this one.
         Ok(File::open(&path)?.sync_all()?)
     }
+
+    /// Gives up every slot that may have had records in a part of a file that cannot be read. From version 2 on, a slot
+    /// that a snapshot has ended has no more records in it.
+    fn lose_unknown_records(&self, name: Name, header: Header, replay: &mut [Replay]) {
+        let has_ended = |slot: u16| !name.is_log && header.level >= Level::SECOND && self.keyspace.has_whole_copy(slot);
+        (0..SLOT_COUNT).filter(|&slot| !has_ended(slot)).for_each(|slot| self.keyspace.lose_records(slot, replay));
+    }
+}
+
+/// Lists slots, which are in order, as ranges.
+fn describe_slots(slots: &[u16]) -> String {
+    let describe = |run: &[u16]| match run {
+        [first, .., last] => format!("{first}-{last}"),
+        _ => run[0].to_string(),
+    };
+    slots.chunk_by(|slot, next| slot + 1 == *next).map(describe).collect::<Vec<String>>().join(", ")
 }
 
 /// Loads arbitrary bytes, for fuzzing. They are also tried behind a valid header, which a fuzzer could hardly find by
@@ -105,7 +145,12 @@ pub fn fuzz_load(bytes: &[u8]) {
     const SLOTS: u16 = 4;
     let header = Header { level: Level::CURRENT, node_id: 1, generation: 1, hash_seed: 0 }.encode();
     for file in [bytes, &[&header, bytes].concat()] {
-        let _ = Reader::new(std::io::Cursor::new(file)).map(|mut reader| while let Ok(Some(_)) = reader.next() {});
+        let Ok(mut reader) = Reader::new(std::io::Cursor::new(file)) else { continue };
+        while let Ok(next @ (Next::Block(_) | Next::BadBlock)) = reader.next() {
+            if matches!(next, Next::BadBlock) && reader.pass_damage(true).is_err() {
+                break;
+            }
+        }
     }
     let keyspace = Keyspace::new(16 << 20, 1, SLOTS);
     keyspace.end_replay(keyspace.replay(bytes, &mut [Replay::All; SLOTS as usize]).is_ok());
@@ -114,34 +159,41 @@ pub fn fuzz_load(bytes: &[u8]) {
     shard.validate(0);
 }
 
+/// Applies blocks up to the end of the file, or up to a bad block, whose offset it returns.
 fn apply_blocks(
     reader: &mut Reader<impl Read + Seek>,
     keyspace: &Keyspace,
     threads: usize,
     replay: &mut [Replay],
     progress: &LoadProgress,
-) -> Result<(), ReadError> {
+) -> Result<Option<u64>, ReadError> {
+    let before: Vec<Replay> = replay.to_vec();
     std::thread::scope(|scope| {
         let start = |_| {
             let (queue, blocks) = sync_channel(QUEUED_BLOCKS);
             // Within a file, each slot is in one lane, so only one thread changes the slot's entry in `replay`.
-            let replay = replay.to_vec();
+            let replay = before.clone();
             (queue, scope.spawn(move || apply_lanes(&blocks, keyspace, replay)))
         };
         let (queues, workers): (Vec<SyncSender<Block>>, Vec<_>) = (0..threads).map(start).unzip();
-        let read = (|| {
-            while let Some(block) = reader.next()? {
-                progress.read_bytes.fetch_add(reader.offset - block.offset, Relaxed);
-                if queues[block.lane as usize % threads].send(block).is_err() {
-                    break;
-                }
+        let read = loop {
+            let offset = reader.offset;
+            let block = match reader.next() {
+                Ok(Next::Block(block)) => block,
+                Ok(Next::BadBlock) => break Ok(Some(reader.offset)),
+                Ok(Next::End) => break Ok(None),
+                Err(error) => break Err(error.into()),
+            };
+            progress.read_bytes.fetch_add(reader.offset - offset, Relaxed);
+            // A worker that has gone has an error, which is returned below.
+            if queues[block.lane as usize % threads].send(block).is_err() {
+                break Ok(None);
             }
-            Ok(())
-        })();
+        };
         drop(queues);
         for worker in workers {
             let own = worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
-            replay.iter_mut().zip(own).filter(|(_, own)| *own == Replay::None).for_each(|(all, own)| *all = own);
+            (0..own.len()).filter(|&slot| own[slot] != before[slot]).for_each(|slot| replay[slot] = own[slot]);
         }
         read
     })
@@ -153,9 +205,11 @@ fn apply_lanes(
     mut replay: Vec<Replay>,
 ) -> Result<Vec<Replay>, ReadError> {
     for block in blocks {
-        keyspace
-            .replay(&block.records, &mut replay)
-            .map_err(|error| ReadError::Damaged(block.offset, error.0.into()))?;
+        apply_records(keyspace, block.offset, &block.records, &mut replay)?;
     }
     Ok(replay)
+}
+
+fn apply_records(keyspace: &Keyspace, offset: u64, records: &[u8], replay: &mut [Replay]) -> Result<(), ReadError> {
+    keyspace.replay(records, replay).map_err(|error| ReadError::Invalid(offset, error.0.into()))
 }

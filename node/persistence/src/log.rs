@@ -17,13 +17,18 @@ use crate::{Fsync, Persistence};
 
 /// Unless writes wait for the disk, changes are handed to the operating system at this interval.
 const INTERVAL: Duration = Duration::from_millis(10);
+const SNAPSHOT_POLL: Duration = Duration::from_millis(2);
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Writes the log for as long as the process lives. `wake` says that writes are waiting.
 pub(crate) fn run(persistence: &Persistence, wake: &Receiver<()>) -> ! {
     let mut synced_at = Instant::now();
+    let mut is_growing = false;
     loop {
         let _ = wake.recv_timeout(INTERVAL);
+        while is_growing && persistence.make_way_for_snapshot() {
+            std::thread::sleep(SNAPSHOT_POLL);
+        }
         let should_sync = match persistence.options.fsync {
             Fsync::Always => true,
             Fsync::EverySecond => synced_at.elapsed() >= SYNC_INTERVAL,
@@ -36,7 +41,8 @@ pub(crate) fn run(persistence: &Persistence, wake: &Receiver<()>) -> ! {
         if Sabotage::PanicInLog.is_active() {
             assert!(persistence.keyspace.shards().all(|shard| shard.led_bytes() == 0), "the log was sabotaged");
         }
-        if has_written != Ok(false) {
+        is_growing = has_written != Ok(false);
+        if is_growing {
             persistence.written.notify_waiters();
         }
     }
@@ -83,6 +89,11 @@ impl Persistence {
         let log = &mut *self.log.lock();
         let name = Name { generation: self.next_generation(), is_log: true };
         let _ = self.flush(log, true);
+        if let Some((old_name, file)) = &mut log.file
+            && let (old_name, Err(error)) = (*old_name, file.seal())
+        {
+            self.fail_log(log, old_name, &error);
+        }
         let has_gap = self.durability.has_failed.load(Relaxed);
         let create = || {
             let mut file = Writer::create(&self.directory.unfinished_path(name), self.header(name))?;

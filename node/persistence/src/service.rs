@@ -52,16 +52,18 @@ impl Persistence {
         "the log's thread has ended".into()
     }
 
+    /// Keeps the stored keys, if there are any, from being loaded by a later start, and logs why.
+    pub fn set_files_aside(&self, why: &str) {
+        if let Ok(aside) = self.directory.set_aside("unused") {
+            tracing::warn!("{why}, the stored keys are not loaded; they are now in {}", aside.display());
+        }
+    }
+
     /// Loads the stored keys. The node must not join the cluster before this returns.
     async fn start(self: &Arc<Self>, threads: usize) -> Result<(), String> {
         if self.options.mode == Mode::None {
             // The stored keys go stale from here on, so a later start must not mistake them for the keys of this run.
-            if self.directory.0.exists()
-                && let Ok(aside) = self.directory.set_aside("unused")
-            {
-                let aside = aside.display();
-                tracing::warn!("without --persistence, the stored keys are not loaded; they are now in {aside}");
-            }
+            self.set_files_aside("without --persistence");
             return Ok(());
         }
         let mut loading = std::pin::pin!(self.run_blocking(move |persistence| persistence.load(threads)));
@@ -71,10 +73,7 @@ impl Persistence {
                 Err(_) => tracing::info!("loading keys: {}%", self.loaded_percent().unwrap_or(100)),
             }
         }
-        for mut shard in self.keyspace.shards() {
-            shard.sink.journal.durability = Some(self.durability.clone());
-            shard.sink.journal.set_logging(self.options.mode.has_log());
-        }
+        self.keyspace.attach_disk(&self.durability, self.options.mode.has_log());
         self.progress.is_done.store(true, Relaxed);
         Ok(())
     }
@@ -84,7 +83,11 @@ impl Persistence {
         let mut timer_started_at = Instant::now();
         let mut retry = FIRST_RETRY;
         loop {
-            let mut is_due = timeout(POLL_INTERVAL, self.snapshot_wanted.notified()).await.is_ok();
+            let mut is_due = tokio::select! {
+                () = self.snapshot_wanted.notified() => true,
+                _ = timeout(POLL_INTERVAL, self.files_grew.notified()) => false,
+            };
+            self.peak_entry_bytes.fetch_max(self.entry_bytes(), Relaxed);
             if self.options.mode.has_timer() && timer_started_at.elapsed() >= self.options.snapshot_interval {
                 timer_started_at = Instant::now();
                 is_due |= self.fingerprint() != self.saved_fingerprint.load(Relaxed);

@@ -35,7 +35,9 @@ pub(crate) async fn save(persistence: &Arc<Persistence>, is_last: bool) -> Resul
         return Ok(());
     }
     let number = persistence.snapshots_begun.fetch_add(1, Relaxed) + 1;
+    let entry_bytes = persistence.entry_bytes();
     let result = take(persistence, is_last).await;
+    persistence.note_snapshot_size(entry_bytes, result.is_ok());
     persistence.has_snapshot_failed.store(result.is_err(), Relaxed);
     if result.is_ok() {
         *last_whole = number;
@@ -48,6 +50,9 @@ async fn take(persistence: &Arc<Persistence>, is_last: bool) -> Result<(), Strin
     let is_cut_short = || persistence.closing.is_cancelled() && !is_last;
     if is_cut_short() {
         return Err("the node is stopping".into());
+    }
+    if persistence.should_delete_files() {
+        persistence.run_blocking(delete_files).await?;
     }
     let fingerprint = persistence.fingerprint();
     let generation = match persistence.options.mode.has_log() {
@@ -87,6 +92,16 @@ async fn take(persistence: &Arc<Persistence>, is_last: bool) -> Result<(), Strin
     }
 }
 
+fn delete_files(persistence: &Persistence) -> Result<(), String> {
+    let directory = &persistence.directory;
+    tracing::warn!(
+        "deleting the outdated files in {}, since a new snapshot fits only in their place",
+        directory.0.display()
+    );
+    let deleted = directory.clear().map(|()| persistence.record_file_sizes(&[]));
+    deleted.map_err(|error| persistence.note_error(format!("cannot clear {}: {error}", directory.0.display())))
+}
+
 /// Sends every slot's records to the writer. It ends early if the writer has ended, or if `is_cut_short` says so.
 async fn copy(keyspace: &Keyspace, pieces: mpsc::Sender<Piece>, is_cut_short: impl Fn() -> bool) {
     let buffer_bytes = keyspace.lock(0).sink.journal.durability.as_ref().map(|durability| durability.buffer_bytes);
@@ -119,7 +134,7 @@ async fn copy(keyspace: &Keyspace, pieces: mpsc::Sender<Piece>, is_cut_short: im
     }
     for lane in 0..keyspace.shard_count() {
         let Some(records) = keyspace.lock(lane).sink.journal.take_snapshot(0) else { return };
-        if pieces.send(Some((lane as u32, records))).await.is_err() {
+        if !records.is_empty() && pieces.send(Some((lane as u32, records))).await.is_err() {
             return;
         }
     }
@@ -136,6 +151,7 @@ fn write(persistence: &Persistence, name: Name, mut queue: mpsc::Receiver<Piece>
     file.leaves_room_for_log = persistence.options.mode.has_log();
     while let Some((lane, records)) = queue.blocking_recv().ok_or(io::ErrorKind::Interrupted)? {
         file.append(lane, &records)?;
+        persistence.saving_bytes.store(file.len, Relaxed);
         if file.unsynced_bytes() >= SYNC_BYTES {
             file.sync()?;
         }

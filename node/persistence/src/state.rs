@@ -20,6 +20,9 @@ use crate::directory::{Directory, Name};
 use crate::file::{Header, Writer};
 use crate::{Fsync, Mode, PersistenceOptions};
 
+/// Until one has been measured, a snapshot is expected to take this many percent of its entries' memory.
+const FIRST_SNAPSHOT_PERCENT: u64 = 125;
+
 pub struct Persistence {
     pub options: PersistenceOptions,
     pub(crate) keyspace: Arc<Keyspace>,
@@ -44,12 +47,20 @@ pub struct Persistence {
     /// This lock is held while a snapshot is taken. Its value is the number of the last whole snapshot.
     pub(crate) saving: tokio::sync::Mutex<u64>,
     pub(crate) snapshots_begun: AtomicU64,
+    /// The entries have taken at most this much memory since the last snapshot began.
+    pub(crate) peak_entry_bytes: AtomicU64,
+    /// The running snapshot has written this much.
+    pub(crate) saving_bytes: AtomicU64,
+    /// The next snapshot is expected to take this many percent of its entries' memory.
+    pub(crate) snapshot_percent: AtomicU64,
     pub(crate) has_snapshot_failed: AtomicBool,
     pub(crate) saved_fingerprint: AtomicU64,
     /// When the last snapshot was finished, or else when the node started.
     pub(crate) saved_at_s: AtomicU64,
     /// Notifying this asks for a snapshot in the background.
     pub(crate) snapshot_wanted: Notify,
+    /// Notifying this has the need for a snapshot looked into at once.
+    pub(crate) files_grew: Notify,
     pub(crate) errors: AtomicU64,
     level: AtomicU32,
 }
@@ -82,14 +93,8 @@ impl Persistence {
     ) -> Self {
         let (wake, woken) = sync_channel(1);
         let all_buffers_bytes = (keyspace.budget.max_memory() as usize / 32).min(32 << 20);
-        let durability = Durability {
-            is_strict: options.mode.has_log() && options.fsync == Fsync::Always,
-            synced_round: 0.into(),
-            has_failed: false.into(),
-            last_error: Mutex::default(),
-            wake,
-            buffer_bytes: (all_buffers_bytes / keyspace.shard_count()).max(128 << 10),
-        };
+        let is_strict = options.mode.has_log() && options.fsync == Fsync::Always;
+        let durability = Durability::new(is_strict, (all_buffers_bytes / keyspace.shard_count()).max(128 << 10), wake);
         Self {
             options,
             keyspace,
@@ -108,10 +113,14 @@ impl Persistence {
             snapshot_bytes: 0.into(),
             saving: 0.into(),
             snapshots_begun: 0.into(),
+            peak_entry_bytes: 0.into(),
+            saving_bytes: 0.into(),
+            snapshot_percent: FIRST_SNAPSHOT_PERCENT.into(),
             has_snapshot_failed: false.into(),
             saved_fingerprint: 0.into(),
             saved_at_s: (clock::unix_ms() / 1000).into(),
             snapshot_wanted: Notify::new(),
+            files_grew: Notify::new(),
             errors: 0.into(),
             level: Level::FIRST.0.into(),
         }
@@ -130,7 +139,7 @@ impl Persistence {
     pub fn status(&self) -> DiskStatus {
         DiskStatus {
             loaded_percent: self.loaded_percent(),
-            is_saving: self.saving.try_lock().is_err(),
+            is_saving: self.is_saving(),
             saved_at_s: self.saved_at_s.load(Relaxed),
             has_snapshot_failed: self.has_snapshot_failed.load(Relaxed),
             has_log_failed: self.durability.has_failed.load(Relaxed),
@@ -203,8 +212,7 @@ impl Persistence {
         self.snapshot_bytes.store(bytes(false), Relaxed);
     }
 
-    pub(crate) fn needs_snapshot(&self) -> bool {
-        let log_limit = self.snapshot_bytes.load(Relaxed).max(self.options.compact_bytes);
-        self.failure().is_some() || self.log_bytes.load(Relaxed) > log_limit
+    pub(crate) fn is_saving(&self) -> bool {
+        self.saving.try_lock().is_err()
     }
 }

@@ -8,7 +8,7 @@ use ringcache_base::{Error, Reply, ValueReply};
 use ringcache_cluster::{Slots, View};
 use ringcache_commands::{Attempt, Flags, Handler, KeyedCommand, SlowLog, Spec, Sweep, Visitor, stored_bytes};
 use ringcache_engine::replication::Ticket;
-use ringcache_engine::{HeldShard, Keyspace, Shard, ShardGuard, Shortage};
+use ringcache_engine::{HeldShard, Keyspace, Shard, ShardGuard, Shortage, locks};
 use ringcache_net::Client;
 use ringcache_proto::slot_of;
 use ringcache_proto::v1::{Routing, Value};
@@ -235,7 +235,7 @@ impl<'a> Batch<'a> {
         let Handler::Sweep(handler, _) = spec.handler else { unreachable!("{} does not sweep", spec.name) };
         let Self { gate, shards, .. } = self;
         gate.clock.read();
-        let now_ms = gate.clock.unix_ms();
+        let now = gate.clock.now();
         let map = &gate.view.map;
         let caller = &gate.executor.dispatcher.caller(options.user);
         let options = Options { routing: Routing::Direct, ..options };
@@ -250,6 +250,7 @@ impl<'a> Batch<'a> {
                     return ControlFlow::Break(());
                 }
             };
+            locks::follow_wall_clock(shard, now);
             shard.sink.observers.origin = options.origin;
             let flow = visit(shard);
             gate.clock.catch_up();
@@ -257,7 +258,8 @@ impl<'a> Batch<'a> {
             flow
         };
         let mut reply = ValueReply::default();
-        let result = handler(&mut Sweep { args, now_ms, db: options.db, slots, map, caller, enter }, &mut reply);
+        let result =
+            handler(&mut Sweep { args, now_ms: now.unix_ms, db: options.db, slots, map, caller, enter }, &mut reply);
         match (obstacle, result) {
             (Some(Obstacle::NotHere(outcome)), _) => Err(outcome),
             (Some(Obstacle::Refused(error)), _) | (None, Err(error)) => Ok(error.into()),
@@ -285,6 +287,7 @@ fn run_locked(
     gate.clock.catch_up();
     let valid_until = admit_every_slot(gate, command, shards)?;
 
+    shards.iter_mut().for_each(|shard| locks::follow_wall_clock(shard, gate.clock.now()));
     let now_ms = gate.clock.unix_ms();
     let view = gate.view;
     let Options { user, origin, .. } = options;

@@ -3,7 +3,7 @@
 //! Reading the clocks exactly would add about a twentieth to a quick command. So before each command only the kernel's
 //! tick is looked at, and the clocks are read if it has moved. They are also read around every command that may be slow.
 
-use ringcache_base::clock::{Clock, MAX_TICK_MS, Millis};
+use ringcache_base::clock::{Clock, MAX_TICK_MS, Millis, Now};
 use ringcache_base::sabotage::Sabotage;
 
 /// The wall clock counts milliseconds, so it is not read again within this time.
@@ -58,6 +58,11 @@ impl<'a> CommandClock<'a> {
     #[inline]
     pub(crate) fn latest_ms(&self) -> Millis {
         self.monotonic_us / 1000 + MAX_TICK_MS
+    }
+
+    #[inline]
+    pub(crate) fn now(&self) -> Now {
+        Now { monotonic_ms: self.monotonic_us / 1000, unix_ms: self.unix_ms }
     }
 
     #[inline]

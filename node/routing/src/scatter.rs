@@ -11,7 +11,6 @@ use bytes::Bytes;
 use hashbrown::HashMap;
 use prost::Message;
 use ringcache_base::clock::{self, SystemClock};
-use ringcache_base::limits::MAX_REPLY_BYTES;
 use ringcache_base::{Error, ValueReply};
 use ringcache_client::internal::{Link, Pending};
 use ringcache_cluster::{Incarnation, Settings, Slots, View, Views};
@@ -306,8 +305,8 @@ impl<'a> Scatter<'a> {
         let job = &mut self.jobs[part.job];
         let Some(merge) = job.merge else { return done(job.index, value.unwrap_or_default()) };
         job.result_bytes += value.as_ref().map_or(0, Value::encoded_len);
-        if job.result_bytes > MAX_REPLY_BYTES {
-            job.results = vec![(0, Error::REPLY_TOO_LARGE.into())];
+        if let Err(error) = self.executor.dispatcher.reply_limit().check(job.result_bytes) {
+            job.results = vec![(0, error.into())];
         } else {
             job.results.extend(value.map(|value| (part.slots.start, value)));
         }

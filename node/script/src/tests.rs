@@ -193,3 +193,16 @@ fn errors_from_rust_are_plain_values() {
 fn a_command_may_have_thousands_of_arguments() {
     assert_true("local t = {} for i = 1, 7900 do t[i] = 'x' .. i end return redis.call(unpack(t)) == 'x7900'");
 }
+
+/// The order of `pairs` follows the keys' hashes. Lua 5.1 as released hashes every seventh byte of these, from the last.
+#[test]
+fn every_byte_of_a_long_string_counts_in_its_hash() {
+    let code = "local function order(letter)
+                    local numbers, found = {}, {}
+                    for n = 1, 50 do numbers[string.rep('-', 190) .. letter .. string.format('%02d', n) .. '-'] = n end
+                    for _, n in pairs(numbers) do found[#found + 1] = n end
+                    return table.concat(found, ' ')
+                end
+                return order('a') ~= order('b') and order('a') == order('a')";
+    assert_eq!(eval(code).unwrap().kind, Some(Kind::Integer(1)));
+}

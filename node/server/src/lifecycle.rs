@@ -22,8 +22,15 @@ use crate::wiring::{self, RunningNode};
 /// Requests in progress and open gRPC connections get this long to finish, once the slots have been handed over.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// Says why a node that has not failed is no longer running.
+pub(crate) enum Ending {
+    Stopped,
+    /// The node has given up its identity, and is to join as a new one.
+    MustRestart,
+}
+
 /// Runs a node until it is told to stop. The error is one line for a person.
-pub(crate) fn run(config: Config, access: Arc<Access>) -> Result<(), String> {
+pub(crate) fn run(config: Config, access: Arc<Access>) -> Result<Ending, String> {
     ringcache_telemetry::init_logging(config.log_level, config.log_format);
     let files = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
@@ -49,7 +56,7 @@ pub(crate) fn run(config: Config, access: Arc<Access>) -> Result<(), String> {
     result
 }
 
-async fn serve(mut config: Config, access: Arc<Access>, control_runtime: &Handle) -> Result<(), String> {
+async fn serve(mut config: Config, access: Arc<Access>, control_runtime: &Handle) -> Result<Ending, String> {
     let mut signals = StopSignals::new()?;
     let hangup = listen(SignalKind::hangup())?;
     // With a handler for SIGXFSZ, a write past the file size limit returns an error instead of killing the process.
@@ -67,10 +74,25 @@ async fn serve(mut config: Config, access: Arc<Access>, control_runtime: &Handle
     tokio::select! {
         // A node that has lost an essential task exits, so that its followers take over.
         Some(ended) = node.essential_tasks.join_next() => return Err(ended.unwrap_or_else(|error| error.to_string())),
+        () = node.control.found_rolled_back() => return start_over(node).await,
         () = signals.next() => {}
         () = node.shutdown.stopping.cancelled() => {}
     }
-    stop(node, config.stop_timeout, signals).await
+    stop(node, config.stop_timeout, signals).await.map(|()| Ending::Stopped)
+}
+
+/// Gives up the identity in a data directory that has been rolled back. The node may have voted, and have acknowledged
+/// entries of the Raft log, without remembering it.
+async fn start_over(node: RunningNode) -> Result<Ending, String> {
+    tracing::warn!(
+        "the data directory is an older copy than the one that this node last ran with, so the node joins again as a new \
+         one"
+    );
+    node.replicator.freeze();
+    node.control_task.abort();
+    node.control.forget_identity().await.map_err(|error| format!("cannot reset the data directory: {error}"))?;
+    node.persistence.set_files_aside("for that reason");
+    Ok(Ending::MustRestart)
 }
 
 /// Hands the slots over, lets requests finish, and saves the keys.

@@ -112,7 +112,8 @@ pub(crate) async fn start_control(
         nonce: rand::random(),
         name: config.name.clone(),
         zone: config.zone.clone(),
-        weight: config.weight,
+        weight: config.weight.unwrap_or(1.0),
+        unweighted_memory_bytes: config.weight.is_none().then_some(config.max_memory),
         addresses,
         persists: config.persistence.mode != Mode::None,
         ..Profile::default()

@@ -7,8 +7,8 @@ use rand::prelude::*;
 use ringcache_base::clock::Millis;
 use ringcache_base::{Reply, ValueReply};
 use ringcache_cluster::{Ack, ClusterMap, Incarnation};
-use ringcache_engine::Progress;
 use ringcache_engine::replication::Ticket;
+use ringcache_engine::{Durability, Progress};
 use ringcache_proto::slot_of;
 use ringcache_proto::v1::Routing;
 use ringcache_proto::v1::value::Kind;
@@ -28,6 +28,8 @@ pub(crate) struct Tally {
     unknown: u64,
     pub(crate) failovers: u64,
     pub(crate) losses: u64,
+    /// This many versions of the map brought slots back from disk.
+    pub(crate) restorations: u64,
     versions: u64,
     /// This many slow commands ran past the end of a lease.
     pub(crate) outlasted_leases: u64,
@@ -39,6 +41,7 @@ impl Tally {
         self.unknown += other.unknown;
         self.failovers += other.failovers;
         self.losses += other.losses;
+        self.restorations += other.restorations;
         self.versions += other.versions;
         self.outlasted_leases += other.outlasted_leases;
     }
@@ -112,6 +115,7 @@ impl Checker {
         self.tally.versions += 1;
         let failed_runs = || old.slots.zip(&new.slots).filter(|(_, _, next)| next.intact_since == new.version);
         self.tally.failovers += u64::from(failed_runs().any(|(_, _, next)| !next.empty));
+        self.tally.restorations += u64::from(failed_runs().any(|(_, _, next)| next.restored));
         for (slots, before, _) in failed_runs().filter(|(_, _, next)| next.empty) {
             assert!(!self.is_fault_free, "promise 4: slots {slots:?} were lost although nothing failed");
             self.tally.losses += 1;
@@ -170,7 +174,7 @@ impl Checker {
             let duration_ms = *[50, 200, 200, 200, 1500, 1500, 12_000].choose(rng).unwrap();
             let slow = Request {
                 key,
-                words: vec!["SORT".into(), format!("{{{}}}list", self.keys[key].name)],
+                words: vec!["SORT_RO".into(), format!("{{{}}}list", self.keys[key].name)],
                 ack: Ack::Async,
             };
             let mut reply = clock.reply_after(machine.clock(now + duration_ms) - machine.clock(now));
@@ -209,7 +213,9 @@ impl Checker {
         }
         let mut answer = self.answer(request, host, machine, batch, now);
         let serial = self.on_answer(request.key, &request.words[0], reply.take().kind, answer.epoch, now);
-        answer.confirms = serial.filter(|_| request.ack == Ack::Sync || self.is_fault_free);
+        // A read does not wait for a disk that has failed, so it may see a write whose outcome was reported as unknown.
+        let has_failed_disk = process.replicator.keyspace.strict_disk().is_some_and(Durability::refuses_writes);
+        answer.confirms = serial.filter(|_| (request.ack == Ack::Sync || self.is_fault_free) && !has_failed_disk);
         if answer.tickets.is_empty()
             && let Some(serial) = answer.confirms.take()
         {

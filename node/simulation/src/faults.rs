@@ -4,9 +4,13 @@ use rand::prelude::*;
 use ringcache_base::clock::Millis;
 use ringcache_cluster::{Edit, Order};
 
+use crate::disk::Disk;
 use crate::world::{Faults, STEP_MS, World};
 
 const MEAN_SLOW_PIPELINE_GAP_MS: u32 = 2500;
+/// A node whose disk works again gets its slots back within this time.
+const DISK_PROBATION_MS: Millis = 11_000;
+const MEAN_DISK_FAULT_GAP_MS: u32 = 2000;
 
 impl World {
     pub(crate) fn run_with_faults(&mut self, span: Millis) {
@@ -26,8 +30,31 @@ impl World {
             if self.shape.has_slow_commands && self.rng.random_ratio(STEP_MS as u32, MEAN_SLOW_PIPELINE_GAP_MS) {
                 self.send_slow_pipeline();
             }
+            let disks_fail = self.shape.has_disks && self.shape.faults == Faults::Random;
+            if disks_fail && self.rng.random_ratio(STEP_MS as u32, MEAN_DISK_FAULT_GAP_MS) {
+                self.inject_disk_fault();
+            }
             self.step();
         }
+    }
+
+    /// Slows a disk down, fills it for a while or breaks it for good. Or else cuts the power of every machine, which is
+    /// when the disks matter.
+    fn inject_disk_fault(&mut self) {
+        let node = self.rng.random_range(0..self.machines.len());
+        let disk = self.machines[node].disk.as_mut().expect("every machine has one");
+        let until = self.now + [300, 1000, 5000].choose(&mut self.rng).unwrap();
+        let name = *["slow", "slow", "full", "full", "broken", "power cut"].choose(&mut self.rng).unwrap();
+        match name {
+            "slow" => disk.slow_until = until,
+            "full" => disk.failing_until = until,
+            "broken" => disk.failing_until = Millis::MAX,
+            _ => {
+                (0..self.machines.len()).for_each(|node| self.crash(node));
+                (0..self.machines.len()).for_each(|node| self.restart(node));
+            }
+        }
+        self.say(format_args!("disk of n{node}: {name}, until {until}"));
     }
 
     fn send_slow_pipeline(&mut self) {
@@ -42,6 +69,7 @@ impl World {
     /// Ends every fault, and starts every node.
     pub(crate) fn heal(&mut self) {
         self.say(format_args!("healing"));
+        self.machines.iter_mut().flat_map(|machine| &mut machine.disk).for_each(|disk| disk.failing_until = 0);
         self.network.cuts.clear();
         self.network.loss = 0.0;
         self.network.max_delay_ms = self.network.max_delay_ms.min(10);
@@ -58,6 +86,9 @@ impl World {
         while !self.machines.iter().all(|machine| machine.is_awake(self.now)) {
             self.step();
         }
+        if self.shape.has_disks {
+            self.run(DISK_PROBATION_MS);
+        }
     }
 
     /// Starts a node, sometimes without its data directory, so long as a majority of voters keep theirs.
@@ -67,6 +98,7 @@ impl World {
         let is_wiped = self.rng.random_bool(0.3) && intact > self.raft.voters.len() / 2;
         if is_wiped {
             self.machines[node].profile.id = self.rng.random();
+            self.machines[node].disk = self.shape.has_disks.then(Disk::default);
         }
         if self.rng.random_bool(0.3) {
             self.machines[node].profile.addresses.grpc_port += 1;

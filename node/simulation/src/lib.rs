@@ -1,12 +1,13 @@
 //! Simulates whole clusters from a seed, running the real planner, detector, replication, routing and store.
 //!
-//! The network, the clocks and Raft are models. `SIMULATION_SEEDS=N` runs more seeds, and `SIMULATION_SEED=N` replays one
+//! The network, the clocks, the disks and Raft are models. `SIMULATION_SEEDS=N` runs more seeds, and `SIMULATION_SEED=N` replays one
 //! and prints its faults and events.
 
 #![cfg(test)]
 
 mod checker;
 mod consensus;
+mod disk;
 mod faults;
 mod network;
 mod process;
@@ -27,6 +28,10 @@ const RARE_SEEDS: [u64; 3] = [1471, 4474, 4884];
 
 fn env_number(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|text| text.parse().expect(name))
+}
+
+fn has_disks(seed: u64) -> bool {
+    seed % 4 == 1
 }
 
 /// Forms a cluster, subjects it to faults under load, heals it, and checks the promises throughout.
@@ -50,6 +55,7 @@ fn run(seed: u64, is_verbose: bool) -> checker::Tally {
         is_short_of_memory,
         faults,
         has_slow_commands,
+        has_disks: has_disks(seed) && !is_short_of_memory,
         is_verbose,
     };
     let mut world = World::new(shape, rng);
@@ -95,6 +101,7 @@ fn the_promises_hold() {
     assert!(failures.is_empty(), "replay one with SIMULATION_SEED: {failures:#?}");
     assert!(tally.confirmed > 1000 * seeds && tally.failovers > seeds / 2 && tally.losses > 0, "too little happened");
     assert!(tally.outlasted_leases > seeds / 10, "too few commands were slow");
+    assert!(tally.restorations > seeds / 10, "too few slots came back from disk");
 }
 
 #[test]
@@ -105,10 +112,14 @@ fn a_seed_replays_exactly() {
 #[cfg(debug_assertions)]
 #[test]
 fn breaking_a_rule_of_replication_is_noticed() {
-    for (sabotage, symptom) in
-        [(Sabotage::Lease, "promise 1"), (Sabotage::FrozenClock, "promise 1"), (Sabotage::InSync, "promise 2")]
-    {
-        let failures = run_all(&Vec::from_iter(0..40), Some(sabotage)).1;
+    for (sabotage, symptom) in [
+        (Sabotage::Lease, "promise 1"),
+        (Sabotage::FrozenClock, "promise 1"),
+        (Sabotage::InSync, "promise 2"),
+        (Sabotage::FollowerDisk, "promise 2"),
+    ] {
+        let seeds = (0..).filter(|&seed| sabotage != Sabotage::FollowerDisk || has_disks(seed));
+        let failures = run_all(&Vec::from_iter(seeds.take(40)), Some(sabotage)).1;
         println!("{sabotage:?}: {} of 40 seeds fail", failures.len());
         assert!(failures.iter().any(|(_, message)| message.starts_with(symptom)), "{sabotage:?}: {failures:?}");
     }
@@ -125,6 +136,7 @@ fn a_hundred_nodes_form_and_survive_a_crash() {
         is_short_of_memory: false,
         faults,
         has_slow_commands: false,
+        has_disks: false,
         is_verbose: false,
     };
     let mut world = World::new(shape, StdRng::seed_from_u64(1));

@@ -58,6 +58,8 @@ struct Connection {
     frames: VecDeque<(Millis, Vec<u8>)>,
     acks: VecDeque<(Millis, Vec<u8>)>,
     heard_at: Millis,
+    /// The receiver answers this frame again when its disk has got further.
+    last_header: Option<FrameHeader>,
 }
 
 impl Network {
@@ -108,10 +110,10 @@ impl Network {
                     continue;
                 }
                 let Some(&to) = hosts.get(&sending.peer).filter(|&&to| self.connects(from, to)) else { continue };
-                let Some(receiving) = machines[to].process.as_ref().and_then(|peer| peer.links.get(&sending.me)) else {
-                    continue;
-                };
-                process.replicator.on_connect(sending, Vec::new());
+                let peer = machines[to].process.as_ref().expect("it is awake");
+                let Some(receiving) = peer.links.get(&sending.me) else { continue };
+                let kept = if machines[to].disk.is_some() { peer.replicator.kept_copies() } else { Vec::new() };
+                process.replicator.on_connect(sending, kept);
 
                 self.connections.insert(
                     (sending.me, sending.peer),
@@ -123,6 +125,7 @@ impl Network {
                         frames: VecDeque::new(),
                         acks: VecDeque::new(),
                         heard_at: now,
+                        last_header: None,
                     },
                 );
             }
@@ -173,6 +176,13 @@ impl Network {
             let header = FrameHeader::decode(&mut payload).unwrap();
             let bytes = process.replicator.on_frame(link, header, payload, machine.clock(now)).unwrap().encode();
             self.traffic.frame_and_ack_bytes += bytes.len();
+            connection.acks.push_back((now + rng.random_range(0..=self.max_delay_ms), bytes));
+            connection.last_header = Some(header);
+        }
+        if let Some(header) =
+            connection.last_header.filter(|_| machine.is_awake(now) && process.replicator.has_synced_more(link))
+        {
+            let bytes = process.replicator.acknowledge(link, header, machine.clock(now)).encode();
             connection.acks.push_back((now + rng.random_range(0..=self.max_delay_ms), bytes));
         }
         true

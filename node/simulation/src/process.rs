@@ -9,10 +9,14 @@ use ringcache_engine::replication::{Link, Replicator};
 use ringcache_engine::{Admission, Keyspace};
 use ringcache_routing::Executor;
 
+use crate::disk::Disk;
+
 pub(crate) struct Machine {
     /// The machine's present or next process describes itself with this profile.
     pub(crate) profile: Profile,
     pub(crate) process: Option<Process>,
+    /// The machine has a disk if its node stores keys.
+    pub(crate) disk: Option<Disk>,
     pub(crate) paused_until: Millis,
     /// Slow commands keep the process's request threads busy until then. Its control thread goes on.
     pub(crate) busy_until: Millis,
@@ -49,12 +53,13 @@ impl Machine {
         self.paused_until = 0;
         self.busy_until = 0;
         let keyspace = Arc::new(Keyspace::new(max_memory, 1 + nonce as usize % 2, slots));
+        let durability = self.disk.as_mut().map(|disk| disk.load(&keyspace, slots));
         let replicator = Arc::new(Replicator::new(keyspace.clone()));
         self.process = Some(Process {
             executor: Executor::new(
                 ringcache_commands::testing::dispatcher(keyspace, Arc::default()),
                 replicator.clone(),
-                None,
+                durability,
             ),
             replicator,
             map: Arc::default(),

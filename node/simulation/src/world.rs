@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 use rand::prelude::*;
-use ringcache_base::clock::Millis;
+use ringcache_base::clock::{Millis, Now};
 use ringcache_cluster::{Addresses, ClusterMap, Edit, Placement, Profile, Settings, Standing, Update, voters};
 
 use crate::checker::Checker;
 use crate::consensus::Raft;
+use crate::disk::Disk;
 use crate::network::{Message, Network};
 use crate::process::Machine;
 
@@ -33,6 +34,7 @@ pub(crate) struct Shape {
     pub(crate) is_short_of_memory: bool,
     pub(crate) faults: Faults,
     pub(crate) has_slow_commands: bool,
+    pub(crate) has_disks: bool,
     pub(crate) is_verbose: bool,
 }
 
@@ -55,10 +57,19 @@ impl World {
             let name = format!("n{index}");
             let zone = (index % 3).to_string();
             let addresses = Addresses { host: name.clone(), ..Addresses::default() };
-            let profile = Profile { id: rng.random(), name, zone, weight: 1.0, addresses, ..Profile::default() };
+            let profile = Profile {
+                id: rng.random(),
+                name,
+                zone,
+                weight: 1.0,
+                addresses,
+                persists: shape.has_disks,
+                ..Profile::default()
+            };
             let clock_rate = rng.random_range(970..=1030);
             let clock_offset = rng.random_range(10_000..1 << 40);
-            Machine { profile, process: None, paused_until: 0, busy_until: 0, clock_rate, clock_offset }
+            let disk = shape.has_disks.then(Disk::default);
+            Machine { profile, process: None, disk, paused_until: 0, busy_until: 0, clock_rate, clock_offset }
         };
         let machines: Vec<Machine> = (0..shape.nodes).map(machine).collect();
         let checker = Checker::new(shape.slots, shape.is_short_of_memory, shape.faults == Faults::None);
@@ -87,6 +98,9 @@ impl World {
 
     pub(crate) fn crash(&mut self, index: usize) {
         self.machines[index].process = None;
+        if let Some(disk) = &mut self.machines[index].disk {
+            disk.tear(&mut self.rng);
+        }
     }
 
     pub(crate) fn run(&mut self, span: Millis) {
@@ -213,6 +227,9 @@ impl World {
         let process = machine.process.as_mut().expect("it is awake");
         let has_news = process.replicator.tick(clock);
         let keyspace = &process.replicator.keyspace;
+        if let Some(disk) = &mut machine.disk {
+            disk.step(keyspace, self.shape.slots, now, &mut self.rng);
+        }
         let used = keyspace.budget.used();
         assert!(
             used < keyspace.budget.max_memory() as usize + OVERSHOOT_BYTES,
@@ -220,7 +237,7 @@ impl World {
         );
         if now.is_multiple_of(100) {
             for shard in 0..keyspace.shard_count() {
-                keyspace.upkeep(shard, now, || false);
+                keyspace.upkeep(shard, Now { monotonic_ms: clock, unix_ms: now }, || false);
             }
         }
         has_news

@@ -19,6 +19,8 @@ use crate::support::{Cluster, Node, Ports};
 
 const NODE_HOST: &str = "127.0.0.1";
 const RELAY_HOST: &str = "127.0.0.2";
+/// Linux waits this much longer than a round trip before it sends a packet again.
+const MIN_RETRANSMIT: Duration = Duration::from_millis(200);
 const CHUNK_BYTES: usize = 64 << 10;
 
 /// One direction of the connections that one node opens to another.
@@ -35,7 +37,7 @@ enum Fault {
     Blackhole,
     /// Each chunk of a replication stream takes this long. Control calls pass.
     Slow(Duration),
-    /// Each chunk of any connection takes this long.
+    /// Each chunk of any connection takes this long, give or take a third. One in a hundred is lost, and sent again.
     Delay(Duration),
 }
 
@@ -209,7 +211,11 @@ async fn carry(
         let fault = passable.await.map_err(io::Error::other)?.get(&leg).copied();
         match fault {
             Some(Fault::Slow(delay)) if is_replication => tokio::time::sleep(delay).await,
-            Some(Fault::Delay(delay)) => tokio::time::sleep(delay).await,
+            Some(Fault::Delay(delay)) => {
+                let retransmission =
+                    if rand::random_ratio(1, 100) { 2 * delay + MIN_RETRANSMIT } else { Duration::ZERO };
+                tokio::time::sleep(delay.mul_f64(rand::random_range(0.67..1.33)) + retransmission).await;
+            }
             _ => {}
         }
         match read? {

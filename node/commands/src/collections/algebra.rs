@@ -128,7 +128,7 @@ fn of_sets(call: &mut Call<'_, '_>, reply: &mut dyn Reply, operation: Operation,
         members.sort_by_cached_key(|(name, _)| integer(name));
     }
     if output == Members {
-        return Shape::Set.write(Set, members.iter().map(|(name, _)| Element::named(name)), reply);
+        return Shape::Set.write(Set, members.iter().map(|(name, _)| Element::named(name)), call.reply_limit(), reply);
     }
     members.into_iter().map(|(name, _)| (name, 0)).collect::<CopiedElements>().store(call, 1, Set, reply)
 }
@@ -161,7 +161,7 @@ fn of_sorted(call: &mut Call<'_, '_>, reply: &mut dyn Reply, operation: Operatio
     members.sort_unstable_by_key(|&(name, order)| (order, name));
     if output == Members {
         let members = members.iter().map(|&(name, order)| Element { order, ..Element::named(name) });
-        return Shape::pairs_if(options.with_scores).write(SortedSet, members, reply);
+        return Shape::pairs_if(options.with_scores).write(SortedSet, members, call.reply_limit(), reply);
     }
     members.into_iter().collect::<CopiedElements>().store(call, 1, SortedSet, reply)
 }

@@ -4,7 +4,7 @@ use std::ops::{ControlFlow, Range};
 
 use rand::RngExt;
 use ringcache_base::double::DoubleText;
-use ringcache_base::limits::MAX_REPLY_BYTES;
+use ringcache_base::limits::ReplyLimit;
 use ringcache_base::{Error, Reply, Result, glob};
 use ringcache_store::{Cause, Collection, Element, ElementId, Kind};
 
@@ -39,9 +39,10 @@ impl Shape {
         self,
         kind: Kind,
         elements: impl Iterator<Item = Element<'e>> + Clone,
+        limit: ReplyLimit,
         reply: &mut dyn Reply,
     ) -> Result {
-        self.begin(checked_len(elements.clone().map(Some))?, reply);
+        self.begin(checked_len(elements.clone().map(Some), limit)?, reply);
         elements.for_each(|element| self.write_one(kind, &element, reply));
         Ok(())
     }
@@ -70,12 +71,15 @@ impl Shape {
 }
 
 /// Counts the elements, and fails if a reply that has them all would be too large.
-pub(crate) fn checked_len<'e>(mut elements: impl Iterator<Item = Option<Element<'e>>>) -> Result<usize> {
+pub(crate) fn checked_len<'e>(
+    mut elements: impl Iterator<Item = Option<Element<'e>>>,
+    limit: ReplyLimit,
+) -> Result<usize> {
     let counted = elements.try_fold((0, 0), |(len, bytes), element| {
         let bytes = bytes + element.map_or(0, |element| element.name.len() + element.value.len());
-        (bytes + len * OVERHEAD_BYTES <= MAX_REPLY_BYTES).then_some((len + 1, bytes))
+        limit.check(bytes + len * OVERHEAD_BYTES).map(|()| (len + 1, bytes))
     });
-    counted.map(|(len, _)| len).ok_or(Error::REPLY_TOO_LARGE)
+    counted.map(|(len, _)| len)
 }
 
 /// Returns the ranks from `start` to `stop`, both included. A negative index counts from the end.
@@ -93,7 +97,8 @@ pub(crate) fn len(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind) ->
 
 /// Handles `HGETALL`, `HKEYS`, `HVALS` and `SMEMBERS`.
 pub(crate) fn all(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind, shape: Shape) -> Result {
-    shape.write(kind, call.collection(1, kind)?.iter(), reply)
+    let limit = call.reply_limit();
+    shape.write(kind, call.collection(1, kind)?.iter(), limit, reply)
 }
 
 /// Handles `HEXISTS` and `SISMEMBER`.
@@ -114,6 +119,7 @@ pub(crate) fn remove(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind)
 /// Handles `HSCAN`, `SSCAN` and `ZSCAN`.
 pub(crate) fn scan(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind) -> Result {
     let cost = call.limits().pattern_cost;
+    let limit = call.reply_limit();
     let from = cursor(call.args[2])?;
     let mut args = Args::new(&call.args[3..]);
     let collection = call.collection(1, kind)?;
@@ -138,7 +144,7 @@ pub(crate) fn scan(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind) -
         is_too_costly |= is_match.is_none();
         if count > 0 && !is_too_costly { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
     });
-    let len = if is_too_costly { Err(TOO_COSTLY) } else { checked_len(found.iter().copied().map(Some)) }?;
+    let len = if is_too_costly { Err(TOO_COSTLY) } else { checked_len(found.iter().copied().map(Some), limit) }?;
     reply.array(2);
     reply.string(itoa::Buffer::new().format(next.unwrap_or(0)));
     reply.array(len << u8::from(has_values));
@@ -172,18 +178,19 @@ pub(crate) fn random(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind,
     if shape == Shape::Pairs && count.abs() > i64::MAX / 2 {
         return Err(Error::fixed("ERR value is out of range"));
     }
+    let limit = call.reply_limit();
     let collection = call.collection(1, kind)?;
     let wanted = count.unsigned_abs() as usize;
     let ranks: Vec<usize> = match count {
         _ if collection.is_empty() => Vec::new(),
-        0.. if wanted >= collection.len() => return shape.write(kind, collection.iter(), reply),
+        0.. if wanted >= collection.len() => return shape.write(kind, collection.iter(), limit, reply),
         0.. => rand::seq::index::sample(&mut rand::rng(), collection.len(), wanted).into_vec(),
         _ if wanted > MAX_PICKS => {
             return Err(Error::rejected(format!("ERR count is under the limit of -{MAX_PICKS}")));
         }
         _ => (0..wanted).map(|_| random_rank(collection)).collect(),
     };
-    shape.write(kind, ranks.iter().filter_map(|&rank| collection.at(rank)), reply)
+    shape.write(kind, ranks.iter().filter_map(|&rank| collection.at(rank)), limit, reply)
 }
 
 /// Returns a random rank in the collection, or zero if it is empty.

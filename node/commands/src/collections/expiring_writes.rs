@@ -56,8 +56,9 @@ fn get_fields(call: &mut Call<'_, '_>, reply: &mut dyn Reply, list: &[&[u8]], ch
     }
     let names = counted(list, "FIELDS", 1, None)?;
     let now_ms = call.now_ms;
+    let limit = call.reply_limit();
     let hash = call.collection(1, Hash)?;
-    checked_len(names.iter().map(|name| hash.find(name)))?;
+    checked_len(names.iter().map(|name| hash.find(name)), limit)?;
     let mut hash = call.edit(1, Hash)?;
     let mut values = Vec::<Option<Vec<u8>>>::new();
     for name in names {

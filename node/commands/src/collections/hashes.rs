@@ -57,9 +57,10 @@ fn get(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 
 fn get_many(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let names = &call.args[2..];
+    let limit = call.reply_limit();
     let hash = call.collection_for(Hash, &call.args[2..])?;
     let fields: Vec<Option<Element<'_>>> = names.iter().map(|name| hash.find(name)).collect();
-    reply.array(checked_len(fields.iter().copied())?);
+    reply.array(checked_len(fields.iter().copied(), limit)?);
     fields.into_iter().for_each(|field| reply.data_or_null(field.map(|field| field.value)));
     Ok(())
 }

@@ -64,10 +64,11 @@ fn index(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn range(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    let limit = call.reply_limit();
     let start = integer(call.args[2])?;
     let stop = integer(call.args[3])?;
     let list = call.collection(1, List)?;
-    Shape::Array.write(List, list.range(ranks(start, stop, list.len()), false), reply)
+    Shape::Array.write(List, list.range(ranks(start, stop, list.len()), false), limit, reply)
 }
 
 fn position(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {

@@ -3,6 +3,7 @@
 //! The blocking forms only check their timeout, and answer null if there is nothing to take. The waiting is done
 //! outside, in `route::blocking`.
 
+use ringcache_base::limits::ReplyLimit;
 use ringcache_base::{Error, Front, KeyPositions, Reply, Result};
 use ringcache_cluster::Views;
 use ringcache_engine::observe::WakeCondition::{self, Elements};
@@ -76,21 +77,16 @@ impl End {
         if self == Head { 0 } else { usize::MAX }
     }
 
-    /// Returns the rank of the element at this end of a collection of `len` elements. `len` must be at least one.
-    fn rank(self, len: usize) -> usize {
-        if self == Head { 0 } else { len - 1 }
-    }
-
     fn pop_event(self, kind: Kind) -> &'static str {
         [["lpop", "rpop"], ["zpopmin", "zpopmax"]][usize::from(kind == SortedSet)][self as usize]
     }
 
     /// Returns how many elements a pop of `count` gets, and fails if they would make too large a reply.
-    fn available(self, collection: Collection<'_>, count: usize) -> Result<usize> {
+    fn available(self, collection: Collection<'_>, count: usize, limit: ReplyLimit) -> Result<usize> {
         if count == 1 {
             return Ok(collection.len().min(1));
         }
-        checked_len(collection.range(0..collection.len(), self == Tail).take(count).map(Some))
+        checked_len(collection.range(0..collection.len(), self == Tail).take(count).map(Some), limit)
     }
 }
 
@@ -116,11 +112,15 @@ async fn await_elements(
 
 /// Removes `count` elements, which must exist, from one end. `write` is given each element before it is removed.
 #[inline]
-fn take(editor: &mut Editor<'_>, end: End, count: usize, mut write: impl FnMut(Element<'_>)) {
+fn take(editor: &mut Editor<'_>, end: End, count: usize, write: impl FnMut(Element<'_>)) {
     let event = end.pop_event(editor.kind());
     editor.sink().observers.name_changes(event);
-    let len = if end == Tail { editor.view().len() } else { count };
-    (0..count).for_each(|taken| editor.remove_at(end.rank(len - taken), &mut write));
+    let first = if end == Tail { editor.view().len() - count } else { 0 };
+    if count == 1 {
+        return editor.remove_at(first, write);
+    }
+    editor.view().range(first..first + count, end == Tail).for_each(write);
+    editor.remove_ranks(first..first + count);
 }
 
 fn pop_items(call: &mut Call<'_, '_>, reply: &mut dyn Reply, end: End) -> Result {
@@ -129,9 +129,10 @@ fn pop_items(call: &mut Call<'_, '_>, reply: &mut dyn Reply, end: End) -> Result
         [count] => Some(pop_count(count)?),
         _ => return Err(Error::arity(end.pop_event(List))),
     };
+    let limit = call.reply_limit();
     let mut list = call.edit(1, List)?;
     let view = list.view();
-    let available = end.available(view, count.unwrap_or(1))?;
+    let available = end.available(view, count.unwrap_or(1), limit)?;
     match (count, view.is_empty()) {
         (None, true) => reply.null(),
         (None, false) => {}
@@ -148,8 +149,9 @@ fn pop_members(call: &mut Call<'_, '_>, reply: &mut dyn Reply, end: End) -> Resu
         [count] => Some(pop_count(count)?),
         _ => return Err(Error::SYNTAX),
     };
+    let limit = call.reply_limit();
     let mut set = call.edit(1, SortedSet)?;
-    let available = end.available(set.view(), count.unwrap_or(1))?;
+    let available = end.available(set.view(), count.unwrap_or(1), limit)?;
     // Without a count, the one member and its score are not nested.
     let shape = if count.is_some() { Shape::Pairs } else { Shape::Map };
     if count.is_some() {
@@ -203,8 +205,9 @@ fn pop_many(call: &mut Call<'_, '_>, reply: &mut dyn Reply, kind: Kind, count_at
         reply.null_array();
         return Ok(());
     };
+    let limit = call.reply_limit();
     let mut editor = call.edit(index, kind)?;
-    let available = end.available(editor.view(), count.unwrap_or(1))?;
+    let available = end.available(editor.view(), count.unwrap_or(1), limit)?;
     reply.array(2);
     reply.data(args[index]);
     reply.array(available);

@@ -51,6 +51,7 @@ fn pop(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
         [count] => Some(pop_count(count)?),
         _ => return Err(Error::SYNTAX),
     };
+    let limit = call.reply_limit();
     let mut set = call.edit(1, Set)?;
     let view = set.view();
     let wanted = count.unwrap_or(1);
@@ -60,7 +61,7 @@ fn pop(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     };
     let members = ranks.iter().filter_map(|&rank| view.at(rank));
     match count {
-        Some(_) => Shape::Set.write(Set, members, reply)?,
+        Some(_) => Shape::Set.write(Set, members, limit, reply)?,
         None => reply.data_or_null(members.map(|member| member.name).next()),
     }
     // Members are removed from the highest rank down, so that each removal leaves the remaining ranks unchanged.

@@ -3,7 +3,6 @@
 use std::cmp::Ordering;
 
 use ringcache_base::double::double;
-use ringcache_base::limits::MAX_REPLY_BYTES;
 use ringcache_base::{Error, Movable, Reply, Result};
 use ringcache_store::{Access, Kind};
 
@@ -97,7 +96,7 @@ impl Fetcher<'_, '_, '_> {
             }
         };
         self.bytes += value.as_ref().map_or(0, Vec::len);
-        if self.bytes > MAX_REPLY_BYTES { Err(Error::REPLY_TOO_LARGE) } else { Ok(value) }
+        self.call.reply_limit().check(self.bytes).map(|()| value)
     }
 
     fn weigh(&mut self, item: &[u8], options: &SortOptions<'_>) -> Result<Weight> {

@@ -151,7 +151,8 @@ impl<'a> Query<'a> {
 
 fn range(call: &mut Call<'_, '_>, reply: &mut dyn Reply, form: Option<(By, Direction)>) -> Result {
     let query = Query::parse(&call.args[2..], form, false)?;
-    Shape::pairs_if(query.with_scores).write(SortedSet, query.select(call.collection(1, SortedSet)?), reply)
+    let limit = call.reply_limit();
+    Shape::pairs_if(query.with_scores).write(SortedSet, query.select(call.collection(1, SortedSet)?), limit, reply)
 }
 
 fn store(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {

@@ -10,7 +10,6 @@
 
 use bytes::Bytes;
 use prost::Message;
-use ringcache_base::limits::MAX_REPLY_BYTES;
 use ringcache_base::{Error, Reply, Result, ValueReply, write_value};
 use ringcache_proto::v1::Value;
 use ringcache_proto::v1::value::Kind;
@@ -98,7 +97,10 @@ fn run(call: &mut Call<'_, '_>, reply: &mut dyn Reply, may_write: bool) -> Resul
             .run_inner(Sender::Client(call.client), spec, args, &mut result)
             .map_or_else(Into::into, |()| result.take());
         bytes += held_bytes(&value);
-        if bytes > MAX_REPLY_BYTES { reply.fail(&Error::REPLY_TOO_LARGE) } else { write_value(&value, reply) }
+        match call.reply_limit().check(bytes) {
+            Ok(()) => write_value(&value, reply),
+            Err(error) => reply.fail(&error),
+        }
     }
     Ok(())
 }

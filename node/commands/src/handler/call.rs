@@ -1,7 +1,7 @@
 //! What a handler with keys is given.
 
 use ringcache_access::{Caller, UserId};
-use ringcache_base::limits::Limits;
+use ringcache_base::limits::{Limits, ReplyLimit};
 use ringcache_base::{Error, Result};
 use ringcache_cluster::View;
 use ringcache_engine::{Keyspace, Shard, ShardGuard, Sink};
@@ -95,6 +95,10 @@ impl<'a, 'shard> Call<'a, 'shard> {
 
     pub(crate) fn limits(&self) -> Limits {
         self.view.map.settings.limits
+    }
+
+    pub(crate) fn reply_limit(&self) -> ReplyLimit {
+        self.parts.clients.reply_limit()
     }
 
     pub(crate) fn table(&self) -> &'static Table {

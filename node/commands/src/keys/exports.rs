@@ -1,6 +1,5 @@
 //! Whole keys as bytes, for `cachectl backup` and `restore`.
 
-use ringcache_base::limits::MAX_REPLY_BYTES;
 use ringcache_base::{Error, Reply, Result};
 use ringcache_engine::Shard;
 use ringcache_store::sketch::{bloom, count_min};
@@ -21,10 +20,9 @@ pub(crate) static GROUP: Group = Group { title: "Keys", rows: &[
 /// would mean nothing in another cluster.
 fn export_key(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let exists = call.get_any(1, Access::Update).is_some_and(|entry| !entry.kind.is_lock_like());
+    let limit = call.reply_limit();
     let (shard, key) = call.key();
-    if shard.bytes_of(&key) > Some(MAX_REPLY_BYTES) {
-        return Err(Error::REPLY_TOO_LARGE);
-    }
+    limit.check(shard.bytes_of(&key).unwrap_or(0))?;
     let bytes = exists.then(|| shard.export(&key)).flatten().map(Export::into_bytes);
     reply.data_or_null(bytes.as_deref());
     Ok(())

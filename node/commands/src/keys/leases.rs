@@ -1,6 +1,6 @@
 //! Fill leases: when several clients miss the same key, one gets the lease and loads the value, and the rest wait.
 
-use ringcache_base::{Error, Reply, Result};
+use ringcache_base::{Error, Reply, Result, clock};
 use ringcache_engine::observe::{FillLease, WakeCondition};
 use ringcache_store::{Access, Kind, Tag, WriteOptions};
 
@@ -31,7 +31,8 @@ fn get(call: &mut Call<'_, '_>, reply: &mut dyn Reply, waits: bool) -> Result {
     let now_ms = call.now_ms;
     let (options, timeout) = args[3..].split_at(args.len() - 3 - usize::from(waits));
     timeout.iter().try_for_each(|timeout| timeout_ms(timeout).map(drop))?;
-    let until_ms = now_ms + span_ms(args[2])?;
+    let monotonic_ms = clock::monotonic();
+    let until_ms = monotonic_ms + span_ms(args[2])?;
     let mut options = Args::new(options);
     let mut refresh_ms = -1;
     let mut tags = Vec::<Tag>::new();
@@ -51,7 +52,7 @@ fn get(call: &mut Call<'_, '_>, reply: &mut dyn Reply, waits: bool) -> Result {
     let epoch = shard.sink.copies.epoch(key.slot);
     let leases = &mut shard.sink.observers.leases;
     let mut token = 0;
-    if is_wanted && leases.held_until_ms((&key).into(), epoch, now_ms).is_none() {
+    if is_wanted && leases.held_until_ms((&key).into(), epoch, monotonic_ms).is_none() {
         token = rand::random_range(1..MAX_TOKEN);
         if !leases.grant((&key).into(), FillLease { token, until_ms, epoch, key: key.bytes.into(), tags }) {
             return Err(TOO_MANY_LEASES);
@@ -88,7 +89,7 @@ fn fill(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn renew(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let until_ms = call.now_ms + span_ms(call.args[3])?;
+    let until_ms = clock::monotonic() + span_ms(call.args[3])?;
     reply.integer(held_lease(call)?.map(|lease| lease.until_ms = until_ms).is_some().into());
     Ok(())
 }

@@ -5,6 +5,7 @@
 //! the one before, even after the slot's data was lost.
 
 use ringcache_base::{Error, Reply, Result};
+use ringcache_engine::locks;
 use ringcache_engine::observe::WakeCondition;
 use ringcache_store::{Access, Kind, Retention, WriteOptions};
 
@@ -41,7 +42,8 @@ impl Call<'_, '_> {
 /// same token again, so the command is safe to retry.
 fn acquire(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let owner = call.args[2];
-    let deadline_ms = Some(call.now_ms + span_ms(call.args[3])?);
+    let lease_ms = span_ms(call.args[3])?;
+    let deadline_ms = Some(call.now_ms + lease_ms);
     call.args[4..].iter().try_for_each(|timeout| timeout_ms(timeout).map(drop))?;
     if owner.len() > MAX_OWNER_BYTES {
         return Err(Error::rejected(format!("ERR a lock's owner is over the limit of {MAX_OWNER_BYTES} bytes")));
@@ -51,6 +53,7 @@ fn acquire(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
             let token = token.to_vec();
             let (shard, key) = call.key();
             shard.set_deadline(&key, deadline_ms)?;
+            locks::start_lease(shard, &key, lease_ms);
             reply.data(&token);
         }
         Some(_) => reply.null(),
@@ -62,6 +65,7 @@ fn acquire(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
             let options =
                 WriteOptions { deadline_ms, keeps_ttl: false, retention: Retention { is_pinned: true, renewal: None } };
             shard.put_as(&key, Kind::Lock, &[token.as_bytes(), owner].concat(), options)?;
+            locks::start_lease(shard, &key, lease_ms);
             reply.string(&token);
         }
     }
@@ -69,11 +73,13 @@ fn acquire(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn renew(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
-    let deadline_ms = call.now_ms + span_ms(call.args[3])?;
+    let lease_ms = span_ms(call.args[3])?;
+    let deadline_ms = call.now_ms + lease_ms;
     let is_held = is_held(call)?;
     if is_held {
         let (shard, key) = call.key();
         shard.set_deadline(&key, Some(deadline_ms))?;
+        locks::start_lease(shard, &key, lease_ms);
     }
     reply.integer(is_held.into());
     Ok(())

@@ -1,6 +1,5 @@
 //! Commands that read or write a whole string: `GET`, `SET` and their variants.
 
-use ringcache_base::limits::MAX_REPLY_BYTES;
 use ringcache_base::{Error, KeyPositions, Reply, Result};
 use ringcache_store::{Access, Kind, Retention, Tag, WriteOptions};
 
@@ -123,9 +122,7 @@ fn mget(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
         let (shard, key) = call.key_at(index);
         bytes += shard.get(&key, now_ms, Access::Update).map_or(0, |entry| entry.value.len());
     }
-    if bytes > MAX_REPLY_BYTES {
-        return Err(Error::REPLY_TOO_LARGE);
-    }
+    call.reply_limit().check(bytes)?;
     reply.array(words - 1);
     for index in 1..words {
         let (shard, key) = call.key_at(index);

@@ -18,6 +18,7 @@ use tokio::sync::oneshot;
 use super::connection::MAX_CONTROL_BYTES;
 use super::wire::{Hello, Versions, Welcome};
 use super::{Connection, handshake};
+use crate::rollback::{DiskMark, RollbackCheck};
 
 const MAX_IDLE_CONNECTIONS: usize = 8;
 /// A call goes on for this long even if its caller has given up, so that its connection can serve a later one.
@@ -38,6 +39,7 @@ pub struct Peers {
     contacts: Mutex<BTreeMap<NodeId, Contact>>,
     /// Why the last handshake failed, unless one has succeeded since.
     pub(crate) last_refusal: Mutex<Option<String>>,
+    pub(crate) rollback: RollbackCheck,
 }
 
 /// A node's peer address, and the idle connections to it.
@@ -52,11 +54,15 @@ struct Contact {
     /// Each connection has the time at which its last call was answered.
     idle: Vec<(Connection, Instant)>,
     calls: usize,
+    /// The node's last heartbeat said this of its data directory.
+    disk_mark: Option<DiskMark>,
 }
 
 impl Peers {
-    pub fn new(me: Profile, cluster_id: u64, access: Arc<Access>) -> Self {
+    /// This node's data directory had had `writes_at_start` writes when it was opened.
+    pub(crate) fn new(me: Profile, cluster_id: u64, writes_at_start: u64, access: Arc<Access>) -> Self {
         Self {
+            rollback: RollbackCheck::new(DiskMark { nonce: me.nonce, writes: writes_at_start }),
             me,
             access,
             cluster_id: cluster_id.into(),
@@ -94,8 +100,17 @@ impl Peers {
         }
     }
 
+    pub(crate) fn note_disk_mark(&self, id: NodeId, mark: DiskMark) {
+        self.contacts.lock().entry(id).and_modify(|contact| contact.disk_mark = Some(mark));
+    }
+
+    pub(super) fn disk_mark(&self, id: NodeId) -> Option<DiskMark> {
+        self.contacts.lock().get(&id)?.disk_mark
+    }
+
     /// Learns the cluster's level and the members' addresses, and forgets nodes that have left.
     pub(crate) fn learn_from(&self, map: &ClusterMap) {
+        self.rollback.compare_starts(&self.me, map);
         self.level.fetch_max(map.settings.level.0, Ordering::SeqCst);
         for (_, member) in map.nodes() {
             self.learn(member.profile.id, member.profile.start, &member.profile.addresses.peer());
@@ -220,10 +235,12 @@ impl Peers {
             from_address: self.me.addresses.peer(),
             stream: replication,
             challenge: rand::random(),
+            heard: self.disk_mark(to),
         };
         let opened = async {
             let mut connection = Connection::new(Stream::connect(&address, &keyring).await?, MAX_CONTROL_BYTES);
             let welcome = handshake::call(&mut connection, &hello, &keyring).await?;
+            self.rollback.compare(welcome.heard)?;
             connection.protocol = Level(welcome.protocol);
             self.check_protocol(&connection).map(|()| (connection, welcome))
         };

@@ -24,8 +24,11 @@ impl Peers {
         let mut connection = Connection::new(stream, MAX_HELLO_BYTES);
         let (hello, proof) = handshake::answer(&mut connection, &self.access.keyring()).await?;
         connection.set_max_bytes(MAX_CONTROL_BYTES);
-        let mut greeting =
-            Greeting { stream: hello.stream, connection, welcome: Welcome { proof, ..Welcome::default() } };
+        let mut greeting = Greeting {
+            stream: hello.stream,
+            connection,
+            welcome: Welcome { proof, heard: self.disk_mark(hello.from), ..Welcome::default() },
+        };
         match self.check(&hello) {
             Ok(protocol) => {
                 greeting.connection.protocol = protocol;
@@ -47,7 +50,7 @@ impl Peers {
         if hello.to != self.me.id {
             return Err("another node has this address now".into());
         }
-        Ok(protocol)
+        self.rollback.compare(hello.heard).map(|()| protocol).map_err(|error| error.to_string())
     }
 }
 

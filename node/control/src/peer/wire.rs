@@ -5,6 +5,8 @@ use std::io;
 use ringcache_cluster::{Incarnation, Level, NodeId, Position};
 use serde::{Deserialize, Serialize};
 
+use crate::rollback::DiskMark;
+
 /// A range of versions of the peer protocol. Each version is a feature level.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Versions {
@@ -60,6 +62,9 @@ pub(super) struct Hello {
     /// Random bytes that the callee's proof of the secret must cover.
     #[serde(default)]
     pub(super) challenge: [u8; 16],
+    /// The caller has last heard this of the callee's data directory.
+    #[serde(default)]
+    pub(super) heard: Option<DiskMark>,
 }
 
 /// The answer to a [`Hello`], inside a `Result` whose error is a sentence.
@@ -73,6 +78,8 @@ pub(super) struct Welcome {
     pub(super) proof: String,
     /// For a replication stream, the copies that the callee has from its disk.
     pub(super) kept: Vec<(u16, Position)>,
+    /// The callee has last heard this of the caller's data directory.
+    pub(super) heard: Option<DiskMark>,
 }
 
 #[cfg(test)]

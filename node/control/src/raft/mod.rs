@@ -55,6 +55,9 @@ impl Consensus {
             // The map and the committed index reach the disk only now and then. So a leader that resumed without an election
             // could plan from an old map.
             enable_leader_restore: Some(false),
+            // A node that has been rolled back normally notices, and takes a new id. If it has lost only what it wrote after
+            // its last heartbeat, nobody can tell, and the leader must send those entries again rather than stop.
+            allow_log_reversion: Some(true),
             install_snapshot_timeout: 10 * timeout_ms,
             max_payload_entries: 32,
             snapshot_policy: SnapshotPolicy::LogsSinceLast(LOGS_BETWEEN_SNAPSHOTS),

@@ -8,8 +8,8 @@ mod tests;
 mod upkeep;
 
 use std::ops::{Deref, DerefMut};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use ringcache_base::lock::{Rank, RankedGuard, RankedMutex};
 use ringcache_cluster::ClusterMap;
@@ -17,6 +17,7 @@ use ringcache_pubsub::Hub;
 use ringcache_store::{MAX_SHARD_BYTES, ShardConfig};
 use smallvec::SmallVec;
 
+use crate::journal::Durability;
 use crate::sink::{Shard, Sink};
 
 pub use self::budget::{Budget, Shortage};
@@ -36,6 +37,7 @@ pub struct Keyspace {
     shards: Box<[ShardCell]>,
     slot_count: u16,
     pub budget: Budget,
+    disk: OnceLock<Arc<Durability>>,
 }
 
 /// Holds one shard and its lock. It is aligned so that two shards never share a cache line.
@@ -72,13 +74,34 @@ impl Keyspace {
         // The unused space in the first shard's pages is part of the node's fixed overhead. For every other shard, that
         // space is deducted from the memory limit.
         let slack_bytes = (shard_count as u64 - 1) * if large_regions { 4 << 20 } else { 2 << 20 };
-        Self { shards: (0..shard_count).map(cell).collect(), slot_count, budget: Budget::new(max_memory, slack_bytes) }
+        Self {
+            shards: (0..shard_count).map(cell).collect(),
+            slot_count,
+            budget: Budget::new(max_memory, slack_bytes),
+            disk: OnceLock::new(),
+        }
     }
 
     /// Applies the settings that the observers of changes go by.
     pub fn configure_observers(&self, map: &ClusterMap, hub: &Arc<Hub>) {
         let shard_bytes = self.budget.max_memory() as usize / self.shard_count();
         self.shards().for_each(|mut shard| shard.sink.observers.configure(map, hub, shard_bytes));
+    }
+
+    /// Starts making records for a disk, once the stored keys have been loaded from it. Later calls change nothing.
+    pub fn attach_disk(&self, durability: &Arc<Durability>, has_log: bool) {
+        if self.disk.set(durability.clone()).is_ok() {
+            for mut shard in self.shards() {
+                shard.sink.journal.durability = Some(durability.clone());
+                shard.sink.journal.set_logging(has_log);
+            }
+        }
+    }
+
+    /// Returns the state of the disk, if changes count only once they are on it.
+    #[inline]
+    pub fn strict_disk(&self) -> Option<&Durability> {
+        self.disk.get().map(|disk| &**disk).filter(|disk| disk.is_strict)
     }
 
     pub(crate) fn slot_count(&self) -> u16 {

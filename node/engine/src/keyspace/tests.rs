@@ -1,5 +1,6 @@
 //! Tests the number of shards, their locking, the memory budget and expiry.
 
+use ringcache_base::clock::Now;
 use ringcache_cluster::Settings;
 use ringcache_proto::SLOT_COUNT;
 
@@ -87,8 +88,8 @@ fn upkeep_removes_keys_at_their_deadline_and_not_before() {
     let node = node(16 * MIB, 1, "lru");
     let key = node.key(7, "key");
     node.keyspace().lock(0).put(&key, b"value", Some(5000)).unwrap();
-    assert!(!node.keyspace().upkeep(0, 4000, || false));
+    assert!(!node.keyspace().upkeep(0, Now { monotonic_ms: 0, unix_ms: 4000 }, || false));
     assert!(node.get(7, "key").is_some());
-    node.keyspace().upkeep(0, 7000, || false);
+    node.keyspace().upkeep(0, Now { monotonic_ms: 0, unix_ms: 7000 }, || false);
     assert!(node.get(7, "key").is_none());
 }

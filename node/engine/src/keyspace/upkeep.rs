@@ -2,9 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use ringcache_base::clock;
+use ringcache_base::clock::Now;
 
 use super::Keyspace;
+use crate::locks;
 
 const INTERVAL: Duration = Duration::from_millis(100);
 /// Requests get a turn after this much work.
@@ -12,16 +13,20 @@ const SLICE: Duration = Duration::from_micros(500);
 
 impl Keyspace {
     /// Works on one shard until `stop` says so. Returns whether there is more to do.
-    pub fn upkeep(&self, index: usize, now_ms: u64, mut stop: impl FnMut() -> bool) -> bool {
+    pub fn upkeep(&self, index: usize, now: Now, mut stop: impl FnMut() -> bool) -> bool {
+        let now_ms = now.unix_ms;
         let mut shard = self.lock(index);
         let room_bytes = self.room_for(shard.led_bytes());
         shard.set_expected_room(room_bytes, now_ms);
+        locks::follow_wall_clock(&mut shard, now);
+        locks::forget_some_ended(&mut shard);
         shard.begin_command("expired", now_ms);
         while shard.upkeep(now_ms) {
             if stop() {
                 return true;
             }
             shard.let_others_in();
+            locks::follow_wall_clock(&mut shard, now);
         }
         shard.publish_exactly();
         self.budget.forget_shed_excess();
@@ -33,13 +38,13 @@ pub async fn run_upkeep(keyspace: &Keyspace) {
     loop {
         // The clock is read once for the whole round. Keys that fall due meanwhile wait for the next round, so one pass
         // over a page expires many keys.
-        let now_ms = clock::unix_ms();
+        let now = Now::read();
         let mut busy: Vec<usize> = (0..keyspace.shard_count()).collect();
         let round = Instant::now();
         while !busy.is_empty() && round.elapsed() < INTERVAL {
             for index in std::mem::take(&mut busy) {
                 let start = Instant::now();
-                if keyspace.upkeep(index, now_ms, || start.elapsed() > SLICE) {
+                if keyspace.upkeep(index, now, || start.elapsed() > SLICE) {
                     busy.push(index);
                     tokio::task::yield_now().await;
                 }

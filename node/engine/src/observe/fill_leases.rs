@@ -24,6 +24,7 @@ pub struct FillLeases {
 
 pub struct FillLease {
     pub token: i64,
+    /// Other clients wait until this time on the monotonic clock.
     pub until_ms: u64,
     /// The lease was granted in this epoch of the slot. It is invalid in any other, because the key may have changed on
     /// another node.

@@ -11,6 +11,8 @@ use super::link::Link;
 use super::sender::Sender;
 use crate::copies::Phase;
 use crate::cursor::Cursor;
+use crate::keyspace::ShardGuard;
+use crate::locks;
 use crate::record::Record;
 
 /// A shard is held for about this much copying.
@@ -63,7 +65,7 @@ impl Replicator {
             && sender.backlog_bytes() <= link.queue.buffer_bytes.load(Relaxed) / 4
             && self.throttle.lock().has_credit(rate, now)
         {
-            let bytes = self.copy_step(link, &mut sender.copier);
+            let bytes = self.copy_step(link, &mut sender.copier, now);
             self.throttle.lock().credit_bytes -= bytes as i64;
             work_bytes += bytes + STEP_OVERHEAD_BYTES;
             sender.drain(link, &self.keyspace, now);
@@ -71,7 +73,7 @@ impl Replicator {
     }
 
     /// Returns how many bytes of entries it queued.
-    fn copy_step(&self, link: &Link, copier: &mut Copier) -> u64 {
+    fn copy_step(&self, link: &Link, copier: &mut Copier, now: Millis) -> u64 {
         let cursor = copier.cursor.take();
         let Some(slot) = cursor.as_ref().map(|(cursor, _)| cursor.slot).or_else(|| copier.wanted.pop_front()) else {
             return 0;
@@ -86,6 +88,7 @@ impl Replicator {
             }
             (Some(feed), _) if feed.phase == Phase::Wanted && copier.kept.remove(&slot) == Some(position) => {
                 feed.conclude(lane, slot, Record::Offer { epoch, token: feed.token, position });
+                send_lock_leases(&shard, link, slot, now);
                 return 0;
             }
             (Some(feed), _) if feed.phase == Phase::Wanted => {
@@ -102,9 +105,18 @@ impl Replicator {
             let feed =
                 shard.sink.copies.get_mut(slot).feed_to(link.peer).expect("the shard has been held since it was found");
             feed.conclude(lane, slot, Record::End(position));
+            send_lock_leases(&shard, link, slot, now);
         } else {
             copier.cursor = Some((cursor, token));
         }
         bytes
+    }
+}
+
+/// Queues the leases of the slot's locks. The shard has been held since the copy was concluded, so the follower gets them in
+/// the same chunk, and has them by the time it is in sync.
+fn send_lock_leases(shard: &ShardGuard<'_>, link: &Link, slot: u16, now: Millis) {
+    for record in locks::lease_records(shard, slot, now) {
+        link.queue.push(shard.index(), slot, record, None);
     }
 }

@@ -136,17 +136,8 @@ mod tests {
     #[test]
     fn the_log_gets_all_of_the_change_or_none() {
         let pair = Pair::new();
-        let durability = Durability {
-            is_strict: false,
-            synced_round: 0.into(),
-            has_failed: false.into(),
-            last_error: Default::default(),
-            wake: sync_channel(1).0,
-            buffer_bytes: 1 << 20,
-        };
         let keyspace = pair.follower.keyspace();
-        keyspace.lock(0).sink.journal.durability = Some(Arc::new(durability));
-        keyspace.lock(0).sink.journal.set_logging(true);
+        keyspace.attach_disk(&Arc::new(Durability::new(false, 1 << 20, sync_channel(1).0)), true);
         begin_large_change(&pair);
         assert!(keyspace.lock(0).sink.journal.take_log(1).is_empty());
         finish(&pair);

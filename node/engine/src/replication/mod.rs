@@ -18,6 +18,7 @@ mod roles;
 mod sender;
 mod serving;
 mod ticket;
+mod unsynced;
 
 pub use digest::digest;
 pub use frame::{Acknowledgement, Frame, FrameHeader, MAX_FRAME_BYTES};

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use ringcache_base::clock::Millis;
+use ringcache_base::clock::{self, Millis};
 use ringcache_base::lock::RankedGuard;
 use ringcache_base::sabotage::Sabotage;
 use ringcache_cluster::Incarnation;
@@ -13,14 +13,17 @@ use super::Replicator;
 use super::frame::{Acknowledgement, FrameHeader};
 use super::large_change::LargeChange;
 use super::link::Link;
+use super::unsynced::Unsynced;
 use crate::copies::Role;
+use crate::locks;
 use crate::record::Record;
 use crate::sink::Shard;
 
 #[derive(Default)]
 pub(super) struct Receiver {
-    /// The stream has been read up to here. This is what is acknowledged.
+    /// The stream has been read up to here.
     offset: u64,
+    unsynced: Unsynced,
     /// The last warning about a record that could not be read was given at this offset.
     unreadable_at: Option<u64>,
     /// These bytes have arrived past [`FrameHeader::whole`], and wait for the rest of their commands.
@@ -77,13 +80,20 @@ impl Replicator {
             receiver.released = header.released;
             self.peer_advanced();
         }
+        let applied_offset = receiver.offset;
+        let offset = receiver.unsynced.acknowledgeable(&self.keyspace, applied_offset);
         Acknowledgement {
-            offset: receiver.offset,
+            offset,
             lease_until: self.grant_lease(link, header.version, header.sent_at, header.lease_ms, now),
             full: self.keyspace.make_room(0, Some(0)).is_err(),
             shed: self.keyspace.budget.shed(),
             refused: receiver.refused.iter().map(|(&slot, &offset)| (slot, offset)).collect(),
         }
+    }
+
+    /// Returns whether the disk now has changes that the last acknowledgement had to leave out.
+    pub fn has_synced_more(&self, link: &Link) -> bool {
+        self.keyspace.strict_disk().is_some_and(|disk| link.receiver.lock().unsynced.has_more(disk))
     }
 
     /// Locks the link's receiver, having finished any large change.
@@ -170,9 +180,10 @@ impl Replicator {
     fn apply(&self, shard: &mut Shard, peer: Incarnation, slot: u16, record: Record<'_>) -> bool {
         let copy = shard.sink.copies.get_mut(slot);
         match record {
-            Record::Change(_) | Record::End(_) if copy.source() != Some(peer) => false,
+            Record::Change(_) | Record::End(_) | Record::LockLease { .. } if copy.source() != Some(peer) => false,
             Record::Change(change) => {
                 let next = copy.position.next(copy.epoch);
+                shard.sink.lock_leases.forget_replaced(slot, change);
                 let is_ignored =
                     Sabotage::Deletions.is_active() && matches!(change, ringcache_store::Change::Remove { .. });
                 let applied = is_ignored || shard.apply(slot, change).is_ok();
@@ -188,6 +199,10 @@ impl Replicator {
             }
             Record::End(position) => {
                 shard.sink.mark_whole(slot, position);
+                true
+            }
+            Record::LockLease { db, key, remaining_ms } => {
+                locks::note_lease(shard, (slot, db, key), clock::monotonic().saturating_add(remaining_ms));
                 true
             }
             Record::Saved => false,

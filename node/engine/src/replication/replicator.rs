@@ -62,6 +62,8 @@ pub(super) struct State {
     /// Peers that have left the map may hold a lease from this node until this time.
     pub(super) departed_peer_leases_until: Millis,
     pub(super) last_tick: Millis,
+    /// The node reports a failed disk until this time.
+    pub(super) disk_failed_until: Millis,
     /// The last review produced this report.
     pub(super) report: Option<Report>,
 }

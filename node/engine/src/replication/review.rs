@@ -9,7 +9,11 @@ use ringcache_cluster::{ClusterMap, FollowerRequest, Incarnation, Level, Positio
 use super::replicator::{Replicator, State};
 use super::roles::{Links, Roles, open_if_confirmed};
 use crate::copies::{Phase, Role};
+use crate::journal::Durability;
 use crate::progress::Progress;
+
+/// A disk counts as mended once it has worked for this many failure timeouts.
+const DISK_PROBATION_TIMEOUTS: u64 = 10;
 
 /// Holds what a review gathers from the slots.
 #[derive(Default)]
@@ -30,6 +34,7 @@ impl Replicator {
         let mut state = self.state.lock();
         let (map, links) = (self.map.load(), self.links.load());
         let lagging = self.check_links(&mut state, &links, &map, now);
+        let has_failed_disk = self.check_disk(&mut state, &map, now);
         if !self.needs_review.swap(false, SeqCst) && !self.is_taking.load(SeqCst) {
             return false;
         }
@@ -52,9 +57,23 @@ impl Replicator {
             requests: merge_requests(findings.requests.into_values()),
             kept: findings.kept,
             level: Level::CURRENT,
+            has_failed_disk,
         });
         self.changed.notify_waiters();
         std::mem::replace(&mut state.report, report) != state.report
+    }
+
+    /// Returns whether to report a failed disk. A disk that was merely full recovers as soon as the node's slots have
+    /// moved away, so the report outlasts the failure, or they would go back and forth without a pause.
+    fn check_disk(&self, state: &mut State, map: &ClusterMap, now: Millis) -> bool {
+        if self.keyspace.strict_disk().is_some_and(Durability::refuses_writes) {
+            state.disk_failed_until = now + DISK_PROBATION_TIMEOUTS * map.settings.failure_timeout_ms;
+        }
+        let has_failed = now < state.disk_failed_until;
+        if state.report.as_ref().is_some_and(|report| report.has_failed_disk != has_failed) {
+            self.needs_review.store(true, SeqCst);
+        }
+        has_failed
     }
 
     /// Finds the peers that lag, and releases the versions that all the others have flushed.

@@ -4,11 +4,12 @@ use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use ringcache_base::clock::Millis;
+use ringcache_base::clock::{Millis, Now};
 use ringcache_cluster::{Assignment, ClusterMap, Follower, Incarnation, Placement, Position};
 
 use super::link::Link;
 use crate::copies::{Feed, Phase, Role};
+use crate::locks;
 use crate::record::Record;
 use crate::sink::{Shard, drop_copy};
 
@@ -77,7 +78,8 @@ impl Roles<'_> {
     fn start_taking(&self, shard: &mut Shard, slot: u16, assignment: &Assignment) {
         if assignment.empty {
             drop_copy(shard, slot);
-            shard.sink.mark_whole(slot, Position::default());
+            // This position is newer than that of any copy from before the loss that some disk may still have.
+            shard.sink.mark_whole(slot, Position { epoch: assignment.epoch, sequence: 0 });
         }
         // The copies that were lost may have granted a lease just before, and cannot say so.
         let follows_loss = (assignment.empty || assignment.restored) && self.map.members.len() > 1;
@@ -119,6 +121,9 @@ pub(super) fn open_if_confirmed(shard: &mut Shard, slot: u16) -> bool {
     if !*open && feeds.iter().all(|feed| !feed.admitted || feed.phase == Phase::Live) {
         *open = true;
         shard.set_leading(slot, true);
+        if !shard.sink.lock_leases.is_empty() {
+            locks::set_deadlines(shard, (slot, slot), Now::read());
+        }
     }
     shard.leads(slot)
 }

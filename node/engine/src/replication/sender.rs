@@ -121,6 +121,13 @@ impl Sender {
         self.note_flushed(link);
     }
 
+    /// Returns a version before which everything has been sent. The peer has applied all that by the time it reads the next
+    /// frame, even if a failed disk keeps it from saying so.
+    fn sent_version(&self, link: &Link) -> u64 {
+        let last_sent = self.flushing.iter().rfind(|&&(_, end)| end <= self.sent);
+        last_sent.map_or(link.flushed.load(Relaxed), |&(version, _)| version)
+    }
+
     /// Returns whether `link.flushed` rose.
     fn note_flushed(&mut self, link: &Link) -> bool {
         let done = self.flushing.partition_point(|&(_, end)| end <= self.acked);
@@ -204,7 +211,7 @@ impl Replicator {
             sent_at: now,
             lease_ms: map.settings.lease_ms(),
             version: self.version(),
-            released: self.released.load(Relaxed).min(link.flushed.load(Relaxed)),
+            released: self.released.load(Relaxed).min(sender.sent_version(link)),
         };
         let is_repeat = sender.last_sent.is_some_and(|last| {
             (last.version, last.released) == (header.version, header.released)

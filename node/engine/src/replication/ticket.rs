@@ -71,7 +71,7 @@ impl Ticket {
         let is_leading = matches!(copy.role, Role::Leading { .. }) && copy.epoch == self.epoch;
         let progress = |follower: &AwaitedFollower| match is_leading {
             true => follower.while_leading(copy, &map, lane),
-            false => self.after_leading(follower, copy, &map, lane),
+            false => self.after_leading(follower, copy, &map, lane, replicator.keyspace.strict_disk().is_some()),
         };
         let on_disk = self.round.map(|round| shard.sink.journal.progress(round));
         let leases = self.needs_leases.then(|| match shard.sink.admit(self.slot, false, now) {
@@ -84,7 +84,14 @@ impl Ticket {
 
     /// Returns a follower's progress once this node no longer leads in the ticket's epoch. The links go on delivering
     /// what was written before the slot changed hands.
-    fn after_leading(&self, follower: &AwaitedFollower, copy: &SlotCopy, map: &ClusterMap, lane: usize) -> Progress {
+    fn after_leading(
+        &self,
+        follower: &AwaitedFollower,
+        copy: &SlotCopy,
+        map: &ClusterMap,
+        lane: usize,
+        is_strict: bool,
+    ) -> Progress {
         let assignment = map.slots.get(self.slot);
         let no_failover = assignment.intact_since <= self.epoch;
         // After a handover, the successor has these changes. An in-sync follower can lack them only while it is still
@@ -94,7 +101,13 @@ impl Ticket {
         let is_carried_over = assignment
             .follower(follower.queue.peer)
             .is_some_and(|follower| follower.in_sync && follower.token == next_epoch);
-        let is_unneeded = no_failover && led_epoch == self.epoch && assignment.epoch >= next_epoch && !is_carried_over;
+        // The successor may have the changes only in memory, so it is still waited for where disks count.
+        let awaits_disk = is_strict && assignment.primary == follower.queue.peer;
+        let is_unneeded = no_failover
+            && led_epoch == self.epoch
+            && assignment.epoch >= next_epoch
+            && !is_carried_over
+            && !awaits_disk;
         let is_acked = follower.queue.lanes[lane].acked.load(Acquire) >= follower.mark;
         let is_lost = follower.queue.lanes[lane].may_have_lost(self.slot, follower.mark);
         let is_undeliverable = is_lost || follower.queue.is_closed();

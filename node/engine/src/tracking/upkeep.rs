@@ -26,8 +26,8 @@ pub async fn run_upkeep(replicator: &Replicator, views: &Views, has_leader: impl
         for mut shard in keyspace.shards() {
             invalidate_doubtful(replicator, &view, has_leader, &mut shard, clock::monotonic());
             let observers = &mut shard.sink.observers;
-            observers.leases.forget_lapsed(clock::unix_ms());
-            used += observers.readers.bytes() + observers.leases.bytes();
+            observers.leases.forget_lapsed(clock::monotonic());
+            used += observers.readers.bytes() + observers.leases.bytes() + shard.sink.lock_leases.bytes();
         }
         keyspace.budget.adjust(std::mem::replace(&mut charged, used), used);
     }

@@ -47,9 +47,9 @@ pub(super) struct Flags {
     /// A slot's copies go to different zones where possible
     #[arg(long, env = "RINGCACHE_ZONE", value_parser = label)]
     pub(super) zone: Option<String>,
-    /// The node's share of the slots, relative to the others
-    #[arg(long, env = "RINGCACHE_WEIGHT", default_value = "1", value_parser = weight)]
-    pub(super) weight: f64,
+    /// The node's share of the slots, relative to the others [default: its --max-memory over that of the cluster's founder]
+    #[arg(long, env = "RINGCACHE_WEIGHT", value_parser = weight)]
+    pub(super) weight: Option<f64>,
     /// Where the node keeps its identity, the cluster's map, and with --persistence its keys
     #[arg(long, env = "RINGCACHE_DATA_DIR", value_name = "DIR", default_value = "ringcache-data")]
     pub(super) data_dir: PathBuf,

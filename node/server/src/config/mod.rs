@@ -44,7 +44,7 @@ pub(crate) struct Config {
     /// If no name was given, this is empty until the gRPC port is bound.
     pub(crate) name: String,
     pub(crate) zone: String,
-    pub(crate) weight: f64,
+    pub(crate) weight: Option<f64>,
     pub(crate) seeds: Vec<String>,
     pub(crate) data_dir: PathBuf,
     pub(crate) threads: usize,
@@ -132,7 +132,9 @@ fn resolve(flags: Flags) -> Result<Config, String> {
         (None, port) => port.checked_add(offset).ok_or(format!("--listen leaves no port for {flag}; give one")),
     };
     flags.access.check(!bind_ip.is_loopback(), flags.seeds.iter().any(Option::is_some))?;
+    let max_memory = flags.max_memory.unwrap_or_else(machine::default_max_memory);
     let mut settings = Settings::default();
+    settings.weight_unit_bytes = Some(max_memory);
     if flags.persistence.mode != ringcache_persistence::Mode::None {
         settings.loss_grace_ms = Some(LOSS_GRACE_WITH_DISKS_MS);
     }
@@ -156,7 +158,7 @@ fn resolve(flags: Flags) -> Result<Config, String> {
         seeds: flags.seeds.iter().flatten().map(|(host, port)| join_host_port(host, *port)).collect(),
         data_dir: flags.data_dir,
         threads: flags.threads.map_or_else(machine::threads, usize::from),
-        max_memory: flags.max_memory.unwrap_or_else(machine::default_max_memory),
+        max_memory,
         max_connections: flags.max_connections as usize,
         max_client_memory: flags.max_client_memory.unwrap_or_else(machine::default_max_client_memory) as usize,
         persistence: flags.persistence,

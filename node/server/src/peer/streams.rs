@@ -88,10 +88,14 @@ impl Streams {
 
     async fn apply_frames(&self, link: &Link, connection: Connection) -> io::Result<Infallible> {
         let (mut reader, mut writer) = connection.into_frames(MAX_FRAME_BYTES);
+        let mut frame: Option<BytesMut> = Some(next_message(&mut reader, IDLE_TIMEOUT).await?);
+        let mut header = FrameHeader::decode(&mut frame.as_deref().unwrap_or_default()).map_err(io::Error::other)?;
         loop {
-            let frame = next_message(&mut reader, IDLE_TIMEOUT).await?;
-            let mut header = self.apply_frame(link, &frame).await?;
-            let mut bytes = frame.len();
+            let mut bytes: usize = 0;
+            if let Some(frame) = frame {
+                header = self.apply_frame(link, &frame).await?;
+                bytes = frame.len();
+            }
             // Each acknowledgement covers those before it, so frames that are already here share one.
             while bytes < TURN_BYTES
                 && !reader.read_buffer().is_empty()
@@ -111,6 +115,22 @@ impl Streams {
             if bytes >= TURN_BYTES {
                 tokio::task::yield_now().await;
             }
+            frame = tokio::select! {
+                biased;
+                frame = next_message(&mut reader, IDLE_TIMEOUT) => Some(frame?),
+                () = self.await_sync(link), if self.replicator.keyspace.strict_disk().is_some() => None,
+            };
+        }
+    }
+
+    /// Returns once the disk has changes of this link that are yet to be acknowledged.
+    async fn await_sync(&self, link: &Link) {
+        loop {
+            let changed = self.replicator.changed.notified();
+            if self.replicator.has_synced_more(link) {
+                return;
+            }
+            changed.await;
         }
     }
 
