@@ -62,6 +62,8 @@ class Node:
     process: subprocess.Popen | None = None
     # The node runs the program in this directory, if one is given, in place of its cluster's.
     bin_dir: Path | None = None
+    # The program is run through this command, such as `env NAME=VALUE`.
+    wrapper: list[str] = field(default_factory=list)
 
     @property
     def address(self):
@@ -137,7 +139,7 @@ class Cluster:
 
     def node_command(self, node):
         own = [*node.port_flags(), f"--name={node.name}", f"--data-dir={self.data_dir(node)}"]
-        return [(node.bin_dir or self.bin_dir) / "ringcache", *own, "--threads=2", *self.flags]
+        return [*node.wrapper, (node.bin_dir or self.bin_dir) / "ringcache", *own, "--threads=2", *self.flags]
 
     def start(self, *nodes):
         for node in nodes:
@@ -166,18 +168,21 @@ class Cluster:
 
 
 @contextlib.contextmanager
-def launched_cluster(bin_dir: Path, directory: Path, size, *flags, absent_seeds=()):
+def launched_cluster(bin_dir: Path, directory: Path, size, *flags, absent_seeds=(), prepare=lambda _: None):
+    """`prepare` is given each node before it starts."""
     with contextlib.ExitStack() as processes:
         cluster = Cluster(bin_dir, directory, processes, list(flags))
         nodes = cluster.add(size)
         cluster.flags.append(f"--seeds={','.join([cluster.addresses, *absent_seeds])}")
+        for node in nodes:
+            prepare(node)
         cluster.start(*nodes)
         yield cluster
 
 
 @contextlib.contextmanager
-def settled_cluster(bin_dir: Path, directory: Path, size, *flags):
-    with launched_cluster(bin_dir, directory, size, *flags) as cluster:
+def settled_cluster(bin_dir: Path, directory: Path, size, *flags, **options):
+    with launched_cluster(bin_dir, directory, size, *flags, **options) as cluster:
         cluster.await_settled()
         yield cluster
 

@@ -1,12 +1,11 @@
-"""Mixed commands and eviction on four nodes with `sync`, under a random fault every 20 s.
+"""Mixed commands, locks and eviction on four nodes with `sync`, under a random fault every 20 s.
 
 It fails on a wrong answer, or if the memory or the descriptors grow of the first node, which is never emptied.
 """
 
 import argparse
+import json
 import random
-import shutil
-import signal
 import statistics
 import subprocess
 import tempfile
@@ -14,44 +13,15 @@ import threading
 import time
 from pathlib import Path
 
-from servers import running, settled_cluster
-from workers import Worker
+from faults import Faults
+from machines import RELAY_HOST, Machines
+from servers import running, settled_cluster, wait_until
+from workers import LockHolder, Worker
 
 FAULT_INTERVAL_S = 20
-FLAGS = ["--max-memory=64mb", "--ack=sync", "--persistence=both"]
-
-
-def kill(cluster, node):
-    cluster.kill(node)
-    time.sleep(3)
-    cluster.start(node)
-
-
-def wipe(cluster, node):
-    cluster.kill(node)
-    shutil.rmtree(cluster.directory / node.name)
-    cluster.start(node)
-
-
-def restart(cluster, node):
-    cluster.stop(node)
-    cluster.start(node)
-
-
-def pause(_, node):
-    node.process.send_signal(signal.SIGSTOP)
-    time.sleep(3)
-    node.process.send_signal(signal.SIGCONT)
-
-
-def drain(cluster, node):
-    cluster.report("node", "drain", node.name)
-    cluster.report("node", "drain", node.name, "--cancel")
-
-
-def fail_over(cluster, node):
-    cluster.report("failover", node.name)
-    cluster.report("rebalance")
+FLAGS = ["--max-memory=64mb", "--ack=sync", "--persistence=both", "--fsync=always", f"--advertise={RELAY_HOST}"]
+# The first quarter of a run fills the cache, and two later ones are compared.
+MIN_MINUTES = 4
 
 
 def footprint(node):
@@ -61,20 +31,24 @@ def footprint(node):
     return int(resident) / 1024, len(list((process / "fd").iterdir()))
 
 
-def soak(cluster, options):
-    dice, stop, samples = random.Random(options.seed), threading.Event(), []
+def is_whole(cluster):
+    cluster.await_settled()
+    return all(node["primary_slots"] > 0 for node in cluster.report("status")["nodes"])
+
+
+def soak(cluster, machines, options):
+    faults, stop, samples = Faults(cluster, machines, random.Random(options.seed)), threading.Event(), []
     workers = [Worker(f"worker-{number}", cluster.nodes, options.seed, stop) for number in range(4)]
-    filler = ["bench", "--workload=set", "--callers=1", "--keys=10000000", "--value-size=2kb", "--duration=1day"]
+    workers.append(LockHolder("locks", cluster.nodes, options.seed, stop))
+    filler = ["bench", "--workload=set", "--callers=8", "--keys=10000000", "--value-size=2kb", "--duration=1day"]
     with running(cluster.cachectl_command(*filler), stdout=subprocess.DEVNULL) as filling:
         for worker in workers:
             worker.start()
         end = time.monotonic() + 60 * options.minutes
         while (began := time.monotonic()) < end:
-            fault = dice.choice([kill, wipe, restart, pause, drain, fail_over])
-            # A drain would empty the first node as a restart does, and its footprint would start over.
-            node = dice.choice(cluster.nodes if fault in (pause, fail_over) else cluster.nodes[1:])
-            fault(cluster, node)
-            cluster.await_settled()
+            fault, node = faults.choose()
+            fault(node)
+            wait_until("every node has its share", lambda: is_whole(cluster))
             settled_s = time.monotonic() - began
             time.sleep(max(0, FAULT_INTERVAL_S - settled_s))
             samples.append(footprint(cluster.nodes[0]))
@@ -93,13 +67,15 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--bin-dir", type=Path, default=Path("target/release"))
     options = parser.parse_args()
-    with (
-        tempfile.TemporaryDirectory() as directory,
-        settled_cluster(options.bin_dir, Path(directory), 4, *FLAGS) as cluster,
-    ):
-        workers, samples = soak(cluster, options)
-        differing = cluster.report("check")["copies"]["differing"]
-        evicted = cluster.report("status")["nodes"][0]["stats"]["evicted_keys"]
+    if options.minutes < MIN_MINUTES:
+        parser.error(f"a run takes at least {MIN_MINUTES} minutes")
+    with tempfile.TemporaryDirectory() as directory:
+        machines = Machines(Path(directory))
+        with settled_cluster(options.bin_dir, Path(directory), 4, *FLAGS, prepare=machines.prepare) as cluster:
+            workers, samples = soak(cluster, machines, options)
+            # The exit code of `check` is of no use here, since it also reports the wrong clocks.
+            differing = json.loads(cluster.cachectl("check", "--json").stdout)["copies"]["differing"]
+            evicted = cluster.report("status")["nodes"][0]["stats"]["evicted_keys"]
 
     succeeded, failed, found = (sum(getattr(it, name) for it in workers) for name in ["succeeded", "failed", "found"])
     wrong = [answer for worker in workers for answer in worker.wrong]
@@ -107,7 +83,6 @@ def main():
     print(f"{len(samples)} faults. {succeeded:,} requests succeeded and {failed:,} failed: {share:.4%}.")
     print(f"{found:,} found a value, and {len(wrong)} were wrong.", *wrong[:10], sep="\n")
     print(f"The first node evicted {evicted:,} keys.")
-    # The first quarter fills the cache.
     quarter = len(samples) // 4
     early, late = (
         [statistics.median(it) for it in zip(*part, strict=True)]

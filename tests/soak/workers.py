@@ -9,6 +9,8 @@ import redis
 from servers import HOST
 
 KEYS = 400
+LOCKS = 60
+LEASE_S = 15
 # For each type: how to read a whole key, and its changes, each with what it makes of that reading.
 TYPES = {
     "string": (
@@ -48,7 +50,7 @@ class Worker(threading.Thread):
                     self.failed += 1
                 except redis.ResponseError as error:
                     self.failed += 1
-                    if not any(word in str(error) for word in ["UNKNOWN", "CLUSTERDOWN", "TRYAGAIN"]):
+                    if not any(word in str(error) for word in ["UNKNOWN", "CLUSTERDOWN", "TRYAGAIN", "MISCONF"]):
                         self.wrong.append(repr(error))
 
     def step(self, client):
@@ -79,3 +81,19 @@ class Worker(threading.Thread):
         self.found += bool(value)
         if value and value not in self.possible[key]:
             self.wrong.append(f"{key} held {value!r:.200}, and not one of {self.possible[key]!r:.400}")
+
+
+class LockHolder(Worker):
+    """Takes locks under ever new owners' names. None may be granted before the last owner's lease has ended."""
+
+    def step(self, client):
+        key = f"lock:{self.dice.randrange(LOCKS)}"
+        self.serial += 1
+        time.sleep(0.005)
+        asked_at = time.monotonic()
+        if client.execute_command("LOCK.ACQUIRE", key, self.serial, 1000 * LEASE_S):
+            self.found += 1
+            # Nodes count whole milliseconds.
+            if (early_s := self.possible.get(key, 0) - time.monotonic()) > 0.005:
+                self.wrong.append(f"{key} went to a second owner {early_s:.3f} s early")
+            self.possible[key] = asked_at + LEASE_S
