@@ -17,8 +17,9 @@ pub enum Change<'a> {
     /// The element is gone. If it was the collection's last, a `Remove` of the key follows.
     RemoveElement { db: u8, key: &'a [u8], kind: Kind, id: ElementId<'a>, cause: Cause },
     /// The elements of a list or a sorted set from `first` to `last`, both included, are deleted. If none is left, a
-    /// `Remove` of the key follows. The ends are not ranks, so a copy that is still being built can apply this too.
-    RemoveRange { db: u8, key: &'a [u8], kind: Kind, first: ElementId<'a>, last: ElementId<'a> },
+    /// `Remove` of the key follows. The ends are not ranks, so a copy that is still being built can apply this too. There
+    /// were `len` of them, which only tells a follower how much work to expect.
+    RemoveRange { db: u8, key: &'a [u8], kind: Kind, first: ElementId<'a>, last: ElementId<'a>, len: u16 },
     /// The key keeps its value and has a new deadline.
     Deadline { db: u8, key: &'a [u8], deadline_ms: Option<u64> },
     /// A use has moved the deadline of the key, or of one of its elements. The value has not been written to.

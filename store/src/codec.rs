@@ -6,7 +6,7 @@
 //! patch    = db:u8 key kind:u8 offset:u32 bytes
 //! element  = db:u8 key kind:u8 deadline order:u64 name_len:u32 name value
 //! drop     = db:u8 key kind:u8 cause:u8 order:u64 name      removes an element
-//! range    = db:u8 key kind:u8 order:u64 order:u64 name_len:u32 name name      removes from the first to the second
+//! range    = db:u8 key kind:u8 count:u16 order:u64 order:u64 name_len:u32 name name      removes from the first to the second
 //! expire   = db:u8 key deadline
 //! renew    = db:u8 key deadline [order:u64 name]   renews that element, or else the key
 //! retain   = db:u8 key retention                   as the store encodes it
@@ -86,10 +86,15 @@ impl<'a> Change<'a> {
             Self::RemoveElement { db, key, kind, id, cause } => {
                 write(DROP, db, key, &[&[kind as u8, cause as u8], &id.order.to_le_bytes(), id.name])
             }
-            Self::RemoveRange { db, key, kind, first, last } => {
+            Self::RemoveRange { db, key, kind, first, last, len } => {
                 let orders = [first.order, last.order].map(u64::to_le_bytes);
                 let name_len = length(first.name.len());
-                write(RANGE, db, key, &[&[kind as u8], orders.as_flattened(), &name_len, first.name, last.name])
+                write(
+                    RANGE,
+                    db,
+                    key,
+                    &[&[kind as u8], &len.to_le_bytes(), orders.as_flattened(), &name_len, first.name, last.name],
+                )
             }
             Self::Deadline { db, key, deadline_ms } => write(EXPIRE, db, key, &[&deadline(deadline_ms)]),
             Self::Renew { db, key, element: None, deadline_ms } => write(RENEW, db, key, &[&deadline_ms.to_le_bytes()]),
@@ -141,9 +146,10 @@ impl<'a> Change<'a> {
                 if !kind.is_ordered() {
                     return Err(Malformed("a range is of a collection that has no order"));
                 }
+                let len = body.try_get_u16_le()?;
                 let (first_order, last_order) = (body.try_get_u64_le()?, body.try_get_u64_le()?);
                 let first = ElementId { name: length_prefixed(body)?, order: first_order };
-                Self::RemoveRange { db, key, kind, first, last: ElementId { name: body, order: last_order } }
+                Self::RemoveRange { db, key, kind, first, last: ElementId { name: body, order: last_order }, len }
             }
             EXPIRE => Self::Deadline { db, key, deadline_ms: deadline(body)? },
             RENEW => {

@@ -11,6 +11,10 @@ use crate::support::{Cluster, HOUR, eventually, keys};
 
 const ALWAYS: [&str; 2] = ["--persistence=log", "--fsync=always"];
 
+fn hang_syncs(machine: &Machine, hangs: bool) {
+    machine.delay_syncs(if hangs { HOUR } else { Duration::ZERO });
+}
+
 fn copy_directory(from: &Path, to: &Path) {
     assert!(Command::new("cp").arg("-a").arg(from).arg(to).status().unwrap().success());
 }
@@ -52,24 +56,19 @@ async fn a_directory_that_is_rolled_back_is_noticed_and_its_node_joins_as_new() 
 
 #[tokio::test]
 async fn a_follower_whose_disk_has_failed_or_hangs_is_never_left_with_the_only_copy_of_an_acknowledged_write() {
-    for hangs in [false, true] {
+    for set_fault in [Machine::fail_syncs, hang_syncs] {
         let (cluster, machines) = Machine::plan_cluster(3, &ALWAYS);
         let mut cluster = cluster.launch().await;
         let cache = cluster.client().await.with_timeout(Duration::from_secs(30));
         let key = cluster.key_on(&[0, 1]).await;
         let mut data = Dataset::tagged(&key, 100, 10).stored(&cache).await;
-        if hangs {
-            machines[1].delay_syncs(HOUR)
-        } else {
-            machines[1].fail_syncs(true)
-        }
+        set_fault(&machines[1], true);
         data.rewrite(&cache).await.unwrap();
 
         cluster[0].kill();
         cluster[2].await_state_of(&cluster[0], "down").await;
         cluster[1].kill();
-        machines[1].fail_syncs(false);
-        machines[1].delay_syncs(Duration::ZERO);
+        set_fault(&machines[1], false);
         // What such a disk has been given since its last sync cannot be relied on.
         std::fs::remove_dir_all(cluster[1].data_dir().join("keys")).unwrap();
         [0, 1].into_iter().for_each(|node| cluster.start_node(node));
@@ -80,6 +79,15 @@ async fn a_follower_whose_disk_has_failed_or_hangs_is_never_left_with_the_only_c
 
 #[tokio::test]
 async fn with_fsync_always_the_slots_leave_a_failed_disk_and_return_once_it_works() {
+    assert_slots_leave_and_return(Machine::fail_syncs).await;
+}
+
+#[tokio::test]
+async fn with_fsync_always_the_slots_leave_a_disk_that_hangs_and_return_once_it_works() {
+    assert_slots_leave_and_return(hang_syncs).await;
+}
+
+async fn assert_slots_leave_and_return(set_fault: fn(&Machine, bool)) {
     let (cluster, machines) = Machine::plan_cluster(3, &ALWAYS);
     let cluster = cluster.launch().await;
     let cache = cluster.client().await;
@@ -88,10 +96,10 @@ async fn with_fsync_always_the_slots_leave_a_failed_disk_and_return_once_it_work
         let status = cluster[0].status().await.unwrap();
         status.nodes[1].primary_slots + status.nodes[1].follower_slots
     };
-    machines[1].fail_syncs(true);
+    set_fault(&machines[1], true);
     eventually("every key can be written again", async || data.rewrite(&cache).await.is_ok()).await;
     eventually("the node holds nothing", async || slots_of_failed().await == 0).await;
-    machines[1].fail_syncs(false);
+    set_fault(&machines[1], false);
     eventually("the node has its share again", async || slots_of_failed().await > 9000).await;
     cluster.settle().await;
     data.assert_intact(&cache).await;

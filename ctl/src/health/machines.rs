@@ -25,7 +25,7 @@ fn examine_clocks(status: &StatusResponse) -> Option<Finding> {
     (skew_ms > MAX_SKEW_MS).then(|| {
         Finding::problem(
             format!("The clock of {} is {:.1} s ahead of that of {}", ahead.name, skew_ms as f64 / 1000.0, behind.name),
-            "Synchronise the machines' clocks. After a failover, keys and locks expire early or late by that much.",
+            "Synchronise the machines' clocks. After a failover, keys expire early or late by that much.",
         )
     })
 }

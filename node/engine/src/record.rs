@@ -85,6 +85,15 @@ impl<'a> Record<'a> {
         out[start..start + 4].copy_from_slice(&length.to_le_bytes());
     }
 
+    /// Returns roughly how much work it is to apply the record, in units of one key or element.
+    #[inline]
+    pub(crate) fn work(self) -> usize {
+        match self {
+            Self::Change(Change::RemoveRange { len, .. }) => usize::from(len).max(1),
+            _ => 1,
+        }
+    }
+
     /// Takes the first record off `stream`, unless it has not all arrived.
     #[inline]
     pub(crate) fn decode(stream: &mut &'a [u8], last_key: &mut &'a [u8]) -> Result<Option<(u16, Self)>, Malformed> {
@@ -189,6 +198,7 @@ mod tests {
             kind: Kind::SortedSet,
             first: ElementId { name: b"first", order: 5 },
             last: ElementId { name: b"last", order: 6 },
+            len: 2,
         }),
         Record::Change(Change::Rename { db: 6, key: b"key", to_db: 7, to: b"to" }),
         Record::Change(Change::Renew { db: 1, key: b"key", element: None, deadline_ms: 8 }),

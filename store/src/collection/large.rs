@@ -84,37 +84,30 @@ impl Large {
         }
         let (old_ms, new_ms) = (old.and_then(|old| old.deadline_ms), new.and_then(|new| new.deadline_ms));
         if old_ms != new_ms {
-            let label = id.order.to_be_bytes();
-            let name = if self.kind.is_sequence() { &label } else { id.name };
-            if let Some(old_ms) = old_ms {
-                self.by_deadline.set((old_ms, name), None);
-            }
-            if let Some(new_ms) = new_ms {
-                self.by_deadline.set((new_ms, name), Some(&Element::named(name)));
-            }
+            move_deadline(&mut self.by_deadline, self.kind, id, old_ms, new_ms);
         }
         old.is_some()
     }
 
     /// Removes the elements of a list or a sorted set that have these ranks, of which there must be some.
     pub(crate) fn remove_ranks(&mut self, ranks: Range<usize>) {
-        let id_at = |large: &Self, rank: usize| -> (u64, Vec<u8>) {
-            large.by_order.at(rank).map(|(order, element)| (order, element.name.into())).expect("the rank exists")
-        };
         if ranks.len() * RECORDS_PER_SEARCH < self.by_name.len() + self.by_deadline.len() {
-            for rank in ranks.rev() {
-                let (order, name) = id_at(self, rank);
-                self.set(ElementId { name: &name, order }, None);
+            for (order, Element { name, deadline_ms, .. }) in self.by_order.iter_from(ranks.start).take(ranks.len()) {
+                if self.kind.is_scored() {
+                    self.by_name.set((self.position(name), name), None);
+                }
+                move_deadline(&mut self.by_deadline, self.kind, ElementId { name, order }, deadline_ms, None);
             }
-            return;
+        } else {
+            let [first, last] = [ranks.start, ranks.end - 1].map(|rank| {
+                self.by_order.at(rank).map(|(order, element)| (order, element.name)).expect("the rank exists")
+            });
+            let is_removed = |element: Element<'_>| (first..=last).contains(&(element.order, element.name));
+            let mut by_deadline = std::mem::take(&mut self.by_deadline);
+            by_deadline.remove_where(|(_, record)| self.get(expiring_id(self.kind, record)).is_none_or(is_removed));
+            self.by_deadline = by_deadline;
+            self.by_name.remove_where(|(_, element)| is_removed(element));
         }
-        let (first, last) = (id_at(self, ranks.start), id_at(self, ranks.end - 1));
-        let is_removed =
-            |element: Element<'_>| ((first.0, &*first.1)..=(last.0, &*last.1)).contains(&(element.order, element.name));
-        let mut by_deadline = std::mem::take(&mut self.by_deadline);
-        by_deadline.remove_where(|(_, record)| self.get(expiring_id(self.kind, record)).is_none_or(is_removed));
-        self.by_deadline = by_deadline;
-        self.by_name.remove_where(|(_, element)| is_removed(element));
         self.by_order.remove_ranks(ranks);
     }
 
@@ -198,5 +191,17 @@ fn expiring_id(kind: Kind, record: Element<'_>) -> ElementId<'_> {
     match record.name.first_chunk().filter(|_| kind.is_sequence()) {
         Some(&label) => ElementId { name: &[], order: u64::from_be_bytes(label) },
         None => ElementId::named(record.name),
+    }
+}
+
+/// Takes an element's old deadline out of the tree of deadlines, and puts its new one in.
+fn move_deadline(by_deadline: &mut Tree, kind: Kind, id: ElementId<'_>, old_ms: Option<u64>, new_ms: Option<u64>) {
+    let label = id.order.to_be_bytes();
+    let name = if kind.is_sequence() { &label } else { id.name };
+    if let Some(old_ms) = old_ms {
+        by_deadline.set((old_ms, name), None);
+    }
+    if let Some(new_ms) = new_ms {
+        by_deadline.set((new_ms, name), Some(&Element::named(name)));
     }
 }

@@ -42,6 +42,12 @@ impl Entries {
         self.arena.live_bytes() + self.spills.bytes()
     }
 
+    /// Returns an allowance for the gaps between the leaves of large collections, which the allocator cannot give back
+    /// until they are [repacked](Self::repack).
+    pub(crate) fn gap_bytes(&self) -> usize {
+        self.spills.large_bytes() / 10
+    }
+
     /// The part of [`used_bytes`](Self::used_bytes) that is removed collections which are not yet freed.
     pub(crate) fn garbage_bytes(&self) -> usize {
         self.spills.garbage_bytes()

@@ -75,6 +75,10 @@ impl Spills {
         self.bytes
     }
 
+    pub(super) fn large_bytes(&self) -> usize {
+        self.large_bytes
+    }
+
     pub(super) fn garbage_bytes(&self) -> usize {
         self.garbage.iter().map(|large| large.bytes()).sum()
     }

@@ -24,6 +24,7 @@ impl<S: ChangeSink> Shard<S> {
     #[inline]
     pub fn used_bytes(&self) -> usize {
         self.entries.used_bytes()
+            + self.entries.gap_bytes()
             + self.index.bytes()
             + self.tracker.heap_bytes()
             + self.probes.heap_bytes()

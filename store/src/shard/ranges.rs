@@ -7,6 +7,8 @@ use crate::{Cause, Change, ChangeSink, ElementId, Key};
 
 /// Up to this many elements are removed one by one.
 const FEW_ELEMENTS: usize = 4;
+/// A change removes at most this many elements, so that a follower can serve its own slots between two.
+const ELEMENTS_PER_CHANGE: usize = 1024;
 
 impl<S: ChangeSink> Editor<'_, S> {
     /// Deletes the elements of a list or a sorted set that have these ranks, and the key with its last one.
@@ -19,8 +21,13 @@ impl<S: ChangeSink> Editor<'_, S> {
         };
         let (Key { slot, db, bytes: key, .. }, kind, collection) = (self.key, self.kind, entry.collection());
         if sink.accepts_ranges() {
-            let [first, last] = [ranks.start, ranks.end - 1].map(|rank| collection.at(rank).expect("it exists").id());
-            sink.emit(slot, Change::RemoveRange { db, key, kind, first, last });
+            // If the whole collection goes, one change tells the observers, and the removal of the key does the rest.
+            let max_changes = if ranks.len() == collection.len() { 1 } else { usize::MAX };
+            for start in ranks.clone().step_by(ELEMENTS_PER_CHANGE).take(max_changes) {
+                let len = ELEMENTS_PER_CHANGE.min(ranks.end - start);
+                let [first, last] = [start, start + len - 1].map(|rank| collection.at(rank).expect("it exists").id());
+                sink.emit(slot, Change::RemoveRange { db, key, kind, first, last, len: len as u16 });
+            }
         } else {
             for element in collection.range(ranks.clone(), true) {
                 sink.emit(slot, Change::RemoveElement { db, key, kind, id: element.id(), cause: Cause::Deleted });

@@ -134,7 +134,7 @@ impl<S: ChangeSink> Shard<S> {
             Change::RemoveElement { db, key, kind, id, cause } => {
                 _ = self.edit_without_expiring(at(db, key), kind).remove_for(id, cause)
             }
-            Change::RemoveRange { db, key, kind, first, last } => {
+            Change::RemoveRange { db, key, kind, first, last, .. } => {
                 self.edit_without_expiring(at(db, key), kind).remove_between(first, last)
             }
             Change::Deadline { db, key, deadline_ms } => self.set_deadline(&at(db, key), deadline_ms)?,

@@ -195,7 +195,7 @@ impl ChangeSink for Counted {
 }
 
 #[test]
-fn a_range_is_one_change_where_that_is_understood_and_frees_exactly_its_elements() {
+fn a_range_is_a_few_changes_where_those_are_understood_and_frees_exactly_its_elements() {
     let mut rng = StdRng::seed_from_u64(1);
     for (kind, accepts_ranges, has_deadlines) in
         [Kind::List, Kind::SortedSet].into_iter().flat_map(|kind| (0..4).map(move |n| (kind, n < 2, n % 2 == 0)))
@@ -210,7 +210,7 @@ fn a_range_is_one_change_where_that_is_understood_and_frees_exactly_its_elements
             shard.sink.changes = 0;
             shard.edit(key("large"), kind, 0).unwrap().remove_ranks(start..start + len);
             model.drain(start..start + len);
-            assert_eq!(shard.sink.changes, if accepts_ranges { 1 } else { len });
+            assert_eq!(shard.sink.changes, if accepts_ranges { len.div_ceil(1024) } else { len });
             check(view(&shard, &key("large")), kind, &model, &mut rng);
             check(view(&shard.sink.follower, &key("large")), kind, &model, &mut rng);
         }

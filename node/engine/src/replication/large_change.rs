@@ -11,8 +11,8 @@ use crate::keyspace::{HeldShard, Keyspace};
 use crate::record::Record;
 use crate::sink::Shard;
 
-/// A step takes about a millisecond.
-const STEP_RECORDS: usize = 1024;
+/// A step does about this much [work](Record::work), which takes about a millisecond.
+const STEP_WORK: usize = 1024;
 
 pub(super) struct LargeChange {
     /// Every one of these has been decoded once, so they are known to be readable.
@@ -24,8 +24,8 @@ pub(super) struct LargeChange {
 }
 
 impl LargeChange {
-    /// Up to this many records are applied in one go.
-    pub(super) const MIN_RECORDS: usize = 8 * STEP_RECORDS;
+    /// Up to this much work is applied in one go.
+    pub(super) const MIN_WORK: usize = 8 * STEP_WORK;
 
     pub(super) fn new(records: Vec<u8>) -> Self {
         Self { records, applied_bytes: 0, last_key: Vec::new(), half_changed: BTreeSet::new() }
@@ -40,7 +40,8 @@ impl LargeChange {
     ) -> bool {
         let mut shards = HeldShard::new(keyspace);
         let (mut rest, mut last_key): (&[u8], &[u8]) = (&self.records[self.applied_bytes..], &self.last_key);
-        for _ in 0..STEP_RECORDS {
+        let mut work: usize = 0;
+        while work < STEP_WORK {
             let Ok(Some((slot, record))) = Record::decode(&mut rest, &mut last_key) else {
                 self.half_changed.iter().for_each(|&slot| shards.lock(slot).sink.end_steps(slot));
                 return false;
@@ -50,6 +51,7 @@ impl LargeChange {
             if shard.sink.copies.get(slot).source() == Some(peer) && self.half_changed.insert(slot) {
                 shard.sink.begin_steps(slot);
             }
+            work += record.work();
             apply(shard, slot, record);
         }
         self.applied_bytes = self.records.len() - rest.len();
@@ -63,12 +65,14 @@ mod tests {
     use std::sync::Arc;
     use std::sync::mpsc::sync_channel;
 
+    use ringcache_store::Kind;
+
     use super::*;
     use crate::journal::Durability;
     use crate::replay::Replay;
-    use crate::testing::{Pair, START};
+    use crate::testing::{Pair, START, TestNode};
 
-    const KEYS: usize = 3 * LargeChange::MIN_RECORDS;
+    const KEYS: usize = 3 * LargeChange::MIN_WORK;
 
     /// The primary writes many keys in one command. The follower receives all of that, and takes the first step.
     fn send_large_change(pair: &Pair) {
@@ -99,6 +103,28 @@ mod tests {
         finish(&pair);
         assert!(!is_hidden(7));
         assert_eq!(pair.follower.position(7), pair.primary.position(7));
+    }
+
+    #[test]
+    fn a_large_range_is_sent_as_a_few_records_and_removed_in_steps() {
+        let pair = Pair::new();
+        let len_on = |node: &TestNode| {
+            let key = node.key(7, "list");
+            node.keyspace().lock(0).peek(&key).unwrap().collection().len()
+        };
+        let key = pair.primary.key(7, "list");
+        for _ in 0..KEYS {
+            pair.primary.keyspace().lock(0).edit(key, Kind::List, 0).unwrap().insert_item(0, b"item", None).unwrap();
+        }
+        pair.exchange(START);
+        pair.primary.keyspace().lock(0).edit(key, Kind::List, 0).unwrap().remove_ranks(1..KEYS);
+        let frame = pair.primary.replicator.next_frame(&pair.primary.link(), START).unwrap();
+        assert!(frame.payload.concat().len() < 2000);
+        pair.follower.replicator.receive(&pair.follower.link(), frame.header, &frame.payload.concat()).unwrap();
+        assert!(pair.follower.replicator.apply_step(&pair.follower.link()));
+        assert_eq!(len_on(&pair.follower), KEYS - STEP_WORK);
+        finish(&pair);
+        assert_eq!((len_on(&pair.follower), pair.follower.position(7)), (1, pair.primary.position(7)));
     }
 
     #[test]

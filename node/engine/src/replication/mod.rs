@@ -7,6 +7,7 @@
 
 mod copier;
 mod digest;
+mod disk_health;
 mod frame;
 mod large_change;
 mod leases;

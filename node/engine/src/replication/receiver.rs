@@ -134,9 +134,9 @@ impl Replicator {
         let whole_len = arrived.len().saturating_sub(offset.saturating_sub(whole) as usize);
         let (records, rest) = arrived.split_at(whole_len);
 
-        let mut count: usize = 0;
-        let is_readable = Record::decode_all(records, self.keyspace.slot_count(), |_, _| {
-            count += 1;
+        let mut work: usize = 0;
+        let is_readable = Record::decode_all(records, self.keyspace.slot_count(), |_, record| {
+            work += record.work();
             Ok(())
         });
         if let Err(error) = is_readable {
@@ -151,7 +151,7 @@ impl Replicator {
             return Err(error);
         }
 
-        if count > LargeChange::MIN_RECORDS {
+        if work > LargeChange::MIN_WORK {
             let rest = rest.to_vec();
             let mut records = if earlier_len > 0 { std::mem::take(partial) } else { fresh.to_vec() };
             records.truncate(whole_len);

@@ -13,6 +13,7 @@ use ringcache_store::KeyHasher;
 use tokio::sync::Notify;
 
 use super::copier::Throttle;
+use super::disk_health::DiskHealth;
 use super::link::Link;
 use super::roles::{Links, Roles};
 use crate::copies::Role;
@@ -62,8 +63,7 @@ pub(super) struct State {
     /// Peers that have left the map may hold a lease from this node until this time.
     pub(super) departed_peer_leases_until: Millis,
     pub(super) last_tick: Millis,
-    /// The node reports a failed disk until this time.
-    pub(super) disk_failed_until: Millis,
+    pub(super) disk_health: DiskHealth,
     /// The last review produced this report.
     pub(super) report: Option<Report>,
 }

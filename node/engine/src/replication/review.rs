@@ -9,11 +9,7 @@ use ringcache_cluster::{ClusterMap, FollowerRequest, Incarnation, Level, Positio
 use super::replicator::{Replicator, State};
 use super::roles::{Links, Roles, open_if_confirmed};
 use crate::copies::{Phase, Role};
-use crate::journal::Durability;
 use crate::progress::Progress;
-
-/// A disk counts as mended once it has worked for this many failure timeouts.
-const DISK_PROBATION_TIMEOUTS: u64 = 10;
 
 /// Holds what a review gathers from the slots.
 #[derive(Default)]
@@ -63,13 +59,12 @@ impl Replicator {
         std::mem::replace(&mut state.report, report) != state.report
     }
 
-    /// Returns whether to report a failed disk. A disk that was merely full recovers as soon as the node's slots have
-    /// moved away, so the report outlasts the failure, or they would go back and forth without a pause.
+    /// Returns whether to report a failed disk. The log does not run before the node has joined.
     fn check_disk(&self, state: &mut State, map: &ClusterMap, now: Millis) -> bool {
-        if self.keyspace.strict_disk().is_some_and(Durability::refuses_writes) {
-            state.disk_failed_until = now + DISK_PROBATION_TIMEOUTS * map.settings.failure_timeout_ms;
+        if let Some(disk) = self.keyspace.strict_disk().filter(|_| self.me().is_some()) {
+            state.disk_health.check(disk, &map.settings, now);
         }
-        let has_failed = now < state.disk_failed_until;
+        let has_failed = state.disk_health.has_failed(now);
         if state.report.as_ref().is_some_and(|report| report.has_failed_disk != has_failed) {
             self.needs_review.store(true, SeqCst);
         }
@@ -132,7 +127,10 @@ impl Replicator {
                         if now >= not_before && !copy.is_half_changed && predecessors.have_stopped(epoch, source) =>
                     {
                         let round = round.or(shard.sink.journal.unsynced_round());
-                        if round.is_some_and(|round| shard.sink.journal.progress(round) == Progress::Waiting) {
+                        let is_syncing =
+                            round.is_some_and(|round| shard.sink.journal.progress(round) == Progress::Waiting);
+                        // Only a slot that has opened can be moved off a disk that hangs.
+                        if is_syncing && !state.disk_health.hangs(&map.settings) {
                             shard.sink.copies.get_mut(slot).role = Role::Taking { source, not_before, round };
                             findings.is_taking = true;
                         } else {

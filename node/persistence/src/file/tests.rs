@@ -77,7 +77,7 @@ fn a_file_that_is_cut_anywhere_gives_whole_blocks_and_no_damage() {
         for cut in HEADER_BYTES..bytes.len() {
             let outcome = read(&bytes[..cut]);
             assert!(!outcome.is_unknown && outcome.lost.is_empty(), "{cut}");
-            assert!(outcome.records.len() % (2 * record(0).len()) == 0, "{cut}");
+            assert!(outcome.records.len().is_multiple_of(2 * record(0).len()), "{cut}");
             assert!(!outcome.is_sealed || outcome.records.len() == 6 * record(0).len(), "{cut}");
         }
     }
