@@ -79,16 +79,19 @@ async fn a_follower_whose_disk_has_failed_or_hangs_is_never_left_with_the_only_c
 
 #[tokio::test]
 async fn with_fsync_always_the_slots_leave_a_failed_disk_and_return_once_it_works() {
-    assert_slots_leave_and_return(Machine::fail_syncs).await;
+    assert_slots_leave_and_return("--fsync=always", Machine::fail_syncs).await;
 }
 
 #[tokio::test]
-async fn with_fsync_always_the_slots_leave_a_disk_that_hangs_and_return_once_it_works() {
-    assert_slots_leave_and_return(hang_syncs).await;
+async fn the_slots_leave_a_disk_that_hangs_and_return_once_it_works() {
+    tokio::join!(
+        assert_slots_leave_and_return("--fsync=always", hang_syncs),
+        assert_slots_leave_and_return("--fsync=1s", hang_syncs)
+    );
 }
 
-async fn assert_slots_leave_and_return(set_fault: fn(&Machine, bool)) {
-    let (cluster, machines) = Machine::plan_cluster(3, &ALWAYS);
+async fn assert_slots_leave_and_return(fsync: &str, set_fault: fn(&Machine, bool)) {
+    let (cluster, machines) = Machine::plan_cluster(3, &["--persistence=log", fsync]);
     let cluster = cluster.launch().await;
     let cache = cluster.client().await;
     let mut data = Dataset::new(keys(300), 10).stored(&cache).await;

@@ -30,7 +30,7 @@ pub struct Report {
     /// The node can speak every feature level up to this one.
     #[serde(default)]
     pub level: Level,
-    /// The node may acknowledge only what is on its disk, and that has failed lately.
+    /// The node's disk keeps it from taking writes, or has done so lately.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_failed_disk: bool,
 }

@@ -114,7 +114,7 @@ pub struct Member {
     /// keys.
     #[serde(default)]
     pub(crate) gone_in: Option<u64>,
-    /// The member may acknowledge only what is on its disk, and that has failed. Its slots move to other nodes.
+    /// The member's disk keeps it from taking writes, so its slots move to other nodes.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) has_failed_disk: bool,
 }

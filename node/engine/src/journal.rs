@@ -21,6 +21,8 @@ pub struct Durability {
     /// Writes are answered only once they are on the disk.
     pub is_strict: bool,
     pub synced_round: AtomicU64,
+    /// The log's thread counts its turns here. It has one every few milliseconds, unless the disk holds it up.
+    pub log_turns: AtomicU64,
     /// The log has a gap, and is of no use until there is a new snapshot.
     pub has_failed: AtomicBool,
     /// This describes the last failure to write a file, in one line for a person.
@@ -72,6 +74,7 @@ impl Durability {
         Self {
             is_strict,
             synced_round: 0.into(),
+            log_turns: 0.into(),
             has_failed: false.into(),
             last_error: Mutex::default(),
             wake,

@@ -12,17 +12,20 @@ use crate::space::Space;
 const EMPTY_SNAPSHOT_BYTES: u64 = 512 << 10;
 /// Less than this is not worth a snapshot to reclaim, and says nothing of how large snapshots are.
 const MIN_BYTES: u64 = 1 << 20;
+/// The data changes while it is saved, so a snapshot may be this many percent of what the last one suggests.
+const MARGIN_PERCENT: u64 = 115;
 
 impl Persistence {
-    /// Returns whether the files call for a snapshot.
     pub(crate) fn needs_snapshot(&self) -> bool {
-        let peak_bytes = self.peak_entry_bytes.load(Relaxed);
         let log_limit = self.snapshot_bytes.load(Relaxed).max(self.options.compact_bytes);
-        let has_emptied = peak_bytes > MIN_BYTES && self.entry_bytes() < peak_bytes / 8;
-        self.failure().is_some()
-            || self.log_bytes.load(Relaxed) > log_limit
-            || has_emptied
-            || self.is_log_crowding(self.spare_bytes())
+        self.failure().is_some() || self.log_bytes.load(Relaxed) > log_limit || self.is_log_crowding(self.spare_bytes())
+    }
+
+    /// Returns whether most of the data has gone since the last snapshot began, as after a flush.
+    pub(crate) fn has_emptied(&self) -> bool {
+        let entry_bytes = self.entry_bytes();
+        let peak_bytes = self.peak_entry_bytes.fetch_max(entry_bytes, Relaxed);
+        peak_bytes > MIN_BYTES && entry_bytes < peak_bytes / 8
     }
 
     /// Asks for a snapshot if the log is taking its room. Returns whether the log must wait for that snapshot.
@@ -54,10 +57,15 @@ impl Persistence {
         self.peak_entry_bytes.store(entry_bytes, Relaxed);
         let written_bytes = self.saving_bytes.swap(0, Relaxed);
         if let entry_bytes @ MIN_BYTES.. = entry_bytes.max(self.entry_bytes()) {
-            let percent = 110 * written_bytes / entry_bytes;
-            let at_least = if is_whole { 100 } else { self.snapshot_percent.load(Relaxed) };
+            let percent = MARGIN_PERCENT * written_bytes / entry_bytes;
+            let at_least = if is_whole { MARGIN_PERCENT } else { self.snapshot_percent.load(Relaxed) };
             self.snapshot_percent.store(percent.max(at_least), Relaxed);
         }
+    }
+
+    /// Returns whether writes may come to wait for the running snapshot.
+    pub(crate) fn is_short_of_room(&self) -> bool {
+        self.options.mode.has_log() && self.spare_bytes() < self.expected_snapshot_bytes() as i64
     }
 
     pub(crate) fn entry_bytes(&self) -> u64 {

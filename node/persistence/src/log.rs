@@ -41,6 +41,7 @@ pub(crate) fn run(persistence: &Persistence, wake: &Receiver<()>) -> ! {
         if Sabotage::PanicInLog.is_active() {
             assert!(persistence.keyspace.shards().all(|shard| shard.led_bytes() == 0), "the log was sabotaged");
         }
+        persistence.durability.log_turns.fetch_add(1, Relaxed);
         is_growing = has_written != Ok(false);
         if is_growing {
             persistence.written.notify_waiters();

@@ -81,13 +81,12 @@ impl Persistence {
     async fn take_snapshots(self: &Arc<Self>) -> Infallible {
         let mut level = self.level();
         let mut timer_started_at = Instant::now();
-        let mut retry = FIRST_RETRY;
+        let (mut retry, mut retry_at) = (FIRST_RETRY, Instant::now());
         loop {
             let mut is_due = tokio::select! {
                 () = self.snapshot_wanted.notified() => true,
                 _ = timeout(POLL_INTERVAL, self.files_grew.notified()) => false,
             };
-            self.peak_entry_bytes.fetch_max(self.entry_bytes(), Relaxed);
             if self.options.mode.has_timer() && timer_started_at.elapsed() >= self.options.snapshot_interval {
                 timer_started_at = Instant::now();
                 is_due |= self.fingerprint() != self.saved_fingerprint.load(Relaxed);
@@ -95,10 +94,11 @@ impl Persistence {
             // The headers of the open files name the old feature level, so a rise in level calls for new files.
             let previous_level = std::mem::replace(&mut level, self.level());
             is_due |= previous_level < level;
-            if is_due || self.needs_snapshot() {
+            if is_due || self.has_emptied() || Instant::now() >= retry_at && self.needs_snapshot() {
                 if self.save().await.is_ok() {
-                    retry = FIRST_RETRY;
-                } else if timeout(retry, self.snapshot_wanted.notified()).await.is_err() {
+                    (retry, retry_at) = (FIRST_RETRY, Instant::now());
+                } else {
+                    retry_at = Instant::now() + retry;
                     retry = (retry * 2).min(MAX_RETRY);
                 }
             }

@@ -143,8 +143,9 @@ async fn copy(keyspace: &Keyspace, pieces: mpsc::Sender<Piece>, is_cut_short: im
 
 fn write(persistence: &Persistence, name: Name, mut queue: mpsc::Receiver<Piece>) -> io::Result<()> {
     let header = persistence.header(name);
+    let is_in_background = !persistence.is_short_of_room();
     // On Linux, `nice` lowers the priority of this thread only, and not of the whole process.
-    if cfg!(target_os = "linux") {
+    if cfg!(target_os = "linux") && is_in_background {
         let _ = rustix::process::nice(10);
     }
     let mut file = Writer::create(&persistence.directory.unfinished_path(name), header)?;
@@ -157,7 +158,9 @@ fn write(persistence: &Persistence, name: Name, mut queue: mpsc::Receiver<Piece>
         }
         // However low a thread's priority is, Linux lets it finish its time slice of some milliseconds, so this one
         // yields.
-        std::thread::yield_now();
+        if is_in_background {
+            std::thread::yield_now();
+        }
     }
     file.seal().and_then(|()| persistence.publish(name))
 }

@@ -60,6 +60,7 @@ impl Disk {
             }
             self.synced_len = self.blocks.len();
             durability.synced_round.store(self.round, Release);
+            durability.log_turns.fetch_add(1, Relaxed);
             self.round += 1;
             let blocks = keyspace.shards().map(|mut shard| shard.sink.journal.take_log(self.round));
             self.blocks.extend(blocks.filter(|block| !block.is_empty()));

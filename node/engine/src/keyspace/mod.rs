@@ -98,10 +98,14 @@ impl Keyspace {
         }
     }
 
+    pub(crate) fn disk(&self) -> Option<&Durability> {
+        self.disk.get().map(|disk| &**disk)
+    }
+
     /// Returns the state of the disk, if changes count only once they are on it.
     #[inline]
     pub fn strict_disk(&self) -> Option<&Durability> {
-        self.disk.get().map(|disk| &**disk).filter(|disk| disk.is_strict)
+        self.disk().filter(|disk| disk.is_strict)
     }
 
     pub(crate) fn slot_count(&self) -> u16 {

@@ -1,4 +1,5 @@
-//! Judges whether a disk under `--fsync always` still works. If it does not, the node's slots are better off elsewhere.
+//! Judges whether the disk keeps this node from taking writes: it hangs, or it has failed under `--fsync always`. The node's
+//! slots are then better off elsewhere.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -13,9 +14,8 @@ const PROBATION_TIMEOUTS: u64 = 10;
 
 #[derive(Default)]
 pub(super) struct DiskHealth {
-    synced_round: u64,
-    /// The node has run for this long without a round of the log being synced. Even an idle log has a round every few
-    /// milliseconds.
+    log_turns: u64,
+    /// The node has run for this long without the log's thread finishing a turn.
     stalled_ms: Millis,
     checked_at: Millis,
     failed_until: Millis,
@@ -25,9 +25,10 @@ impl DiskHealth {
     /// Looks at the disk. A long gap since the last look counts for little, since the whole node may have been paused.
     pub(super) fn check(&mut self, disk: &Durability, settings: &Settings, now: Millis) {
         let elapsed_ms = now.saturating_sub(std::mem::replace(&mut self.checked_at, now)).min(settings.heartbeat_ms());
-        let synced_round = disk.synced_round.load(Relaxed);
-        let has_advanced = std::mem::replace(&mut self.synced_round, synced_round) != synced_round;
-        self.stalled_ms = if has_advanced { 0 } else { self.stalled_ms + elapsed_ms };
+        let log_turns = disk.log_turns.load(Relaxed);
+        // There are no turns if there is no log, or before the node has joined.
+        let is_stalled = std::mem::replace(&mut self.log_turns, log_turns) == log_turns && log_turns > 0;
+        self.stalled_ms = if is_stalled { self.stalled_ms + elapsed_ms } else { 0 };
         if disk.refuses_writes() || self.hangs(settings) {
             self.failed_until = now + PROBATION_TIMEOUTS * settings.failure_timeout_ms;
         }

@@ -59,9 +59,9 @@ impl Replicator {
         std::mem::replace(&mut state.report, report) != state.report
     }
 
-    /// Returns whether to report a failed disk. The log does not run before the node has joined.
+    /// Returns whether to report a failed disk.
     fn check_disk(&self, state: &mut State, map: &ClusterMap, now: Millis) -> bool {
-        if let Some(disk) = self.keyspace.strict_disk().filter(|_| self.me().is_some()) {
+        if let Some(disk) = self.keyspace.disk() {
             state.disk_health.check(disk, &map.settings, now);
         }
         let has_failed = state.disk_health.has_failed(now);
