@@ -22,8 +22,11 @@ async fn a_held_lock_goes_to_nobody_else_through_failovers_copies_and_restarts()
     machines.iter().zip([0, -DAY_S, DAY_S]).for_each(|(machine, offset)| machine.set_clock_offset(offset));
     let mut cluster = cluster.launch().await;
     assert_eq!(acquire_all(&cluster[0], "first").await, 60);
-    let findings = String::from_utf8(cluster[0].cachectl(&["check", "--quick"]).stdout).unwrap();
-    assert!(findings.contains("The clock of n2 is 172800.0 s ahead of that of n1"), "{findings}");
+    eventually("the skew is reported", async || {
+        let findings = String::from_utf8(cluster[0].cachectl(&["check", "--quick"]).stdout).unwrap();
+        findings.contains("The clock of n2 is 172800.0 s ahead of that of n1")
+    })
+    .await;
 
     for victim in [1, 2] {
         cluster[victim].kill();
