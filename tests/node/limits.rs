@@ -7,7 +7,7 @@ use ringcache_proto::v1::cache_client::CacheClient;
 use ringcache_proto::v1::{Command, GetRequest, PipelineRequest, SetRequest};
 use tokio::task::JoinSet;
 
-use crate::support::{Cluster, Node, PATIENCE, Redis, Resp, eventually, until};
+use crate::support::{Cluster, Node, PATIENCE, Redis, Resp, eventually};
 
 fn names(reply: &Resp, setting: &str) -> bool {
     matches!(reply, Resp::Error(message) if message.contains(setting))
@@ -119,7 +119,11 @@ async fn clients_that_do_not_read_are_closed_and_the_rest_are_served() {
         hoarders.push(redis);
     }
     let mut redis = node.plain().await;
-    until("most are closed", async || (redis.info("connected_clients").await <= 5).then_some(())).await;
-    assert!(redis.info("mem_clients_normal").await <= 64 << 20 && node.log().contains("--max-client-memory"));
+    // Three replies fit within the limit.
+    eventually("the others are told to close", async || node.log().matches("--max-client-memory").count() >= 17).await;
+    eventually("they have closed", async || {
+        redis.info("connected_clients").await <= 5 && redis.info("mem_clients_normal").await <= 64 << 20
+    })
+    .await;
     assert_eq!(cache.with_timeout(Duration::from_secs(30)).strlen("key").await, Ok(20 << 20));
 }
