@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal, Write};
 
 use ringcache_client::Client;
-use ringcache_store::DATABASES;
+use ringcache_store::SPREADABLE_DATABASES;
 
 use crate::context::Context;
 use crate::error::{Result, check};
@@ -28,7 +28,7 @@ impl Context {
     /// Before keys are copied over any of the same name.
     pub(crate) async fn confirm_replacing(&self, cache: &Client) -> Result<()> {
         let mut keys: u64 = 0;
-        for db in (0..DATABASES).filter(|_| self.asks()) {
+        for db in (0..SPREADABLE_DATABASES).filter(|_| self.asks()) {
             keys += cache.with_database(db).db_size().await?;
         }
         let question = format!("The cluster has {} keys. Replace those that have the same names?", count(keys));

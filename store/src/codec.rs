@@ -22,7 +22,7 @@ use std::ops::Range;
 
 use bytes::Buf;
 
-use crate::{Cause, Change, DATABASES, Element, ElementId, Kind, Retention};
+use crate::{Cause, Change, Element, ElementId, Kind, Retention};
 
 /// The highest limit on a value's size that a node can be configured with.
 pub const MAX_VALUE_BYTES: usize = 512 << 20;
@@ -113,7 +113,7 @@ impl<'a> Change<'a> {
     #[inline]
     pub fn decode(record_type: u8, mut body: &'a [u8], last_key: &mut &'a [u8]) -> Result<Self, Malformed> {
         let body = &mut body;
-        let db = database(body)?;
+        let db = body.try_get_u8()?;
         match body.strip_prefix(&SAME_KEY) {
             Some(rest) => *body = rest,
             None => *last_key = length_prefixed(body)?,
@@ -162,17 +162,12 @@ impl<'a> Change<'a> {
                 Self::Retain { db, key, retention: Retention::decode(*bytes) }
             }
             TAG => Self::Tag { db, key, tags: body.as_chunks().0 },
-            RENAME => Self::Rename { db, key, to_db: database(body)?, to: body },
+            RENAME => Self::Rename { db, key, to_db: body.try_get_u8()?, to: body },
             REMOVE => Self::Remove { db, key, cause: cause(body)? },
             CLEAR => Self::Clear { db },
             _ => return Err(Malformed("unknown type of record")),
         })
     }
-}
-
-#[inline]
-fn database(body: &mut &[u8]) -> Result<u8, Malformed> {
-    Some(body.try_get_u8()?).filter(|&db| db < DATABASES).ok_or(Malformed("no such database"))
 }
 
 #[inline]

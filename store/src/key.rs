@@ -2,9 +2,6 @@
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-/// How many numbered databases there are.
-pub const DATABASES: u8 = 16;
-
 /// A key, with everything needed to find it.
 #[derive(Clone, Copy, Debug)]
 pub struct Key<'a> {

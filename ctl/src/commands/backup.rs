@@ -3,7 +3,7 @@ use std::path::{Path, PathBuf};
 
 use futures_util::TryStreamExt;
 use ringcache_client::Value;
-use ringcache_store::DATABASES;
+use ringcache_store::SPREADABLE_DATABASES;
 
 use crate::context::Context;
 use crate::error::{Error, Result};
@@ -27,7 +27,7 @@ impl Backup {
             return Err(Error::Usage(format!("{} exists; give another name, or --force", self.file.display())));
         }
         let (cache, mut sizes) = (context.client().await?, Vec::new());
-        for db in 0..DATABASES {
+        for db in 0..SPREADABLE_DATABASES {
             sizes.push(cache.with_database(db).db_size().await?);
         }
         let folder = self.file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));

@@ -6,14 +6,15 @@
 use std::cell::Cell;
 use std::ops::ControlFlow;
 
-use ringcache_store::{Cause, Change, DATABASES};
+use ringcache_store::{Cause, Change, databases_in};
 
 use crate::record::Record;
 use crate::sink::Shard;
 
 pub struct Cursor {
     pub(crate) slot: u16,
-    db: u8,
+    /// The database is `None` once the last has been copied.
+    db: Option<u8>,
     /// The scan of `db` resumes here. The position is `None` at the end of the database.
     position: Option<u32>,
     /// These collections are partly copied. Each key comes with the point at which its copy resumes.
@@ -22,11 +23,11 @@ pub struct Cursor {
 
 impl Cursor {
     pub fn new(slot: u16) -> Self {
-        Self { slot, db: 0, position: Some(0), unfinished: Vec::new() }
+        Self { slot, db: Some(0), position: Some(0), unfinished: Vec::new() }
     }
 
     pub fn is_finished(&self) -> bool {
-        self.db == DATABASES
+        self.db.is_none()
     }
 
     /// Copies about `step_bytes`, and returns how many bytes it copied. `write` must return the total that it has
@@ -39,8 +40,9 @@ impl Cursor {
             bytes.set(write(change));
             go_on()
         };
-        while go_on().is_continue() && !self.is_finished() {
-            let db = self.db;
+        while go_on().is_continue()
+            && let Some(db) = self.db
+        {
             if let Some((key, from)) = self.unfinished.pop() {
                 // If the key has been replaced meanwhile, the live changes have already carried its new contents.
                 let entry = shard.peek(&shard.hasher().key(slot, db, &key));
@@ -58,7 +60,7 @@ impl Cursor {
                     go_on()
                 });
             } else {
-                self.db = db + 1;
+                self.db = databases_in(slot).find(|&next| next > db);
                 self.position = Some(0);
             }
         }

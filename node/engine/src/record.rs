@@ -17,7 +17,7 @@ use std::ops::Range;
 use bytes::{Buf, BufMut};
 use ringcache_base::limits::MAX_REQUEST_BYTES;
 use ringcache_cluster::Position;
-use ringcache_store::{Change, DATABASES, Malformed};
+use ringcache_store::{Change, Malformed, can_hold};
 
 /// This limit is above the size of the largest key, field and value together.
 const MAX_RECORD_BYTES: usize = 2 * MAX_REQUEST_BYTES;
@@ -113,11 +113,19 @@ impl<'a> Record<'a> {
                 Self::Offer { epoch, token, position: position(&mut body)? }
             }
             SAVED => Self::Saved,
-            LOCK_LEASE => match body.try_get_u8()? {
-                db @ ..DATABASES => Self::LockLease { db, remaining_ms: body.try_get_u64_le()?, key: body },
-                _ => return Err(Malformed("no such database")),
-            },
-            record_type => Self::Change(Change::decode(record_type, body, last_key)?),
+            LOCK_LEASE => {
+                let db = database_in(slot, body.try_get_u8()?)?;
+                Self::LockLease { db, remaining_ms: body.try_get_u64_le()?, key: body }
+            }
+            record_type => {
+                // Every change begins with its database.
+                database_in(slot, body.first().copied().unwrap_or(0))?;
+                let change = Change::decode(record_type, body, last_key)?;
+                if let Change::Rename { to_db, .. } = change {
+                    database_in(slot, to_db)?;
+                }
+                Self::Change(change)
+            }
         };
         Ok(Some((slot, record)))
     }
@@ -165,6 +173,11 @@ pub fn split_records(
     if start < records.len() {
         visit(start..records.len(), &slots);
     }
+}
+
+#[inline]
+fn database_in(slot: u16, db: u8) -> Result<u8, Malformed> {
+    if can_hold(slot, db) { Ok(db) } else { Err(Malformed("the slot cannot hold the database")) }
 }
 
 fn position(body: &mut &[u8]) -> Result<Position, Malformed> {

@@ -8,7 +8,7 @@ use ringcache_cluster::Ack;
 use ringcache_commands::{Flags, Handler, Spec, Table};
 use ringcache_proto::v1::{self, Command, Routing};
 use ringcache_pubsub::Origin;
-use ringcache_store::DATABASES;
+use ringcache_store::SPREADABLE_DATABASES;
 
 /// Says how a command is to be run.
 #[derive(Clone, Copy)]
@@ -24,7 +24,10 @@ pub struct Options {
 impl Options {
     #[inline]
     pub(crate) fn of(command: &Command) -> Result<Self> {
-        let db = u8::try_from(command.database).ok().filter(|&db| db < DATABASES).ok_or(Error::NO_SUCH_DATABASE)?;
+        let db = u8::try_from(command.database)
+            .ok()
+            .filter(|&db| db < SPREADABLE_DATABASES)
+            .ok_or(Error::NO_SUCH_DATABASE)?;
         let routing = Routing::try_from(command.routing).map_err(|_| Error::fixed("ERR unknown routing"))?;
         // Only a primary sends invalidations, so a tracked read may not run on a follower.
         let routing = if command.track && routing == Routing::Follower { Routing::Direct } else { routing };

@@ -1,6 +1,6 @@
 //! Defines a node's figures, for `INFO`, `cachectl status`, `/metrics` and the dashboard.
 
-use ringcache_store::DATABASES;
+use ringcache_store::SPREADABLE_DATABASES;
 use serde::{Deserialize, Serialize};
 
 /// The serde form of this type is part of the peer protocol. `cluster.proto` and `docs/monitoring.md` say what the
@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Stats {
-    pub databases: [Database; DATABASES as usize],
+    pub databases: [Database; SPREADABLE_DATABASES as usize],
     pub follower_keys: u64,
     pub used_memory_bytes: u64,
     pub max_memory_bytes: u64,

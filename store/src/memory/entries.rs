@@ -6,6 +6,7 @@ use super::header::{DEADLINE_AT, Header, LINKS_AT, STATE_AT, array};
 use super::size_class::MAX_CELL_BYTES;
 use super::spills::{Spill, Spills};
 use crate::collection::Large;
+use crate::database::DatabaseBytes;
 use crate::policy::{Capacity, Id, Previous, Residents, Tracked};
 use crate::retention::Lifetime;
 use crate::{Entry, Key, KeyHasher, Kind, PrefixRules, Retention};
@@ -23,6 +24,7 @@ pub(crate) struct Entries {
     spills: Spills,
     pub(crate) hasher: KeyHasher,
     pub(crate) prefixes: PrefixRules,
+    pub(crate) databases: DatabaseBytes,
     capacity: Capacity,
 }
 
@@ -34,6 +36,7 @@ impl Entries {
             spills: Spills::default(),
             hasher,
             prefixes: PrefixRules::default(),
+            databases: DatabaseBytes::default(),
             capacity: Capacity::default(),
         }
     }
@@ -134,12 +137,13 @@ impl Entries {
         match spill {
             None => self.write_body(handle, header, key.bytes, value),
             Some(spill) => {
+                self.databases.resize(key.db, 0, spill.charged_bytes());
                 let index = self.spills.add(spill);
                 self.write_body(handle, header, &[], &index.to_le_bytes());
             }
         }
         if let Some(index) = old_spill {
-            self.spills.free(index);
+            self.free_spill(key.db, index);
         }
         if kind.is_collection() {
             self.schedule(handle);
@@ -158,7 +162,7 @@ impl Entries {
         let header = self.header(old);
         let end = offset + bytes.len();
         if let Some(index) = self.spill_of(old).filter(|&index| self.spills.get(index).can_reach(end)) {
-            return self.spills.edit(index, |spill| {
+            return self.edit_spill(key.db, index, |spill| {
                 spill.lengthen(end)?;
                 spill.bytes[spill.key_len..][offset..end].copy_from_slice(bytes);
                 Ok(old)
@@ -178,12 +182,14 @@ impl Entries {
     /// Changes an entry's large collection, if it has one. Also returns by how many bytes the collection grew.
     #[inline]
     pub(crate) fn edit_large<T>(&mut self, handle: Handle, edit: impl FnOnce(&mut Large) -> T) -> Option<(T, isize)> {
-        self.spills.edit_large(self.spill_of(handle)?, edit)
+        let (result, growth) = self.spills.edit_large(self.spill_of(handle)?, edit)?;
+        self.databases.grow(self.header(handle).db(), growth);
+        Some((result, growth))
     }
 
     /// Takes the large collection, if any, out of an entry that is about to be freed.
     pub(crate) fn take_large(&mut self, handle: Handle) -> Option<Box<Large>> {
-        self.spills.edit(self.spill_of(handle)?, |spill| spill.large.take())
+        self.edit_spill(self.header(handle).db(), self.spill_of(handle)?, |spill| spill.large.take())
     }
 
     /// Changes an entry's deadline and retention. Gaining or losing either changes the entry's size, and may move it.
@@ -206,10 +212,24 @@ impl Entries {
     }
 
     pub(crate) fn free(&mut self, handle: Handle) {
+        let header = self.header(handle);
         if let Some(index) = self.spill_of(handle) {
-            self.spills.free(index);
+            self.free_spill(header.db(), index);
         }
-        self.arena.free(handle, self.header(handle).class());
+        self.databases.resize(header.db(), header.class().cell_bytes(), 0);
+        self.arena.free(handle, header.class());
+    }
+
+    fn edit_spill<T>(&mut self, db: u8, index: usize, change: impl FnOnce(&mut Spill) -> T) -> T {
+        let before = self.spills.get(index).charged_bytes();
+        let result = self.spills.edit(index, change);
+        self.databases.resize(db, before, self.spills.get(index).charged_bytes());
+        result
+    }
+
+    fn free_spill(&mut self, db: u8, index: usize) {
+        self.databases.resize(db, self.spills.get(index).charged_bytes(), 0);
+        self.spills.free(index);
     }
 
     /// Finds a cell for `header` and fills in everything before the key. Reuses or frees the cell `old`.
@@ -217,13 +237,18 @@ impl Entries {
     fn place(&mut self, old: Option<Handle>, header: Header, lifetime: Lifetime) -> Result<Handle, OutOfMemory> {
         let class = header.class();
         let (handle, owner) = match old.map(|old| (old, self.header(old))) {
-            None => (self.arena.allocate(class)?, 0),
+            None => {
+                let handle = self.arena.allocate(class)?;
+                self.databases.resize(header.db(), 0, class.cell_bytes());
+                (handle, 0)
+            }
             Some((old, before)) if before.class() == class => (old, before.owner()),
             Some((old, before)) => {
                 let handle = self.arena.allocate(class)?;
                 let policy_bytes: [u8; DEADLINE_AT - STATE_AT] = array(self.arena.cell(old), STATE_AT);
                 self.arena.cell_mut(handle)[STATE_AT..DEADLINE_AT].copy_from_slice(&policy_bytes);
                 self.arena.free(old, before.class());
+                self.databases.resize(header.db(), before.class().cell_bytes(), class.cell_bytes());
                 (handle, before.owner())
             }
         };
@@ -372,6 +397,11 @@ impl Tracked for Entries {
     fn is_pinned(&self, id: Id) -> bool {
         let is_pinned = |entry: Entry<'_>| self.prefixes.effective_retention(entry.key, entry.retention).is_pinned;
         (self.has_retention(Handle(id)) || self.prefixes.has_pins()) && is_pinned(self.get(Handle(id)))
+    }
+
+    #[inline]
+    fn is_protected(&self, id: Id) -> bool {
+        self.databases.is_protected(self.header(Handle(id)).db())
     }
 
     fn set_capacity(&mut self, capacity: Capacity) {

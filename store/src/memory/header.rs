@@ -7,19 +7,21 @@
 //!        └──────────┴───────┴────────┴────────┴────────────┴─────────────┴─────┴───────┘
 //!                   └─ the eviction policy's ─┘
 //!
-//!  header bit  0      4    8         9          10        11      13     27        36          48
-//!              ┌──────┬────┬─────────┬──────────┬─────────┬───────┬──────┬─────────┬───────────┐
-//!              │ kind │ db │ expires │ retained │ spilled │ owner │ slot │ key len │ value len │
-//!              └──────┴────┴─────────┴──────────┴─────────┴───────┴──────┴─────────┴───────────┘
+//!  header bit  0      4       9         10         11      13     27        36          48
+//!              ┌──────┬───────┬─────────┬──────────┬───────┬──────┬─────────┬───────────┐
+//!              │ kind │ table │ expires │ retained │ owner │ slot │ key len │ value len │
+//!              └──────┴───────┴─────────┴──────────┴───────┴──────┴─────────┴───────────┘
 //! ```
 //!
-//! An entry too large for a cell is *spilled*: its key and value are on the heap, and the cell holds their index in
-//! their place. `kind` is never zero, which tells an entry from a hole. `expires` and `retained` say whether the
-//! deadline and the retention are present. `owner` says which eviction policy, if any, tracks the entry.
+//! An entry too large for a cell is *spilled*: its key and value are on the heap, the cell holds their index in their
+//! place, and `key len` has its highest value. `kind` is never zero, which tells an entry from a hole. `table` and `slot`
+//! together give the database. `expires` and `retained` say whether the deadline and the retention are present. `owner`
+//! says which eviction policy, if any, tracks the entry.
 
 use super::size_class::{Class, MAX_CELL_BYTES};
+use crate::database::{database_of, table_of};
 use crate::retention::Lifetime;
-use crate::{DATABASES, Key, Kind, Retention};
+use crate::{Key, Kind, Retention, SPREADABLE_DATABASES};
 
 pub(super) const STATE_AT: usize = 6;
 pub(super) const LINKS_AT: usize = 7;
@@ -46,17 +48,19 @@ impl Field {
 }
 
 const KIND: Field = Field { shift: 0, bits: 4 };
-const DB: Field = KIND.then(4);
-const EXPIRES: Field = DB.then(1);
+const TABLE: Field = KIND.then(5);
+const EXPIRES: Field = TABLE.then(1);
 const RETENTION: Field = EXPIRES.then(1);
-const SPILLED: Field = RETENTION.then(1);
-const OWNER: Field = SPILLED.then(2);
+const OWNER: Field = RETENTION.then(2);
 const SLOT: Field = OWNER.then(14);
 const KEY_LEN: Field = SLOT.then(9);
 const VALUE_LEN: Field = KEY_LEN.then(12);
 
+/// This length of a key stands for a spilled entry.
+const SPILLED: usize = KEY_LEN.max();
+
 const _: () = assert!(VALUE_LEN.then(0).shift as usize == STATE_AT * 8);
-const _: () = assert!(DB.max() + 1 == DATABASES as usize);
+const _: () = assert!(TABLE.max() >= SPREADABLE_DATABASES as usize);
 const _: () = assert!(VALUE_LEN.max() >= MAX_CELL_BYTES - DEADLINE_AT);
 // Every kind fits its field, and none is zero, which would make an entry look like a hole.
 const _: () = {
@@ -75,14 +79,14 @@ impl Header {
     /// `value_len` is `None` for a large collection, which is always spilled.
     #[inline]
     pub(super) fn new(key: &Key<'_>, kind: Kind, value_len: Option<usize>, lifetime: &Lifetime) -> Self {
-        let header = Self(0).with(KIND, kind as usize).with(DB, key.db.into()).with(SLOT, key.slot.into());
+        let header = Self(0).with(KIND, kind as usize).with(TABLE, table_of(key.db).into()).with(SLOT, key.slot.into());
         let header = header.with_lifetime(lifetime);
         let key_len = key.bytes.len();
         match value_len {
-            Some(value_len) if key_len <= KEY_LEN.max() && header.body_at() + key_len + value_len <= MAX_CELL_BYTES => {
+            Some(value_len) if key_len < SPILLED && header.body_at() + key_len + value_len <= MAX_CELL_BYTES => {
                 header.with(KEY_LEN, key_len).with(VALUE_LEN, value_len)
             }
-            _ => header.with(SPILLED, 1).with(VALUE_LEN, SPILL_INDEX_BYTES),
+            _ => header.with(KEY_LEN, SPILLED).with(VALUE_LEN, SPILL_INDEX_BYTES),
         }
     }
 
@@ -101,8 +105,9 @@ impl Header {
         Kind::from_number(self.get(KIND) as u8).expect("a header is written only with a kind's number")
     }
 
+    #[inline]
     pub(super) fn db(self) -> u8 {
-        self.get(DB) as u8
+        database_of(self.slot(), self.get(TABLE) as u8)
     }
 
     pub(super) fn slot(self) -> u16 {
@@ -123,7 +128,7 @@ impl Header {
     }
 
     pub(super) fn is_spilled(self) -> bool {
-        self.get(SPILLED) != 0
+        self.get(KEY_LEN) == SPILLED
     }
 
     pub(super) fn owner(self) -> u8 {
@@ -134,8 +139,10 @@ impl Header {
         self.with(OWNER, owner.into())
     }
 
+    /// Returns how many of the cell's bytes are the key.
+    #[inline]
     pub(super) fn key_len(self) -> usize {
-        self.get(KEY_LEN)
+        if self.is_spilled() { 0 } else { self.get(KEY_LEN) }
     }
 
     pub(super) fn retention_at(self) -> usize {
@@ -149,7 +156,7 @@ impl Header {
 
     /// Returns the offset at which the value ends.
     pub(super) fn end(self) -> usize {
-        self.body_at() + self.get(KEY_LEN) + self.get(VALUE_LEN)
+        self.body_at() + self.key_len() + self.get(VALUE_LEN)
     }
 
     /// Returns the size class of the entry's cell.

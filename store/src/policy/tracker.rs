@@ -29,6 +29,8 @@ enum Exemption {
     /// The policy evicts nothing, or only keys with a deadline.
     OutOfScope,
     Pinned,
+    /// The keys of its database are never evicted.
+    Protected,
 }
 
 /// What a tracker needs of the entries, beyond what its policy does.
@@ -37,6 +39,10 @@ pub(crate) trait Tracked: Residents {
     fn owner(&self, id: Id) -> u8;
     fn set_owner(&mut self, id: Id, owner: u8);
     fn is_pinned(&self, id: Id) -> bool;
+    /// Whether the keys of the entry's database are never evicted.
+    fn is_protected(&self, _id: Id) -> bool {
+        false
+    }
     fn set_capacity(&mut self, capacity: Capacity);
 }
 
@@ -54,6 +60,7 @@ pub(crate) struct Tracker<R> {
     bytes: usize,
     exempt_bytes: usize,
     pinned_bytes: usize,
+    protected_bytes: usize,
     /// A copy of the policies' own figures, because it is asked for after every command.
     heap_bytes: usize,
     inserts: usize,
@@ -78,6 +85,7 @@ impl<R: Tracked> Tracker<R> {
             bytes: 0,
             exempt_bytes: 0,
             pinned_bytes: 0,
+            protected_bytes: 0,
             heap_bytes: 0,
             inserts: 0,
         }
@@ -103,6 +111,10 @@ impl<R: Tracked> Tracker<R> {
 
     pub(crate) fn pinned_bytes(&self) -> usize {
         self.pinned_bytes
+    }
+
+    pub(crate) fn protected_bytes(&self) -> usize {
+        self.protected_bytes
     }
 
     #[inline]
@@ -263,6 +275,7 @@ impl<R: Tracked> Tracker<R> {
     #[inline]
     fn exemption(&self, residents: &R, id: Id) -> Option<Exemption> {
         match self.eviction.scope {
+            _ if residents.is_protected(id) => Some(Exemption::Protected),
             _ if residents.is_pinned(id) => Some(Exemption::Pinned),
             Scope::All => None,
             Scope::Expiring if residents.deadline_ms(id).is_some() => None,
@@ -283,6 +296,8 @@ impl<R: Tracked> Tracker<R> {
         self.exempt_bytes = self.exempt_bytes - before + after;
         if residents.state(id) == Exemption::Pinned as u8 {
             self.pinned_bytes = self.pinned_bytes - before + after;
+        } else if residents.state(id) == Exemption::Protected as u8 {
+            self.protected_bytes = self.protected_bytes - before + after;
         }
     }
 

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use super::Shard;
 use crate::memory::Handle;
 use crate::policy::Residents;
-use crate::{ChangeSink, Entry, Key, Stats};
+use crate::{ChangeSink, DATABASES, Entry, Key, Stats};
 
 /// The keys of one slot in one database, including those that have expired and are not yet removed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -55,6 +55,21 @@ impl<S: ChangeSink> Shard<S> {
     /// The part of [`led_bytes`](Self::led_bytes) that is pinned.
     pub fn pinned_bytes(&self) -> usize {
         self.tracker.pinned_bytes()
+    }
+
+    /// The part of [`entry_bytes`](Self::entry_bytes) that is in [protected](Self::protect) databases.
+    pub fn protected_bytes(&self) -> usize {
+        self.entries.databases.protected_bytes()
+    }
+
+    /// The part of [`led_bytes`](Self::led_bytes) that is in protected databases.
+    pub fn led_protected_bytes(&self) -> usize {
+        self.tracker.protected_bytes()
+    }
+
+    /// The part of [`entry_bytes`](Self::entry_bytes) that is in this database.
+    pub fn database_bytes(&self, db: u8) -> usize {
+        self.entries.databases.of(db)
     }
 
     /// Memory held beyond [`used_bytes`](Self::used_bytes): holes and free pages, which compaction bounds.
@@ -109,6 +124,7 @@ impl<S: ChangeSink> Shard<S> {
     /// It panics if an invariant is broken.
     pub fn validate(&self, now_ms: u64) {
         let (mut entry_bytes, mut tracked_bytes) = (self.entries.garbage_bytes(), 0);
+        let mut database_bytes = [0; DATABASES];
         for (table, live) in self.index.tables() {
             assert_eq!(table.handles().count(), table.len());
             let mut expiring = 0;
@@ -122,10 +138,12 @@ impl<S: ChangeSink> Shard<S> {
                 assert!(!entry.kind.is_collection() || !entry.collection().is_empty());
                 expiring += u32::from(entry.deadline_ms.is_some());
                 entry_bytes += self.entries.bytes(handle.0);
+                database_bytes[usize::from(key.db)] += self.entries.bytes(handle.0);
                 tracked_bytes += usize::from(tracked) * self.entries.bytes(handle.0);
             }
             assert!(!live || table.expiring == expiring);
         }
         assert_eq!((entry_bytes, tracked_bytes), (self.entry_bytes(), self.led_bytes()));
+        assert!((0..=u8::MAX).map(|db| self.database_bytes(db)).eq(database_bytes));
     }
 }

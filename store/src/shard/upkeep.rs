@@ -3,7 +3,7 @@
 use super::{ELEMENTS_PER_STEP, Shard};
 use crate::memory::Handle;
 use crate::policy::Residents;
-use crate::{Cause, ChangeSink, DATABASES};
+use crate::{Cause, ChangeSink, DatabaseSet, databases_in};
 
 /// How long an expired entry of a followed slot is left to its primary before its page is looked at again.
 const FOLLOWER_RECHECK_MS: u64 = 1000;
@@ -13,6 +13,13 @@ impl<S: ChangeSink> Shard<S> {
     pub fn set_leading(&mut self, slot: u16, leading: bool) {
         if std::mem::replace(&mut self.led[usize::from(slot)], leading) != leading {
             self.sweep_later(slot);
+        }
+    }
+
+    /// Says in which databases no key may be evicted.
+    pub fn protect(&mut self, databases: DatabaseSet) {
+        if self.entries.databases.protect(databases) {
+            self.sweep_all_later();
         }
     }
 
@@ -105,7 +112,7 @@ impl<S: ChangeSink> Shard<S> {
     }
 
     fn sweep_later(&mut self, slot: u16) {
-        if (0..DATABASES).any(|db| self.count(slot, db).keys > 0) {
+        if databases_in(slot).any(|db| self.count(slot, db).keys > 0) {
             self.unswept.insert(slot, (0, 0));
         }
     }
@@ -115,7 +122,9 @@ impl<S: ChangeSink> Shard<S> {
     /// no slot needs a sweep.
     pub(super) fn sweep(&mut self) -> bool {
         let Some((slot, (first_db, from))) = self.unswept.pop_first() else { return false };
-        let Some(db) = (first_db..DATABASES).find(|&db| self.count(slot, db).keys > 0) else { return true };
+        let Some(db) = databases_in(slot).find(|&db| db >= first_db && self.count(slot, db).keys > 0) else {
+            return true;
+        };
         let table = self.index.table(slot, db).expect("it has keys");
         let mut found: Vec<(u32, Handle)> = Vec::new();
         let next = table.scan(if db == first_db { from } else { 0 }, &self.entries, &mut found);
@@ -128,7 +137,8 @@ impl<S: ChangeSink> Shard<S> {
                 self.tracker.untrack(&mut self.entries, handle.0);
             }
         }
-        self.unswept.insert(slot, next.map_or((db + 1, 0), |position| (db, position)));
+        let resume_at = next.map(|position| (db, position)).or_else(|| Some((db.checked_add(1)?, 0)));
+        self.unswept.extend(resume_at.map(|resume_at| (slot, resume_at)));
         true
     }
 }

@@ -4,7 +4,7 @@ use super::Shard;
 use crate::memory::Content;
 use crate::retention::Lifetime;
 use crate::shadow::Event;
-use crate::{Cause, Change, ChangeSink, DATABASES, Key, Kind, OutOfMemory, WriteOptions};
+use crate::{Cause, Change, ChangeSink, Key, Kind, OutOfMemory, WriteOptions, databases_in};
 
 /// A cleared table of at most this many keys is freed at once. Larger ones are left to [`Shard::upkeep`].
 const FREE_AT_ONCE_KEYS: usize = 256;
@@ -116,7 +116,7 @@ impl<S: ChangeSink> Shard<S> {
 
     /// Deletes the slot's keys in every database.
     pub fn clear_slot(&mut self, slot: u16) {
-        (0..DATABASES).for_each(|db| self.clear(slot, db));
+        databases_in(slot).for_each(|db| self.clear(slot, db));
     }
 
     /// Repeats a change that another shard emitted.

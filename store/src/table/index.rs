@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use prefetch_index::prefetch_index;
 
 use super::{HashOf, Table};
+use crate::database::table_of;
 use crate::memory::Handle;
-use crate::{DATABASES, Key};
+use crate::{Key, SPREADABLE_DATABASES, can_hold};
 
 /// Tables are allocated this many at a time, so that an unused database costs next to nothing.
 const BLOCK_TABLES: usize = 32;
@@ -26,7 +27,8 @@ pub(crate) struct Index {
 impl Index {
     pub(crate) fn new(slot_count: u16, shard_count: usize) -> Self {
         let slots = usize::from(slot_count).div_ceil(shard_count);
-        let blocks = (0..(slots * usize::from(DATABASES)).div_ceil(BLOCK_TABLES)).map(|_| None).collect();
+        let blocks =
+            (0..(slots * usize::from(SPREADABLE_DATABASES + 1)).div_ceil(BLOCK_TABLES)).map(|_| None).collect();
         Self { blocks, slot_shift: shard_count.ilog2(), slots, discarded: BTreeMap::new(), bytes: 0 }
     }
 
@@ -35,19 +37,20 @@ impl Index {
     }
 
     pub(crate) fn has_database(&self, db: u8) -> bool {
-        let blocks = self.number(0, db) / BLOCK_TABLES..self.number(0, db + 1).div_ceil(BLOCK_TABLES);
+        let first = self.number(0, db);
+        let blocks = first / BLOCK_TABLES..(first + self.slots).div_ceil(BLOCK_TABLES);
         self.blocks[blocks].iter().any(Option::is_some)
     }
 
     #[inline]
     pub(crate) fn table(&self, slot: u16, db: u8) -> Option<&Table> {
-        let number = self.number(slot, db);
+        let number = can_hold(slot, db).then(|| self.number(slot, db))?;
         Some(&self.blocks[number / BLOCK_TABLES].as_ref()?[number % BLOCK_TABLES])
     }
 
     #[inline]
     pub(crate) fn table_mut(&mut self, slot: u16, db: u8) -> Option<&mut Table> {
-        let number = self.number(slot, db);
+        let number = can_hold(slot, db).then(|| self.number(slot, db))?;
         Some(&mut self.blocks[number / BLOCK_TABLES].as_mut()?[number % BLOCK_TABLES])
     }
 
@@ -63,6 +66,7 @@ impl Index {
 
     #[inline]
     pub(crate) fn insert(&mut self, key: &Key<'_>, handle: Handle, hash_of: &impl HashOf) -> &mut Table {
+        debug_assert!(can_hold(key.slot, key.db));
         let number = self.number(key.slot, key.db);
         let block = self.blocks[number / BLOCK_TABLES].get_or_insert_with(|| {
             self.bytes += size_of::<Block>();
@@ -150,6 +154,6 @@ impl Index {
 
     #[inline]
     fn number(&self, slot: u16, db: u8) -> usize {
-        usize::from(db) * self.slots + usize::from(slot >> self.slot_shift)
+        usize::from(table_of(db)) * self.slots + usize::from(slot >> self.slot_shift)
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 use rand::prelude::*;
-use ringcache_store::{DATABASES, Retention};
+use ringcache_store::{Retention, databases_in};
 
 use super::*;
 
@@ -12,7 +12,7 @@ type Data = BTreeMap<(u16, u8, Vec<u8>), (Vec<u8>, Option<u64>)>;
 
 fn dump<S: ChangeSink>(shard: &Shard<S>) -> Data {
     let mut data = Data::new();
-    for (slot, db) in (0..SLOTS).flat_map(|slot| (0..DATABASES).map(move |db| (slot, db))) {
+    for (slot, db) in (0..SLOTS).flat_map(|slot| databases_in(slot).map(move |db| (slot, db))) {
         shard.scan(slot, db, 0, |entry| {
             assert!(data.insert((slot, db, entry.key.to_vec()), (entry.value.to_vec(), entry.deadline_ms)).is_none());
             ControlFlow::Continue(())

@@ -6,7 +6,7 @@ use ringcache_base::{Error, Front, Reply, Result, excerpt, glob};
 use ringcache_cluster::Views;
 use ringcache_proto::v1::Value;
 use ringcache_proto::v1::value::Kind;
-use ringcache_store::DATABASES;
+use ringcache_store::SPREADABLE_DATABASES;
 
 use crate::args::{integer, is};
 use crate::handler::rows::*;
@@ -34,7 +34,7 @@ fn config_get(context: &mut Context<'_>, node: &NodeInfo, views: &Views, reply: 
     let mut settings: Vec<(&str, String)> = vec![
         ("maxmemory", node.max_memory.to_string()),
         ("maxmemory-policy", views.settings(|settings| settings.eviction).to_string()),
-        ("databases", DATABASES.to_string()),
+        ("databases", SPREADABLE_DATABASES.to_string()),
         ("proto-max-bulk-len", limits.value_bytes.to_string()),
         ("maxclients", node.max_connections.to_string()),
         ("cluster-enabled", if context.session.front == Front::Cluster { "yes" } else { "no" }.into()),

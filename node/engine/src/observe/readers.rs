@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use ringcache_pubsub::Origin;
-use ringcache_store::{DATABASES, Key};
+use ringcache_store::Key;
 
 use super::KeyId;
 use super::tracker::{Reader, Tracker};
@@ -134,5 +134,5 @@ impl Readers {
 }
 
 fn keys_of_slot(slot: u16) -> RangeInclusive<KeyId> {
-    *KeyId::all_of(slot, 0).start()..=*KeyId::all_of(slot, DATABASES).end()
+    *KeyId::all_of(slot, 0).start()..=*KeyId::all_of(slot, u8::MAX).end()
 }

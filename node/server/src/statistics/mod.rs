@@ -18,7 +18,7 @@ use ringcache_engine::DistinctKeys;
 use ringcache_engine::replication::Replicator;
 use ringcache_net::Clients;
 use ringcache_persistence::Persistence;
-use ringcache_store::DATABASES;
+use ringcache_store::SPREADABLE_DATABASES;
 use ringcache_telemetry::{AnomalyDetector, Counters, DiskStatus, History, Latencies, PeerTiming, Sample, Span, Stats};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -79,7 +79,9 @@ impl Statistics {
             stats.peer_timings.push(PeerTiming { incarnation: member.0, clock_offset_ms, round_trip_ms });
         }
         for shard in self.replicator.keyspace.shards() {
-            for (db, total) in (0..DATABASES).zip(&mut stats.databases).filter(|&(db, _)| shard.has_database(db)) {
+            for (db, total) in
+                (0..SPREADABLE_DATABASES).zip(&mut stats.databases).filter(|&(db, _)| shard.has_database(db))
+            {
                 for slot in shard.sink.copies.slots() {
                     let count = shard.count(slot, db);
                     if shard.leads(slot) {
