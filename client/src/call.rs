@@ -118,8 +118,12 @@ impl<'a> Call<'a> {
         }
     }
 
+    fn slot(&self) -> Option<u16> {
+        self.client.topology.home_of(self.client.database).or(self.args.slot)
+    }
+
     fn choose_link(&self) -> Option<Arc<Link>> {
-        let (topology, slot) = (&self.client.topology, self.args.slot);
+        let (topology, slot) = (&self.client.topology, self.slot());
         match (slot, self.routing) {
             (Some(slot), Routing::Follower) => topology.any_copy(slot),
             (Some(_), Routing::Forward) => topology.primary(slot).or_else(|| topology.primary(None)),
@@ -134,7 +138,15 @@ impl<'a> Call<'a> {
             Some(Ack::Sync) => v1::Ack::Sync,
         };
         let (database, routing, ack) = (self.client.database.into(), self.routing.into(), ack.into());
-        Command { args: self.args.words.clone(), database, routing, ack, track: self.args.track, ..Default::default() }
+        Command {
+            args: self.args.words.clone(),
+            database,
+            routing,
+            ack,
+            track: self.args.track,
+            knows_whole_databases: true,
+            ..Default::default()
+        }
     }
 
     async fn attempt(&self, link: &Link) -> Result<v1::Value> {
@@ -157,7 +169,7 @@ impl<'a> Call<'a> {
         };
         self.was_cut_off = true;
         let patience = self.deadline.min(Instant::now() + self.client.timeout.max(DEFAULT_TIMEOUT));
-        match timeout_at(patience, self.client.topology.deposed(link, self.args.slot)).await {
+        match timeout_at(patience, self.client.topology.deposed(link, self.slot())).await {
             Ok(()) => Ok(failure(ErrorCode::Unavailable, &reason)),
             Err(_) => Err(Error::OutcomeUnknown(reason)),
         }

@@ -51,7 +51,8 @@ impl Client {
         Self { timeout: timeout.min(MAX_TIMEOUT), ..self.clone() }
     }
 
-    /// Selects a database, from 0 (the default) to 15.
+    /// Selects a database. The default is 0. From 16 on a database is *whole*: its keys stay together on one node, so any
+    /// of them can be used in one script or call, and they are not evicted.
     #[must_use]
     pub fn with_database(&self, database: u8) -> Self {
         Self { database, ..self.clone() }

@@ -106,6 +106,11 @@ impl Topology {
         Routes::link(&self.routes.load().links, address, &self.dialer, &self.listener)
     }
 
+    /// The slot of all the database's keys, if it is whole.
+    pub(crate) fn home_of(&self, database: u8) -> Option<u16> {
+        self.routes.load().map.home_of(database)
+    }
+
     pub(crate) fn max_request_bytes(&self) -> u64 {
         self.routes.load().map.max_request_bytes()
     }

@@ -3,7 +3,6 @@
 use std::io::{self, IsTerminal, Write};
 
 use ringcache_client::Client;
-use ringcache_store::SPREADABLE_DATABASES;
 
 use crate::context::Context;
 use crate::error::{Result, check};
@@ -27,10 +26,7 @@ impl Context {
 
     /// Before keys are copied over any of the same name.
     pub(crate) async fn confirm_replacing(&self, cache: &Client) -> Result<()> {
-        let mut keys: u64 = 0;
-        for db in (0..SPREADABLE_DATABASES).filter(|_| self.asks()) {
-            keys += cache.with_database(db).db_size().await?;
-        }
+        let keys: u64 = if self.asks() { self.database_sizes(cache).await?.iter().sum() } else { 0 };
         let question = format!("The cluster has {} keys. Replace those that have the same names?", count(keys));
         if keys == 0 { Ok(()) } else { self.confirm(&question) }
     }

@@ -11,6 +11,7 @@ use ringcache_client::{Ack, Client, ConnectOptions};
 use ringcache_proto::SlotMap;
 use ringcache_proto::v1::cluster_client::ClusterClient;
 use ringcache_proto::v1::{GetSlotMapRequest, StatusRequest, StatusResponse};
+use ringcache_store::SPREADABLE_DATABASES;
 use tokio::time::timeout;
 
 use crate::error::{Error, Result};
@@ -34,11 +35,10 @@ pub(crate) struct Context {
     /// The deadline for connecting, and for each request
     #[arg(long, global = true, value_name = "DURATION", default_value = "5s", value_parser = parse::duration)]
     pub(crate) timeout: Duration,
-    /// The database, from 0 to 15
+    /// The database, from 0 to 255
     #[arg(long, global = true, value_name = "N", default_value_t = 0)]
-    #[arg(value_parser = clap::value_parser!(u8).range(..=15))]
     pub(crate) db: u8,
-    /// When requests are answered: sync waits for the followers [default: the cluster's setting]
+    /// When requests are answered: sync waits for the followers [default: the database's or the cluster's setting]
     #[arg(long, global = true, value_name = "MODE", ignore_case = true)]
     #[arg(value_parser = PossibleValuesParser::new(["async", "sync"]).map(|mode| ack(&mode)))]
     pub(crate) ack: Option<Ack>,
@@ -69,6 +69,16 @@ impl Context {
 
     pub(crate) async fn status(&self) -> Result<StatusResponse> {
         self.ask(async |channel| ClusterClient::new(channel).status(StatusRequest::default()).await).await
+    }
+
+    /// Counts the keys of each database that the cluster has, in order of number.
+    pub(crate) async fn database_sizes(&self, cache: &Client) -> Result<Vec<u64>> {
+        let last = if self.status().await?.feature_level < 2 { SPREADABLE_DATABASES - 1 } else { u8::MAX };
+        let mut sizes: Vec<u64> = Vec::new();
+        for db in 0..=last {
+            sizes.push(cache.with_database(db).db_size().await?);
+        }
+        Ok(sizes)
     }
 
     pub(crate) async fn slot_map(&self) -> Result<SlotMap> {

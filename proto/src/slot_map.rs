@@ -7,6 +7,7 @@ use crate::v1::get_slot_map_response::{Node, Range};
 pub struct SlotMap {
     map: GetSlotMapResponse,
     range_of_slot: Box<[u16]>,
+    homes: Box<[Option<u16>]>,
 }
 
 /// A [`GetSlotMapResponse`] that does not give every slot exactly one known primary.
@@ -28,6 +29,11 @@ impl SlotMap {
     /// The largest command that the cluster takes.
     pub fn max_request_bytes(&self) -> u64 {
         self.map.max_request_bytes
+    }
+
+    /// The slot that has all the keys of a database, if that is whole. Otherwise each key is in [its own](crate::slot_of).
+    pub fn home_of(&self, database: u8) -> Option<u16> {
+        self.homes[usize::from(database)]
     }
 
     /// Every node, up or down.
@@ -74,7 +80,11 @@ impl TryFrom<GetSlotMapResponse> for SlotMap {
         if range_of_slot.len() != usize::from(SLOT_COUNT) {
             return Err(InvalidSlotMap("it does not cover every slot"));
         }
-        Ok(Self { map, range_of_slot: range_of_slot.into() })
+        if map.whole_databases.values().any(|&slot| slot >= SLOT_COUNT.into()) {
+            return Err(InvalidSlotMap("a database is in a slot that does not exist"));
+        }
+        let homes = (0..=u8::MAX).map(|db| map.whole_databases.get(&db.into()).map(|&slot| slot as u16)).collect();
+        Ok(Self { map, homes, range_of_slot: range_of_slot.into() })
     }
 }
 

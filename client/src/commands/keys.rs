@@ -15,7 +15,7 @@ impl Client {
 
     /// Deletes many keys, on all their nodes in parallel, and returns how many existed.
     pub async fn del_many(&self, keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<u64> {
-        Split::of_keys(|| Args::write("DEL"), keys).sum(self).await
+        Split::of_keys(self, || Args::write("DEL"), keys).sum(self).await
     }
 
     /// Whether the key exists.
@@ -25,7 +25,7 @@ impl Client {
 
     /// How many of these keys exist. A key given twice counts twice.
     pub async fn exists_many(&self, keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<u64> {
-        Split::of_keys(|| Args::read("EXISTS"), keys).sum(self).await
+        Split::of_keys(self, || Args::read("EXISTS"), keys).sum(self).await
     }
 
     /// What the key holds, or `None` if it does not exist.
@@ -79,7 +79,7 @@ impl Client {
         self.query(Args::write("RENAMENX").key(key).key(new_key)).await
     }
 
-    /// Copies a key and its expiries over another of the same slot, and returns whether the source exists.
+    /// Copies a key and its expiries over another, and returns whether the source exists.
     pub async fn copy(&self, source: impl AsRef<[u8]>, destination: impl AsRef<[u8]>) -> Result<bool> {
         self.query(Args::write("COPY").key(source).key(destination).word("REPLACE")).await
     }

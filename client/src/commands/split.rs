@@ -10,6 +10,8 @@ use crate::{Client, Error, Result, Value};
 /// A multi-key command, cut up by slot.
 pub(super) struct Split {
     start: fn() -> Args,
+    /// A whole database has all its keys in this slot.
+    home: Option<u16>,
     part_of_slot: HashMap<u16, usize>,
     parts: Vec<Args>,
     /// For each key in the order given, the part that it went to.
@@ -17,18 +19,28 @@ pub(super) struct Split {
 }
 
 impl Split {
-    pub(super) fn new(start: fn() -> Args) -> Self {
-        Self { start, part_of_slot: HashMap::new(), parts: Vec::new(), order: Vec::new() }
+    pub(super) fn new(client: &Client, start: fn() -> Args) -> Self {
+        Self {
+            start,
+            home: client.topology.home_of(client.database),
+            part_of_slot: HashMap::new(),
+            parts: Vec::new(),
+            order: Vec::new(),
+        }
     }
 
-    pub(super) fn of_keys(start: fn() -> Args, keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
-        let mut split = Self::new(start);
+    pub(super) fn of_keys(
+        client: &Client,
+        start: fn() -> Args,
+        keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
+    ) -> Self {
+        let mut split = Self::new(client, start);
         keys.into_iter().for_each(|key| split.push(key.as_ref(), None));
         split
     }
 
     pub(super) fn push(&mut self, key: &[u8], value: Option<&[u8]>) {
-        let slot = slot_of(key);
+        let slot = self.home.unwrap_or_else(|| slot_of(key));
         let part = *self.part_of_slot.entry(slot).or_insert_with(|| {
             self.parts.push(Args { slot: Some(slot), ..(self.start)() });
             self.parts.len() - 1

@@ -87,7 +87,7 @@ impl Client {
 
     /// The values of many keys, in their order. Nodes are asked in parallel.
     pub async fn mget(&self, keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<Vec<Option<Bytes>>> {
-        let mut split = Split::of_keys(|| Args::read("MGET"), keys);
+        let mut split = Split::of_keys(self, || Args::read("MGET"), keys);
         let replies = split.run(self).await?.into_iter();
         let mut parts: Vec<std::vec::IntoIter<Value>> =
             replies.map(|reply| Ok(reply.decode::<Vec<Value>>()?.into_iter())).collect::<Result<_>>()?;
@@ -97,7 +97,7 @@ impl Client {
 
     /// Stores many values, on all their nodes in parallel. Keys of one slot are written together or not at all.
     pub async fn mset(&self, pairs: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>) -> Result<()> {
-        let mut split = Split::new(|| Args::write("MSET"));
+        let mut split = Split::new(self, || Args::write("MSET"));
         pairs.into_iter().for_each(|(key, value)| split.push(key.as_ref(), Some(value.as_ref())));
         split.run(self).await.map(drop)
     }

@@ -2,8 +2,8 @@
 
 use super::{completions, shell};
 use crate::commands::{
-    analyze, backup, bench, check, config, del, events, exec, failover, get, hot_keys, import, inspect, locate, node,
-    policy, rebalance, record, recover, replay, restore, scan, set, simulate, status, top, warm,
+    analyze, backup, bench, check, config, db, del, events, exec, failover, get, hot_keys, import, inspect, locate,
+    node, policy, rebalance, record, recover, replay, restore, scan, set, simulate, status, top, warm,
 };
 use crate::context::Context;
 use crate::error::Result;
@@ -46,6 +46,7 @@ commands! {
     hot_keys::HotKeys,
     events::Events,
     config::Config,
+    db::Db,
     node::Node,
     failover::Failover,
     rebalance::Rebalance,

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStringExt;
 use clap::CommandFactory;
 use ringcache_client::{Client, Value};
 use ringcache_proto::text::split_words;
-use ringcache_store::SPREADABLE_DATABASES;
+
 use serde::Serialize;
 
 use super::{Cli, parse};
@@ -96,8 +96,8 @@ impl Session {
             ["help" | "?", ref name @ ..] => self.help(&name.join(" ")),
             ["cachectl", ..] => self.run_own(&words[1..]).await,
             ["select", db] => {
-                let db = db.parse().ok().filter(|&db| db < SPREADABLE_DATABASES);
-                self.context.db = db.ok_or_else(|| Error::Usage("the databases are 0 to 15".into()))?;
+                let db = db.parse().ok();
+                self.context.db = db.ok_or_else(|| Error::Usage("the databases are 0 to 255".into()))?;
                 Ok(())
             }
             [name, ..] if self.commands.has(name) || !self.vocabulary.has(name) => {

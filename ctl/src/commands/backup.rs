@@ -3,7 +3,6 @@ use std::path::{Path, PathBuf};
 
 use futures_util::TryStreamExt;
 use ringcache_client::Value;
-use ringcache_store::SPREADABLE_DATABASES;
 
 use crate::context::Context;
 use crate::error::{Error, Result};
@@ -26,14 +25,12 @@ impl Backup {
         if self.file.exists() && !(self.force && self.file.is_file()) {
             return Err(Error::Usage(format!("{} exists; give another name, or --force", self.file.display())));
         }
-        let (cache, mut sizes) = (context.client().await?, Vec::new());
-        for db in 0..SPREADABLE_DATABASES {
-            sizes.push(cache.with_database(db).db_size().await?);
-        }
+        let cache = context.client().await?;
+        let sizes = context.database_sizes(&cache).await?;
         let folder = self.file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
         let unfinished = tempfile::Builder::new().prefix(".cachectl-").tempfile_in(folder).map_err(failed)?;
         let (mut writer, mut tally) = (Writer::new(unfinished).map_err(failed)?, Tally::new(sizes.iter().sum()));
-        for (db, _) in (0..).zip(sizes).filter(|&(_, keys)| keys > 0) {
+        for (db, _) in (0..=u8::MAX).zip(sizes).filter(|&(_, keys)| keys > 0) {
             let cache = &cache.with_database(db);
             let export = async |key: bytes::Bytes| Ok((insist(cache, &[b"KEY.EXPORT", &key]).await?, key));
             let exports = cache.scan("*").map_err(Error::from).map_ok(export).try_buffer_unordered(KEYS_IN_FLIGHT);

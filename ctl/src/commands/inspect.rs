@@ -30,7 +30,7 @@ impl Inspect {
         let (key, map) = (self.key.as_encoded_bytes(), context.slot_map().await?);
         let facts = Facts::of(&context.client().await?, key).await?;
         let facts = facts.ok_or_else(|| Error::Failed(format!("no such key in database {}", context.db)))?;
-        context.print(&Description { location: Location::of(key, &map), facts })
+        context.print(&Description { location: Location::of(context.db, key, &map), facts })
     }
 }
 

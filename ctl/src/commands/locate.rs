@@ -33,17 +33,17 @@ struct Holder<'a> {
 
 impl Locate {
     pub(crate) async fn run(self, context: &Context) -> Result<()> {
-        context.print(&Location::of(self.key.as_encoded_bytes(), &context.slot_map().await?))
+        context.print(&Location::of(context.db, self.key.as_encoded_bytes(), &context.slot_map().await?))
     }
 }
 
 impl<'a> Location<'a> {
-    pub(super) fn of(key: &'a [u8], map: &'a SlotMap) -> Self {
+    pub(super) fn of(db: u8, key: &'a [u8], map: &'a SlotMap) -> Self {
         let holder = |index: usize| {
             let node = &map.nodes()[index];
             Holder { name: &node.name, address: &node.address, up: node.up }
         };
-        let slot = slot_of(key);
+        let slot = map.home_of(db).unwrap_or_else(|| slot_of(key));
         Self {
             key: Data(key),
             slot,

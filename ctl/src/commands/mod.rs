@@ -5,6 +5,7 @@ pub(crate) mod backup;
 pub(crate) mod bench;
 pub(crate) mod check;
 pub(crate) mod config;
+pub(crate) mod db;
 pub(crate) mod del;
 pub(crate) mod events;
 pub(crate) mod exec;

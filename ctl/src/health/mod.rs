@@ -1,6 +1,7 @@
 //! What is the matter with a cluster, and what to do about it.
 
 pub(crate) mod copies;
+mod databases;
 mod machines;
 
 use ringcache_proto::v1::{NodeStatus, StatusResponse};
@@ -43,6 +44,7 @@ pub(crate) fn examine(status: &StatusResponse) -> Vec<Finding> {
     findings.extend(examine_slots(status));
     findings.extend(status.nodes.iter().filter_map(examine_node));
     findings.extend(machines::examine(status));
+    findings.extend(databases::examine(status));
     let setting = |name: &str| status.settings.get(name).map(String::as_str);
     if status.nodes.len() < 3 {
         findings.push(Finding::note("With fewer than three nodes, the loss of one can stop the cluster", "Add nodes."));

@@ -10,7 +10,7 @@
 use std::io::{self, Read, Write};
 
 use bytes::{Buf, BufMut, Bytes};
-use ringcache_store::SPREADABLE_DATABASES;
+
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Item;
@@ -110,7 +110,7 @@ impl<R: Read> Reader<R> {
             let len = self.items.try_get_u32_le().ok()? as usize;
             (len <= self.items.len()).then(|| self.items.split_to(len))
         };
-        let fields = field().zip(field()).filter(|_| db < SPREADABLE_DATABASES);
+        let fields = field().zip(field());
         let (key, export) = fields.ok_or_else(|| format!("it is damaged before offset {}", self.offset))?;
         Ok(Some(Item { db, key, export }))
     }

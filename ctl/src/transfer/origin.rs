@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use bytes::Bytes;
 use redis::{IntoConnectionInfo, RedisError};
 use ringcache_client::Client;
-use ringcache_store::SPREADABLE_DATABASES;
+use ringcache_store::DATABASES;
 
 use super::redis_source::{Database, Found, Source};
 use super::{Conflicts, Fate, Item, Skipped};
@@ -55,8 +55,8 @@ impl Source {
         conflicts: &Conflicts,
     ) -> Result<Fate> {
         let unsupported = |key, reason| Ok(Fate::Skipped(Skipped { database, key, reason, is_failure: false }));
-        let Some(db) = u8::try_from(database).ok().filter(|&db| db < SPREADABLE_DATABASES) else {
-            return unsupported(key, format!("ringcache has {SPREADABLE_DATABASES} databases"));
+        let Ok(db) = u8::try_from(database) else {
+            return unsupported(key, format!("ringcache has {DATABASES} databases"));
         };
         match from.read(&key).await {
             Ok(Found::Value(export)) => conflicts.store(to, Item { db, key, export }).await,

@@ -23,11 +23,16 @@ impl Error {
     pub const WRONG_TYPE: Self = Self::fixed("WRONGTYPE Operation against a key holding the wrong kind of value");
     pub const NO_SUCH_DATABASE: Self = Self::fixed("ERR DB index is out of range");
     pub const CROSS_SLOT: Self = Self::fixed(
-        "CROSSSLOT Keys in request don't hash to the same slot (keys that share a {tag} do, as in {user:1}:name)",
+        "CROSSSLOT Keys in request don't hash to the same slot. Use a whole database, which keeps all its keys together: \
+         any from 16 to 255, as in redis://HOST:6379/20. Or give the keys one {tag}, as in {user:1}:name",
     );
     pub const FULL: Self = Self {
         code: ErrorCode::OutOfMemory,
         message: Cow::Borrowed("OOM command not allowed when used memory > 'maxmemory'."),
+    };
+    pub const NOT_JOINED: Self = Self {
+        code: ErrorCode::Unavailable,
+        message: Cow::Borrowed("CLUSTERDOWN This node has not joined a cluster yet"),
     };
     pub const UNCONFIRMED: Self = Self {
         code: ErrorCode::OutcomeUnknown,

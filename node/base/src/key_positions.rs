@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use bytes::Bytes;
-use ringcache_proto::slot_of;
+
 use ringcache_store::integer;
 
 /// Where a command's keys are: a fixed range of words, as in the reply to `COMMAND`, and then any keys whose positions
@@ -65,7 +65,7 @@ impl KeyPositions {
 
     /// Splits the command into one command for each slot. From its first key on, the command must consist only of keys,
     /// each with the words that go with it.
-    pub fn split(self, args: &[Bytes]) -> BTreeMap<u16, Vec<Bytes>> {
+    pub fn split(self, args: &[Bytes], slot_of: impl Fn(&[u8]) -> u16) -> BTreeMap<u16, Vec<Bytes>> {
         let mut by_slot: BTreeMap<u16, Vec<Bytes>> = BTreeMap::new();
         for words in
             args[self.first..].chunks(if self.has_complete_groups(args.len()) { self.step } else { args.len() })

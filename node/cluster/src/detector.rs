@@ -33,13 +33,29 @@ pub struct Report {
     /// The node's disk keeps it from taking writes, or has done so lately.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_failed_disk: bool,
+    /// The node has keys in these closed databases. The flag says whether they are in slots that it leads.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub closed_with_keys: Vec<(u8, bool)>,
+    /// These whole databases have lately taken this many thousandths of the node's memory.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub database_sizes: Vec<(u8, u16)>,
 }
 
 impl Report {
     /// Makes the report of a node of this release that serves all its slots under this version, and asks for nothing.
     pub fn new(member: Incarnation, version: u64) -> Self {
-        let (requests, kept) = Default::default();
-        Self { member, version, opened_version: version, requests, kept, level: Level::CURRENT, has_failed_disk: false }
+        let (requests, kept, closed_with_keys, database_sizes) = Default::default();
+        Self {
+            member,
+            version,
+            opened_version: version,
+            requests,
+            kept,
+            level: Level::CURRENT,
+            has_failed_disk: false,
+            closed_with_keys,
+            database_sizes,
+        }
     }
 }
 

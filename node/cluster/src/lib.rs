@@ -1,5 +1,8 @@
 //! What the cluster agrees on, and the decisions that change it. Nothing here does I/O or reads a clock.
 
+mod database_change;
+mod database_placement;
+mod databases;
 mod detector;
 mod edit;
 mod event_classes;
@@ -18,6 +21,8 @@ mod view;
 mod views;
 pub mod voters;
 
+pub use database_change::DatabaseChange;
+pub use databases::{Database, Databases, Layout};
 pub use detector::{Detector, FollowerRequest, Report, Standing, Verdict};
 pub use edit::{Applicant, Edit};
 pub use event_classes::EventClasses;

@@ -5,9 +5,11 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use crate::{Incarnation, Level, Member, Profile, Runs, Settings};
+use crate::{Databases, Incarnation, Layout, Level, Member, Profile, Runs, Settings};
 
 const MAX_EVENTS: usize = 200;
+/// This kind of event says that slots have come back from a disk.
+pub(crate) const SLOTS_RESTORED: &str = "slots-restored";
 
 /// Everything that Raft holds. Its serde form is a stored format.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -18,6 +20,8 @@ pub struct ClusterMap {
     /// The seed of every node's hash tables.
     pub hash_seed: u64,
     pub settings: Settings,
+    #[serde(default, skip_serializing_if = "Databases::is_default")]
+    pub databases: Databases,
     pub members: BTreeMap<Incarnation, Member>,
     pub slots: Runs<Assignment>,
     /// The most recent events, oldest first.
@@ -124,6 +128,16 @@ impl ClusterMap {
         let message = format!("the cluster was recovered from the state of {by}");
         map.push_event(Event { version: map.version, unix_ms, kind: "recovered".into(), message });
         map
+    }
+
+    pub fn layout(&self) -> Layout {
+        self.databases.layout(self.settings.level)
+    }
+
+    /// Whether some slot may have come back from a disk after this version. The oldest events may have been dropped.
+    pub fn may_have_restored_since(&self, version: u64) -> bool {
+        let later = self.events.iter().filter(|event| event.version > version);
+        later.clone().count() == MAX_EVENTS || later.into_iter().any(|event| event.kind == SLOTS_RESTORED)
     }
 
     /// Returns how many slots the member leads, and how many it follows in sync.

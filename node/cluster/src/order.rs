@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Assignment, ClusterMap, Health, Incarnation, Member, checked_weight};
+use crate::{Assignment, ClusterMap, DatabaseChange, Health, Incarnation, Member, checked_weight};
 
 /// An order from an operator. A node is given by its name or its gRPC address.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -13,6 +13,7 @@ pub enum Order {
     Failover { node: String },
     Rebalance,
     Configure { name: String, value: String },
+    ChangeDatabase(DatabaseChange),
 }
 
 impl Order {
@@ -49,6 +50,7 @@ impl Order {
             Self::Failover { node } => demote(map, find(map, &node)?)?,
             Self::Rebalance => rebalance(map),
             Self::Configure { name, value } => configure(map, &name, &value)?,
+            Self::ChangeDatabase(change) => change.apply(map)?,
         }
         Ok(())
     }

@@ -1,33 +1,37 @@
 //! Where slots belong: a ring of virtual nodes, with a cap on each node's load.
 
+use ringcache_store::home_slot;
 use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::{Assignment, ClusterMap, Incarnation, Member, Runs};
+use crate::{Assignment, ClusterMap, Database, Incarnation, Member, Runs};
 
 const VIRTUAL_NODES_PER_WEIGHT: f64 = 150.0;
 /// A node leads at most this multiple of its fair share.
 const MAX_LOAD: f64 = 1.05;
+/// However large its whole databases are, a node keeps this share of its weight on the ring.
+const MIN_RING_SHARE: f64 = 0.05;
 
 /// The members that should hold a slot, with the primary first. The list is empty if no node can hold it.
 pub(crate) type Target = SmallVec<[Incarnation; 3]>;
 
-/// A target for every slot. It depends only on the map's names, zones, weights, demotions and number of replicas, so
-/// every node computes the same targets.
+/// A target for every slot. It depends only on the map's names, zones, weights, demotions, databases and number of
+/// replicas, so every node computes the same targets.
 #[derive(Clone, Debug, Default)]
 pub struct Placement {
     /// What the targets were computed from.
     candidates: Vec<Candidate>,
     replicas: u8,
+    chosen: Vec<(u16, Vec<String>)>,
     pub targets: Runs<Target>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-struct Candidate {
+pub(crate) struct Candidate {
     incarnation: Incarnation,
-    name: String,
-    zone: String,
-    weight: f64,
+    pub(crate) name: String,
+    pub(crate) zone: String,
+    pub(crate) weight: f64,
     demoted: bool,
 }
 
@@ -40,15 +44,30 @@ impl Placement {
 
     /// Brings the placement up to date with the map, which is cheap if the ring is as it was.
     pub fn refresh(&mut self, map: &ClusterMap) {
-        let candidates = candidates(map);
+        let placed = map.databases.changed().filter(|(_, database)| !database.nodes.is_empty());
+        let placed: Vec<(u8, &Database)> = placed.collect();
+        let mut candidates = candidates(map);
+        for node in &mut candidates {
+            let held = placed.iter().filter(|(_, database)| database.nodes.contains(&node.name));
+            node.weight = (node.weight - held.map(|(_, database)| database.weight).sum::<f64>())
+                .max(node.weight * MIN_RING_SHARE);
+        }
+        let chosen: Vec<(u16, Vec<String>)> =
+            placed.iter().map(|(db, database)| (home_slot(*db), database.nodes.clone())).collect();
         let replicas = map.settings.replicas;
-        if candidates != self.candidates || replicas != self.replicas || self.targets.slot_count() == 0 {
+        if candidates != self.candidates
+            || replicas != self.replicas
+            || chosen != self.chosen
+            || self.targets.slot_count() == 0
+        {
             // A small node has few virtual nodes, so chance alone could make it follow far more than its share. The first
             // release did not cap that, and its clusters keep their placement.
             let caps_copies = map.settings.weight_unit_bytes.is_some()
                 && candidates.iter().any(|candidate| candidate.weight != candidates[0].weight);
-            let targets = place(&candidates, replicas.into(), map.slots.slot_count(), caps_copies);
-            *self = Self { candidates, replicas, targets };
+            let ring = place(&candidates, replicas.into(), map.slots.slot_count(), caps_copies);
+            let homes =
+                chosen.iter().map(|(slot, names)| (*slot..slot + 1, prefer(names, ring.get(*slot), &candidates)));
+            *self = Self { targets: ring.patched(homes), candidates, replicas, chosen };
         }
     }
 
@@ -72,7 +91,7 @@ impl Placement {
     }
 }
 
-fn candidates(map: &ClusterMap) -> Vec<Candidate> {
+pub(crate) fn candidates(map: &ClusterMap) -> Vec<Candidate> {
     let is_willing = |member: &Member| member.placed && !member.draining;
     let is_any_sound = map.nodes().any(|(_, member)| is_willing(member) && !member.has_failed_disk);
     let placed = |member: &Member| is_willing(member) && !(member.has_failed_disk && is_any_sound);
@@ -87,6 +106,16 @@ fn candidates(map: &ClusterMap) -> Vec<Candidate> {
         .collect();
     candidates.sort_by(|a, b| a.name.cmp(&b.name));
     candidates
+}
+
+/// Returns a target of the named nodes. The ring's own target makes up for any that can no longer hold the slot.
+fn prefer(names: &[String], ring: &Target, nodes: &[Candidate]) -> Target {
+    let named = names.iter().filter_map(|name| nodes.iter().find(|node| node.name == *name));
+    let others = ring.iter().filter_map(|&member| nodes.iter().find(|node| node.incarnation == member));
+    let mut chosen: Vec<&Candidate> =
+        named.chain(others.filter(|node| !names.contains(&node.name))).take(ring.len()).collect();
+    chosen.sort_by_key(|node| node.demoted);
+    chosen.iter().map(|node| node.incarnation).collect()
 }
 
 /// With `caps_copies`, the slots that a node follows are capped as those that it leads are, wherever there is a choice.

@@ -8,11 +8,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use ringcache_base::clock::Millis;
 use ringcache_base::sabotage::Sabotage;
 
+use crate::map::SLOTS_RESTORED;
 use crate::placement::Target;
 use crate::restoration::Losses;
 use crate::{
     Assignment, ClusterMap, Detector, Follower, Health, Incarnation, Level, Member, Placement, Runs, Slots, Verdict,
-    upgrade,
+    database_change, database_placement, upgrade,
 };
 
 /// A node that has been down this long is dropped from the list. If it does come back, it joins as new.
@@ -22,6 +23,8 @@ const FORGET_AFTER_MS: Millis = 3_600_000;
 pub fn plan(map: &mut ClusterMap, detector: &Detector, placement: &mut Placement) {
     judge_members(map, detector);
     judge_disks(map, detector);
+    database_change::finish_changes(map, detector);
+    database_placement::place_databases(map, detector);
     placement.refresh(map);
     let slots = grant_requests(map, detector);
     let mut planner = Planner { map, detector, losses: Losses { map, detector }, primary_changes: BTreeMap::new() };
@@ -137,7 +140,7 @@ impl PrimaryChange {
         match self {
             Self::Failover => ("failover", format!("followers took over {slots} slots from {from}")),
             Self::Restoration => {
-                ("slots-restored", format!("{slots} slots led by {from} had no copy running, and came back from disk"))
+                (SLOTS_RESTORED, format!("{slots} slots led by {from} had no copy running, and came back from disk"))
             }
             Self::Loss => ("slots-lost", format!("{slots} slots led by {from} had no copy left, and restarted empty")),
         }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use ringcache_base::clock::Millis;
 use ringcache_base::limits::{Limits, exact_size};
 use ringcache_base::text;
-use ringcache_proto::size;
+use ringcache_proto::{size, v1};
 use ringcache_store::{Eviction, PrefixRules};
 use serde::{Deserialize, Serialize};
 
@@ -19,10 +19,32 @@ const MAX_REPLICAS: u8 = 4;
 const LEVEL_ENTRY: &str = "feature-level";
 const WEIGHT_UNIT_ENTRY: &str = "weight-unit";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Ack {
     Async,
     Sync,
+}
+
+impl Ack {
+    /// Reads the number of a protobuf `Ack`. The result is `None` if that is unspecified.
+    #[inline]
+    pub fn from_wire(number: i32) -> Result<Option<Self>, &'static str> {
+        match v1::Ack::try_from(number) {
+            Ok(v1::Ack::Unspecified) => Ok(None),
+            Ok(v1::Ack::Async) => Ok(Some(Self::Async)),
+            Ok(v1::Ack::Sync) => Ok(Some(Self::Sync)),
+            _ => Err("ERR unknown ack"),
+        }
+    }
+}
+
+impl From<Ack> for v1::Ack {
+    fn from(ack: Ack) -> Self {
+        match ack {
+            Ack::Async => Self::Async,
+            Ack::Sync => Self::Sync,
+        }
+    }
 }
 
 /// The cluster-wide settings. They are stored as the text of their flags, so a release can add one freely.
@@ -39,6 +61,8 @@ pub struct Settings {
     pub high_water_percent: u8,
     /// The share of a node's memory that pinned keys may take, their copies included.
     pub pin_quota_percent: u8,
+    /// The share of a node's memory past which the databases that do not evict take no more writes.
+    pub no_evict_quota_percent: u8,
     pub prefixes: PrefixRules,
     pub failure_timeout_ms: Millis,
     /// How long a node that is down keeps its place on the ring.
@@ -74,6 +98,7 @@ impl Default for Settings {
             eviction: Eviction::default(),
             high_water_percent: 99,
             pin_quota_percent: 25,
+            no_evict_quota_percent: 50,
             prefixes: PrefixRules::default(),
             failure_timeout_ms: 1000,
             heal_delay_ms: 5000,
@@ -104,6 +129,7 @@ impl Settings {
             ("eviction", self.eviction.to_string()),
             ("high-water", format!("{}%", self.high_water_percent)),
             ("pin-quota", format!("{}%", self.pin_quota_percent)),
+            ("no-evict-quota", format!("{}%", self.no_evict_quota_percent)),
             ("prefixes", self.prefixes.to_string()),
             ("failure-timeout", span(self.failure_timeout_ms)),
             ("heal-delay", span(self.heal_delay_ms)),
@@ -136,6 +162,7 @@ impl Settings {
             "eviction" => self.eviction = value.parse()?,
             "high-water" => self.high_water_percent = percent(value, 50, 100)?,
             "pin-quota" => self.pin_quota_percent = percent(value, 0, 75)?,
+            "no-evict-quota" => self.no_evict_quota_percent = percent(value, 1, 90)?,
             "prefixes" => self.prefixes = value.parse()?,
             "failure-timeout" => self.failure_timeout_ms = duration_ms(value, "200ms", "1m")?,
             "heal-delay" => self.heal_delay_ms = duration_ms(value, "0s", "1day")?,

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::map::Event;
-use crate::{Assignment, ClusterMap, Incarnation, Level, Member, Settings, Slots};
+use crate::{Assignment, ClusterMap, Databases, Incarnation, Level, Member, Settings, Slots};
 
 /// The difference between two versions of the map: a Raft log entry, and a stored format.
 ///
@@ -15,6 +15,8 @@ pub struct Update {
     version: u64,
     hash_seed: Option<u64>,
     settings: Option<Settings>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    databases: Option<Databases>,
     /// The members that were added or changed. `None` removes the member.
     members: Vec<(Incarnation, Option<Member>)>,
     slots: Vec<(Slots, Assignment)>,
@@ -33,6 +35,7 @@ impl Update {
         let update = Self {
             hash_seed: (new.hash_seed != old.hash_seed).then_some(new.hash_seed),
             settings: (new.settings != old.settings).then(|| new.settings.clone()),
+            databases: (new.databases != old.databases).then(|| new.databases.clone()),
             members: changed
                 .map(|(&incarnation, member)| (incarnation, Some(member.clone())))
                 .chain(removed.map(|&incarnation| (incarnation, None)))
@@ -58,6 +61,7 @@ impl Update {
             version: self.version,
             hash_seed: self.hash_seed.unwrap_or(old.hash_seed),
             settings: self.settings.as_ref().unwrap_or(&old.settings).clone(),
+            databases: self.databases.as_ref().unwrap_or(&old.databases).clone(),
             members: old.members.clone(),
             slots: old.slots.patched(self.slots.iter().cloned()),
             events: old.events.clone(),

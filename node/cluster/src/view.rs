@@ -6,15 +6,16 @@ use std::sync::{Arc, OnceLock};
 use futures_util::future::join_all;
 use ringcache_base::{Error, Result};
 use ringcache_proto::v1::{self, ErrorCode};
-use ringcache_store::KeyHasher;
+use ringcache_store::{Key, KeyHasher};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
-use crate::{Addresses, ClusterMap, Incarnation, Member, Placement, Slots};
+use crate::{Ack, Addresses, ClusterMap, Incarnation, Layout, Member, Placement, Slots};
 
 pub struct View {
     pub map: Arc<ClusterMap>,
     pub me: Incarnation,
     pub hasher: KeyHasher,
+    pub layout: Layout,
     /// The cluster is this one node, so keys of any slots can be used together.
     pub is_alone: bool,
     primaries: OnceLock<Vec<Primary>>,
@@ -33,7 +34,19 @@ impl View {
     pub fn new(map: Arc<ClusterMap>, me: Incarnation) -> Self {
         let is_alone = map.nodes().all(|(node, _)| node == me) && map.slots.iter().all(|(_, slot)| slot.primary == me);
         let hasher = KeyHasher { seed: map.hash_seed };
-        Self { map, me, hasher, is_alone, primaries: OnceLock::new(), placement: OnceLock::new() }
+        Self { layout: map.layout(), map, me, hasher, is_alone, primaries: OnceLock::new(), placement: OnceLock::new() }
+    }
+
+    /// Returns the address of a database's key.
+    #[inline]
+    pub fn key<'k>(&self, db: u8, bytes: &'k [u8]) -> Key<'k> {
+        self.hasher.key(self.layout.slot_of(db, bytes), db, bytes)
+    }
+
+    /// Returns the `ack` of the requests to a database that ask for none.
+    #[inline]
+    pub fn ack_of(&self, db: u8) -> Ack {
+        self.layout.ack_of(db).unwrap_or(self.map.settings.ack)
     }
 
     pub fn placement(&self) -> &Placement {

@@ -6,7 +6,7 @@ use arc_swap::{ArcSwapOption, Guard};
 use ringcache_base::limits::Limits;
 use ringcache_base::{Latest, Subscription};
 
-use crate::{Settings, View};
+use crate::{Databases, Layout, Level, Settings, View};
 
 /// Holds the view on which this node acts. There is none until this process is in the map.
 #[derive(Default)]
@@ -61,6 +61,11 @@ impl Views {
     #[inline]
     pub fn limits(&self) -> Limits {
         self.settings(|settings| settings.limits)
+    }
+
+    /// Returns the cluster's layout, or the default one until the node has joined.
+    pub fn layout(&self) -> Layout {
+        self.load().as_ref().map_or_else(|| Databases::default().layout(Level::CURRENT), |view| view.layout)
     }
 
     /// Returns the version of the map, or zero before the node has joined.

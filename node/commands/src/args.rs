@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use ringcache_base::double::double;
 use ringcache_base::{Error, Result};
-use ringcache_store::SPREADABLE_DATABASES;
+
 use smallvec::SmallVec;
 
 /// A cursor over a command's arguments.
@@ -72,7 +72,7 @@ pub(crate) fn at_least(min: i64, text: &[u8], message: &'static str) -> Result<u
 pub(crate) fn database(text: &[u8]) -> Result<u8> {
     let number = i32::try_from(integer(text)?)
         .map_err(|_| Error::fixed("ERR value is out of range, value must between -2147483648 and 2147483647"))?;
-    u8::try_from(number).ok().filter(|&db| db < SPREADABLE_DATABASES).ok_or(Error::NO_SUCH_DATABASE)
+    u8::try_from(number).map_err(|_| Error::NO_SUCH_DATABASE)
 }
 
 /// Whether the word is this option's name, in any case.

@@ -55,6 +55,7 @@ pub(crate) static GROUPS: &[&Group] = &[
     &crate::server::diagnosis::GROUP,
     &crate::server::introspection::GROUP,
     &crate::server::cluster::GROUP,
+    &crate::server::sentinel::GROUP,
 ];
 
 static TABLE: LazyLock<Table> = LazyLock::new(|| Table::new(GROUPS));

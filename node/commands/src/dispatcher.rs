@@ -7,7 +7,7 @@ use bytes::Bytes;
 use ringcache_access::{Caller, UserId};
 use ringcache_base::limits::ReplyLimit;
 use ringcache_base::sabotage::Sabotage;
-use ringcache_base::{Reply, Result};
+use ringcache_base::{Error, Reply, Result};
 use ringcache_cluster::Settings;
 use ringcache_engine::observe::Tracker;
 use ringcache_engine::{ShardGuard, tracking};
@@ -82,7 +82,7 @@ impl Dispatcher {
             self.parts.show_to_monitors(command.first_key.db, Sender::Client(client), spec, args);
         }
         let allowed =
-            if spec.flags.contains(Flags::GROWS) { call.check_pins(spec, || stored_bytes(args)) } else { Ok(()) };
+            if spec.flags.contains(Flags::GROWS) { call.check_quotas(spec, || stored_bytes(args)) } else { Ok(()) };
         let result = allowed.and_then(|()| handler(&mut call, reply));
         assert!(!(Sabotage::PanicInWrite.is_active() && spec.flags.contains(Flags::WRITE)), "a write was sabotaged");
         let room = call.room;
@@ -140,6 +140,12 @@ impl Dispatcher {
             let client = session.client.as_deref();
             self.parts.views.settings(|settings| self.note_duration(settings, duration_us, spec, args, client));
         }
+    }
+
+    /// Counts a command whose keys may not be used together, and returns its error.
+    pub fn refuse_cross_slot(&self, db: u8) -> Error {
+        self.parts.counters.count_cross_slot_error(db);
+        Error::CROSS_SLOT
     }
 
     /// Tells the slow log how long a command took.

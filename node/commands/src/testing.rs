@@ -29,6 +29,7 @@ pub fn dispatcher(keyspace: Arc<Keyspace>, views: Arc<Views>) -> Dispatcher {
         inboxes: Arc::default(),
         scripts: Scripts::new(views.clone(), max_memory, 1),
         slow_log: Arc::default(),
+        counters: Arc::default(),
         closing: Default::default(),
         storage: Arc::new(NoBackend),
         settings: Arc::new(NoBackend),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use ringcache_base::clock::Now;
 use ringcache_cluster::Views;
-use ringcache_proto::slot_of;
+
 use ringcache_store::Access;
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
@@ -31,14 +31,14 @@ pub struct BlockedOn<'a> {
 pub async fn await_wake(keyspace: &Keyspace, views: &Views, closing: &CancellationToken, want: &BlockedOn<'_>) -> bool {
     let mut changes = views.changes();
     let Some(view) = views.get() else { return false };
-    let key = view.hasher.key(slot_of(want.key), want.db, want.key);
+    let key = view.key(want.db, want.key);
     let place = WaiterGuard { keyspace, key: (&key).into(), turn: (want.since_us, rand::random()) };
     let mut go_ahead_at = Some(Instant::now());
     loop {
         let (woken, recheck_after) = {
             let mut shard = keyspace.lock_slot(key.slot);
             let now = Now::read();
-            if !shard.leads(key.slot) || closing.is_cancelled() {
+            if !shard.leads(key.slot) || shard.sink.layout_version != view.layout.version || closing.is_cancelled() {
                 return false;
             }
             // The waiter is added before the key is read, because the read may remove an expired lock, and that removal

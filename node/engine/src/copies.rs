@@ -151,6 +151,13 @@ impl Copies {
         self.get(slot).feeds().iter().any(|feed| feed.is_fed() && feed.queue.peer_full.load(Relaxed))
     }
 
+    /// Returns a follower of the slot that has reached its `no-evict-quota`, if there is one.
+    #[inline]
+    pub fn follower_over_quota(&self, slot: u16) -> Option<Incarnation> {
+        let mut feeds = self.get(slot).feeds().iter();
+        feeds.find(|feed| feed.is_fed() && feed.queue.peer_over_quota.load(Relaxed)).map(|feed| feed.queue.peer)
+    }
+
     /// Returns the most bytes that this shard has queued for any follower of the slot. Queued records cannot be sent
     /// while the shard is locked.
     pub fn queued_bytes(&self, slot: u16) -> usize {

@@ -23,6 +23,8 @@ pub(crate) struct PeerQueue {
     /// This bounds the unacknowledged bytes.
     pub(crate) buffer_bytes: AtomicUsize,
     pub(crate) peer_full: AtomicBool,
+    /// The peer has reached its `no-evict-quota`.
+    pub(crate) peer_over_quota: AtomicBool,
     pub(crate) closed: AtomicBool,
     /// This is signalled when there may be a frame to send.
     pub(crate) wake: Notify,
@@ -60,6 +62,7 @@ impl PeerQueue {
             lease_until: AtomicU64::new(0),
             buffer_bytes: AtomicUsize::new(0),
             peer_full: AtomicBool::new(false),
+            peer_over_quota: AtomicBool::new(false),
             closed: AtomicBool::new(false),
             wake: Notify::new(),
         }

@@ -21,6 +21,8 @@ pub struct Sink {
     pub(crate) lock_leases: LockLeases,
     /// The cluster has reached this feature level, which decides what kinds of record may be written.
     pub(crate) level: Level,
+    /// This is the [version](ringcache_cluster::Layout::version) of the layout by which requests must have found their slots.
+    pub layout_version: u64,
 }
 
 impl Sink {
@@ -31,6 +33,7 @@ impl Sink {
             observers: Observers::new(shard_count),
             lock_leases: LockLeases::default(),
             level: Level::FIRST,
+            layout_version: 0,
         }
     }
 

@@ -2,7 +2,7 @@
 
 use ringcache_base::Error;
 use ringcache_base::clock::Millis;
-use ringcache_cluster::{Ack, Incarnation, View};
+use ringcache_cluster::{Incarnation, View};
 use ringcache_commands::{Flags, Spec};
 use ringcache_engine::replication::Ticket;
 use ringcache_engine::{Admission, Shard};
@@ -59,6 +59,11 @@ impl Gate<'_> {
         let replicator = &self.executor.replicator;
         let now = self.clock.latest_ms();
         let writes = spec.flags.contains(Flags::WRITE);
+        let layout = &self.view.layout;
+        if shard.sink.layout_version != layout.version || writes && layout.closed.contains(options.db) {
+            return Err(Obstacle::NotHere(Outcome::Hold));
+        }
+        layout.check_level(options.db).map_err(Obstacle::Refused)?;
         let (copies, followers_full, leased_until) = match shard.sink.admit(slot, writes, now) {
             Admission::Run { copies, followers_full, leased_until } => (copies, followers_full, leased_until),
             Admission::Hold => return Err(Obstacle::NotHere(Outcome::Hold)),
@@ -78,7 +83,7 @@ impl Gate<'_> {
         if followers_full && spec.flags.contains(Flags::GROWS) && !replicator.keyspace.can_evict(settings.eviction) {
             return Err(Obstacle::Refused(Error::FULL));
         }
-        if writes && let Some(disk) = self.executor.strict_disk.as_ref().filter(|disk| disk.refuses_writes()) {
+        if writes && let Some(disk) = replicator.keyspace.strict_disk().filter(|disk| disk.refuses_writes()) {
             return Err(Obstacle::Refused(disk_failed(self.executor.dispatcher.node_name(), &disk.last_error.lock())));
         }
         Ok(Permit { valid_until, is_follower: false })
@@ -121,12 +126,13 @@ impl Gate<'_> {
         }
     }
 
-    /// Returns whether the reply waits for the followers.
+    /// Returns whether the reply waits for the followers. With `--fsync always` every write does, or a failover could
+    /// lose it.
     #[inline]
     fn is_sync(&self, spec: &Spec, options: Options) -> bool {
-        options.ack.unwrap_or(self.view.map.settings.ack) == Ack::Sync
+        options.is_sync(self.view)
             || spec.flags.contains(Flags::SYNC)
-            || spec.flags.contains(Flags::WRITE) && self.executor.strict_disk.is_some()
+            || spec.flags.contains(Flags::WRITE) && self.executor.replicator.keyspace.strict_disk().is_some()
     }
 }
 

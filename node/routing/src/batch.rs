@@ -10,7 +10,7 @@ use ringcache_commands::{Attempt, Flags, Handler, KeyedCommand, SlowLog, Spec, S
 use ringcache_engine::replication::Ticket;
 use ringcache_engine::{HeldShard, Keyspace, Shard, ShardGuard, Shortage, locks};
 use ringcache_net::Client;
-use ringcache_proto::slot_of;
+
 use ringcache_proto::v1::{Routing, Value};
 use ringcache_store::Key;
 use smallvec::{SmallVec, smallvec};
@@ -70,6 +70,11 @@ impl<'a> Batch<'a> {
     #[inline]
     pub fn tickets(&mut self) -> &mut Vec<Ticket> {
         &mut self.gate.tickets
+    }
+
+    #[inline]
+    pub(crate) fn view(&self) -> &'a View {
+        self.gate.view
     }
 
     /// Returns whether the batch has run for so long that its caller should let other tasks run.
@@ -149,10 +154,10 @@ impl<'a> Batch<'a> {
     fn slots_of(&self, command: Prepared, args: &[&[u8]], options: Options) -> Result<SmallVec<[u16; 8]>, Obstacle> {
         let Prepared { spec, slot, .. } = command;
         let mut slots: SmallVec<[u16; 8]> = smallvec![slot];
-        slots.extend(spec.keys.indexes(args).map(|index| slot_of(args[index])).filter(|&other| other != slot));
+        slots.extend(spec.slots(args, options.db, &self.gate.view.layout).filter(|&other| other != slot));
         let may_span = self.gate.view.is_alone || matches!(spec.handler, Handler::Keyed(_, Some(_)));
         if slots.len() > 1 && !(may_span && options.routing == Routing::Forward) {
-            return Err(Obstacle::Refused(Error::CROSS_SLOT));
+            return Err(Obstacle::Refused(self.gate.executor.dispatcher.refuse_cross_slot(options.db)));
         }
         slots.sort_unstable();
         slots.dedup();

@@ -55,7 +55,15 @@ impl Blocker<'_> {
         }
         let mut blocked_count_guard = None;
         loop {
-            for attempt in attempts(self.views.load().as_ref().is_some_and(|view| view.is_alone), spec, options, args) {
+            for attempt in attempts(
+                self.views
+                    .load()
+                    .as_ref()
+                    .is_some_and(|view| view.is_alone || view.layout.home_of(options.db).is_some()),
+                spec,
+                options,
+                args,
+            ) {
                 let mut block = Block::new(Bytes::copy_from_slice(spec.keys.first_of(&attempt)));
                 block.push(spec, options.db, &attempt);
                 let value =
@@ -75,19 +83,19 @@ impl Blocker<'_> {
                     return Error::new(ErrorCode::Unavailable, "UNBLOCKED this node is stopping".into()).into();
                 }
                 () = sleep_until(deadline), if limit_ms.is_some() => return ValueKind::NullArray(Null::default()).into(),
-                _ = select_all(wants.iter().map(|want| Box::pin(self.await_anywhere(want, options.routing)))) => {}
+                _ = select_all(wants.iter().map(|want| Box::pin(self.await_anywhere(want, options)))) => {}
             }
         }
     }
 
     /// Returns when the command is worth running again, wherever the key's slot goes meanwhile.
-    async fn await_anywhere(&self, want: &BlockedOn<'_>, routing: Routing) {
-        let slot = slot_of(want.key);
+    async fn await_anywhere(&self, want: &BlockedOn<'_>, options: Options) {
         loop {
             let view = self.views.wait_for(|_| true).await;
+            let slot = view.layout.slot_of(want.db, want.key);
             let is_ready = match view.other_primary(slot) {
                 None => await_wake(self.keyspace, self.views, self.closing, want).await,
-                Some(_) if routing != Routing::Forward => true,
+                Some(_) if !options.forwards(&view) => true,
                 primary @ Some(peer) => tokio::select! {
                     saw_cue = self.await_at(&view, peer, want) => saw_cue,
                     _ = self.views.wait_for(|view| view.other_primary(slot) != primary) => continue,

@@ -4,40 +4,63 @@ use bytes::Bytes;
 use ringcache_access::UserId;
 use ringcache_base::limits::{Limits, MAX_ARGS, check_sizes};
 use ringcache_base::{Error, Result};
-use ringcache_cluster::Ack;
+use ringcache_cluster::{Ack, View};
 use ringcache_commands::{Flags, Handler, Spec, Table};
-use ringcache_proto::v1::{self, Command, Routing};
+use ringcache_proto::v1::{Command, Routing};
 use ringcache_pubsub::Origin;
-use ringcache_store::SPREADABLE_DATABASES;
 
 /// Says how a command is to be run.
 #[derive(Clone, Copy)]
 pub struct Options {
     pub db: u8,
     pub routing: Routing,
-    /// `None` follows the cluster's setting.
+    /// `None` follows the setting of the database or the cluster.
     pub ack: Option<Ack>,
     pub origin: Origin,
     pub user: UserId,
+    /// The sender knows in which slots the whole databases are.
+    pub knows_whole_databases: bool,
 }
 
 impl Options {
     #[inline]
+    pub fn new(db: u8, routing: Routing) -> Self {
+        Self {
+            db,
+            routing,
+            ack: None,
+            origin: Origin::default(),
+            user: UserId::default(),
+            knows_whole_databases: false,
+        }
+    }
+
+    /// Whether a command on keys that another node leads is sent there, rather than answered with `MOVED`. A client
+    /// that routes by a key's hash would follow a whole database's `MOVED` in circles.
+    pub(crate) fn forwards(self, view: &View) -> bool {
+        self.routing == Routing::Forward || !self.knows_whole_databases && view.layout.home_of(self.db).is_some()
+    }
+
+    #[inline]
+    pub(crate) fn is_sync(self, view: &View) -> bool {
+        self.ack.unwrap_or_else(|| view.ack_of(self.db)) == Ack::Sync
+    }
+
+    #[inline]
     pub(crate) fn of(command: &Command) -> Result<Self> {
-        let db = u8::try_from(command.database)
-            .ok()
-            .filter(|&db| db < SPREADABLE_DATABASES)
-            .ok_or(Error::NO_SUCH_DATABASE)?;
+        let db = u8::try_from(command.database).map_err(|_| Error::NO_SUCH_DATABASE)?;
         let routing = Routing::try_from(command.routing).map_err(|_| Error::fixed("ERR unknown routing"))?;
         // Only a primary sends invalidations, so a tracked read may not run on a follower.
         let routing = if command.track && routing == Routing::Follower { Routing::Direct } else { routing };
-        let ack = match v1::Ack::try_from(command.ack) {
-            Ok(v1::Ack::Unspecified) => None,
-            Ok(v1::Ack::Async) => Some(Ack::Async),
-            Ok(v1::Ack::Sync) => Some(Ack::Sync),
-            _ => return Err(Error::fixed("ERR unknown ack")),
-        };
-        Ok(Self { db, routing, ack, origin: Origin(command.origin), user: UserId(command.user) })
+        let ack = Ack::from_wire(command.ack).map_err(Error::fixed)?;
+        Ok(Self {
+            db,
+            routing,
+            ack,
+            origin: Origin(command.origin),
+            user: UserId(command.user),
+            knows_whole_databases: command.knows_whole_databases,
+        })
     }
 }
 

@@ -145,6 +145,7 @@ impl Pipeline {
             requests.words(self.next, &mut args);
             let is_answered = match (responder.decide(self.next, command, &args, batch.as_mut()), &mut batch) {
                 (Decision::Run(command, options), Some(batch)) => {
+                    let command = command.refreshed(&args, options.db, batch.view());
                     let is_done = batch.run(command, &args, options, responder.reply()) == Outcome::Done;
                     if is_done {
                         responder.answered(self.next, command, &args, batch.tickets());
@@ -176,7 +177,7 @@ impl Pipeline {
             requests.words(index, &mut args);
             self.commands.push(match (responder.look_up(index, &args), &mut joined) {
                 (Some((spec, db)), Some((view, batch))) if matches!(spec.handler, Handler::Keyed(..)) => {
-                    let command = Prepared::new(spec, &args, db, view.hasher);
+                    let command = Prepared::new(spec, &args, db, view);
                     prefetcher.add(command, &mut batch.shards);
                     Resolved::Keyed(command)
                 }

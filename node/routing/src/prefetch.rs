@@ -3,10 +3,11 @@
 //! A lookup goes from table to bucket to entry, and each address comes from the step before. So a table is loaded when its
 //! command is prepared, its bucket a few commands later, and its entry a few commands before it runs.
 
+use ringcache_cluster::View;
 use ringcache_commands::{Flags, Spec};
 use ringcache_engine::HeldShard;
-use ringcache_proto::slot_of;
-use ringcache_store::{Key, KeyHasher};
+
+use ringcache_store::Key;
 
 const BUCKET_LAG: usize = 4;
 /// An entry is loaded this many commands before it is needed. A core keeps only so many loads in flight, and stalls on
@@ -19,17 +20,29 @@ pub struct Prepared {
     pub spec: &'static Spec,
     pub slot: u16,
     db: u8,
+    /// The slot was found by this version of the layout.
+    layout_version: u64,
     pub(crate) hash: u64,
     element_hash: Option<u64>,
 }
 
 impl Prepared {
     #[inline]
-    pub fn new(spec: &'static Spec, args: &[impl AsRef<[u8]>], db: u8, hasher: KeyHasher) -> Self {
-        let first_key = spec.keys.first_of(args);
+    pub fn new(spec: &'static Spec, args: &[impl AsRef<[u8]>], db: u8, view: &View) -> Self {
+        let Key { slot, hash, .. } = view.key(db, spec.keys.first_of(args));
         let element = spec.element_at.and_then(|word| args.get(usize::from(word)));
-        let element_hash = element.map(|name| hasher.hash(name.as_ref()));
-        Self { spec, slot: slot_of(first_key), db, hash: hasher.hash(first_key), element_hash }
+        let element_hash = element.map(|name| view.hasher.hash(name.as_ref()));
+        Self { spec, slot, db, layout_version: view.layout.version, hash, element_hash }
+    }
+
+    /// Finds the slot again if the database or its placement has changed since, as after a `SELECT` in the same pipeline.
+    #[inline]
+    pub(crate) fn refreshed(self, args: &[&[u8]], db: u8, view: &View) -> Self {
+        if self.db == db && self.layout_version == view.layout.version {
+            self
+        } else {
+            Self::new(self.spec, args, db, view)
+        }
     }
 
     /// Loads the command's entry. It is called [`ENTRY_LEAD`] commands before this one runs.

@@ -16,7 +16,8 @@ use ringcache_client::internal::{Link, Pending};
 use ringcache_cluster::{Incarnation, Settings, Slots, View, Views};
 use ringcache_commands::{Flags, Handler, Merge, Spec, borrow};
 use ringcache_engine::replication::Ticket;
-use ringcache_proto::slot_of;
+
+use ringcache_proto::SLOT_COUNT;
 use ringcache_proto::v1::{self, Command, ErrorCode, Routing, SlotRange, Value};
 
 use crate::admission::Outcome;
@@ -102,6 +103,8 @@ impl<'a> Scatter<'a> {
         let job = self.jobs.len();
         let args = command.args;
         let track = command.track;
+        let layout = self.views.layout();
+        let slot_of = |key: &[u8]| layout.slot_of(options.db, key);
         let first = slot_of(spec.keys.first_of(&args));
         // A client could not have known where to send a script without keys.
         if spec.keys.indexes(&args).next().is_none() {
@@ -116,9 +119,9 @@ impl<'a> Scatter<'a> {
             return;
         }
         if options.routing != Routing::Forward {
-            return done(index, Error::CROSS_SLOT.into());
+            return done(index, self.executor.dispatcher.refuse_cross_slot(options.db).into());
         }
-        let by_slot = spec.keys.split(&args);
+        let by_slot = spec.keys.split(&args, slot_of);
         self.jobs.push(Job { merge, key_slots, track, ..Job::new(index, spec, options, command.ack, by_slot.len()) });
         self.pending.extend(by_slot.into_iter().map(|(slot, args)| Part { job, args, slots: slot..slot + 1 }));
     }
@@ -136,7 +139,10 @@ impl<'a> Scatter<'a> {
     ) {
         let job = self.jobs.len();
         let before = self.pending.len();
+        let covers_one_database = !is_exact && !spec.flags.contains(Flags::ALL_DATABASES);
+        let bounds = if covers_one_database { self.views.layout().slots_of(options.db) } else { 0..SLOT_COUNT };
         for slots in slots {
+            let slots = slots.start.max(bounds.start)..slots.end.min(bounds.end);
             let pieces =
                 slots.clone().step_by(PIECE_SLOTS.into()).map(|start| start..slots.end.min(start + PIECE_SLOTS));
             self.pending.extend(pieces.map(|slots| Part { job, args: command.args.clone(), slots }));
@@ -200,7 +206,7 @@ impl<'a> Scatter<'a> {
                     round.unconfirmed.push((part, value));
                 }
                 Err(Outcome::Elsewhere(_)) if job.skips_others => self.complete(&part, None, done),
-                Err(Outcome::Elsewhere(primary)) if job.options.routing == Routing::Forward => {
+                Err(Outcome::Elsewhere(primary)) if job.options.forwards(view) => {
                     round.outbound.entry(primary).or_default().push(part);
                 }
                 Err(Outcome::Elsewhere(primary)) => {
@@ -226,7 +232,7 @@ impl<'a> Scatter<'a> {
         let Job { spec, options, .. } = self.jobs[part.job];
         let args = borrow(&part.args);
         let mut reply = ValueReply::default();
-        let command = Prepared::new(spec, &args, options.db, view.hasher);
+        let command = Prepared::new(spec, &args, options.db, view);
         match batch.run(command, &args, options, &mut reply) {
             Outcome::Done => Ok(reply.take()),
             outcome => Err(*round.slot_outcomes.entry(part.slots.start).or_insert(outcome)),
@@ -349,6 +355,7 @@ impl Job {
             track: self.track,
             origin: self.options.origin.0,
             user: self.options.user.0,
+            knows_whole_databases: true,
             slots: matches!(self.spec.handler, Handler::Sweep(..)).then_some(range),
             ..Default::default()
         }

@@ -27,16 +27,10 @@ impl<'a> Bench<'a> {
         let dispatcher = ringcache_commands::testing::dispatcher(node.keyspace().clone(), Arc::default());
         Self {
             node,
-            executor: Executor::new(dispatcher, node.replicator.clone(), None),
+            executor: Executor::new(dispatcher, node.replicator.clone()),
             view: node.view(),
             clock: ManualClock::new(START, 1_800_000_000_000),
-            options: Options {
-                db: 0,
-                routing: Routing::Forward,
-                ack: None,
-                origin: Default::default(),
-                user: Default::default(),
-            },
+            options: Options::new(0, Routing::Forward),
         }
     }
 
@@ -47,7 +41,7 @@ impl<'a> Bench<'a> {
     fn offer(&self, batch: &mut Batch<'_>, command: &str, reply: &mut dyn Reply) -> Outcome {
         let args: Vec<&[u8]> = command.split(' ').map(str::as_bytes).collect();
         let spec = self.executor.dispatcher.table().resolve(&args).unwrap();
-        let outcome = batch.run(Prepared::new(spec, &args, 0, self.view.hasher), &args, self.options, reply);
+        let outcome = batch.run(Prepared::new(spec, &args, 0, &self.view), &args, self.options, reply);
         batch.release();
         outcome
     }

@@ -242,13 +242,14 @@ impl<'a> Wiring<'a> {
             hub: self.hub.clone(),
             inboxes: inboxes.clone(),
             scripts: Scripts::new(self.views.clone(), self.config.max_memory, self.config.threads),
+            counters: self.counters.clone(),
             slow_log: self.slow_log.clone(),
             closing: self.shutdown.closing.clone(),
             storage: Arc::new(Files(self.persistence.clone())),
             settings: Arc::new(ClusterSettings(self.control.clone())),
             stats: self.statistics.clone(),
         });
-        let executor = Executor::new(dispatcher, self.replicator.clone(), Some(self.persistence.durability.clone()));
+        let executor = Executor::new(dispatcher, self.replicator.clone());
         Frontend {
             router: Router::new(
                 executor,

@@ -319,15 +319,9 @@ impl Checker {
 fn offer(request: &Request, process: &Process, batch: &mut Batch<'_>, reply: &mut dyn Reply) -> Outcome {
     let args: Vec<&[u8]> = request.words.iter().map(String::as_bytes).collect();
     let spec = process.executor.dispatcher.table().resolve(&args).unwrap();
-    let hasher = process.view.as_ref().expect("it has joined").hasher;
-    let options = Options {
-        db: 0,
-        routing: Routing::Direct,
-        ack: Some(request.ack),
-        origin: Default::default(),
-        user: Default::default(),
-    };
-    let outcome = batch.run(Prepared::new(spec, &args, 0, hasher), &args, options, reply);
+    let view = process.view.as_ref().expect("it has joined");
+    let options = Options { ack: Some(request.ack), ..Options::new(0, Routing::Direct) };
+    let outcome = batch.run(Prepared::new(spec, &args, 0, view), &args, options, reply);
     batch.release();
     outcome
 }

@@ -29,15 +29,13 @@ pub(crate) struct Disk {
 
 impl Disk {
     /// Loads the files into the shards of a process that is starting, and has them journal their changes.
-    pub(crate) fn load(&mut self, keyspace: &Keyspace, slots: u16) -> Arc<Durability> {
+    pub(crate) fn load(&mut self, keyspace: &Keyspace, slots: u16) {
         let mut replay = vec![Replay::All; slots.into()];
         keyspace.shards().for_each(|mut shard| shard.set_hasher(self.hasher));
         self.blocks.iter().for_each(|block| keyspace.replay(block, &mut replay).expect("the block is sound"));
         keyspace.end_replay(true);
         self.round = 0;
-        let durability = Arc::new(Durability::new(true, 1 << 20, sync_channel(1).0));
-        keyspace.attach_disk(&durability, true);
-        durability
+        keyspace.attach_disk(&Arc::new(Durability::new(true, 1 << 20, sync_channel(1).0)), true);
     }
 
     /// Loses any number of the blocks that have not been synced.

@@ -53,13 +53,14 @@ impl Machine {
         self.paused_until = 0;
         self.busy_until = 0;
         let keyspace = Arc::new(Keyspace::new(max_memory, 1 + nonce as usize % 2, slots));
-        let durability = self.disk.as_mut().map(|disk| disk.load(&keyspace, slots));
+        if let Some(disk) = &mut self.disk {
+            disk.load(&keyspace, slots);
+        }
         let replicator = Arc::new(Replicator::new(keyspace.clone()));
         self.process = Some(Process {
             executor: Executor::new(
                 ringcache_commands::testing::dispatcher(keyspace, Arc::default()),
                 replicator.clone(),
-                durability,
             ),
             replicator,
             map: Arc::default(),

@@ -5,9 +5,11 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use crate::Stats;
+use ringcache_store::DATABASES;
 
-/// Counts connections, blocked clients and commands without keys.
+use crate::{Database, Databases, Stats};
+
+/// Counts connections, blocked clients, commands without keys, and the signs that a database should be whole.
 pub struct Counters {
     started: Instant,
     pub started_unix_s: u64,
@@ -15,6 +17,8 @@ pub struct Counters {
     accepted: AtomicU64,
     open: Arc<AtomicU64>,
     blocked: Arc<AtomicU64>,
+    cross_slot_errors: [AtomicU64; DATABASES],
+    split_transactions: [AtomicU64; DATABASES],
 }
 
 /// Adds one to a count until it is dropped.
@@ -30,6 +34,8 @@ impl Default for Counters {
             accepted: 0.into(),
             open,
             blocked,
+            cross_slot_errors: [const { AtomicU64::new(0) }; DATABASES],
+            split_transactions: [const { AtomicU64::new(0) }; DATABASES],
         }
     }
 }
@@ -37,7 +43,14 @@ impl Default for Counters {
 impl Counters {
     /// Returns stats that have only these counts.
     pub fn stats(&self) -> Stats {
+        let mut databases = Databases::default();
+        for db in 0..=u8::MAX {
+            let cross_slot_errors = self.cross_slot_errors[usize::from(db)].load(Relaxed);
+            let split_transactions = self.split_transactions[usize::from(db)].load(Relaxed);
+            databases.add(db, Database { cross_slot_errors, split_transactions, ..Database::default() });
+        }
         Stats {
+            databases,
             commands: self.keyless_commands.load(Relaxed),
             connections: self.open.load(Relaxed),
             blocked_clients: self.blocked.load(Relaxed),
@@ -49,6 +62,14 @@ impl Counters {
 
     pub fn count_command(&self) {
         self.keyless_commands.fetch_add(1, Relaxed);
+    }
+
+    pub fn count_cross_slot_error(&self, db: u8) {
+        self.cross_slot_errors[usize::from(db)].fetch_add(1, Relaxed);
+    }
+
+    pub fn count_split_transaction(&self, db: u8) {
+        self.split_transactions[usize::from(db)].fetch_add(1, Relaxed);
     }
 
     pub fn open_connection(&self) -> CountGuard {

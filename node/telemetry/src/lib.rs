@@ -2,6 +2,7 @@
 
 mod anomalies;
 mod counters;
+mod databases;
 mod history;
 mod latency;
 mod logging;
@@ -9,7 +10,8 @@ mod stats;
 
 pub use anomalies::AnomalyDetector;
 pub use counters::{CountGuard, Counters};
+pub use databases::{Database, Databases};
 pub use history::{History, Sample, Span};
 pub use latency::{BOUNDS_US, Histogram, Latencies, Stopwatch};
 pub use logging::{LogFormat, init_logging};
-pub use stats::{Database, DiskStatus, PeerTiming, Stats};
+pub use stats::{DiskStatus, PeerTiming, Stats};

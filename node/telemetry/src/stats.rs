@@ -1,14 +1,16 @@
 //! Defines a node's figures, for `INFO`, `cachectl status`, `/metrics` and the dashboard.
 
-use ringcache_store::SPREADABLE_DATABASES;
 use serde::{Deserialize, Serialize};
+
+use crate::databases::Databases;
 
 /// The serde form of this type is part of the peer protocol. `cluster.proto` and `docs/monitoring.md` say what the
 /// figures mean.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Stats {
-    pub databases: [Database; SPREADABLE_DATABASES as usize],
+    #[serde(flatten)]
+    pub databases: Databases,
     pub follower_keys: u64,
     pub used_memory_bytes: u64,
     pub max_memory_bytes: u64,
@@ -21,6 +23,8 @@ pub struct Stats {
     pub evicted_keys: u64,
     pub evicted_elements: u64,
     pub pinned_bytes: u64,
+    pub unevictable_bytes: u64,
+    pub no_evict_quota_bytes: u64,
     pub blocked_clients: u64,
     pub connections: u64,
     pub accepted_connections: u64,
@@ -48,12 +52,6 @@ pub struct PeerTiming {
     pub round_trip_ms: u64,
 }
 
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Database {
-    pub keys: u64,
-    pub expiring: u64,
-}
-
 impl Stats {
     /// Returns the process's resident memory and CPU time, or `None` if `/proc` cannot be read.
     pub fn of_process() -> Option<Self> {
@@ -67,10 +65,7 @@ impl Stats {
 
     /// Adds everything but the uptime, the latency, the feature level and the timings.
     pub fn add(&mut self, other: &Self) {
-        for (total, db) in self.databases.iter_mut().zip(other.databases) {
-            total.keys += db.keys;
-            total.expiring += db.expiring;
-        }
+        other.databases.iter().for_each(|(db, database)| self.databases.add(db, database));
         self.follower_keys += other.follower_keys;
         self.used_memory_bytes += other.used_memory_bytes;
         self.max_memory_bytes += other.max_memory_bytes;
@@ -82,6 +77,8 @@ impl Stats {
         self.evicted_keys += other.evicted_keys;
         self.evicted_elements += other.evicted_elements;
         self.pinned_bytes += other.pinned_bytes;
+        self.unevictable_bytes += other.unevictable_bytes;
+        self.no_evict_quota_bytes += other.no_evict_quota_bytes;
         self.expired_elements += other.expired_elements;
         self.blocked_clients += other.blocked_clients;
         self.connections += other.connections;

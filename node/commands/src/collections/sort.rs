@@ -74,8 +74,10 @@ impl Fetcher<'_, '_, '_> {
     /// Puts the item in place of the pattern's `*`, and returns the string at that key. If the pattern ends in
     /// `->field`, it returns that field of the hash at the key.
     fn fetch(&mut self, pattern: &[u8], item: &[u8]) -> Result<Option<Vec<u8>>> {
-        const FOREIGN_KEY: Error =
-            Error::fixed("CROSSSLOT a pattern of SORT names a key of another slot (give it the sorted key's {tag})");
+        const FOREIGN_KEY: Error = Error::fixed(
+            "CROSSSLOT a pattern of SORT names a key of another slot. Use a whole database, which keeps all its keys \
+             together: any from 16 to 255, as in redis://HOST:6379/20. Or give the pattern the sorted key's {tag}",
+        );
         let value = match pattern.iter().position(|&byte| byte == b'*') {
             None => (pattern == b"#").then(|| item.to_vec()),
             Some(star) => {
@@ -85,7 +87,7 @@ impl Fetcher<'_, '_, '_> {
                 let key = [&pattern[..star], item, &after[..arrow.unwrap_or(after.len())]].concat();
                 self.bytes += key.len();
                 self.call.caller.check_name(&key, false)?;
-                let (shard, key) = self.call.accessible_key(&key).ok_or(FOREIGN_KEY)?;
+                let (shard, key) = self.call.accessible_key(self.call.first_key.db, &key, FOREIGN_KEY)?;
                 shard.get(&key, now_ms, Access::Read).and_then(|entry| match (entry.kind, arrow) {
                     (Kind::String, None) => Some(entry.value.to_vec()),
                     (Kind::Hash, Some(arrow)) => {

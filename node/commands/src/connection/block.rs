@@ -17,7 +17,7 @@ use ringcache_store::Access;
 
 use crate::args::{Args, at_least, database, number};
 use crate::handler::rows::*;
-use crate::handler::{Call, Flags, Sender, Spec, WatchedKey};
+use crate::handler::{Call, Flags, Sender, Spec, WatchedKey, stored_bytes};
 
 const READ_BLOCK: &str = "ringcache.read";
 const WRITE_BLOCK: &str = "ringcache.write";
@@ -34,6 +34,7 @@ pub(crate) static GROUP: Group = Group { title: "Transactions", rows: &[
 ] };
 
 /// A builder for the words of a block.
+#[derive(Default)]
 pub struct Block(Vec<Bytes>);
 
 impl Block {
@@ -76,7 +77,7 @@ fn run(call: &mut Call<'_, '_>, reply: &mut dyn Reply, may_write: bool) -> Resul
     let mut is_intact = true;
     for _ in 0..args.integer()? {
         call.first_key.db = database(args.value()?)?;
-        let (shard, key) = call.accessible_key(args.value()?).ok_or(Error::CROSS_SLOT)?;
+        let (shard, key) = call.accessible_key(call.first_key.db, args.value()?, Error::CROSS_SLOT)?;
         // A key that has expired since it was watched counts as changed. This lookup removes it if nothing else has
         // yet.
         shard.get(&key, now_ms, Access::Update);
@@ -87,6 +88,12 @@ fn run(call: &mut Call<'_, '_>, reply: &mut dyn Reply, may_write: bool) -> Resul
     if !is_intact {
         reply.null_array();
         return Ok(());
+    }
+    // As in Redis, a transaction that would store more while there is no room is refused as a whole.
+    let mut total_bytes = 0;
+    for (db, _, args) in steps.iter().filter(|(_, spec, _)| spec.flags.contains(Flags::GROWS)) {
+        total_bytes += stored_bytes(args);
+        call.check_no_evict_quota(*db, total_bytes)?;
     }
     reply.array(steps.len());
     let mut result = ValueReply::default();
@@ -128,10 +135,11 @@ fn parse_steps<'a>(call: &mut Call<'_, '_>, mut words: &'a [&'a [u8]], may_write
         if spec.flags.intersects(INTERNAL.union(Flags::SESSION)) || spec.flags.intersects(Flags::WRITE) && !may_write {
             return Err(Error::SYNTAX);
         }
-        if spec.keys.indexes(args).any(|index| call.accessible_key(args[index]).is_none()) {
-            return Err(Error::CROSS_SLOT);
+        let db = database(db)?;
+        for (db, index) in spec.keys_in(args, db) {
+            call.accessible_key(db, args[index], Error::CROSS_SLOT)?;
         }
-        steps.push((database(db)?, spec, args));
+        steps.push((db, spec, args));
     }
     if words.is_empty() { Ok(steps) } else { Err(Error::SYNTAX) }
 }

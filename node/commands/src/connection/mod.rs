@@ -4,6 +4,7 @@ pub(super) mod block;
 pub(super) mod clients;
 mod exec;
 mod login;
+mod plan;
 pub(super) mod pubsub;
 pub(crate) mod scripts;
 pub(super) mod setup;

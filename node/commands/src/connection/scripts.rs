@@ -33,7 +33,7 @@ pub(crate) const GROUP: Group = Group {
             .with_script_text("eval"),
         script_row("evalsha_ro", READ, |call, reply| eval(call, Scripts::by_sha, true, reply), WITH_SHA)
             .with_script_text("eval_ro"),
-        waiting("script|load", 3, Flags::NO_SCRIPT, awaited!(load; scripts), "script"),
+        waiting("script|load", 3, Flags::NO_SCRIPT.union(Flags::LOADS_SCRIPT), awaited!(load; scripts), "script"),
         waiting("script|exists", -3, Flags::NO_SCRIPT, awaited!(exists; scripts), "sha1..."),
         waiting("script|flush", -2, Flags::NO_SCRIPT, awaited!(flush; scripts), "[ASYNC|SYNC]").needs(Need::Admin),
         local("script|kill", 2, Flags::NO_SCRIPT, kill, "").needs(Need::Admin),

@@ -2,6 +2,7 @@
 
 use ringcache_access::{Access, Caller, Login};
 use ringcache_base::{Error, Front, Protocol, REDIS_VERSION, Reply, Result, excerpt};
+use ringcache_cluster::Views;
 
 use super::login::{auth, log_in, login_of_auth, login_of_hello};
 use super::pubsub;
@@ -17,7 +18,7 @@ pub(crate) static GROUP: Group = Group { title: "Connection", rows: &[
         .needs(Need::Nothing).logs_in_with(login_of_hello),
     local_with("auth", -2, SESSION.union(Flags::NO_TRANSACTION), given!(auth; access), "[user] password")
         .needs(Need::Nothing).logs_in_with(login_of_auth),
-    local("select", 2, SESSION.union(Flags::SELECTS_DATABASE), select, "database"),
+    local_with("select", 2, SESSION.union(Flags::SELECTS_DATABASE), given!(select; views), "database"),
     local_with("reset", 1, SESSION.union(Flags::UNQUEUED).union(Flags::WHILE_SUBSCRIBED), given!(reset; access), "").needs(Need::Nothing),
     local("quit", -1, SESSION.union(Flags::UNQUEUED).union(Flags::WHILE_SUBSCRIBED), quit, "").needs(Need::Nothing),
     local("readonly", 1, SESSION, accept, ""),
@@ -93,8 +94,10 @@ fn hello(context: &mut Context<'_>, access: &Access, reply: &mut dyn Reply) -> R
     Ok(())
 }
 
-fn select(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
-    context.session.db = database(context.args[1])?;
+fn select(context: &mut Context<'_>, views: &Views, reply: &mut dyn Reply) -> Result {
+    let db = database(context.args[1])?;
+    views.layout().check_level(db)?;
+    context.session.db = db;
     reply.ok();
     Ok(())
 }

@@ -8,6 +8,7 @@ use ringcache_engine::Keyspace;
 use ringcache_proto::slot_of;
 use ringcache_proto::v1::value::Kind;
 use ringcache_proto::v1::{Routing, Value};
+use ringcache_telemetry::Counters;
 
 use super::{block, exec};
 use crate::args::database;
@@ -24,7 +25,7 @@ const CONTROL: Flags = SESSION.union(Flags::UNQUEUED);
 #[rustfmt::skip]
 pub(crate) static GROUP: Group = Group { title: "Transactions", rows: &[
     local("multi", 1, CONTROL, multi, ""),
-    waiting("exec", 1, CONTROL, awaited!(exec; table, keyspace, views, scripts), ""),
+    waiting("exec", 1, CONTROL, awaited!(exec; table, keyspace, views, scripts, counters), ""),
     local("discard", 1, CONTROL, discard, ""),
     waiting("watch", -2, CONTROL, awaited!(watch; views), "key...").with_keys(KEYS),
     local("unwatch", 1, SESSION, unwatch, ""),
@@ -67,13 +68,16 @@ impl Session {
             if spec.flags.intersects(Flags::NO_TRANSACTION.union(INTERNAL)) {
                 return Err(Error::fixed("ERR Command not allowed inside a transaction"));
             }
-            check_slots(views, routing, spec, args)?;
-            transaction.charge(args, views.limits())?;
             let db = transaction.db.unwrap_or(0);
+            check_slots(views, routing, db, spec, args)?;
+            transaction.charge(args, views.limits())?;
             let owned = args.iter().map(|arg| Bytes::copy_from_slice(arg));
             transaction.steps.push(QueuedCommand { spec, db, args: owned.collect() });
-            transaction.db =
-                Some(if spec.flags.contains(Flags::SELECTS_DATABASE) { database(args[1]).unwrap_or(db) } else { db });
+            transaction.db = Some(if spec.flags.contains(Flags::SELECTS_DATABASE) {
+                database(args[1]).ok().filter(|&db| views.layout().check_level(db).is_ok()).unwrap_or(db)
+            } else {
+                db
+            });
             Ok(())
         });
         transaction.is_aborted |= queued.is_err();
@@ -82,10 +86,14 @@ impl Session {
 }
 
 /// Redirects a command whose keys are on another node. Cluster clients expect that when they queue it, not at `EXEC`.
-fn check_slots(views: &Views, routing: Routing, spec: &Spec, args: &[&[u8]]) -> Result {
+/// A transaction in a whole database is forwarded instead.
+fn check_slots(views: &Views, routing: Routing, db: u8, spec: &Spec, args: &[&[u8]]) -> Result {
     let (Some(view), Routing::Direct, Handler::Keyed(..)) = (views.get(), routing, &spec.handler) else {
         return Ok(());
     };
+    if view.layout.home_of(db).is_some() {
+        return Ok(());
+    }
     view.check_redirect(spec.keys.indexes(args).map(|index| slot_of(args[index])))
 }
 
@@ -117,7 +125,8 @@ async fn watch(Request { args, session, router }: Request<'_>, views: &Views) ->
     }
     let db = session.db;
     let keys = &args[1..];
-    if session.routing == Routing::Direct && keys.iter().any(|key| slot_of(key) != slot_of(&keys[0])) {
+    let is_spread = views.layout().home_of(db).is_none();
+    if session.routing == Routing::Direct && is_spread && keys.iter().any(|key| slot_of(key) != slot_of(&keys[0])) {
         return Err(Error::CROSS_SLOT);
     }
     let transaction = session.transaction.get_or_insert_default();
@@ -143,6 +152,7 @@ async fn exec(
     keyspace: &Keyspace,
     views: &Views,
     scripts: &Scripts,
+    counters: &Counters,
 ) -> Result<Value> {
     match session.transaction.take_if(|transaction| transaction.db.is_some()) {
         None => Err(Error::fixed("ERR EXEC without MULTI")),
@@ -151,7 +161,7 @@ async fn exec(
         }
         Some(transaction) => {
             session.track_steps(keyspace, views, router, &transaction.steps).await;
-            exec::run(*transaction, session, router, table, views, scripts).await
+            exec::run(*transaction, session, router, table, views, scripts, counters).await
         }
     }
 }

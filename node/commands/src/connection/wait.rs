@@ -14,7 +14,7 @@ use crate::handler::{Flags, Merge, Request, Route, Sweep};
 #[rustfmt::skip]
 pub(crate) static GROUP: Group = Group { title: "Connection", rows: &[
     waiting("wait", 3, Flags::SESSION.union(Flags::MAY_TAKE_LONG), awaited!(wait; views), "followers timeout-ms"),
-    sweep(STEP, 1, READ.union(INTERNAL), step, Merge::Least, ""),
+    sweep(STEP, 1, READ.union(INTERNAL).union(Flags::ALL_DATABASES), step, Merge::Least, ""),
 ] };
 
 /// This internal command replies with the lowest number of in-sync followers of any slot in a range.

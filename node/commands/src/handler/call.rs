@@ -6,7 +6,7 @@ use ringcache_base::{Error, Result};
 use ringcache_cluster::View;
 use ringcache_engine::{Keyspace, Shard, ShardGuard, Sink};
 use ringcache_net::Client;
-use ringcache_proto::slot_of;
+
 use ringcache_pubsub::Origin;
 use ringcache_store::{Access, Collection, ElementId, Entry, Key, Kind};
 
@@ -42,6 +42,8 @@ pub struct Call<'a, 'shard> {
     /// slot.
     pub(crate) has_every_slot: bool,
     pub(crate) room: RoomRequest,
+    /// The transaction or script has begun to write, so a quota should no longer stop it halfway.
+    pub(crate) has_written: bool,
     pub(crate) keyspace: &'a Keyspace,
     pub(crate) view: &'a View,
     /// The node's parts are needed to run nested commands. The field is hidden from handlers.
@@ -80,6 +82,7 @@ impl<'a, 'shard> Call<'a, 'shard> {
             shards,
             has_every_slot,
             room,
+            has_written: false,
             keyspace: &parts.keyspace,
             view,
             parts,
@@ -186,15 +189,20 @@ impl<'a, 'shard> Call<'a, 'shard> {
             .filter(|entry| !entry.is_expired(self.now_ms))
     }
 
-    /// Returns a key that need not be among the command's declared keys, and its shard, or `None` if the command may
-    /// not use that key.
-    pub(crate) fn accessible_key<'k>(&mut self, bytes: &'k [u8]) -> Option<(&mut Shard, Key<'k>)> {
-        let key = self.locate(bytes);
-        if key.slot == self.first_key.slot {
-            return Some((self.shard_of(key.slot), key));
+    /// Returns a key that need not be among the command's declared keys, and its shard. Fails with `refusal` if the
+    /// command may not use that key.
+    pub(crate) fn accessible_key<'k>(
+        &mut self,
+        db: u8,
+        bytes: &'k [u8],
+        refusal: Error,
+    ) -> Result<(&mut Shard, Key<'k>)> {
+        let key = self.view.key(db, bytes);
+        if key.slot == self.first_key.slot || self.has_every_slot && self.shard_of(key.slot).leads(key.slot) {
+            return Ok((self.shard_of(key.slot), key));
         }
-        let shard = self.has_every_slot.then(|| self.shard_of(key.slot))?;
-        shard.leads(key.slot).then_some((shard, key))
+        self.parts.counters.count_cross_slot_error(self.first_key.db);
+        Err(refusal)
     }
 
     /// Asks for room to store more than the arguments account for. Call it before making any change or writing any
@@ -210,6 +218,7 @@ impl<'a, 'shard> Call<'a, 'shard> {
         if bytes > budget.max_write_bytes() {
             return Err(Error::too_large(bytes, budget.max_memory()));
         }
+        self.check_no_evict_quota(self.first_key.db, bytes)?;
         let excess = budget.excess(bytes);
         let slot = self.first_key.slot;
         let has_room = match self.room {
@@ -237,7 +246,7 @@ impl<'a, 'shard> Call<'a, 'shard> {
         if std::ptr::eq(bytes, self.first_key.bytes) {
             return Key { bytes, ..self.first_key };
         }
-        self.view.hasher.key(slot_of(bytes), self.first_key.db, bytes)
+        self.view.key(self.first_key.db, bytes)
     }
 
     #[inline]

@@ -48,5 +48,13 @@ bitflags::bitflags! {
         const KEEPS_CACHING = 1 << 21;
         /// The command says whether the next command's keys are tracked.
         const SETS_CACHING = 1 << 22;
+        /// The command sweeps every slot, whichever database is selected.
+        const ALL_DATABASES = 1 << 23;
+        /// The command stores a script, so in a transaction it runs before the commands on keys.
+        const LOADS_SCRIPT = 1 << 24;
+        /// The command may wake another client, so it waits for the connection's earlier writes.
+        const WAKES = 1 << 25;
+        /// The command only reads the keys other than its destination, so it may be given copies of those in other slots.
+        const READS_COPIES = 1 << 26;
     }
 }

@@ -9,7 +9,7 @@ mod flags;
 mod merge;
 mod nested;
 mod parts;
-mod pins;
+mod quotas;
 pub(crate) mod rows;
 mod sampling;
 mod scripts;

@@ -3,6 +3,7 @@
 use ringcache_base::{Error, Front, Reply, Result};
 use ringcache_proto::v1::{ErrorCode, Routing};
 use ringcache_proto::{SLOT_COUNT, size};
+use ringcache_store::Key;
 
 use super::{Call, Context, Flags, Handler, RoomRequest, Sender, Session, Spec, Sweep, Visitor};
 use crate::args::database;
@@ -12,12 +13,14 @@ use crate::args::database;
 const MAX_CHANGE_BYTES: usize = 512 << 20;
 
 const FOREIGN_KEY: Error = Error::fixed(
-    "ERR Script attempted to access keys that do not hash to the same slot (pass its keys as KEYS, and give them one \
-     {tag})",
+    "ERR Script attempted to access keys that do not hash to the same slot. Use a whole database, which keeps all its \
+     keys together: any from 16 to 255, as in redis://HOST:6379/20. Or pass the keys as KEYS, and give them one {tag}",
 );
 const NOT_FROM_SCRIPT: Error = Error::fixed("ERR This Redis command is not allowed from script");
-const WHOLE_KEYSPACE: Error =
-    Error::fixed("ERR a script can use a command on the whole keyspace only in a cluster of one node");
+const WHOLE_KEYSPACE: Error = Error::fixed(
+    "ERR a script can use a command on the whole keyspace only in a cluster of one node, or on the whole database that it \
+     was started in: any from 16 to 255, as in redis://HOST:6379/20",
+);
 
 impl Call<'_, '_> {
     /// Runs a command for a script.
@@ -28,7 +31,9 @@ impl Call<'_, '_> {
         })?;
         ringcache_base::limits::check_sizes(args, self.limits())?;
         if spec.flags.contains(Flags::SELECTS_DATABASE) {
-            self.first_key.db = database(args[1])?;
+            let db = database(args[1])?;
+            self.view.layout.check_level(db)?;
+            self.first_key.db = db;
             reply.ok();
             return Ok(());
         }
@@ -55,9 +60,13 @@ impl Call<'_, '_> {
         spec.authorize(self.caller, args)?;
         spec.check_level(&self.view.map.settings)?;
         spec.check_keys(args, self.limits())?;
+        let writes = spec.flags.intersects(Flags::WRITE);
+        if writes {
+            self.view.layout.check_writable(self.first_key.db)?;
+        }
         let slot = self.first_key.slot;
         let limit = self.keyspace.budget.max_write_bytes().min(MAX_CHANGE_BYTES);
-        if spec.flags.intersects(Flags::WRITE) && self.shard_of(slot).sink.copies.queued_bytes(slot) > limit {
+        if writes && self.shard_of(slot).sink.copies.queued_bytes(slot) > limit {
             let message =
                 format!("OOM a transaction or script has made over {} of changes", size::format(limit as u64));
             return Err(Error::new(ErrorCode::OutOfMemory, message));
@@ -70,48 +79,52 @@ impl Call<'_, '_> {
                 let mut inner = self.inner(spec, args)?;
                 if spec.flags.intersects(Flags::GROWS) {
                     let bytes = super::stored_bytes(args);
-                    inner.check_pins(spec, || bytes)?;
+                    inner.check_quotas(spec, || bytes)?;
                     inner.make_room(bytes)?;
                 }
                 handler(&mut inner, reply)
             }
-            Handler::Sweep(handler, _) => self.sweep(args, |sweep| handler(sweep, reply)),
+            Handler::Sweep(handler, _) => self.sweep(spec, args, |sweep| handler(sweep, reply)),
             Handler::Local(handler) => {
                 let session = &mut Session::new(Front::Plain, Routing::Forward, self.caller.clone());
                 handler.call(&mut Context { args, session }, self.parts, reply)
             }
             Handler::Waiting(_) => match spec.with_every_shard {
-                Some(handler) => self.sweep(args, |sweep| handler(sweep, reply)),
+                Some(handler) => self.sweep(spec, args, |sweep| handler(sweep, reply)),
                 None => Err(NOT_FROM_SCRIPT),
             },
         };
+        self.has_written |= writes && result.is_ok();
         self.shards.iter_mut().for_each(|shard| shard.publish());
         result
     }
 
-    fn sweep(&mut self, args: &[&[u8]], run: impl FnOnce(&mut Sweep<'_>) -> Result) -> Result {
-        if !self.has_every_slot {
+    fn sweep(&mut self, spec: &Spec, args: &[&[u8]], run: impl FnOnce(&mut Sweep<'_>) -> Result) -> Result {
+        let Key { slot, db, .. } = self.first_key;
+        let slots =
+            if spec.flags.contains(Flags::ALL_DATABASES) { 0..SLOT_COUNT } else { self.view.layout.slots_of(db) };
+        if !self.has_every_slot && slots != (slot..slot + 1) {
+            self.parts.counters.count_cross_slot_error(db);
             return Err(WHOLE_KEYSPACE);
         }
         let now_ms = self.now_ms;
-        let db = self.first_key.db;
         let map = &*self.view.map;
         let caller = self.caller;
         let enter = &mut |slot: u16, visit: &mut Visitor<'_>| match self.shard_of(slot) {
             shard if shard.leads(slot) => visit(shard),
             _ => std::ops::ControlFlow::Continue(()),
         };
-        run(&mut Sweep { args, now_ms, db, slots: 0..SLOT_COUNT, map, caller, enter })
+        run(&mut Sweep { args, now_ms, db, slots, map, caller, enter })
     }
 }
 
 impl<'shard> Call<'_, 'shard> {
     fn inner<'i>(&'i mut self, spec: &Spec, args: &'i [&'i [u8]]) -> Result<Call<'i, 'shard>> {
         let mut first_key = None;
-        for index in spec.keys.indexes(args) {
-            first_key = first_key.or(Some(self.accessible_key(args[index]).ok_or(FOREIGN_KEY)?.1));
+        for (db, index) in spec.keys_in(args, self.first_key.db) {
+            first_key = first_key.or(Some(self.accessible_key(db, args[index], FOREIGN_KEY)?.1));
         }
-        let Self { now_ms, has_every_slot, keyspace, view, parts, client, caller, .. } = *self;
+        let Self { now_ms, has_every_slot, has_written, keyspace, view, parts, client, caller, .. } = *self;
         let first_key = first_key.unwrap_or(self.first_key);
         let shards = &mut *self.shards;
         Ok(Call {
@@ -121,6 +134,7 @@ impl<'shard> Call<'_, 'shard> {
             shards,
             has_every_slot,
             room: RoomRequest::NotAllowed,
+            has_written,
             keyspace,
             view,
             parts,

@@ -8,6 +8,7 @@ use ringcache_engine::Keyspace;
 use ringcache_engine::observe::Inboxes;
 use ringcache_net::Clients;
 use ringcache_pubsub::Hub;
+use ringcache_telemetry::Counters;
 use tokio_util::sync::CancellationToken;
 
 use super::{Configure, Scripts, SlowLog, StatsSource, Storage, Table};
@@ -25,6 +26,7 @@ pub struct Parts {
     pub inboxes: Arc<Inboxes>,
     pub scripts: Scripts,
     pub slow_log: Arc<SlowLog>,
+    pub counters: Arc<Counters>,
     /// This is cancelled when the node's connections are to close.
     pub closing: CancellationToken,
     pub storage: Arc<dyn Storage>,

@@ -4,7 +4,7 @@ use futures_util::future::BoxFuture;
 use ringcache_access::{Caller, Login, Need};
 use ringcache_base::limits::Limits;
 use ringcache_base::{Error, KeyPositions, Reply, Result};
-use ringcache_cluster::{Level, Settings};
+use ringcache_cluster::{Layout, Level, Settings};
 use ringcache_engine::observe::WakeCondition;
 use ringcache_proto::v1::Value;
 
@@ -33,12 +33,14 @@ pub struct Spec {
     /// The index of the word that usually names an element, so that the element can be prefetched.
     pub element_at: Option<u8>,
     /// A command that walks the keyspace by itself, such as `SCAN`, uses this handler inside a script or transaction
-    /// that already holds every shard.
+    /// that already holds every slot of the database.
     pub(crate) with_every_shard: Option<SweepFn>,
     /// Finds the login among the arguments, so that a front can run the slow password check before the command.
     pub(crate) login: Option<LoginFn>,
     /// For a command that names a script by its SHA-1, this is the command that takes the text instead.
     pub(crate) with_script_text: Option<&'static str>,
+    /// Finds the database of the command's last key, if an option names one.
+    pub(super) destination_database: Option<DatabaseFn>,
 }
 
 /// The rows of one heading in the manual. They live beside their handlers.
@@ -63,6 +65,7 @@ pub(crate) type KeyedFn = fn(&mut Call<'_, '_>, &mut dyn Reply) -> Result;
 pub(crate) type SweepFn = fn(&mut Sweep<'_>, &mut dyn Reply) -> Result;
 pub(crate) type WaitingFn = for<'a> fn(Request<'a>, &'a Parts) -> BoxFuture<'a, Result<Value>>;
 pub(crate) type LoginFn = for<'a> fn(&[&'a [u8]]) -> Option<Login<'a>>;
+pub(crate) type DatabaseFn = fn(&[&[u8]]) -> Option<u8>;
 pub(crate) type SessionFn = fn(&mut Context<'_>, &mut dyn Reply) -> Result;
 pub(crate) type PartsFn = fn(&mut Context<'_>, &Parts, &mut dyn Reply) -> Result;
 
@@ -106,6 +109,7 @@ impl Spec {
             with_every_shard: None,
             login: None,
             with_script_text: None,
+            destination_database: None,
         }
     }
 
@@ -162,6 +166,21 @@ impl Spec {
 
     pub(crate) const fn with_script_text(self, name: &'static str) -> Self {
         Self { with_script_text: Some(name), ..self }
+    }
+
+    pub(crate) const fn destination_database(self, find: DatabaseFn) -> Self {
+        Self { destination_database: Some(find), ..self }
+    }
+
+    /// Returns the database and the index of each key that the command names. `db` is the selected database.
+    pub fn keys_in(&self, args: &[&[u8]], db: u8) -> impl Iterator<Item = (u8, usize)> + Clone {
+        let destination = self.destination_database.and_then(|find| find(args)).map(|db| (db, self.keys.last as usize));
+        self.keys.indexes(args).map(move |index| destination.filter(|&(_, at)| at == index).unwrap_or((db, index)))
+    }
+
+    /// Returns the slot of each key that the command names.
+    pub fn slots(&self, args: &[&[u8]], db: u8, layout: &Layout) -> impl Iterator<Item = u16> {
+        self.keys_in(args, db).map(|(db, index)| layout.slot_of(db, args[index]))
     }
 
     /// Refuses a caller who has no right to run the command with these arguments.

@@ -17,7 +17,7 @@ pub(crate) static GROUP: Group = Group { title: "Keys", rows: &[
     keyed("type", 2, FAST_READ, KEY, key_type, "key"),
     sweep("dbsize", 1, FAST_READ, db_size, Merge::Sum, ""),
     sweep("flushdb", -1, WRITE, flush_db, Merge::Ok, "[ASYNC | SYNC]"),
-    sweep("flushall", -1, WRITE, flush_all, Merge::Ok, "[ASYNC | SYNC]"),
+    sweep("flushall", -1, WRITE.union(Flags::ALL_DATABASES), flush_all, Merge::Ok, "[ASYNC | SYNC]"),
 ] };
 
 fn del(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {

@@ -59,9 +59,14 @@ fn acquire(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
         Some(_) => reply.null(),
         None => {
             call.check_pin_quota(call.args[1].len() + TOKEN_BYTES + owner.len())?;
+            // The key's slot changes with its database's placement, and the new slot may have a lower epoch.
+            let placed_in = call.view.map.databases.get(call.first_key.db).placed_in;
             let (shard, key) = call.key();
-            let token =
-                format!("{:016x}{:016x}", shard.sink.copies.epoch(key.slot), shard.sink.copies.sequence(key.slot));
+            let token = format!(
+                "{:016x}{:016x}",
+                shard.sink.copies.epoch(key.slot).max(placed_in),
+                shard.sink.copies.sequence(key.slot)
+            );
             let options =
                 WriteOptions { deadline_ms, keeps_ttl: false, retention: Retention { is_pinned: true, renewal: None } };
             shard.put_as(&key, Kind::Lock, &[token.as_bytes(), owner].concat(), options)?;

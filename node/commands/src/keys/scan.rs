@@ -7,6 +7,7 @@ use std::ops::ControlFlow;
 
 use rand::seq::IteratorRandom;
 use ringcache_base::{Error, Reply, Result, glob};
+use ringcache_cluster::{Slots, Views};
 use ringcache_proto::SLOT_COUNT;
 use ringcache_proto::v1::value::Kind;
 use ringcache_proto::v1::{Null, Value};
@@ -18,8 +19,8 @@ use crate::handler::{Merge, Request, Sweep};
 #[rustfmt::skip]
 pub(crate) static GROUP: Group = Group { title: "Keys", rows: &[
     sweep("keys", 2, READ, keys, Merge::Concatenate, "pattern").needs(Need::Login),
-    waiting("scan", -2, READ, awaited!(scan), "cursor [MATCH pattern] [COUNT count] [TYPE type]").with_every_shard(scan_with_every_shard),
-    waiting("randomkey", 1, READ, awaited!(random_key), ""),
+    waiting("scan", -2, READ, awaited!(scan; views), "cursor [MATCH pattern] [COUNT count] [TYPE type]").with_every_shard(scan_with_every_shard),
+    waiting("randomkey", 1, READ, awaited!(random_key; views), "").with_every_shard(random_key_with_every_shard),
     sweep(STEP, -2, READ.union(INTERNAL), step, Merge::List, ""),
 ] };
 
@@ -88,25 +89,29 @@ fn step(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-/// Runs `SCAN` inside a script or transaction that holds every shard.
+/// Runs `SCAN` inside a script or transaction that holds every slot of the database.
 fn scan_with_every_shard(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
     let page = walk(sweep, &Query::parse(sweep.args)?)?;
     reply.array(2);
-    reply.string(&(page.cursor % END).to_string());
+    let is_finished = page.cursor >= u64::from(sweep.slots.end) << POSITION_BITS;
+    reply.string(&if is_finished { 0 } else { page.cursor }.to_string());
     write_keys(&page.keys, reply);
     Ok(())
 }
 
 /// Steps through ever wider windows of slots, each on all its nodes at once, so that empty slots pass quickly.
-async fn scan(Request { args, session, router }: Request<'_>) -> Result<Value> {
-    let Query { mut cursor, count, .. } = Query::parse(&borrow(args))?;
+async fn scan(Request { args, session, router }: Request<'_>, views: &Views) -> Result<Value> {
+    let Query { cursor, count, .. } = Query::parse(&borrow(args))?;
+    let slots = views.layout().slots_of(session.db);
+    let end = u64::from(slots.end) << POSITION_BITS;
+    let mut cursor = cursor.max(u64::from(slots.start) << POSITION_BITS);
     let step = session.command([STEP.into()].into_iter().chain(args[1..].iter().cloned()).collect());
     let mut keys = Vec::new();
     let mut examined = 0;
     let mut width = FIRST_WINDOW_SLOTS;
-    while cursor < END && examined < count {
+    while cursor < end && examined < count {
         let first = (cursor >> POSITION_BITS) as u16;
-        let window = first..(first + width).min(SLOT_COUNT);
+        let window = first..(first + width).min(slots.end);
         let pages = router.sweep(step.clone(), vec![window.clone()]).await;
         if pages.as_error().is_some() {
             return Ok(pages);
@@ -125,14 +130,14 @@ async fn scan(Request { args, session, router }: Request<'_>) -> Result<Value> {
         }
         width = width.saturating_mul(4).min(SLOT_COUNT);
     }
-    Ok(Value::from_iter([Kind::Data((cursor % END).to_string().into()).into(), Value::from_iter(keys)]))
+    Ok(Value::from_iter([Kind::Data(number(if cursor < end { cursor } else { 0 })).into(), Value::from_iter(keys)]))
 }
 
 /// Picks one of the first few keys after a random cursor. If there are none, it scans again from the start.
-async fn random_key(Request { session, router, .. }: Request<'_>) -> Result<Value> {
-    for mut cursor in [number(rand::random_range(1..END)), number(0)] {
+async fn random_key(Request { session, router, .. }: Request<'_>, views: &Views) -> Result<Value> {
+    for mut cursor in [number(random_cursor(views.layout().slots_of(session.db))), number(0)] {
         loop {
-            let page = scan(Request { args: &["scan".into(), cursor], session, router }).await?;
+            let page = scan(Request { args: &["scan".into(), cursor], session, router }, views).await?;
             if page.as_error().is_some() {
                 return Ok(page);
             }
@@ -147,6 +152,29 @@ async fn random_key(Request { session, router, .. }: Request<'_>) -> Result<Valu
         }
     }
     Ok(Kind::Null(Null::default()).into())
+}
+
+/// Runs `RANDOMKEY` inside a script or transaction that holds every slot of the database.
+fn random_key_with_every_shard(sweep: &mut Sweep<'_>, reply: &mut dyn Reply) -> Result {
+    for mut cursor in [random_cursor(sweep.slots.clone()), 0] {
+        while cursor < u64::from(sweep.slots.end) << POSITION_BITS {
+            let page = walk(sweep, &Query { cursor, count: 10, pattern: b"*", type_name: None })?;
+            if let Some(key) = page.keys.iter().choose(&mut rand::rng()) {
+                reply.data(key);
+                return Ok(());
+            }
+            if page.examined == 0 {
+                break;
+            }
+            cursor = page.cursor;
+        }
+    }
+    reply.null();
+    Ok(())
+}
+
+fn random_cursor(slots: Slots) -> u64 {
+    rand::random_range(u64::from(slots.start) << POSITION_BITS..u64::from(slots.end) << POSITION_BITS)
 }
 
 struct Page {

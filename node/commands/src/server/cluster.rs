@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use ringcache_base::{Error, Front, Reply, Result};
 use ringcache_cluster::{Primary, View, Views};
-use ringcache_proto::v1::ErrorCode;
+
 use ringcache_proto::{SLOT_COUNT, slot_of};
 
 use crate::handler::rows::*;
@@ -32,8 +32,7 @@ fn check_enabled(context: &Context<'_>) -> Result {
 
 fn view(context: &Context<'_>, views: &Views) -> Result<Arc<View>> {
     check_enabled(context)?;
-    let not_joined = || Error::new(ErrorCode::Unavailable, "CLUSTERDOWN This node has not joined a cluster yet".into());
-    views.get().ok_or_else(not_joined)
+    views.get().ok_or(Error::NOT_JOINED)
 }
 
 fn key_slot(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {

@@ -10,8 +10,9 @@ use ringcache_proto::v1::value::Kind;
 use ringcache_proto::v1::{Routing, Value};
 use ringcache_telemetry::{DiskStatus, Stats};
 
+use super::config::policy_of;
 use crate::handler::rows::*;
-use crate::handler::{Context, NodeInfo, Request, StatsSource, Storage};
+use crate::handler::{Context, NodeInfo, Request, Session, StatsSource, Storage};
 
 #[rustfmt::skip]
 pub(crate) static GROUP: Group = Group { title: "Server", rows: &[
@@ -38,7 +39,7 @@ async fn info(
     if session.routing == Routing::Forward && (wants_all || local_section_count < args.len() - 1) {
         source.of_peers().await.iter().for_each(|peer| stats.add(peer));
     }
-    let sections = sections(node, views, session.front, &stats, &storage.status())
+    let sections = sections(node, views, session, &stats, &storage.status())
         .into_iter()
         .filter(|(name, _)| wants_all || is_named(name));
     let sections: Vec<String> = sections.map(|(name, fields)| format!("# {name}\r\n{fields}")).collect();
@@ -48,14 +49,14 @@ async fn info(
 fn sections(
     node: &NodeInfo,
     views: &Views,
-    front: Front,
+    session: &Session,
     stats: &Stats,
     disk: &DiskStatus,
 ) -> [(&'static str, String); 9] {
-    let is_cluster = front == Front::Cluster;
+    let is_cluster = session.front == Front::Cluster;
     let ports = &node.addresses;
     let seconds = |us: u64| format!("{}.{:06}", us / 1_000_000, us % 1_000_000);
-    let keyspace = (0..).zip(stats.databases).filter(|(_, db): &(u8, _)| db.keys > 0);
+    let keyspace = stats.databases.iter().filter(|(_, db)| db.keys > 0);
     let keyspace =
         keyspace.map(|(index, db)| format!("db{index}:keys={},expires={},avg_ttl=0\r\n", db.keys, db.expiring));
     let server = fields(&[
@@ -79,8 +80,10 @@ fn sections(
         ("maxmemory", &stats.max_memory_bytes),
         ("maxmemory_human", &human(stats.max_memory_bytes)),
         ("used_memory_pinned", &stats.pinned_bytes),
+        ("used_memory_unevictable", &stats.unevictable_bytes),
+        ("no_evict_quota", &stats.no_evict_quota_bytes),
         ("mem_clients_normal", &stats.client_bytes),
-        ("maxmemory_policy", &views.settings(|settings| settings.eviction)),
+        ("maxmemory_policy", &policy_of(views, session.db)),
         (
             "mem_fragmentation_ratio",
             &format!("{:.2}", stats.resident_bytes as f64 / stats.used_memory_bytes.max(1) as f64),
@@ -97,6 +100,8 @@ fn sections(
         ("sync_partial_ok", &stats.kept_slots),
         ("keyspace_hits", &stats.hits),
         ("keyspace_misses", &stats.misses),
+        ("cross_slot_errors", &stats.databases.iter().map(|(_, db)| db.cross_slot_errors).sum::<u64>()),
+        ("split_transactions", &stats.databases.iter().map(|(_, db)| db.split_transactions).sum::<u64>()),
     ]);
     [
         ("Server", server),

@@ -6,3 +6,4 @@ pub(super) mod diagnosis;
 pub(super) mod info;
 pub(super) mod introspection;
 pub(super) mod saving;
+pub(crate) mod sentinel;

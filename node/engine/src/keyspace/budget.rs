@@ -6,7 +6,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use ringcache_cluster::Settings;
+use ringcache_cluster::ClusterMap;
 use ringcache_store::Eviction;
 
 use super::{Keyspace, ShardCell};
@@ -30,6 +30,10 @@ pub struct Budget {
     next_rival: AtomicUsize,
     /// Background eviction keeps this many bytes free, so that a write seldom has to evict.
     headroom: AtomicUsize,
+    /// Protected databases take no writes once this many bytes cannot be evicted.
+    no_evict_quota: AtomicUsize,
+    /// A pinned key that this node leads stands for this many, since the node follows about as many for each replica.
+    copies: AtomicUsize,
 }
 
 /// Says why there is no room.
@@ -53,6 +57,8 @@ impl Budget {
             excess_shed: zero(),
             next_rival: zero(),
             headroom: zero(),
+            no_evict_quota: AtomicUsize::new(limit),
+            copies: AtomicUsize::new(1),
         }
     }
 
@@ -60,9 +66,22 @@ impl Budget {
         self.max_memory
     }
 
-    pub fn configure(&self, settings: &Settings) {
+    pub fn configure(&self, map: &ClusterMap) {
+        let settings = &map.settings;
+        self.no_evict_quota
+            .store(self.max_memory as usize / 100 * usize::from(settings.no_evict_quota_percent), Relaxed);
+        self.copies.store(map.nodes().count().clamp(1, usize::from(settings.replicas) + 1), Relaxed);
         let percent = if settings.eviction.evicts() { 100 - settings.high_water_percent } else { 0 };
         self.headroom.store(self.limit / 100 * usize::from(percent), Relaxed);
+    }
+
+    pub fn no_evict_quota(&self) -> usize {
+        self.no_evict_quota.load(Relaxed)
+    }
+
+    /// Returns how many copies each key has, the primary's included.
+    pub fn copies(&self) -> usize {
+        self.copies.load(Relaxed)
     }
 
     pub fn used(&self) -> usize {
@@ -148,13 +167,22 @@ impl Keyspace {
         share.saturating_sub((u128::from(WHOLE_SHARE) * freed as u128 / led as u128) as u64)
     }
 
+    /// Returns the bytes of the led and of the followed entries. Protected databases are left out, since evicting a share
+    /// of them would free nothing.
     pub fn led_and_followed_bytes(&self) -> (usize, usize) {
-        let (led, all) = (self.sum(|cell| &cell.led_bytes), self.sum(|cell| &cell.entry_bytes));
+        let led = self.sum(|cell| &cell.led_bytes).saturating_sub(self.sum(|cell| &cell.led_protected_bytes));
+        let all = self.sum(|cell| &cell.entry_bytes).saturating_sub(self.sum(|cell| &cell.protected_bytes));
         (led, all.saturating_sub(led))
     }
 
     pub fn pinned_bytes(&self) -> usize {
         self.sum(|cell| &cell.pinned_bytes)
+    }
+
+    /// Returns the bytes that no policy may evict, led and followed: those of protected databases, and of pinned keys.
+    #[inline]
+    pub fn unevictable_bytes(&self) -> usize {
+        self.sum(|cell| &cell.protected_bytes) + self.pinned_bytes() * self.budget.copies()
     }
 
     /// Returns whether room can be expected to come, here or on a follower, under this policy.

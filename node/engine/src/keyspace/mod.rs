@@ -49,6 +49,8 @@ struct ShardCell {
     entry_bytes: AtomicUsize,
     evictable_bytes: AtomicUsize,
     pinned_bytes: AtomicUsize,
+    protected_bytes: AtomicUsize,
+    led_protected_bytes: AtomicUsize,
 }
 
 struct Locked {
@@ -68,8 +70,17 @@ impl Keyspace {
             let sink = Sink::new(index, shard_count, slot_count);
             let shard = Shard::new(ShardConfig { slot_count, shard_count, large_regions }, sink);
             let locked = RankedMutex::new(Rank::Shard(index), Locked { shard, published_bytes: 0, commands: 0 });
-            let [led_bytes, entry_bytes, evictable_bytes, pinned_bytes] = Default::default();
-            ShardCell { locked, led_bytes, entry_bytes, evictable_bytes, pinned_bytes }
+            let [led_bytes, entry_bytes, evictable_bytes, pinned_bytes, protected_bytes, led_protected_bytes] =
+                Default::default();
+            ShardCell {
+                locked,
+                led_bytes,
+                entry_bytes,
+                evictable_bytes,
+                pinned_bytes,
+                protected_bytes,
+                led_protected_bytes,
+            }
         };
         // The unused space in the first shard's pages is part of the node's fixed overhead. For every other shard, that
         // space is deducted from the memory limit.
@@ -195,6 +206,8 @@ impl ShardGuard<'_> {
         cell.evictable_bytes.store(self.evictable_bytes(), Ordering::Relaxed);
         cell.pinned_bytes.store(self.pinned_bytes(), Ordering::Relaxed);
         cell.entry_bytes.store(self.entry_bytes(), Ordering::Relaxed);
+        cell.protected_bytes.store(self.protected_bytes(), Ordering::Relaxed);
+        cell.led_protected_bytes.store(self.led_protected_bytes(), Ordering::Relaxed);
     }
 
     /// Unlocks, and lets a waiting thread in before this one can lock again.

@@ -102,6 +102,10 @@ impl Readers {
         }
     }
 
+    pub(crate) fn forget_all(&mut self) {
+        self.slots().into_iter().for_each(|(slot, _)| self.forget_slot(slot));
+    }
+
     pub(crate) fn forget_slot(&mut self, slot: u16) {
         self.epochs.remove(&slot);
         self.forget(keys_of_slot(slot));

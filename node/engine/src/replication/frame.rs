@@ -43,8 +43,10 @@ pub struct Acknowledgement {
     pub(super) lease_until: Millis,
     /// This is the receiver's running total of the shares that it wants evicted.
     pub(super) shed: u64,
-    /// The receiver is over its memory limit and cannot evict. The flag is encoded as one byte.
+    /// The receiver is over its memory limit and cannot evict. This is the lowest bit of one byte.
     pub(super) full: bool,
+    /// The receiver has reached its `no-evict-quota`. This is the second bit of that byte, from feature level 2.
+    pub(super) over_quota: bool,
     /// The receiver did not apply records of these slots (`u16`). Each comes with the offset that the receiver had then
     /// reached.
     pub(super) refused: Vec<(u16, u64)>,
@@ -82,7 +84,7 @@ impl Acknowledgement {
     pub fn encode(&self) -> Vec<u8> {
         let mut out: Vec<u8> = Vec::with_capacity(32);
         [self.offset, self.lease_until, self.shed].into_iter().for_each(|number| out.put_u64_le(number));
-        out.push(self.full.into());
+        out.push(u8::from(self.full) | u8::from(self.over_quota) << 1);
         for &(slot, offset) in &self.refused {
             out.put_u16_le(slot);
             out.put_u64_le(offset);
@@ -92,7 +94,9 @@ impl Acknowledgement {
 
     pub fn decode(mut bytes: &[u8]) -> Result<Self, Malformed> {
         let (offset, lease_until, shed) = (bytes.try_get_u64_le()?, bytes.try_get_u64_le()?, bytes.try_get_u64_le()?);
-        let mut ack = Self { offset, lease_until, shed, full: bytes.try_get_u8()? != 0, refused: Vec::new() };
+        let flags = bytes.try_get_u8()?;
+        let mut ack =
+            Self { offset, lease_until, shed, full: flags & 1 != 0, over_quota: flags & 2 != 0, refused: Vec::new() };
         while !bytes.is_empty() {
             ack.refused.push((bytes.try_get_u16_le()?, bytes.try_get_u64_le()?));
         }

@@ -6,6 +6,7 @@
 //! the map changes. `docs/replication.md` has the rules.
 
 mod copier;
+mod databases;
 mod digest;
 mod disk_health;
 mod frame;

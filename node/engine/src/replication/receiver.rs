@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use ringcache_base::clock::{self, Millis};
 use ringcache_base::lock::RankedGuard;
 use ringcache_base::sabotage::Sabotage;
-use ringcache_cluster::Incarnation;
+use ringcache_cluster::{Incarnation, Level};
 use ringcache_store::Malformed;
 
 use super::Replicator;
@@ -86,6 +86,8 @@ impl Replicator {
             offset,
             lease_until: self.grant_lease(link, header.version, header.sent_at, header.lease_ms, now),
             full: self.keyspace.make_room(0, Some(0)).is_err(),
+            over_quota: self.keyspace.unevictable_bytes() >= self.keyspace.budget.no_evict_quota()
+                && self.map.load().settings.level >= Level::SECOND,
             shed: self.keyspace.budget.shed(),
             refused: receiver.refused.iter().map(|(&slot, &offset)| (slot, offset)).collect(),
         }

@@ -13,6 +13,7 @@ use ringcache_store::KeyHasher;
 use tokio::sync::Notify;
 
 use super::copier::Throttle;
+use super::databases::DatabaseSizes;
 use super::disk_health::DiskHealth;
 use super::link::Link;
 use super::roles::{Links, Roles};
@@ -64,6 +65,7 @@ pub(super) struct State {
     pub(super) departed_peer_leases_until: Millis,
     pub(super) last_tick: Millis,
     pub(super) disk_health: DiskHealth,
+    pub(super) database_sizes: DatabaseSizes,
     /// The last review produced this report.
     pub(super) report: Option<Report>,
 }
@@ -186,14 +188,20 @@ impl Replicator {
             self.me.store(me.map_or(0, |me| me.0), SeqCst);
         }
 
-        self.keyspace.budget.configure(&map.settings);
+        self.keyspace.budget.configure(&map);
         let links = self.links.load_full();
         let roles = Roles { map: &map, me, links: &links, now, placement: Default::default() };
+        let layout = map.layout();
         for mut shard in self.keyspace.shards() {
             shard.set_hasher(KeyHasher { seed: map.hash_seed });
             shard.sink.level = map.settings.level;
             shard.set_eviction(map.settings.eviction);
             shard.set_prefixes(&map.settings.prefixes);
+            shard.protect(layout.protected);
+            if std::mem::replace(&mut shard.sink.layout_version, layout.version) != layout.version {
+                // A key that a client has found missing may now be written in another slot.
+                shard.sink.observers.readers.forget_all();
+            }
             let mut slots = shard.sink.copies.slots().peekable();
             for (run, assignment) in map.slots.iter() {
                 while let Some(slot) = slots.next_if(|slot| run.contains(slot)) {

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use ringcache_base::clock::Millis;
 use ringcache_cluster::{ClusterMap, FollowerRequest, Incarnation, Level, Position, Report, Verdict};
 
+use super::databases;
 use super::replicator::{Replicator, State};
 use super::roles::{Links, Roles, open_if_confirmed};
 use crate::copies::{Phase, Role};
@@ -31,6 +32,9 @@ impl Replicator {
         let (map, links) = (self.map.load(), self.links.load());
         let lagging = self.check_links(&mut state, &links, &map, now);
         let has_failed_disk = self.check_disk(&mut state, &map, now);
+        if state.database_sizes.measure(&self.keyspace, &map, now) || databases::closed(&map).next().is_some() {
+            self.needs_review.store(true, SeqCst);
+        }
         if !self.needs_review.swap(false, SeqCst) && !self.is_taking.load(SeqCst) {
             return false;
         }
@@ -54,6 +58,8 @@ impl Replicator {
             kept: findings.kept,
             level: Level::CURRENT,
             has_failed_disk,
+            closed_with_keys: databases::closed_with_keys(&self.keyspace, &map),
+            database_sizes: state.database_sizes.report(),
         });
         self.changed.notify_waiters();
         std::mem::replace(&mut state.report, report) != state.report

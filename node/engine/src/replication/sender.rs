@@ -255,6 +255,7 @@ impl Replicator {
         link.acknowledged_at.store(now, Relaxed);
         link.extend_lease(ack.lease_until);
         link.queue.peer_full.store(ack.full, Relaxed);
+        link.queue.peer_over_quota.store(ack.over_quota, Relaxed);
         let asked = ack.shed.wrapping_sub(sender.last_shed.replace(ack.shed).unwrap_or(ack.shed));
         if sender.share_to_shed > 0 || asked > 0 {
             sender.share_to_shed = self.keyspace.shed(sender.share_to_shed.saturating_add(asked));

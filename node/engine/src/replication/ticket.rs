@@ -61,6 +61,10 @@ impl Sink {
 }
 
 impl Ticket {
+    pub fn slot(&self) -> u16 {
+        self.slot
+    }
+
     /// Returns whether the reply may be sent yet. `now` must be a reading of the monotonic clock from after the command
     /// ran.
     pub fn progress(&self, replicator: &Replicator, now: Millis) -> Progress {

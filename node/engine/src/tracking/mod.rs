@@ -14,7 +14,7 @@ mod upkeep;
 use std::sync::Arc;
 
 use ringcache_cluster::View;
-use ringcache_proto::slot_of;
+
 use ringcache_proto::v1::Invalidation;
 use ringcache_pubsub::Origin;
 
@@ -36,7 +36,7 @@ pub fn track<'k>(
         // Without a map the read cannot be recorded, so nothing would invalidate the client's copy. The client is
         // therefore told not to keep it.
         let Some(view) = view else { return tracker.invalidate_all() };
-        let key = view.hasher.key(slot_of(bytes), db, bytes);
+        let key = view.key(db, bytes);
         let epoch = view.map.slots.get(key.slot).epoch;
         keyspace.lock_slot(key.slot).sink.observers.readers.add(&key, epoch, tracker);
     }
@@ -44,7 +44,7 @@ pub fn track<'k>(
 
 /// Passes on what another node says about a key that this one has read there for its clients.
 pub fn relay(keyspace: &Keyspace, view: &View, Invalidation { key, database, origin }: &Invalidation) {
-    let key = view.hasher.key(slot_of(key), *database as u8, key);
+    let key = view.key(*database as u8, key);
     keyspace.lock_slot(key.slot).sink.observers.readers.invalidate((&key).into(), Origin(*origin));
 }
 

@@ -35,7 +35,7 @@ fn alone() -> TestNode {
 }
 
 fn write(node: &TestNode, key: &str) {
-    node.put(slot_of(key.as_bytes()), key, "value");
+    node.put(ringcache_proto::slot_of(key.as_bytes()), key, "value");
 }
 
 fn review(node: &TestNode, has_leader: bool, now: u64) {

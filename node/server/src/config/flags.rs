@@ -108,6 +108,9 @@ pub(super) struct SettingFlags {
     /// The share of --max-memory that pinned keys and their copies may take [default: 25%]
     #[arg(long, env = "RINGCACHE_PIN_QUOTA", value_name = "PERCENT")]
     pin_quota: Option<String>,
+    /// The share of --max-memory that databases which do not evict may take, copies included [default: 50%]
+    #[arg(long, env = "RINGCACHE_NO_EVICT_QUOTA", value_name = "PERCENT")]
+    no_evict_quota: Option<String>,
     /// Rules by key prefix, such as 'session: sliding=30m; config: pin' [default: none]
     #[arg(long, env = "RINGCACHE_PREFIXES", value_name = "RULES")]
     prefixes: Option<String>,
@@ -176,6 +179,7 @@ impl SettingFlags {
             ("eviction", &self.eviction),
             ("high-water", &self.high_water),
             ("pin-quota", &self.pin_quota),
+            ("no-evict-quota", &self.no_evict_quota),
             ("prefixes", &self.prefixes),
             ("failure-timeout", &self.failure_timeout),
             ("heal-delay", &self.heal_delay),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ringcache_cluster::{ClusterMap, Edit, Order, Placement, Position, Views};
+use ringcache_cluster::{Ack, ClusterMap, DatabaseChange, Edit, Order, Placement, Position, Views};
 use ringcache_control::{Control, EditError};
 use ringcache_engine::Keyspace;
 use ringcache_engine::replication::digest;
@@ -76,6 +76,16 @@ impl admin_server::Admin for AdminService {
     async fn configure(&self, request: Request<v1::ConfigureRequest>) -> Answer<v1::ChangeResponse> {
         let v1::ConfigureRequest { name, value } = request.into_inner();
         self.order(Order::Configure { name, value }).await
+    }
+
+    async fn configure_database(&self, request: Request<v1::ConfigureDatabaseRequest>) -> Answer<v1::ChangeResponse> {
+        let v1::ConfigureDatabaseRequest { index, name, whole, evicts, ack, zone } = request.into_inner();
+        let db = u8::try_from(index).map_err(|_| Status::failed_precondition("the databases are 0 to 255"))?;
+        let ack = Ack::from_wire(ack).map_err(Status::failed_precondition)?;
+        let order = Order::ChangeDatabase(DatabaseChange { db, name, is_whole: whole, evicts, ack, zone });
+        // The order is tried here first, since a leader of the first release could not even read it.
+        order.clone().apply(&mut joined(&self.views)?.map.draft()).map_err(Status::failed_precondition)?;
+        self.order(order).await
     }
 
     async fn list_events(&self, request: Request<v1::ListEventsRequest>) -> Answer<v1::ListEventsResponse> {

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use ringcache_cluster::{ClusterMap, Incarnation, Level, Member, Runs, Views};
+use ringcache_cluster::{ClusterMap, Incarnation, Level, Member, Runs, View, Views};
 use ringcache_control::Control;
 use ringcache_proto::v1::get_slot_map_response::{Node as MapNode, Range};
 use ringcache_proto::v1::{self, SlotRange, cluster_server};
-use ringcache_telemetry::Stats;
+use ringcache_telemetry::{Database, Stats};
 use tonic::{Request, Response};
 
 use super::{Answer, joined};
@@ -83,6 +83,7 @@ impl cluster_server::Cluster for ClusterService {
             nodes,
             settings: map.settings.by_name(),
             feature_level: map.settings.level.0,
+            databases: database_statuses(&view, stats.values()),
             ..unjoined
         }))
     }
@@ -107,7 +108,15 @@ fn slot_map(map: &ClusterMap, cluster_id: u64) -> v1::GetSlotMapResponse {
     });
     let nodes = map.members.values().map(node).collect();
     let max_request_bytes = map.settings.limits.request_bytes as u64;
-    v1::GetSlotMapResponse { cluster_id, version: map.version, nodes, ranges: ranges.collect(), max_request_bytes }
+    let whole_databases = map.layout().homes().map(|(db, slot)| (db.into(), slot.into())).collect();
+    v1::GetSlotMapResponse {
+        cluster_id,
+        whole_databases,
+        version: map.version,
+        nodes,
+        ranges: ranges.collect(),
+        max_request_bytes,
+    }
 }
 
 fn node_status(map: &ClusterMap, incarnation: Incarnation, member: &Member) -> v1::NodeStatus {
@@ -130,11 +139,45 @@ fn node_status(map: &ClusterMap, incarnation: Incarnation, member: &Member) -> v
     }
 }
 
+fn database_statuses<'a>(view: &View, stats: impl Iterator<Item = &'a Stats>) -> Vec<v1::DatabaseStatus> {
+    let map = &view.map;
+    let mut total = Stats::default();
+    stats.for_each(|node| total.add(node));
+    let mut listed: BTreeMap<u8, Database> = map.databases.changed().map(|(db, _)| (db, Database::default())).collect();
+    listed.extend(total.databases.iter());
+    let describe = |(db, figures): (u8, Database)| {
+        let database = map.databases.get(db);
+        let copies = view.layout.home_of(db).into_iter().flat_map(|slot| map.slots.get(slot).in_sync());
+        let mut names = copies.map(|copy| map.member(copy).profile.name.clone());
+        v1::DatabaseStatus {
+            index: db.into(),
+            whole: database.is_whole,
+            changing: database.closed_in.is_some(),
+            evicts: database.evicts(),
+            ack: v1::Ack::from(view.ack_of(db)).into(),
+            name: database.name,
+            zone: database.zone,
+            primary: names.next().unwrap_or_default(),
+            followers: names.collect(),
+            keys: figures.keys,
+            expiring_keys: figures.expiring,
+            bytes: figures.bytes,
+            cross_slot_errors: figures.cross_slot_errors,
+            split_transactions: figures.split_transactions,
+        }
+    };
+    listed.into_iter().map(describe).collect()
+}
+
 fn node_stats(stats: &Stats) -> v1::NodeStats {
-    let databases = (0..).zip(stats.databases).filter(|(_, db)| db.keys > 0);
+    let databases = stats.databases.iter().filter(|(_, db)| db.keys > 0);
     v1::NodeStats {
         databases: databases
-            .map(|(index, db)| v1::node_stats::Database { index, keys: db.keys, expiring_keys: db.expiring })
+            .map(|(index, db)| v1::node_stats::Database {
+                index: index.into(),
+                keys: db.keys,
+                expiring_keys: db.expiring,
+            })
             .collect(),
         follower_keys: stats.follower_keys,
         used_memory_bytes: stats.used_memory_bytes,
@@ -154,5 +197,7 @@ fn node_stats(stats: &Stats) -> v1::NodeStats {
         disk_errors: stats.disk_errors,
         p50_us: stats.p50_us,
         p99_us: stats.p99_us,
+        unevictable_bytes: stats.unevictable_bytes,
+        no_evict_quota_bytes: stats.no_evict_quota_bytes,
     }
 }

@@ -93,7 +93,9 @@ impl Dispatch {
     /// Takes the next message. The previous one must be finished.
     pub(super) fn begin(&mut self, mut commands: Vec<Command>) {
         if !matches!(self.caller, Caller::Trusted) {
-            commands.iter_mut().for_each(|command| command.user = self.caller.id().0);
+            for command in &mut commands {
+                (command.user, command.lane, command.waited_us) = (self.caller.id().0, 0, 0);
+            }
         }
         self.commands = commands.into();
         self.waiting_slots = WaitingSlots::default();

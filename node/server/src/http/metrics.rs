@@ -14,7 +14,7 @@ use ringcache_control::Control;
 use ringcache_engine::Keyspace;
 use ringcache_engine::observe::{DISTANCE_BOUNDS, Distances};
 use ringcache_engine::replication::Replicator;
-use ringcache_telemetry::{BOUNDS_US, DiskStatus, Latencies, Stats};
+use ringcache_telemetry::{BOUNDS_US, Database, DiskStatus, Latencies, Stats};
 
 use super::exposition::{CONTENT_TYPE, Page};
 use crate::readiness::Readiness;
@@ -79,9 +79,17 @@ fn requests(page: &mut Page, latencies: &Latencies, slow_log: &SlowLog, stats: &
 }
 
 fn keys(page: &mut Page, keyspace: &Keyspace, distinct: [i64; 2], stats: &Stats) {
-    let (led, expiring) = stats.databases.iter().fold((0, 0), |(all, due), db| (all + db.keys, due + db.expiring));
+    let (led, expiring) = stats.databases.iter().fold((0, 0), |(all, due), (_, db)| (all + db.keys, due + db.expiring));
     page.family("ringcache_keys", "Keys held.").by("role", [("primary", led), ("follower", stats.follower_keys)]);
     page.family("ringcache_expiring_keys", "Keys with a TTL, in the slots that this node leads.").value(expiring);
+    let by_database =
+        |figure: fn(Database) -> u64| stats.databases.iter().map(move |(db, all)| (db.to_string(), figure(all)));
+    page.family("ringcache_database_keys", "Keys that this node leads.").by("database", by_database(|db| db.keys));
+    page.family("ringcache_database_bytes", "The memory of those keys.").by("database", by_database(|db| db.bytes));
+    page.family("ringcache_cross_slot_errors_total", "Commands refused because their keys were in several slots.")
+        .by("database", by_database(|db| db.cross_slot_errors));
+    page.family("ringcache_split_transactions_total", "Transactions run slot by slot.")
+        .by("database", by_database(|db| db.split_transactions));
     page.family("ringcache_evictions_total", "Keys evicted.").value(stats.evicted_keys);
     page.family("ringcache_expirations_total", "Keys expired.").value(stats.expired_keys);
     page.family("ringcache_element_evictions_total", "Elements of collections evicted.").value(stats.evicted_elements);
@@ -107,6 +115,9 @@ fn memory(page: &mut Page, keyspace: &Keyspace, stats: &Stats) {
     page.family("ringcache_memory_used_bytes", "What counts against --max-memory.").value(stats.used_memory_bytes);
     page.family("ringcache_memory_max_bytes", "--max-memory.").value(stats.max_memory_bytes);
     page.family("ringcache_memory_pinned_bytes", "Pinned keys that this node leads.").value(stats.pinned_bytes);
+    page.family("ringcache_memory_unevictable_bytes", "Pinned keys and databases that do not evict, copies included.")
+        .value(stats.unevictable_bytes);
+    page.family("ringcache_memory_no_evict_quota_bytes", "--no-evict-quota.").value(stats.no_evict_quota_bytes);
     page.family("ringcache_memory_client_bytes", "Large requests and unread replies.").value(stats.client_bytes);
     page.family("ringcache_memory_slack_bytes", "Holes and free pages among the entries.").value(slack);
     page.family("ringcache_memory_fragmentation_ratio", "Resident memory over used memory.")

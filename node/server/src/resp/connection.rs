@@ -145,8 +145,8 @@ impl Connection {
         let Self { frontend, client, session, input, parser, pipeline, output, tickets, stopwatch, .. } = self;
         let (view, first) = (frontend.views.load(), pipeline.next);
         buffers::borrow(&mut output.bytes);
-        let map_version = view.as_ref().map_or(0, |view| view.map.version);
-        let mut responder = RespResponder { frontend, session, output, tickets, map_version, reply_start: 0 };
+
+        let mut responder = RespResponder { frontend, session, output, tickets, view: view.as_deref(), reply_start: 0 };
         stopwatch.start();
         let requests = Parsed { parser, input };
         let stop = pipeline.run(

@@ -3,9 +3,10 @@
 use std::ops::{ControlFlow, Range};
 
 use ringcache_base::{Reply, Result};
+use ringcache_cluster::View;
 use ringcache_commands::{Flags, Handler, Session, Spec, Words};
 use ringcache_engine::replication::Ticket;
-use ringcache_proto::slot_of;
+
 use ringcache_routing::pipeline::{Decision, Requests, Resolved, Responder};
 use ringcache_routing::{Batch, Options, Prepared};
 
@@ -28,7 +29,7 @@ pub(super) struct RespResponder<'a> {
     pub(super) output: &'a mut Writer,
     /// These replies in `output` must wait for their tickets.
     pub(super) tickets: &'a mut Vec<(Range<usize>, Ticket)>,
-    pub(super) map_version: u64,
+    pub(super) view: Option<&'a View>,
     /// The reply of the running command starts here in `output`.
     pub(super) reply_start: usize,
 }
@@ -80,7 +81,9 @@ impl Responder for RespResponder<'_> {
             let reply = self.reply_start..self.output.bytes.len();
             self.tickets.extend(tickets.drain(..).map(|ticket| (reply.clone(), ticket)));
         }
-        note_writes(self.session, command.spec, command.slot, args, self.map_version);
+        if let Some(view) = self.view {
+            note_writes(self.session, view, command.spec, command.slot, args);
+        }
         self.session.end_command(command.spec);
     }
 
@@ -114,10 +117,7 @@ impl RespResponder<'_> {
                 dispatcher.track(tracker, session.db, spec, args);
             }
             let (origin, user) = (session.origin(), session.caller.id());
-            return Ok(Decision::Run(
-                command,
-                Options { db: session.db, routing: session.routing, ack: None, origin, user },
-            ));
+            return Ok(Decision::Run(command, Options { origin, user, ..Options::new(session.db, session.routing) }));
         }
         let has_slow_login = || spec.login(args).is_some_and(|login| self.frontend.access.needs_slow_check(login));
         if !matches!(spec.handler, Handler::Local(_)) || has_slow_login() {
@@ -134,20 +134,13 @@ impl RespResponder<'_> {
 
 /// Remembers the slots that a command writes, for `WAIT`.
 #[inline]
-pub(super) fn note_writes(
-    session: &mut Session,
-    spec: &Spec,
-    first_slot: u16,
-    args: &[impl AsRef<[u8]>],
-    version: u64,
-) {
+pub(super) fn note_writes(session: &mut Session, view: &View, spec: &Spec, first_slot: u16, args: &[impl AsRef<[u8]>]) {
     if spec.flags.contains(Flags::WRITE) {
-        session.note_write(Some(first_slot), version);
+        session.note_write(Some(first_slot), view.map.version);
         if !spec.keys.is_single() {
-            spec.keys
-                .indexes(args)
-                .skip(1)
-                .for_each(|key| session.note_write(Some(slot_of(args[key].as_ref())), version));
+            for key in spec.keys.indexes(args).skip(1) {
+                session.note_write(Some(view.layout.slot_of(session.db, args[key].as_ref())), view.map.version);
+            }
         }
     }
 }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use prost::Message;
 use ringcache_base::{Error, Reply, write_value};
 use ringcache_commands::{Flags, Handler, Route, Spec, Words};
-use ringcache_proto::slot_of;
+
 use ringcache_proto::v1::{Command, ErrorCode, Value};
 use ringcache_routing::Router;
 use ringcache_routing::pipeline::MAX_COMMANDS;
@@ -85,7 +85,16 @@ impl Connection {
                 command.track = true;
             }
             session.end_command(spec);
-            note_writes(session, spec, slot_of(spec.keys.first_of(&command.args)), &command.args, version);
+            match &*self.frontend.views.load() {
+                Some(view) => note_writes(
+                    session,
+                    view,
+                    spec,
+                    view.layout.slot_of(session.db, spec.keys.first_of(&command.args)),
+                    &command.args,
+                ),
+                None => session.note_write(None, version),
+            }
         } else if spec.flags.contains(Flags::WRITE) {
             session.note_write(None, version);
         }

@@ -18,8 +18,10 @@ use ringcache_engine::DistinctKeys;
 use ringcache_engine::replication::Replicator;
 use ringcache_net::Clients;
 use ringcache_persistence::Persistence;
-use ringcache_store::SPREADABLE_DATABASES;
-use ringcache_telemetry::{AnomalyDetector, Counters, DiskStatus, History, Latencies, PeerTiming, Sample, Span, Stats};
+
+use ringcache_telemetry::{
+    AnomalyDetector, Counters, Database, DiskStatus, History, Latencies, PeerTiming, Sample, Span, Stats,
+};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -79,18 +81,21 @@ impl Statistics {
             stats.peer_timings.push(PeerTiming { incarnation: member.0, clock_offset_ms, round_trip_ms });
         }
         for shard in self.replicator.keyspace.shards() {
-            for (db, total) in
-                (0..SPREADABLE_DATABASES).zip(&mut stats.databases).filter(|&(db, _)| shard.has_database(db))
-            {
+            for db in (0..=u8::MAX).filter(|&db| shard.database_bytes(db) > 0) {
+                let (mut led, mut all_keys) = (Database::default(), 0);
                 for slot in shard.sink.copies.slots() {
                     let count = shard.count(slot, db);
+                    all_keys += count.keys;
                     if shard.leads(slot) {
-                        total.keys += count.keys;
-                        total.expiring += count.expiring;
-                    } else {
-                        stats.follower_keys += count.keys;
+                        led.keys += count.keys;
+                        led.expiring += count.expiring;
                     }
                 }
+                // A shard counts a database's bytes over all its slots, so the led share of a spread one is estimated by its keys.
+                led.bytes =
+                    (shard.database_bytes(db) as u128 * u128::from(led.keys) / u128::from(all_keys.max(1))) as u64;
+                stats.follower_keys += all_keys - led.keys;
+                stats.databases.add(db, led);
             }
         }
         stats
@@ -177,7 +182,12 @@ impl Statistics {
                 ..Stats::default()
             });
         }
-        Stats { used_memory_bytes: keyspace.budget.used() as u64, ..stats }
+        Stats {
+            used_memory_bytes: keyspace.budget.used() as u64,
+            unevictable_bytes: keyspace.unevictable_bytes() as u64,
+            no_evict_quota_bytes: keyspace.budget.no_evict_quota() as u64,
+            ..stats
+        }
     }
 }
 

@@ -1,4 +1,4 @@
-//! Keeps pinned keys within their quota, whatever command writes them.
+//! Keeps what cannot be evicted within its quotas, whatever command writes it: pinned keys, and protected databases.
 
 use ringcache_base::{Error, Result};
 use ringcache_proto::size;
@@ -9,9 +9,42 @@ use super::rows::TWO_KEYS;
 use super::{Call, Flags, Spec};
 
 impl Call<'_, '_> {
+    /// Refuses a command if storing `bytes()` would exceed a quota.
+    #[inline]
+    pub(crate) fn check_quotas(&mut self, spec: &Spec, bytes: impl Fn() -> usize) -> Result {
+        if self.view.layout.protected.contains(self.first_key.db) {
+            return self.check_no_evict_quota(self.first_key.db, bytes());
+        }
+        self.check_pins(spec, bytes)
+    }
+
+    /// Refuses to store `bytes` in a protected database if that would exceed the quota here, or a follower has reached
+    /// its own. As in Redis, a transaction or script that has begun to write may go on, though only by a bounded amount.
+    #[inline]
+    pub(crate) fn check_no_evict_quota(&mut self, db: u8, bytes: usize) -> Result {
+        if !self.view.layout.protected.contains(db) {
+            return Ok(());
+        }
+        let (budget, slot) = (&self.keyspace.budget, self.first_key.slot);
+        let allowed = budget.no_evict_quota() + if self.has_written { budget.max_overdraft_bytes() } else { 0 };
+        let full_node = match self.shard_of(slot).sink.copies.follower_over_quota(slot) {
+            _ if self.keyspace.unevictable_bytes() + bytes > allowed => self.view.me,
+            Some(follower) if !self.has_written => follower,
+            _ => return Ok(()),
+        };
+        let map = &self.view.map;
+        let name = map.members.get(&full_node).map_or("a follower", |member| &member.profile.name);
+        let message = format!(
+            "OOM command not allowed: database {db} does not evict, and such keys have filled the {}% of --max-memory that \
+             no-evict-quota gives them on {name}; delete some, raise no-evict-quota or add memory",
+            map.settings.no_evict_quota_percent
+        );
+        Err(Error::new(ErrorCode::OutOfMemory, message))
+    }
+
     /// Refuses a command if storing `bytes()` in its pinned keys would exceed the pin quota.
     #[inline]
-    pub(crate) fn check_pins(&mut self, spec: &Spec, bytes: impl Fn() -> usize) -> Result {
+    fn check_pins(&mut self, spec: &Spec, bytes: impl Fn() -> usize) -> Result {
         if !self.shards.iter().any(|shard| shard.may_pin()) {
             return Ok(());
         }
@@ -47,7 +80,7 @@ impl Call<'_, '_> {
         self.shards.iter_mut().for_each(|shard| shard.publish_exactly());
         let settings = &self.view.map.settings;
         let pinned = self.keyspace.pinned_bytes() as u64;
-        let copies = (u64::from(settings.replicas) + 1).min(self.view.map.nodes().count().max(1) as u64);
+        let copies = self.keyspace.budget.copies() as u64;
         let quota = self.keyspace.budget.max_memory() / 100 * u64::from(settings.pin_quota_percent) / copies;
         if bytes == 0 || pinned + bytes as u64 <= quota {
             return Ok(());
