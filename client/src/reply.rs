@@ -107,7 +107,7 @@ impl Value {
             Some(Kind::Status(status)) => Self::Status(status),
             Some(Kind::Text(text)) => Self::Text(text),
             Some(Kind::Array(values) | Kind::Set(values)) => Self::Array(all(values)?),
-            Some(Kind::Map(values) | Kind::Pairs(values)) => {
+            Some(Kind::Map(values) | Kind::Pairs(values) | Kind::ListedMap(values)) => {
                 let mut items = all(values)?.into_iter();
                 Self::Map(std::iter::from_fn(|| items.next().zip(items.next())).collect())
             }

@@ -1,5 +1,6 @@
 //! The stream of changes that a shard emits, from which followers, the log and observers are fed.
 
+use crate::stream::StreamChange;
 use crate::{Element, ElementId, Key, Kind, Retention, Tag};
 
 /// One effect on the data of one slot.
@@ -8,7 +9,7 @@ use crate::{Element, ElementId, Key, Kind, Retention, Tag};
 /// same data on any node at any later time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change<'a> {
-    /// The key now holds these bytes. The kind is not a collection's.
+    /// The key now holds these bytes. The kind is one of plain bytes.
     Put { db: u8, key: &'a [u8], kind: Kind, value: &'a [u8], deadline_ms: Option<u64> },
     /// Part of the key's bytes is overwritten. Zeros fill any gap before it.
     Patch { db: u8, key: &'a [u8], kind: Kind, offset: usize, bytes: &'a [u8] },
@@ -20,6 +21,8 @@ pub enum Change<'a> {
     /// `Remove` of the key follows. The ends are not ranks, so a copy that is still being built can apply this too. There
     /// were `len` of them, which only tells a follower how much work to expect.
     RemoveRange { db: u8, key: &'a [u8], kind: Kind, first: ElementId<'a>, last: ElementId<'a>, len: u16 },
+    /// The key's stream is created or changed. This needs feature level 2.
+    Stream { db: u8, key: &'a [u8], change: StreamChange<'a> },
     /// The key keeps its value and has a new deadline.
     Deadline { db: u8, key: &'a [u8], deadline_ms: Option<u64> },
     /// A use has moved the deadline of the key, or of one of its elements. The value has not been written to.

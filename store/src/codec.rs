@@ -7,6 +7,7 @@
 //! element  = db:u8 key kind:u8 deadline order:u64 name_len:u32 name value
 //! drop     = db:u8 key kind:u8 cause:u8 order:u64 name      removes an element
 //! range    = db:u8 key kind:u8 count:u16 order:u64 order:u64 name_len:u32 name name      removes from the first to the second
+//! stream   = db:u8 key change                      as `stream/change.rs` encodes it
 //! expire   = db:u8 key deadline
 //! renew    = db:u8 key deadline [order:u64 name]   renews that element, or else the key
 //! retain   = db:u8 key retention                   as the store encodes it
@@ -22,6 +23,7 @@ use std::ops::Range;
 
 use bytes::Buf;
 
+use crate::stream::StreamChange;
 use crate::{Cause, Change, Element, ElementId, Kind, Retention};
 
 /// The highest limit on a value's size that a node can be configured with.
@@ -42,6 +44,7 @@ const RENEW: u8 = 9;
 const RETAIN: u8 = 10;
 const TAG: u8 = 11;
 const RANGE: u8 = 12;
+const STREAM: u8 = 13;
 
 /// The error for bytes that a correct node would not have written. It holds the reason.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -96,6 +99,10 @@ impl<'a> Change<'a> {
                     &[&[kind as u8], &len.to_le_bytes(), orders.as_flattened(), &name_len, first.name, last.name],
                 )
             }
+            Self::Stream { db, key, change } => {
+                write(STREAM, db, key, &[]);
+                change.encode(out);
+            }
             Self::Deadline { db, key, deadline_ms } => write(EXPIRE, db, key, &[&deadline(deadline_ms)]),
             Self::Renew { db, key, element: None, deadline_ms } => write(RENEW, db, key, &[&deadline_ms.to_le_bytes()]),
             Self::Renew { db, key, element: Some(id), deadline_ms } => {
@@ -120,13 +127,13 @@ impl<'a> Change<'a> {
         }
         let key = *last_key;
         Ok(match record_type {
-            PUT => Self::Put { db, key, kind: kind(body, false)?, deadline_ms: deadline(body)?, value: body },
-            PATCH => match (kind(body, false)?, body.try_get_u32_le()? as usize) {
+            PUT => Self::Put { db, key, kind: kind(body, Kind::is_bytes)?, deadline_ms: deadline(body)?, value: body },
+            PATCH => match (kind(body, Kind::is_bytes)?, body.try_get_u32_le()? as usize) {
                 (kind, offset @ ..=MAX_VALUE_BYTES) => Self::Patch { db, key, kind, offset, bytes: body },
                 _ => return Err(Malformed("a patch is past the end of any value")),
             },
             ELEMENT => {
-                let kind = kind(body, true)?;
+                let kind = kind(body, Kind::is_collection)?;
                 let deadline_ms = deadline(body)?;
                 let order = body.try_get_u64_le()?;
                 let element = Element { name: length_prefixed(body)?, value: body, order, deadline_ms };
@@ -136,13 +143,13 @@ impl<'a> Change<'a> {
                 Self::PutElement { db, key, kind, element }
             }
             DROP => {
-                let kind = kind(body, true)?;
+                let kind = kind(body, Kind::is_collection)?;
                 let cause = cause(body)?;
                 let order = body.try_get_u64_le()?;
                 Self::RemoveElement { db, key, kind, id: ElementId { name: body, order }, cause }
             }
             RANGE => {
-                let kind = kind(body, true)?;
+                let kind = kind(body, Kind::is_collection)?;
                 if !kind.is_ordered() {
                     return Err(Malformed("a range is of a collection that has no order"));
                 }
@@ -151,6 +158,7 @@ impl<'a> Change<'a> {
                 let first = ElementId { name: length_prefixed(body)?, order: first_order };
                 Self::RemoveRange { db, key, kind, first, last: ElementId { name: body, order: last_order }, len }
             }
+            STREAM => Self::Stream { db, key, change: StreamChange::decode(body)? },
             EXPIRE => Self::Deadline { db, key, deadline_ms: deadline(body)? },
             RENEW => {
                 let deadline_ms = body.try_get_u64_le()?;
@@ -177,8 +185,8 @@ pub(crate) fn length_prefixed<'a>(body: &mut &'a [u8]) -> Result<&'a [u8], Malfo
 }
 
 #[inline]
-fn kind(body: &mut &[u8], is_collection: bool) -> Result<Kind, Malformed> {
-    let kind = Kind::from_number(body.try_get_u8()?).filter(|kind| kind.is_collection() == is_collection);
+fn kind(body: &mut &[u8], is_expected: fn(Kind) -> bool) -> Result<Kind, Malformed> {
+    let kind = Kind::from_number(body.try_get_u8()?).filter(|&kind| is_expected(kind));
     kind.ok_or(Malformed("a value is of the wrong kind"))
 }
 

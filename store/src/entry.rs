@@ -3,7 +3,9 @@
 use std::ops::ControlFlow;
 
 use crate::collection::{Form, Large, Packed};
+use crate::heap_value::HeapValue;
 use crate::retention::Lifetime;
+use crate::stream::{Place, Stream};
 use crate::{Change, Collection, Kind, Retention};
 
 /// A stored key and its value.
@@ -11,26 +13,45 @@ use crate::{Change, Collection, Kind, Retention};
 pub struct Entry<'a> {
     pub key: &'a [u8],
     pub kind: Kind,
-    /// The value's bytes. A collection is read through [`collection`](Self::collection) instead.
+    /// The value's bytes. Other values are read through [`collection`](Self::collection) or
+    /// [`stream`](Self::stream) instead.
     pub value: &'a [u8],
     /// The first millisecond at which the key does not exist.
     pub deadline_ms: Option<u64>,
     /// The key's own retention, without the rule of its prefix.
     pub retention: Retention,
-    /// The collection, if it has outgrown its packed form.
-    pub(crate) large: Option<&'a Large>,
+    pub(crate) heap_value: Option<&'a HeapValue>,
+}
+
+/// How far the replay of one value has got. The default is its start.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ReplayCursor {
+    element: u64,
+    stream: Place,
 }
 
 impl<'a> Entry<'a> {
     /// Returns the value as a collection, which is empty if the value is of another kind.
     #[inline]
     pub fn collection(&self) -> Collection<'a> {
-        let form = match self.large {
+        let form = match self.large() {
             Some(large) => Form::Large(large),
             None if self.kind.is_collection() => Form::Packed(Packed::read(self.value)),
             None => Form::Packed(Packed::default()),
         };
         Collection { kind: self.kind, form }
+    }
+
+    /// Returns the value as a stream, if it is one.
+    #[inline]
+    pub fn stream(&self) -> Option<&'a Stream> {
+        self.heap_value?.stream()
+    }
+
+    /// Returns the collection, if it has outgrown its packed form.
+    #[inline]
+    pub(crate) fn large(&self) -> Option<&'a Large> {
+        self.heap_value?.large()
     }
 
     /// Whether the key or any of its elements has expired.
@@ -65,10 +86,23 @@ impl<'a> Entry<'a> {
 
     /// Emits the changes that make this entry, as `Shard::replay` does. The tags are left out, since an entry does not
     /// know them.
-    pub(crate) fn replay(&self, db: u8, from: u64, mut emit: impl FnMut(Change<'_>) -> ControlFlow<()>) -> Option<u64> {
+    pub(crate) fn replay(
+        &self,
+        db: u8,
+        from: ReplayCursor,
+        mut emit: impl FnMut(Change<'_>) -> ControlFlow<()>,
+    ) -> Option<ReplayCursor> {
         let Self { key, kind, value, deadline_ms, retention, .. } = *self;
-        if kind.is_collection() {
-            let next = self.collection().scan(from, |element| emit(Change::PutElement { db, key, kind, element }));
+        if !kind.is_bytes() {
+            let next = match self.stream() {
+                Some(stream) => stream
+                    .replay(from.stream, |change| emit(Change::Stream { db, key, change }))
+                    .map(|stream| ReplayCursor { stream, ..from }),
+                None => self
+                    .collection()
+                    .scan(from.element, |element| emit(Change::PutElement { db, key, kind, element }))
+                    .map(|element| ReplayCursor { element, ..from }),
+            };
             if next.is_some() {
                 return next;
             }

@@ -9,7 +9,7 @@ use std::ops::ControlFlow;
 use bytes::Buf;
 
 use crate::codec::length_prefixed;
-use crate::{Change, ChangeSink, Key, Malformed, Shard};
+use crate::{Change, ChangeSink, Key, Malformed, ReplayCursor, Shard};
 
 const VERSION: u8 = 1;
 
@@ -51,6 +51,7 @@ impl<'a> Change<'a> {
     pub fn with_key(mut self, to_db: u8, to: &'a [u8]) -> Self {
         if let Self::Put { db, key, .. }
         | Self::PutElement { db, key, .. }
+        | Self::Stream { db, key, .. }
         | Self::Deadline { db, key, .. }
         | Self::Retain { db, key, .. }
         | Self::Tag { db, key, .. } = &mut self
@@ -62,12 +63,13 @@ impl<'a> Change<'a> {
 }
 
 impl<S: ChangeSink> Shard<S> {
-    /// Exports the key's value, even if it has expired.
-    pub fn export(&self, key: &Key<'_>) -> Option<Export> {
+    /// Exports the key's value, even if it has expired. It stops, with a part of the export, once `has_room` refuses the
+    /// size so far.
+    pub fn export(&self, key: &Key<'_>, has_room: impl Fn(usize) -> bool) -> Option<Export> {
         let mut export = Export::default();
-        self.replay((key.slot, key.db), self.peek(key)?, 0, |change| {
+        self.replay((key.slot, key.db), self.peek(key)?, ReplayCursor::default(), |change| {
             export.push(change);
-            ControlFlow::Continue(())
+            if has_room(export.0.len()) { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         });
         Some(export)
     }

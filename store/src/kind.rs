@@ -16,6 +16,7 @@ pub enum Kind {
     Bloom = 6,
     CountMin = 7,
     Lock = 8,
+    Stream = 9,
 }
 
 /// Whether a value has elements, and if so how they are identified and ordered.
@@ -29,6 +30,8 @@ enum Structure {
     Scored,
     /// Each element is identified and sorted by its order, and has no name.
     Sequence,
+    /// The value has entries and groups, which are not elements.
+    Stream,
 }
 
 impl Kind {
@@ -52,6 +55,7 @@ impl Kind {
             Self::Bloom => "MBbloom--",
             Self::CountMin => "CMSk-TYPE",
             Self::Lock => "lock",
+            Self::Stream => "stream",
         }
     }
 
@@ -63,9 +67,8 @@ impl Kind {
     pub fn is_lock_like(self) -> bool {
         match self {
             Self::Lock => true,
-            Self::String | Self::Hash | Self::List | Self::Set | Self::SortedSet | Self::Bloom | Self::CountMin => {
-                false
-            }
+            Self::String | Self::Hash | Self::List | Self::Set | Self::SortedSet => false,
+            Self::Bloom | Self::CountMin | Self::Stream => false,
         }
     }
 
@@ -76,15 +79,25 @@ impl Kind {
             Self::Hash | Self::Set => Structure::Named,
             Self::SortedSet => Structure::Scored,
             Self::List => Structure::Sequence,
+            Self::Stream => Structure::Stream,
         }
     }
 
-    /// Whether the value is made of elements. Every other kind is plain bytes to the store.
+    /// Whether the value is plain bytes to the store. Any other value is changed, and copied, a part at a time.
+    #[inline]
+    pub fn is_bytes(self) -> bool {
+        match self.structure() {
+            Structure::Bytes => true,
+            Structure::Named | Structure::Scored | Structure::Sequence | Structure::Stream => false,
+        }
+    }
+
+    /// Whether the value is made of elements.
     #[inline]
     pub fn is_collection(self) -> bool {
         match self.structure() {
             Structure::Named | Structure::Scored | Structure::Sequence => true,
-            Structure::Bytes => false,
+            Structure::Bytes | Structure::Stream => false,
         }
     }
 
@@ -93,7 +106,7 @@ impl Kind {
     pub(crate) fn is_ordered(self) -> bool {
         match self.structure() {
             Structure::Scored | Structure::Sequence => true,
-            Structure::Bytes | Structure::Named => false,
+            Structure::Bytes | Structure::Named | Structure::Stream => false,
         }
     }
 
@@ -102,7 +115,7 @@ impl Kind {
     pub(crate) fn is_sequence(self) -> bool {
         match self.structure() {
             Structure::Sequence => true,
-            Structure::Bytes | Structure::Named | Structure::Scored => false,
+            Structure::Bytes | Structure::Named | Structure::Scored | Structure::Stream => false,
         }
     }
 
@@ -111,7 +124,7 @@ impl Kind {
     pub(crate) fn is_scored(self) -> bool {
         match self.structure() {
             Structure::Scored => true,
-            Structure::Bytes | Structure::Named | Structure::Sequence => false,
+            Structure::Bytes | Structure::Named | Structure::Sequence | Structure::Stream => false,
         }
     }
 
@@ -121,9 +134,8 @@ impl Kind {
     pub(crate) fn reserves_room_to_grow(self) -> bool {
         match self {
             Self::List => true,
-            Self::String | Self::Hash | Self::Set | Self::SortedSet | Self::Bloom | Self::CountMin | Self::Lock => {
-                false
-            }
+            Self::String | Self::Hash | Self::Set | Self::SortedSet => false,
+            Self::Bloom | Self::CountMin | Self::Lock | Self::Stream => false,
         }
     }
 
@@ -132,9 +144,8 @@ impl Kind {
     pub(crate) fn sorts_integers(self) -> bool {
         match self {
             Self::Set => true,
-            Self::String | Self::Hash | Self::List | Self::SortedSet | Self::Bloom | Self::CountMin | Self::Lock => {
-                false
-            }
+            Self::String | Self::Hash | Self::List | Self::SortedSet => false,
+            Self::Bloom | Self::CountMin | Self::Lock | Self::Stream => false,
         }
     }
 
@@ -145,7 +156,7 @@ impl Kind {
             Self::Hash => 512,
             Self::Set if has_only_integers => 512,
             Self::Set | Self::List | Self::SortedSet => 128,
-            Self::String | Self::Bloom | Self::CountMin | Self::Lock => 0,
+            Self::String | Self::Bloom | Self::CountMin | Self::Lock | Self::Stream => 0,
         }
     }
 
@@ -155,6 +166,7 @@ impl Kind {
             Structure::Sequence => "quicklist",
             Structure::Scored => "skiplist",
             Structure::Named | Structure::Bytes => "hashtable",
+            Structure::Stream => "stream",
         }
     }
 }
@@ -167,7 +179,7 @@ mod tests {
     fn the_stored_numbers_do_not_change_and_no_other_number_is_a_kind() {
         let known: Vec<(u8, &str)> =
             (0..=u8::MAX).filter_map(|number| Some((number, Kind::from_number(number)?.name()))).collect();
-        let names = ["string", "hash", "list", "set", "zset", "MBbloom--", "CMSk-TYPE", "lock"];
+        let names = ["string", "hash", "list", "set", "zset", "MBbloom--", "CMSk-TYPE", "lock", "stream"];
         assert_eq!(known, (1..).zip(names).collect::<Vec<_>>());
     }
 }

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from stream_replies import portable
 from wire import Wire
 
 DATABASES = [b"0", b"1", b"15"]
@@ -32,6 +33,9 @@ def entry(wire: Wire, key: bytes, *, ordered: bool) -> Entry:
     kind, deadline = (reply.body for reply in wire.pipeline([[b"TYPE", key], [b"PEXPIRETIME", key]]))
     if kind == b"none":
         return Entry(kind, int(deadline), [])
+    if kind == b"stream":
+        whole = portable(wire.call([b"XINFO", b"STREAM", key, b"FULL", b"COUNT", b"0"]), rounded=lambda time: time)
+        return Entry(kind, int(deadline), [(word, -1) for word in whole.leaves()])
     name, *args = CONTENTS[kind]
     words = wire.call([name, key, *args]).leaves()
     if kind == b"string":

@@ -10,7 +10,7 @@ from random_commands.dice import Dice
 from tolerated import MISSING_COMMANDS, MISSING_OPTIONS
 from wire import Wire
 
-GROUPS = b"string bitmap hyperloglog hash list set sorted-set generic transactions scripting".split()
+GROUPS = b"string bitmap hyperloglog hash list set sorted-set stream generic transactions scripting".split()
 OUT_OF_SCOPE = b"DUMP RESTORE RESTORE-ASKING MIGRATE WAITAOF FUNCTION FCALL FCALL_RO PFDEBUG PFSELFTEST".split()
 # Its reply counts followers, of which the Redis here has none.
 NOT_COMPARED = {b"WAIT"}

@@ -10,16 +10,18 @@ from random_commands.dice import FAR_S, HOUR_S
 from random_commands.scripts import SOURCES
 from random_commands.sets import STORED
 from random_commands.words import MAX, MIN
+from stream_replies import portable
 from wire import Reply, Wire
 
 # Half the gap between two relative expiries: far more than the two servers' deadlines can differ by.
 CLOCK_SLACK_S = HOUR_S // 2
 
 # ringcache has none of these commands and options, so the random commands leave them out.
-MISSING_COMMANDS = {b"DELEX", b"DIGEST", b"INCREX", b"MSETEX"}
+MISSING_COMMANDS = {b"DELEX", b"DIGEST", b"INCREX", b"MSETEX", b"XCFGSET", b"XIDMPRECORD"}
 MISSING_OPTIONS = {
     b"BITOP": {b"DIFF", b"DIFF1", b"ANDOR", b"ONE"},
     b"SET": {b"IFNE", b"IFDEQ", b"IFDNE"},
+    b"XADD": {b"IDMP", b"IDMPAUTO"},
     **{name: {b"COUNT"} for name in (b"ZUNION", b"ZINTER", b"ZUNIONSTORE", b"ZINTERSTORE")},
 }
 
@@ -219,6 +221,11 @@ TOLERATED: list[Tolerance | Avoidance] = [
         b" ZDIFF ZPOPMIN ZPOPMAX ZMPOP BZPOPMIN BZPOPMAX BZMPOP",
         same_but_for_signed_zeros,
     ),
+    Tolerance(
+        "The times of deliveries and the sizes of blocks are each server's own, and XINFO has no idempotent producers",
+        b"XINFO XPENDING XREADGROUP",
+        lambda case: portable(case.ours) == portable(case.theirs),
+    ),
     Tolerance("Random elements", b"HRANDFIELD SRANDMEMBER ZRANDMEMBER", picked_from_the_collection),
     # `Comparison.pop_as_we_did` has checked the members.
     Tolerance("Random members", b"SPOP", same_shape),
@@ -236,7 +243,7 @@ TOLERATED: list[Tolerance | Avoidance] = [
     ),
     Tolerance(
         "An error quotes an argument as UTF-8, where Redis quotes its bytes up to the first zero",
-        b"NOSUCH",
+        b"NOSUCH XAUTOCLAIM XCLAIM XGROUP XINFO XNACK XPENDING XREADGROUP",
         lambda case: both_refuse(case) and not all(word.isascii() for word in case.command),
         of_errors=True,
     ),

@@ -132,7 +132,7 @@ impl Database {
             Kind::Hash => self.read_elements(key, Scan::Fields, &mut export).await?,
             Kind::Set => self.read_elements(key, Scan::Members, &mut export).await?,
             Kind::SortedSet => self.read_elements(key, Scan::ScoredMembers, &mut export).await?,
-            Kind::Bloom | Kind::CountMin | Kind::Lock => return Ok(Found::Unsupported(type_name)),
+            Kind::Bloom | Kind::CountMin | Kind::Lock | Kind::Stream => return Ok(Found::Unsupported(type_name)),
         };
         let asked_ms = unix_ms();
         let Some(deadline_ms) = deadline(self.ask(cmd("PTTL").arg(key)).await?, asked_ms).filter(|_| exists) else {

@@ -25,6 +25,8 @@ pub enum Movable {
     CountedAt(usize),
     /// The key is the word after `SORT`'s last `STORE`.
     Stored,
+    /// The keys are the first half of the words after `STREAMS`, which is at this index or later.
+    AfterStreams(usize),
 }
 
 impl KeyPositions {
@@ -101,6 +103,22 @@ impl Movable {
                     at += 1 + if is("limit") { 2 } else { usize::from(is("by") || is("get") || is("store")) };
                 }
                 stored?
+            }
+            Self::AfterStreams(_) => {
+                let mut at = 1;
+                let is = |at: usize, option: &str| Some(args.get(at)?.as_ref().eq_ignore_ascii_case(option.as_bytes()));
+                // An option's values are skipped, since a group or a consumer may be called `streams` too.
+                while !is(at, "streams")? {
+                    at += if is(at, "group")? {
+                        3
+                    } else if is(at, "noack")? {
+                        1
+                    } else {
+                        2
+                    };
+                }
+                let rest = Some(args.len() - at - 1).filter(|rest| rest.is_multiple_of(2))?;
+                at + 1..at + 1 + rest / 2
             }
         };
         (keys.end <= args.len()).then_some(keys)

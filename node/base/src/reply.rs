@@ -33,6 +33,12 @@ pub trait Reply {
     /// Starts an array of pairs, which RESP2 flattens. Each pair starts with a call of [`pair`](Self::pair).
     fn pairs(&mut self, pairs: usize);
     fn pair(&mut self) {}
+    /// Starts a map that RESP2 sends as an array of pairs. Each pair starts with a call of
+    /// [`listed_pair`](Self::listed_pair).
+    fn listed_map(&mut self, pairs: usize) {
+        self.map(pairs);
+    }
+    fn listed_pair(&mut self) {}
     fn error(&mut self, code: ErrorCode, message: &str);
 
     /// Starts an array that RESP3 marks as a push message, which is not the result of any command.
@@ -146,6 +152,10 @@ impl Reply for ValueReply {
         self.begin(Kind::Pairs, 2 * pairs);
     }
 
+    fn listed_map(&mut self, pairs: usize) {
+        self.begin(Kind::ListedMap, 2 * pairs);
+    }
+
     fn data(&mut self, data: &[u8]) {
         self.push(Kind::Data(Bytes::copy_from_slice(data)));
     }
@@ -191,6 +201,13 @@ pub fn write_value(value: &Value, reply: &mut dyn Reply) {
             reply.pairs(values.items.len() / 2);
             for pair in values.items.chunks_exact(2) {
                 reply.pair();
+                pair.iter().for_each(|item| write_value(item, reply));
+            }
+        }
+        Some(Kind::ListedMap(values)) => {
+            reply.listed_map(values.items.len() / 2);
+            for pair in values.items.chunks_exact(2) {
+                reply.listed_pair();
                 pair.iter().for_each(|item| write_value(item, reply));
             }
         }

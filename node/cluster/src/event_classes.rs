@@ -15,7 +15,6 @@ bitflags::bitflags! {
         const SORTED_SET = 1 << 5;
         const EXPIRED = 1 << 6;
         const EVICTED = 1 << 7;
-        /// No change has this class yet, but Redis counts it in `A`.
         const STREAM = 1 << 8;
         /// Changes to the types that Redis has only as modules.
         const MODULE = 1 << 9;

@@ -14,6 +14,7 @@ mod keys;
 mod manual;
 mod server;
 mod sketches;
+mod streams;
 mod strings;
 #[cfg(feature = "testing")]
 pub mod testing;

@@ -6,7 +6,7 @@
 use std::cell::Cell;
 use std::ops::ControlFlow;
 
-use ringcache_store::{Cause, Change, databases_in};
+use ringcache_store::{Cause, Change, ReplayCursor, databases_in};
 
 use crate::record::Record;
 use crate::sink::Shard;
@@ -17,8 +17,8 @@ pub struct Cursor {
     db: Option<u8>,
     /// The scan of `db` resumes here. The position is `None` at the end of the database.
     position: Option<u32>,
-    /// These collections are partly copied. Each key comes with the point at which its copy resumes.
-    unfinished: Vec<(Box<[u8]>, u64)>,
+    /// These collections and streams are partly copied. Each key comes with the point at which its copy resumes.
+    unfinished: Vec<(Box<[u8]>, ReplayCursor)>,
 }
 
 impl Cursor {
@@ -50,12 +50,12 @@ impl Cursor {
                 self.unfinished.extend(next.map(|next| (key, next)));
             } else if let Some(position) = self.position {
                 self.position = shard.scan(slot, db, position, |entry| {
-                    if entry.kind.is_collection() {
-                        // Live changes may already have put some of the collection's elements in the copy, in another
+                    if !entry.kind.is_bytes() {
+                        // Live changes may already have put some of the value's parts in the copy, in another
                         // order, so the key is removed first.
                         let _ = send(Change::Remove { db, key: entry.key, cause: Cause::Replaced });
                     }
-                    let next = shard.replay((slot, db), entry, 0, &mut send);
+                    let next = shard.replay((slot, db), entry, ReplayCursor::default(), &mut send);
                     self.unfinished.extend(next.map(|next| (entry.key.into(), next)));
                     go_on()
                 });

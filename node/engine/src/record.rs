@@ -90,6 +90,7 @@ impl<'a> Record<'a> {
     pub(crate) fn work(self) -> usize {
         match self {
             Self::Change(Change::RemoveRange { len, .. }) => usize::from(len).max(1),
+            Self::Change(Change::Stream { change, .. }) => change.work(),
             _ => 1,
         }
     }

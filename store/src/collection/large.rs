@@ -25,14 +25,9 @@ pub(crate) struct Large {
 }
 
 impl Large {
-    pub(crate) fn new<'a>(kind: Kind, hasher: KeyHasher, elements: impl Iterator<Item = Element<'a>>) -> Box<Self> {
-        let mut large = Box::new(Self {
-            kind,
-            hasher,
-            by_name: Tree::default(),
-            by_order: Tree::default(),
-            by_deadline: Tree::default(),
-        });
+    pub(crate) fn new<'a>(kind: Kind, hasher: KeyHasher, elements: impl Iterator<Item = Element<'a>>) -> Self {
+        let mut large =
+            Self { kind, hasher, by_name: Tree::default(), by_order: Tree::default(), by_deadline: Tree::default() };
         for element in elements {
             large.set(element.id(), Some(&element));
         }

@@ -5,8 +5,8 @@ use super::deadlines::Deadlines;
 use super::header::{DEADLINE_AT, Header, LINKS_AT, STATE_AT, array};
 use super::size_class::MAX_CELL_BYTES;
 use super::spills::{Spill, Spills};
-use crate::collection::Large;
 use crate::database::DatabaseBytes;
+use crate::heap_value::HeapValue;
 use crate::policy::{Capacity, Id, Previous, Residents, Tracked};
 use crate::retention::Lifetime;
 use crate::{Entry, Key, KeyHasher, Kind, PrefixRules, Retention};
@@ -14,7 +14,7 @@ use crate::{Entry, Key, KeyHasher, Kind, PrefixRules, Retention};
 /// A value to store.
 pub(crate) enum Content<'a> {
     Bytes(&'a [u8]),
-    Large(Box<Large>),
+    Heap(Box<HeapValue>),
 }
 
 /// All the entries of a shard, each of which is reached by its handle.
@@ -86,14 +86,14 @@ impl Entries {
     pub(crate) fn get(&self, handle: Handle) -> Entry<'_> {
         let cell = self.arena.cell(handle);
         let header = Header::read(cell);
-        let ((key, value), large) = if header.is_spilled() {
+        let ((key, value), heap_value) = if header.is_spilled() {
             let spill = self.spills.get(spill_index(cell, header));
-            (spill.bytes.split_at(spill.key_len), spill.large.as_deref())
+            (spill.bytes.split_at(spill.key_len), spill.heap_value.as_deref())
         } else {
             (cell[header.body_at()..header.end()].split_at(header.key_len()), None)
         };
         let retention = if header.has_retention() { retention(cell, header) } else { Retention::default() };
-        Entry { key, kind: header.kind(), value, deadline_ms: deadline(cell, header), retention, large }
+        Entry { key, kind: header.kind(), value, deadline_ms: deadline(cell, header), retention, heap_value }
     }
 
     pub(crate) fn key(&self, handle: Handle) -> Key<'_> {
@@ -126,12 +126,12 @@ impl Entries {
         content: Content<'_>,
         lifetime: Lifetime,
     ) -> Result<Handle, OutOfMemory> {
-        let (value, large) = match content {
+        let (value, heap_value) = match content {
             Content::Bytes(value) => (value, None),
-            Content::Large(large) => (&[][..], Some(large)),
+            Content::Heap(value) => (&[][..], Some(value)),
         };
-        let header = Header::new(key, kind, large.is_none().then_some(value.len()), &lifetime);
-        let spill = if header.is_spilled() { Some(Spill::new(key.bytes, value, large)?) } else { None };
+        let header = Header::new(key, kind, heap_value.is_none().then_some(value.len()), &lifetime);
+        let spill = if header.is_spilled() { Some(Spill::new(key.bytes, value, heap_value)?) } else { None };
         let old_spill = old.and_then(|old| self.spill_of(old));
         let handle = self.place(old, header, lifetime)?;
         match spill {
@@ -179,17 +179,21 @@ impl Entries {
         self.write(Some(old), key, kind, Content::Bytes(&longer), entry.lifetime())
     }
 
-    /// Changes an entry's large collection, if it has one. Also returns by how many bytes the collection grew.
+    /// Changes an entry's heap value, if it has one. Also returns by how many bytes the value grew.
     #[inline]
-    pub(crate) fn edit_large<T>(&mut self, handle: Handle, edit: impl FnOnce(&mut Large) -> T) -> Option<(T, isize)> {
-        let (result, growth) = self.spills.edit_large(self.spill_of(handle)?, edit)?;
+    pub(crate) fn edit_heap_value<T>(
+        &mut self,
+        handle: Handle,
+        edit: impl FnOnce(&mut HeapValue) -> T,
+    ) -> Option<(T, isize)> {
+        let (result, growth) = self.spills.edit_heap_value(self.spill_of(handle)?, edit)?;
         self.databases.grow(self.header(handle).db(), growth);
         Some((result, growth))
     }
 
-    /// Takes the large collection, if any, out of an entry that is about to be freed.
-    pub(crate) fn take_large(&mut self, handle: Handle) -> Option<Box<Large>> {
-        self.edit_spill(self.header(handle).db(), self.spill_of(handle)?, |spill| spill.large.take())
+    /// Takes the heap value, if any, out of an entry that is about to be freed.
+    pub(crate) fn take_heap_value(&mut self, handle: Handle) -> Option<Box<HeapValue>> {
+        self.edit_spill(self.header(handle).db(), self.spill_of(handle)?, |spill| spill.heap_value.take())
     }
 
     /// Changes an entry's deadline and retention. Gaining or losing either changes the entry's size, and may move it.

@@ -76,7 +76,7 @@ const _: () = {
 pub(super) struct Header(u64);
 
 impl Header {
-    /// `value_len` is `None` for a large collection, which is always spilled.
+    /// `value_len` is `None` for a large collection or a stream, which is always spilled.
     #[inline]
     pub(super) fn new(key: &Key<'_>, kind: Kind, value_len: Option<usize>, lifetime: &Lifetime) -> Self {
         let header = Self(0).with(KIND, kind as usize).with(TABLE, table_of(key.db).into()).with(SLOT, key.slot.into());

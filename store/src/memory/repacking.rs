@@ -1,4 +1,4 @@
-//! Moves the leaves of large collections together, once many have been freed from between them.
+//! Moves the leaves of large collections and the blocks of streams together, once many have been freed from between them.
 //!
 //! The allocator fills its oldest slabs first, so allocating every leaf anew empties the others.
 
@@ -37,7 +37,7 @@ impl Repacking {
         let end: usize = spills.len().min(index + SPILLS_PER_STEP);
         let mut vacated: Vec<Vec<u8>> = Vec::new();
         while index < end && vacated.len() < LEAVES_PER_STEP {
-            let next = spills[index].large.as_mut().and_then(|large| large.repack(record, &mut vacated));
+            let next = spills[index].heap_value.as_mut().and_then(|value| value.repack(record, &mut vacated));
             (index, record) = next.map_or((index + 1, 0), |record| (index, record));
         }
         // The allocator's cache hands out what was freed last, whatever its slab. Freeing in order of address keeps

@@ -9,22 +9,22 @@ use std::collections::BTreeMap;
 use super::arena::OutOfMemory;
 use super::buffer::Buffer;
 use super::repacking::Repacking;
-use crate::collection::Large;
+use crate::heap_value::HeapValue;
 
 /// The key and value of an entry that is too large for a cell.
 #[derive(Default)]
 pub(super) struct Spill {
-    /// The key, and then the value unless that is `large`.
+    /// The key, and then the value unless that is `heap_value`.
     pub(super) bytes: Buffer,
     pub(super) key_len: usize,
-    pub(super) large: Option<Box<Large>>,
+    pub(super) heap_value: Option<Box<HeapValue>>,
     /// The spill's position in the stack of its size, if it is small enough to be in one.
     stack_index: u32,
 }
 
 impl Spill {
-    pub(super) fn new(key: &[u8], value: &[u8], large: Option<Box<Large>>) -> Result<Self, OutOfMemory> {
-        Ok(Self { bytes: Buffer::new(key, value)?, key_len: key.len(), large, stack_index: 0 })
+    pub(super) fn new(key: &[u8], value: &[u8], heap_value: Option<Box<HeapValue>>) -> Result<Self, OutOfMemory> {
+        Ok(Self { bytes: Buffer::new(key, value)?, key_len: key.len(), heap_value, stack_index: 0 })
     }
 
     /// Whether the value can grow to this length in place. A buffer in a stack must keep its capacity.
@@ -50,7 +50,7 @@ impl Spill {
 
     #[inline]
     fn large_bytes(&self) -> usize {
-        self.large.as_ref().map_or(0, |large| large.bytes())
+        self.heap_value.as_ref().map_or(0, |value| value.bytes())
     }
 }
 
@@ -62,11 +62,11 @@ pub(super) struct Spills {
     /// For each capacity, the spills in the order in which their buffers were allocated.
     stacks: BTreeMap<usize, Vec<u32>>,
     repacking: Repacking,
-    /// Large collections whose keys are gone. They are freed a little at a time.
+    /// Large collections and streams whose keys are gone. They are freed a little at a time.
     #[expect(clippy::vec_box, reason = "they arrive boxed")]
-    garbage: Vec<Box<Large>>,
+    garbage: Vec<Box<HeapValue>>,
     bytes: usize,
-    /// This part of `bytes` is held by large collections.
+    /// This part of `bytes` is held by large collections and streams.
     large_bytes: usize,
 }
 
@@ -98,10 +98,14 @@ impl Spills {
         result
     }
 
-    /// Changes a spill's large collection, if it has one. Also returns by how many bytes the collection grew.
+    /// Changes a spill's heap value, if it has one. Also returns by how many bytes the value grew.
     #[inline]
-    pub(super) fn edit_large<T>(&mut self, index: usize, edit: impl FnOnce(&mut Large) -> T) -> Option<(T, isize)> {
-        let large = self.spills[index].large.as_mut()?;
+    pub(super) fn edit_heap_value<T>(
+        &mut self,
+        index: usize,
+        edit: impl FnOnce(&mut HeapValue) -> T,
+    ) -> Option<(T, isize)> {
+        let large = self.spills[index].heap_value.as_mut()?;
         let before = large.bytes();
         let result = edit(large);
         let growth = large.bytes().wrapping_sub(before).cast_signed();
@@ -134,7 +138,7 @@ impl Spills {
             spill.bytes.overwrite(&newest.bytes);
             newest.bytes = spill.bytes;
         }
-        if let Some(large) = spill.large {
+        if let Some(large) = spill.heap_value {
             self.bytes += large.bytes();
             self.garbage.push(large);
             self.collect_garbage();

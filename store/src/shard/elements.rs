@@ -4,8 +4,8 @@ use smallvec::SmallVec;
 
 use super::{Access, Shard};
 use crate::collection::{Large, Packed};
+use crate::heap_value::HeapValue;
 use crate::memory::{Content, Handle};
-use crate::policy::{Previous, Residents};
 use crate::{Cause, Change, ChangeSink, Collection, Element, ElementId, Key, Kind, OutOfMemory, Renewal};
 
 /// A collection that is open for changes, and need not exist yet. Its key is looked up once for all the changes.
@@ -132,13 +132,10 @@ impl<'a, S: ChangeSink> Editor<'a, S> {
     /// Changes the collection if it is large, and tells the policy of its new size. No change is emitted.
     #[inline]
     pub(super) fn edit_large<T>(&mut self, edit: impl FnOnce(&mut Large) -> T) -> Option<T> {
-        let (Shard { entries, tracker, .. }, handle) = (&mut *self.shard, self.handle?);
-        let (result, growth) = entries.edit_large(handle, edit)?;
-        if growth != 0 {
-            let previous = Previous { id: handle.0, bytes: entries.bytes(handle.0).wrapping_add_signed(-growth) };
-            tracker.moved(entries, previous, handle.0);
-        }
-        Some(result)
+        self.shard.edit_heap_value(self.handle?, |value| match value {
+            HeapValue::Collection(large) => Some(edit(large)),
+            HeapValue::Stream(_) => None,
+        })?
     }
 
     fn set_packed(&mut self, id: ElementId<'_>, new: Option<&Element<'_>>) -> Result<bool, OutOfMemory> {
@@ -150,8 +147,8 @@ impl<'a, S: ChangeSink> Editor<'a, S> {
         let lifetime = entry.map(|entry| entry.lifetime()).unwrap_or_default();
         let content = match (new, Packed::read(&bytes)) {
             (Some(new), edited) if !edited.is_small(*kind, new) => {
-                let large = Large::new(*kind, shard.hasher(), edited.iter());
-                *handle = Some(shard.store(key, *handle, *kind, Content::Large(large), lifetime)?);
+                let large = Box::new(HeapValue::Collection(Large::new(*kind, shard.hasher(), edited.iter())));
+                *handle = Some(shard.store(key, *handle, *kind, Content::Heap(large), lifetime)?);
                 // The buffer may have grown by a long element, so it is not kept.
                 return Ok(had);
             }

@@ -135,6 +135,9 @@ impl<S: ChangeSink> Shard<S> {
                 assert!(!live || self.unswept.contains_key(&key.slot) || tracked == self.leads(key.slot));
                 let entry = self.entries.get(handle);
                 assert!(!live || entry.due_ms().is_none_or(|ms| self.entries.due_ms(handle) <= ms.max(now_ms) + 1000));
+                if let Some(stream) = entry.stream() {
+                    stream.validate();
+                }
                 assert!(!entry.kind.is_collection() || !entry.collection().is_empty());
                 expiring += u32::from(entry.deadline_ms.is_some());
                 entry_bytes += self.entries.bytes(handle.0);

@@ -6,6 +6,7 @@ mod inspect;
 mod lists;
 mod ranges;
 mod renewals;
+mod streams;
 mod tags;
 mod transfer;
 mod upkeep;
@@ -19,7 +20,9 @@ use rand::rngs::SmallRng;
 pub use self::elements::Editor;
 use self::eviction::OwnedKey;
 pub use self::inspect::KeyCount;
+pub use self::streams::StreamEditor;
 pub use self::transfer::Detached;
+use crate::heap_value::HeapValue;
 use crate::memory::{Content, Entries, Handle};
 use crate::policy::{Previous, Residents, Tracker};
 use crate::retention::{Lifetime, UseFrequencies};
@@ -82,7 +85,7 @@ pub struct Shard<S> {
     /// The slots whose entries may be tracked wrongly, each with the database and position that the sweep has reached.
     unswept: BTreeMap<u16, (u8, u32)>,
     stats: Stats,
-    /// The buffer in which a packed collection is rebuilt.
+    /// The buffer in which a packed collection is rebuilt, or a stream's new entry is encoded.
     scratch: Vec<u8>,
     pub sink: S,
 }
@@ -158,7 +161,7 @@ impl<S: ChangeSink> Shard<S> {
     #[inline]
     pub fn prefetch_element(&self, key: &Key<'_>, name_hash: u64) {
         let handle = self.index.table(key.slot, key.db).and_then(|table| table.find(key.hash, |_| true));
-        if let Some(large) = handle.and_then(|handle| self.entries.get(handle).large) {
+        if let Some(large) = handle.and_then(|handle| self.entries.get(handle).large()) {
             large.prefetch(name_hash);
         }
     }
@@ -277,7 +280,7 @@ impl<S: ChangeSink> Shard<S> {
         }
         // A packed collection is removed element by element, as it would be if they had expired at different times.
         let is_past = entry.deadline_ms.is_some_and(|deadline_ms| deadline_ms <= now_ms);
-        if is_past || entry.large.is_some() && entry.is_expired(now_ms) {
+        if is_past || entry.large().is_some() && entry.is_expired(now_ms) {
             self.drop_entry(handle, Cause::Expired);
             return None;
         }
@@ -332,6 +335,17 @@ impl<S: ChangeSink> Shard<S> {
             table.replace(key.hash, old, handle);
         }
         Ok(handle)
+    }
+
+    /// Changes an entry's heap value, if it has one, and tells the policy of its new size. No change is emitted.
+    #[inline]
+    fn edit_heap_value<T>(&mut self, handle: Handle, edit: impl FnOnce(&mut HeapValue) -> T) -> Option<T> {
+        let (result, growth) = self.entries.edit_heap_value(handle, edit)?;
+        if growth != 0 {
+            let previous = Previous { id: handle.0, bytes: self.entries.bytes(handle.0).wrapping_add_signed(-growth) };
+            self.tracker.moved(&mut self.entries, previous, handle.0);
+        }
+        Some(result)
     }
 
     /// Removes and frees an entry, and tells the sink. Other handles stay valid.

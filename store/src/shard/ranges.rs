@@ -16,7 +16,7 @@ impl<S: ChangeSink> Editor<'_, S> {
         let ranks = ranks.start..ranks.end.min(self.view().len());
         let Shard { entries, sink, .. } = self.shard;
         let entry = self.handle.map(|handle| entries.get(handle));
-        let Some(entry) = entry.filter(|entry| entry.large.is_some() && ranks.len() > FEW_ELEMENTS) else {
+        let Some(entry) = entry.filter(|entry| entry.large().is_some() && ranks.len() > FEW_ELEMENTS) else {
             return ranks.rev().for_each(|rank| self.remove_at(rank, |_| {}));
         };
         let (Key { slot, db, bytes: key, .. }, kind, collection) = (self.key, self.kind, entry.collection());
@@ -72,7 +72,7 @@ impl<S: ChangeSink> Editor<'_, S> {
     fn expire_in_one_pass(&mut self, now_ms: u64) -> bool {
         let Shard { entries, sink, stats, .. } = self.shard;
         let entry = self.handle.map(|handle| entries.get(handle)).filter(|entry| !entry.is_expired(now_ms));
-        let Some(large) = entry.and_then(|entry| entry.large).filter(|large| large.has_many_expired(now_ms)) else {
+        let Some(large) = entry.and_then(|entry| entry.large()).filter(|large| large.has_many_expired(now_ms)) else {
             return false;
         };
         let Key { slot, db, bytes: key, .. } = self.key;

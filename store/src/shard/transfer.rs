@@ -4,15 +4,16 @@ use std::ops::ControlFlow;
 
 use super::Shard;
 use crate::collection::Large;
+use crate::heap_value::HeapValue;
 use crate::memory::{Content, Handle};
 use crate::retention::Lifetime;
-use crate::{Cause, Change, ChangeSink, Entry, Key, Kind, OutOfMemory, Retention, Tag};
+use crate::{Cause, Change, ChangeSink, Entry, Key, Kind, OutOfMemory, ReplayCursor, Retention, Tag};
 
 /// A value with its deadline and tags, outside any shard.
 pub struct Detached {
     kind: Kind,
     bytes: Vec<u8>,
-    large: Option<Box<Large>>,
+    heap_value: Option<Box<HeapValue>>,
     lifetime: Lifetime,
     tags: Vec<Tag>,
 }
@@ -21,9 +22,16 @@ impl<S: ChangeSink> Shard<S> {
     /// Returns a copy of the key's value. The copy is not pinned, even if the key is.
     pub fn duplicate(&self, key: &Key<'_>) -> Option<Detached> {
         let entry = self.peek(key)?;
-        let large = entry.large.map(|_| Large::new(entry.kind, self.hasher(), entry.collection().iter()));
+        let heap_value = entry.heap_value.map(|value| {
+            Box::new(match value {
+                HeapValue::Collection(_) => {
+                    HeapValue::Collection(Large::new(entry.kind, self.hasher(), entry.collection().iter()))
+                }
+                HeapValue::Stream(stream) => HeapValue::Stream(Box::new(stream.duplicate())),
+            })
+        });
         let lifetime = Lifetime { retention: Retention { is_pinned: false, ..entry.retention }, ..entry.lifetime() };
-        Some(Detached { kind: entry.kind, bytes: entry.value.to_vec(), large, lifetime, tags: self.tags.of(key) })
+        Some(Detached { kind: entry.kind, bytes: entry.value.to_vec(), heap_value, lifetime, tags: self.tags.of(key) })
     }
 
     /// Deletes the key, and returns its value.
@@ -38,7 +46,7 @@ impl<S: ChangeSink> Shard<S> {
         self.discard(key, Cause::Replaced);
         let tags = detached.tags.clone();
         let handle = self.place(key, detached)?;
-        self.entries.get(handle).replay(key.db, 0, |change| {
+        self.entries.get(handle).replay(key.db, ReplayCursor::default(), |change| {
             self.sink.emit(key.slot, change);
             ControlFlow::Continue(())
         });
@@ -48,16 +56,16 @@ impl<S: ChangeSink> Shard<S> {
         Ok(())
     }
 
-    /// Emits the changes that would create one of the slot's entries where its key does not exist, from a cursor (zero
-    /// at first) until `emit` breaks. Returns the cursor to resume from, or `None` at the end. The entry may be changed
+    /// Emits the changes that would create one of the slot's entries where its key does not exist, from a cursor
+    /// until `emit` breaks. Returns the cursor to resume from, or `None` at the end. The entry may be changed
     /// between calls.
     pub fn replay(
         &self,
         (slot, db): (u16, u8),
         entry: Entry<'_>,
-        from: u64,
+        from: ReplayCursor,
         mut emit: impl FnMut(Change<'_>) -> ControlFlow<()>,
-    ) -> Option<u64> {
+    ) -> Option<ReplayCursor> {
         let next = entry.replay(db, from, &mut emit);
         if next.is_none() && self.tags.heap_bytes() > 0 {
             let tags = self.tags.of(&self.hasher().key(slot, db, entry.key));
@@ -86,17 +94,17 @@ impl<S: ChangeSink> Shard<S> {
     fn take(&mut self, handle: Handle) -> Detached {
         let tags = self.tags.of(&self.entries.key(handle));
         self.unlink(handle, Cause::Deleted);
-        let large = self.entries.take_large(handle);
+        let heap_value = self.entries.take_heap_value(handle);
         let entry = self.entries.get(handle);
         let detached =
-            Detached { kind: entry.kind, bytes: entry.value.to_vec(), large, lifetime: entry.lifetime(), tags };
+            Detached { kind: entry.kind, bytes: entry.value.to_vec(), heap_value, lifetime: entry.lifetime(), tags };
         self.entries.free(handle);
         detached
     }
 
     fn place(&mut self, key: &Key<'_>, detached: Detached) -> Result<Handle, OutOfMemory> {
         self.has_renewed_elements |= detached.lifetime.retention.without_key_renewal().renewal.is_some();
-        let content = detached.large.map_or(Content::Bytes(&detached.bytes), Content::Large);
+        let content = detached.heap_value.map_or(Content::Bytes(&detached.bytes), Content::Heap);
         let handle = self.store(key, None, detached.kind, content, detached.lifetime)?;
         self.tags.set(key, &detached.tags);
         Ok(handle)

@@ -16,7 +16,7 @@ impl<S: ChangeSink> Shard<S> {
         self.put_as(key, Kind::String, value, WriteOptions { deadline_ms, ..WriteOptions::default() })
     }
 
-    /// Makes the key hold bytes of a kind that is not a collection.
+    /// Makes the key hold a value of a kind that is plain bytes.
     #[inline]
     pub fn put_as(
         &mut self,
@@ -25,7 +25,7 @@ impl<S: ChangeSink> Shard<S> {
         value: &[u8],
         options: WriteOptions,
     ) -> Result<(), OutOfMemory> {
-        debug_assert!(!kind.is_collection());
+        debug_assert!(kind.is_bytes());
         let old = self.find(key);
         if let Some(old) = old {
             self.tracker.touch(&mut self.entries, old.0);
@@ -49,11 +49,11 @@ impl<S: ChangeSink> Shard<S> {
         Ok(())
     }
 
-    /// Overwrites or extends the key's bytes, unless it is missing or holds a collection. Zeros fill any gap.
+    /// Overwrites or extends the key's bytes, unless it is missing or holds no plain bytes. Zeros fill any gap.
     pub fn patch(&mut self, key: &Key<'_>, offset: usize, bytes: &[u8]) -> Result<(), OutOfMemory> {
         if let Some(old) = self.find(key)
             && let kind = self.entries.get(old).kind
-            && !kind.is_collection()
+            && kind.is_bytes()
         {
             self.rewrite(key, old, |entries| entries.patch(old, key, offset, bytes))?;
             self.sink.emit(key.slot, Change::Patch { db: key.db, key: key.bytes, kind, offset, bytes });
@@ -137,6 +137,7 @@ impl<S: ChangeSink> Shard<S> {
             Change::RemoveRange { db, key, kind, first, last, .. } => {
                 self.edit_without_expiring(at(db, key), kind).remove_between(first, last)
             }
+            Change::Stream { db, key, change } => self.apply_to_stream(at(db, key), change)?,
             Change::Deadline { db, key, deadline_ms } => self.set_deadline(&at(db, key), deadline_ms)?,
             Change::Renew { db, key, element, deadline_ms } => {
                 let key = at(db, key);

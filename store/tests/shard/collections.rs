@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 
 use rand::prelude::*;
-use ringcache_store::{Collection, Element, ElementId, Kind};
+use ringcache_store::{Collection, Element, ElementId, Kind, ReplayCursor};
 
 use super::*;
 
@@ -112,7 +112,7 @@ fn run(kind: Kind, seed: u64) {
 
         if now == 3000 {
             shard.sink.0 = Some(follower(Discard));
-            copy_cursor = Some(0);
+            copy_cursor = Some(ReplayCursor::default());
         }
         if let Some(cursor) = copy_cursor {
             let mut follower = shard.sink.0.take().unwrap();

@@ -6,6 +6,8 @@ mod memory;
 mod model;
 mod retention;
 mod scan;
+mod stream_model;
+mod streams;
 
 use ringcache_store::{Access, Cause, Change, ChangeSink, Eviction, Key, KeyHasher, Shard, ShardConfig};
 

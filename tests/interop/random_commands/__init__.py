@@ -9,6 +9,7 @@ from .lists import LISTS
 from .scripts import RELAYS, SCRIPTS
 from .sets import SETS
 from .sorted_sets import SORTED_SETS
+from .streams import STREAMS
 from .strings import BITS, HYPERLOGLOGS, STRINGS
 from .words import Group
 
@@ -23,6 +24,7 @@ DATA: Mix = {
     LISTS: 14,
     SETS: 11,
     SORTED_SETS: 22,
+    STREAMS: 12,
     KEYS: 9,
     SORTING: 4,
 }
@@ -32,7 +34,7 @@ SHARED: Mix = {**DATA, DATABASES: 2, SCRIPTS: 3}
 STEPS_PER_ROUND = 50
 SCANS = {b"SCAN", b"HSCAN", b"SSCAN", b"ZSCAN"}
 # To judge these takes further commands, for which there is no room inside a transaction or a script.
-NEVER_NESTED = {*SCANS, b"SPOP", b"SRANDMEMBER", b"HRANDFIELD", b"ZRANDMEMBER"}
+NEVER_NESTED = {*SCANS, b"SPOP", b"SRANDMEMBER", b"HRANDFIELD", b"ZRANDMEMBER", b"XINFO"}
 # A word more would make a key of the timeout.
 NEVER_EXTENDED = {b"BLPOP", b"BRPOP", b"BZPOPMIN", b"BZPOPMAX"}
 

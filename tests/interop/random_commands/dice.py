@@ -9,6 +9,7 @@ KEY_NAMES = {
     "list": [b"l1", b"l2", b"l3"],
     "set": [b"s1", b"s2", b"s3"],
     "zset": [b"z1", b"z2", b"z3"],
+    "stream": [b"x1", b"x2"],
 }
 ALL_KEY_NAMES = [name for names in KEY_NAMES.values() for name in names]
 

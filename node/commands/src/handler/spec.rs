@@ -135,7 +135,6 @@ impl Spec {
 
     /// Sets the feature level that the command needs. Use it when a node below that level would not understand a change
     /// that the command makes, or a request that it sends to a peer.
-    #[cfg_attr(not(test), expect(dead_code, reason = "every command works at the first level"))]
     pub(crate) const fn since(self, level: Level) -> Self {
         Self { level, ..self }
     }

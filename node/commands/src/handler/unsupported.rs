@@ -9,11 +9,7 @@ pub(crate) const UNSUPPORTED: &[(&str, &str)] = &[
         "GEOADD GEODIST GEOHASH GEOPOS GEORADIUS GEORADIUS_RO GEORADIUSBYMEMBER GEORADIUSBYMEMBER_RO GEOSEARCH \
          GEOSEARCHSTORE",
     ),
-    (
-        "streams",
-        "XACK XACKDEL XADD XAUTOCLAIM XCLAIM XDEL XDELEX XGROUP XINFO XLEN XPENDING XRANGE XREAD XREADGROUP XREVRANGE \
-         XSETID XTRIM",
-    ),
+    ("idempotent producers of streams", "XCFGSET XIDMPRECORD"),
     ("functions, only scripts", "FCALL FCALL_RO FUNCTION"),
     ("swapping databases", "SWAPDB"),
     ("Redis's serialised values", "DUMP RESTORE MIGRATE"),

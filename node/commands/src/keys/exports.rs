@@ -1,8 +1,10 @@
 //! Whole keys as bytes, for `cachectl backup` and `restore`.
 
 use ringcache_base::{Error, Reply, Result};
+use ringcache_cluster::Level;
 use ringcache_engine::Shard;
 use ringcache_store::sketch::{bloom, count_min};
+use ringcache_store::stream::{StreamChange, StreamId};
 use ringcache_store::{Access, Cause, Change, Element, Export, Key, Kind, Malformed, TAG_BYTES};
 
 use super::invalidation::MAX_TAGS;
@@ -23,7 +25,10 @@ fn export_key(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let limit = call.reply_limit();
     let (shard, key) = call.key();
     limit.check(shard.bytes_of(&key).unwrap_or(0))?;
-    let bytes = exists.then(|| shard.export(&key)).flatten().map(Export::into_bytes);
+    let bytes =
+        exists.then(|| shard.export(&key, |bytes| limit.check(bytes).is_ok())).flatten().map(Export::into_bytes);
+    // A stream's entries share their names in memory, so its export can be much larger than it is.
+    limit.check(bytes.as_ref().map_or(0, Vec::len))?;
     reply.data_or_null(bytes.as_deref());
     Ok(())
 }
@@ -42,19 +47,25 @@ fn import_key(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let invalid = |Malformed(why)| Error::rejected(format!("ERR this is not what KEY.EXPORT gives: {why}"));
     let changes = Export::changes(&bytes).map_err(invalid)?;
     let (kind, is_pinned) = check(changes.clone(), max_value_bytes).map_err(invalid)?;
+    if kind == Kind::Stream {
+        let allowed = call.view.map.settings.level.require(Level::SECOND, || "a stream".into());
+        allowed.map_err(|why| Error::rejected(format!("ERR {why}")))?;
+    }
     call.refuse_lock()?;
     if !replaces && call.get_any(1, Access::Update).is_some() {
         reply.integer(0);
         return Ok(());
     }
-    if kind.is_collection() {
+    if !kind.is_bytes() {
         check_collection_key(&call.first_key)?;
     }
     let (shard, key) = call.key();
     if is_pinned && !shard.retention_of(&key).is_pinned {
         call.check_pin_quota(bytes.len())?;
     }
-    call.make_room(bytes.len() * if kind == Kind::SortedSet { 2 } else { 1 } + MAX_TAGS * TAG_BYTES)?;
+    call.make_room(
+        bytes.len() * if matches!(kind, Kind::SortedSet | Kind::Stream) { 2 } else { 1 } + MAX_TAGS * TAG_BYTES,
+    )?;
     let (shard, key) = call.key();
     shard.replace_value(&key, |shard| {
         shard.discard(&key, Cause::Replaced);
@@ -82,6 +93,8 @@ fn check<'a>(
             Change::PutElement { kind, element, .. } => {
                 *found.get_or_insert(kind) == kind && is_element_of(kind, &element) && is_time(element.deadline_ms)
             }
+            Change::Stream { change: StreamChange::Create, .. } => found.replace(Kind::Stream).is_none(),
+            Change::Stream { change, .. } => found == Some(Kind::Stream) && is_part_of_stream(change),
             Change::Deadline { deadline_ms, .. } => is_time(deadline_ms),
             Change::Retain { retention, .. } => {
                 is_pinned |= retention.is_pinned;
@@ -104,7 +117,7 @@ fn is_value_of(kind: Kind, value: &[u8]) -> bool {
         Kind::Bloom => bloom::Bloom::open(value).is_ok(),
         Kind::CountMin => count_min::CountMin::open(value).is_ok(),
         Kind::String => true,
-        Kind::Lock | Kind::Hash | Kind::List | Kind::Set | Kind::SortedSet => false,
+        Kind::Lock | Kind::Hash | Kind::List | Kind::Set | Kind::SortedSet | Kind::Stream => false,
     }
 }
 
@@ -115,7 +128,20 @@ fn is_element_of(kind: Kind, element: &Element<'_>) -> bool {
         Kind::Set => element.order == 0 && element.value.is_empty(),
         Kind::SortedSet => scores.contains(&element.order) && element.value.is_empty(),
         Kind::List => true,
-        Kind::String | Kind::Bloom | Kind::CountMin | Kind::Lock => false,
+        Kind::String | Kind::Bloom | Kind::CountMin | Kind::Lock | Kind::Stream => false,
+    }
+}
+
+/// An export only adds to a stream, and each of its numbers must fit a reply.
+fn is_part_of_stream(change: StreamChange<'_>) -> bool {
+    let fits = |number: u64| i64::try_from(number).is_ok();
+    match change {
+        StreamChange::SetCounters(counters) => fits(counters.entries_added),
+        StreamChange::PutEntry(entry) => entry.id != StreamId::ZERO,
+        StreamChange::PutGroup { progress, .. } => progress.entries_read.is_none_or(fits),
+        StreamChange::PutConsumer { activity, .. } => fits(activity.seen_ms) && activity.active_ms.is_none_or(fits),
+        StreamChange::PutPending { pending, .. } => fits(pending.stamp) && fits(pending.deliveries),
+        _ => false,
     }
 }
 

@@ -115,7 +115,7 @@ fn copy(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
 }
 
 fn check_destination(call: &Call<'_, '_>, to: &Key<'_>) -> Result {
-    if call.peek(1).is_some_and(|source| source.kind.is_collection()) { check_collection_key(to) } else { Ok(()) }
+    if call.peek(1).is_some_and(|source| !source.kind.is_bytes()) { check_collection_key(to) } else { Ok(()) }
 }
 
 fn exists(call: &mut Call<'_, '_>, key: &Key<'_>) -> bool {

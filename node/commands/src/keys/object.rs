@@ -37,6 +37,7 @@ fn encoding_of(entry: Entry<'_>) -> &'static str {
         Kind::String if integer(entry.value).is_some() => "int",
         Kind::String if entry.value.len() <= EMBEDDED_BYTES => "embstr",
         Kind::Hash | Kind::List | Kind::Set | Kind::SortedSet => entry.collection().encoding(),
+        Kind::Stream => "stream",
         Kind::String | Kind::Bloom | Kind::CountMin | Kind::Lock => "raw",
     }
 }
@@ -51,7 +52,11 @@ fn inspect(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
         reply.null();
         return Ok(());
     };
-    let length = if entry.kind.is_collection() { entry.collection().len() } else { entry.value.len() };
+    let length = match entry.stream() {
+        Some(stream) => stream.len(),
+        None if entry.kind.is_collection() => entry.collection().len(),
+        None => entry.value.len(),
+    };
     let bytes = shard.bytes_of(&key).unwrap_or(0);
     let retention = entry.retention;
     reply.array(7);

@@ -123,6 +123,9 @@ fn describe(name: &str, spec: Option<&Spec>, reply: &mut dyn Reply) {
 /// How to find some of a command's keys: the method's name, and its numbers.
 type Method<'a> = (&'a str, &'a [(&'a str, isize)]);
 
+/// A search by keyword also names its keyword. This is the only one by which keys are found.
+const KEYWORD: [&str; 2] = ["keyword", "STREAMS"];
+
 /// Writes the positions of the keys again, in the form of Redis 7's key specifications.
 fn describe_keys(keys: KeyPositions, flags: Flags, reply: &mut dyn Reply) {
     reply.set(usize::from(keys.first > 0) + usize::from(keys.movable.is_some()));
@@ -135,7 +138,9 @@ fn describe_keys(keys: KeyPositions, flags: Flags, reply: &mut dyn Reply) {
             reply.string(step);
             reply.map(2);
             ["type", kind, "spec"].iter().for_each(|word| reply.string(word));
-            reply.map(fields.len());
+            let keyword = if kind == KEYWORD[0] { &KEYWORD[..] } else { &[] };
+            reply.map(keyword.len() / 2 + fields.len());
+            keyword.iter().for_each(|word| reply.string(word));
             for &(field, number) in fields {
                 reply.string(field);
                 reply.integer(number as i64);
@@ -154,6 +159,10 @@ fn describe_keys(keys: KeyPositions, flags: Flags, reply: &mut dyn Reply) {
                 ("keynum", &[("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]),
             );
         }
+        Some(Movable::AfterStreams(from)) => specify(
+            ("keyword", &[("startfrom", from as isize)]),
+            ("range", &[("lastkey", -1), ("keystep", 1), ("limit", 2)]),
+        ),
         Some(Movable::Stored) => specify(("unknown", &[]), ("unknown", &[])),
         None => {}
     }

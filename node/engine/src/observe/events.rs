@@ -43,7 +43,7 @@ impl Events {
                 Kind::Set => (EventClasses::SET, "sexpired"),
                 Kind::SortedSet => (EventClasses::SORTED_SET, "zexpired"),
                 Kind::Hash => (EventClasses::HASH, "hexpired"),
-                Kind::String | Kind::Bloom | Kind::CountMin | Kind::Lock => return,
+                Kind::String | Kind::Bloom | Kind::CountMin | Kind::Lock | Kind::Stream => return,
             },
             _ if self.event.is_empty() => return,
             Change::Remove { cause: Cause::Deleted, .. } => (EventClasses::GENERIC, "del"),
@@ -55,6 +55,7 @@ impl Events {
             | Change::PutElement { kind, .. }
             | Change::RemoveRange { kind, .. }
             | Change::RemoveElement { kind, .. } => (class_of(kind), self.event),
+            Change::Stream { .. } => (EventClasses::STREAM, self.event),
             Change::Remove { .. } | Change::Rename { .. } | Change::Clear { .. } => return,
             Change::Renew { .. } | Change::Retain { .. } | Change::Tag { .. } => return,
         };
@@ -81,6 +82,7 @@ fn class_of(kind: Kind) -> EventClasses {
         Kind::List => EventClasses::LIST,
         Kind::Set => EventClasses::SET,
         Kind::SortedSet => EventClasses::SORTED_SET,
+        Kind::Stream => EventClasses::STREAM,
         Kind::Bloom | Kind::CountMin | Kind::Lock => EventClasses::MODULE,
     }
 }

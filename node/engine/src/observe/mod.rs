@@ -150,10 +150,12 @@ impl Observers {
             }
             // These changes leave the value as it was, and even a read can cause `Renew`.
             Change::Renew { .. } | Change::Retain { .. } | Change::Tag { .. } => return,
+            Change::Stream { change, .. } if !change.alters_entries() => return,
             Change::Put { db, key, .. }
             | Change::Patch { db, key, .. }
             | Change::PutElement { db, key, .. }
             | Change::RemoveRange { db, key, .. }
+            | Change::Stream { db, key, .. }
             | Change::Deadline { db, key, .. }
             | Change::Rename { db, key, .. } => (db, key, None),
             Change::RemoveElement { db, key, cause, .. } | Change::Remove { db, key, cause } => (db, key, Some(cause)),

@@ -59,6 +59,16 @@ impl Reply for Writer {
         self.array(if self.is_resp3() { pairs } else { 2 * pairs });
     }
 
+    fn listed_map(&mut self, pairs: usize) {
+        if self.is_resp3() { self.map(pairs) } else { self.array(pairs) }
+    }
+
+    fn listed_pair(&mut self) {
+        if !self.is_resp3() {
+            self.array(2);
+        }
+    }
+
     fn pair(&mut self) {
         if self.is_resp3() {
             self.array(2);
