@@ -164,6 +164,7 @@ impl<'a> Call<'a> {
     async fn attempt_blocking(&mut self, link: &Link) -> Result<v1::Value> {
         let reason = match timeout_at(self.deadline, link.blocking().execute(link.address(), self.command())).await {
             Ok(Ok(reply)) => return Ok(reply),
+            Ok(Err(reason)) if self.args.reports_cut_off => return Err(Error::OutcomeUnknown(reason)),
             Ok(Err(reason)) => reason,
             Err(_) => return Err(Error::Timeout),
         };

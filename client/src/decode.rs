@@ -140,6 +140,13 @@ impl<A: Decode, B: Decode, C: Decode> Decode for (A, B, C) {
     }
 }
 
+impl<A: Decode, B: Decode, C: Decode, D: Decode> Decode for (A, B, C, D) {
+    fn decode(value: Value) -> Result<Self> {
+        let [a, b, c, d] = exactly(value)?;
+        Ok((a.decode()?, b.decode()?, c.decode()?, d.decode()?))
+    }
+}
+
 fn exactly<const N: usize>(value: Value) -> Result<[Value; N]> {
     let items: Vec<Value> = value.decode()?;
     items.try_into().map_err(|items| Value::Array(items).unexpected(&format!("{N} items")))

@@ -25,6 +25,7 @@
 //! | Delete by tag or prefix, or hear of changes | [`Client::invalidate_tag`], [`Client::invalidations`] |
 //! | Compress or encrypt | [`Codec`] |
 //! | Log in, or use TLS | [`ConnectOptions`] |
+//! | Share jobs among workers | [`Stream`], with a [`Group`] and its [`Consumer`]s |
 //! | Exclude other processes | [`Lock`] |
 //!
 //! # The local cache
@@ -101,6 +102,7 @@ mod scan;
 mod script;
 mod source;
 mod stats;
+mod streams;
 mod topology;
 mod trust;
 mod values;
@@ -124,6 +126,7 @@ pub use reply::{KeyType, Ttl, Value};
 pub use script::{Script, ScriptCall};
 pub use source::{Cached, Source, WritableSource, WriteBehind, WriteError};
 pub use stats::{LevelStats, Stats};
+pub use streams::{Consumer, Group, PendingEntry, Stream, StreamEntry, StreamId, Trim};
 
 /// Shared with the node, which forwards over the same kind of stream. Not part of the SDK's API.
 #[doc(hidden)]

@@ -63,6 +63,8 @@ pub enum KeyType {
     CountMin,
     /// A lock that is held.
     Lock,
+    /// Entries in the order in which they were added.
+    Stream,
     /// A type that this release of the SDK does not know, by the name that `TYPE` gives.
     Other(String),
 }
@@ -80,6 +82,7 @@ impl KeyType {
             "MBbloom--" => Self::Bloom,
             "CMSk-TYPE" => Self::CountMin,
             "lock" => Self::Lock,
+            "stream" => Self::Stream,
             _ => Self::Other(name),
         })
     }

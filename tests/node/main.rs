@@ -23,6 +23,7 @@ mod sdk_blocking;
 mod sdk_collections;
 mod sdk_objects;
 mod sdk_retries;
+mod sdk_streams;
 mod sketches;
 mod startup;
 mod tls;

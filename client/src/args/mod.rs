@@ -8,6 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use ringcache_proto::slot_of;
 
+use self::wait::Unit;
 pub(crate) use self::wait::Wait;
 
 /// A command being put together, with what the client needs to route and retry it.
@@ -26,6 +27,8 @@ pub(crate) struct Args {
     pub(crate) is_empty_batch: bool,
     /// How long it blocks, if it does.
     pub(crate) wait: Option<Wait>,
+    /// Whether a wait that loses its node fails at once, rather than start again after a failover.
+    pub(crate) reports_cut_off: bool,
 }
 
 impl Args {
@@ -81,8 +84,19 @@ impl Args {
 
     /// Adds the timeout of a blocking command.
     pub(crate) fn wait(mut self, time: Duration) -> Self {
-        self.wait = Some(Wait::append(&mut self.words, time));
+        self.wait = Some(Wait::append(&mut self.words, time, Unit::Seconds));
         self
+    }
+
+    /// Adds the option with which a read of streams waits.
+    pub(crate) fn block(self, time: Duration) -> Self {
+        let mut args = self.word("BLOCK");
+        args.wait = Some(Wait::append(&mut args.words, time, Unit::Milliseconds));
+        args
+    }
+
+    pub(crate) fn reporting_cut_off(self) -> Self {
+        Self { reports_cut_off: true, ..self }
     }
 
     /// Adds the words of each item.
