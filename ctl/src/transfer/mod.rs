@@ -3,6 +3,7 @@
 pub(crate) mod archive;
 pub(crate) mod origin;
 mod redis_source;
+mod redis_streams;
 
 use std::io::{self, Write};
 use std::time::{Duration, Instant};

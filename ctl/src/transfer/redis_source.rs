@@ -7,6 +7,8 @@ use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, ConnectionAddr, ConnectionInfo, FromRedisValue, RedisResult, TlsCertificates, cmd};
 use ringcache_store::{Change, Element, Export, Kind};
 
+use super::redis_streams::StreamReader;
+
 /// One reply is asked to hold this many keys or elements.
 const PAGE: usize = 1000;
 
@@ -132,7 +134,10 @@ impl Database {
             Kind::Hash => self.read_elements(key, Scan::Fields, &mut export).await?,
             Kind::Set => self.read_elements(key, Scan::Members, &mut export).await?,
             Kind::SortedSet => self.read_elements(key, Scan::ScoredMembers, &mut export).await?,
-            Kind::Bloom | Kind::CountMin | Kind::Lock | Kind::Stream => return Ok(Found::Unsupported(type_name)),
+            Kind::Stream => {
+                StreamReader { connection: self.0.clone(), key, export: &mut export, unix_ms }.read().await?
+            }
+            Kind::Bloom | Kind::CountMin | Kind::Lock => return Ok(Found::Unsupported(type_name)),
         };
         let asked_ms = unix_ms();
         let Some(deadline_ms) = deadline(self.ask(cmd("PTTL").arg(key)).await?, asked_ms).filter(|_| exists) else {
