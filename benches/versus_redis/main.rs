@@ -14,6 +14,7 @@ mod persistence;
 mod scale;
 mod sdk;
 mod shift;
+mod streams;
 #[path = "../support/mod.rs"]
 mod support;
 mod traces;
@@ -62,6 +63,8 @@ enum Section {
     Memory,
     /// Requests for each second of server CPU on hashes, lists, sets and sorted sets, and the memory of small hashes
     Collections,
+    /// XADD and XREADGROUP for each second of server CPU, and bytes for each entry, at 10K and 10M entries
+    Streams,
     /// The SDK's throughput, against redis-rs
     Sdk,
     /// Three nodes against Redis Cluster, and what sync and forwarding cost
@@ -120,6 +123,7 @@ fn measure(options: &Options) -> Result<Vec<Figure>> {
                 figures.extend(memory::of_hashes(&contenders)?);
                 figures
             }
+            Section::Streams => streams::measure(&contenders, options.rounds)?,
             Section::Sdk => sdk::measure(&contenders, options.rounds)?,
             Section::Cluster => cluster::measure(&contenders, options.rounds)?,
             Section::Latency => latency::measure(&contenders, options.rounds)?,
