@@ -24,7 +24,7 @@ use std::ops::Range;
 use bytes::Buf;
 
 use crate::stream::StreamChange;
-use crate::{Cause, Change, Element, ElementId, Kind, Retention};
+use crate::{Cause, Change, Element, ElementId, Kind, Malformed, Retention};
 
 /// The highest limit on a value's size that a node can be configured with.
 pub const MAX_VALUE_BYTES: usize = 512 << 20;
@@ -45,17 +45,6 @@ const RETAIN: u8 = 10;
 const TAG: u8 = 11;
 const RANGE: u8 = 12;
 const STREAM: u8 = 13;
-
-/// The error for bytes that a correct node would not have written. It holds the reason.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("malformed data: {0}")]
-pub struct Malformed(pub &'static str);
-
-impl From<bytes::TryGetError> for Malformed {
-    fn from(_: bytes::TryGetError) -> Self {
-        Self("it ends too soon")
-    }
-}
 
 impl<'a> Change<'a> {
     /// Appends the change to `out`. `last_key` is where in `out` the previous key is, if any, and is kept up to date.

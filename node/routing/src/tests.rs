@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use ringcache_base::{Reply, ValueReply};
-use ringcache_cluster::{Ack, Settings, View};
+use ringcache_cluster::{Ack, Level, Settings, View};
 use ringcache_engine::Progress;
 use ringcache_engine::replication::Ticket;
 use ringcache_engine::testing::{Pair, START, TestNode};
@@ -192,4 +192,21 @@ fn writes_are_refused_with_too_few_copies() {
     let bench = Bench::on(&node);
     assert_eq!(bench.run(&mut bench.batch(), "SET key value"), ok("NOREPLICAS"));
     assert_eq!(bench.run(&mut bench.batch(), "GET key"), ok("nil"));
+}
+
+#[test]
+fn no_stream_is_made_or_imported_before_the_second_level() {
+    const EMPTY_STREAM: &str = "\x01\x07\0\0\0\x0d\0\0\0\0\0\x01";
+    for (level, is_allowed) in [(Level::FIRST, false), (Level::SECOND, true)] {
+        let mut settings = Settings::default();
+        settings.level = level;
+        let node = TestNode::alone(64 << 20, 1, settings);
+        let bench = Bench::on(&node);
+        let batch = &mut bench.batch();
+        for (key, command) in [("a", "XADD a * field value".into()), ("b", format!("KEY.IMPORT b KEEP {EMPTY_STREAM}"))]
+        {
+            bench.offer(batch, &command, &mut ValueReply::default());
+            assert_eq!(bench.run(batch, &format!("TYPE {key}")), ok(if is_allowed { "stream" } else { "none" }));
+        }
+    }
 }
