@@ -36,9 +36,9 @@ impl Value {
         if let Some(Kind::Integer(integer)) = self.kind { Some(integer) } else { None }
     }
 
-    /// The items of an array. Any other value has none.
+    /// The items of an array, or the keys and values of a listed map. Any other value has none.
     #[doc(hidden)]
     pub fn into_items(self) -> Vec<Self> {
-        if let Some(Kind::Array(values)) = self.kind { values.items } else { Vec::new() }
+        if let Some(Kind::Array(values) | Kind::ListedMap(values)) = self.kind { values.items } else { Vec::new() }
     }
 }

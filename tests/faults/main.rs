@@ -10,6 +10,7 @@ mod bad_disks;
 mod cachectl;
 mod caching;
 mod clocks;
+mod databases;
 mod disks;
 mod distance;
 mod elasticity;

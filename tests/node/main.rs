@@ -7,6 +7,7 @@ mod mock;
 
 mod blocking;
 mod caching;
+mod databases;
 mod dev;
 mod eviction;
 mod fixtures;
@@ -25,6 +26,7 @@ mod sdk_objects;
 mod sdk_retries;
 mod sdk_streams;
 mod sketches;
+mod spread;
 mod startup;
 mod tls;
 mod transactions;

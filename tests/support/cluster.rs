@@ -90,6 +90,20 @@ impl Cluster {
             .collect()
     }
 
+    /// A whole database's primary, its in-sync followers, and then the other nodes.
+    pub async fn nodes_by_role(&self, db: u8) -> Vec<usize> {
+        let map = self.running().next().unwrap().slot_map().await;
+        let slot = map.home_of(db).expect("the database is whole");
+        let mut nodes: Vec<usize> = [map.primary(slot)]
+            .into_iter()
+            .chain(map.followers(slot))
+            .map(|node| self.index_of(&map.nodes()[node].name))
+            .collect();
+        let others: Vec<usize> = (0..self.len()).filter(|node| !nodes.contains(node)).collect();
+        nodes.extend(others);
+        nodes
+    }
+
     /// A key whose copies, primary first, start with these nodes.
     pub async fn key_on(&self, nodes: &[usize]) -> String {
         for key in super::keys(1000) {

@@ -196,12 +196,25 @@ impl Node {
         Redis::connect(&self.host, self.ports.plain).await
     }
 
+    /// A connection to the plain port that has selected a database.
+    pub async fn database(&self, db: u8) -> Redis {
+        let mut redis = self.plain().await;
+        assert_eq!(redis.run(&format!("SELECT {db}")).await, "OK");
+        redis
+    }
+
     pub async fn cluster_port(&self) -> Redis {
         Redis::connect(&self.host, self.ports.cluster).await
     }
 
     pub fn cachectl(&self, args: &[&str]) -> std::process::Output {
-        Command::new(env!("CARGO_BIN_EXE_cachectl")).args(["--node", &self.address()]).args(args).output().unwrap()
+        self.cachectl_command(args).output().unwrap()
+    }
+
+    pub fn cachectl_command(&self, args: &[&str]) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_cachectl"));
+        command.args(["--node", &self.address()]).args(args);
+        command
     }
 }
 

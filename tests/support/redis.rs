@@ -26,6 +26,10 @@ impl Resp {
         text
     }
 
+    pub fn texts(&self) -> Vec<&str> {
+        self.items().iter().map(Self::text).collect()
+    }
+
     pub fn items(&self) -> &[Self] {
         let Self::Array(items) = self else { panic!("{self:?} is not an array") };
         items
@@ -87,6 +91,11 @@ impl Redis {
             replies.push(self.read().await);
         }
         replies
+    }
+
+    /// Runs commands that are separated by semicolons as one pipeline, and returns the last reply.
+    pub async fn last_of(&mut self, commands: &str) -> Resp {
+        self.pipeline(commands.split("; ").map(String::from)).await.pop().unwrap()
     }
 
     /// Discards what the node sends until it closes the connection.

@@ -19,7 +19,7 @@ const CALLS_PER_CONNECTION: usize = 1000;
 
 /// The connections to one node that carry blocking commands.
 #[derive(Debug)]
-pub(crate) struct Connections {
+pub struct Connections {
     dialer: Dialer,
     /// Each call holds a reference to its connection, which counts them.
     pool: Mutex<Vec<Arc<OnceCell<Channel>>>>,
@@ -33,7 +33,7 @@ impl Connections {
 
     /// Dropping the future cancels the command. An `Err` means that the node was lost after it may have received the
     /// command, and says how.
-    pub(crate) async fn execute(&self, address: &str, command: Command) -> Result<Value, String> {
+    pub async fn execute(&self, address: &str, command: Command) -> Result<Value, String> {
         let abandoned = self.abandoned.notified();
         let connection = self.with_room();
         let channel = match connection.get_or_try_init(|| self.dialer.dial(address)).await {
@@ -60,9 +60,14 @@ impl Connections {
         self.pool.lock().iter().any(|connection| Arc::strong_count(connection) > 1)
     }
 
+    /// Has later calls open new connections. Those in use stay open until their calls end.
+    pub fn redial(&self) {
+        self.pool.lock().clear();
+    }
+
     /// Ends every call, and closes the connections.
     pub(crate) fn abandon(&self) {
-        self.pool.lock().clear();
+        self.redial();
         self.abandoned.notify_waiters();
     }
 

@@ -110,7 +110,7 @@ impl Link {
     }
 
     /// The way to the same node for commands that wait there.
-    pub(crate) fn blocking(&self) -> &Connections {
+    pub fn blocking(&self) -> &Connections {
         &self.0.blocking
     }
 

@@ -39,6 +39,12 @@ impl Error {
         message: Cow::Borrowed("UNKNOWN the command ran, but its followers or the disk did not confirm it"),
     };
 
+    pub const REPLY_LOST: Self = Self {
+        code: ErrorCode::OutcomeUnknown,
+        message: Cow::Borrowed(
+            "UNKNOWN the command ran, but its reply was lost on the way, and was too large to have been kept",
+        ),
+    };
     pub const NO_LOGIN: Self = Self::denied("NOAUTH Authentication required.");
     pub const WRONG_PASSWORD: Self = Self::denied("WRONGPASS invalid username-password pair or user is disabled.");
     pub const WRONG_SECRET: Self =
@@ -58,6 +64,14 @@ impl Error {
 
     pub fn rejected(message: String) -> Self {
         Self::new(ErrorCode::Rejected, message)
+    }
+
+    /// Makes the error for a command that was forwarded, and of which no more is known than this.
+    pub fn unknown_outcome(why: &str) -> Self {
+        Self::new(
+            ErrorCode::OutcomeUnknown,
+            format!("UNKNOWN the command may or may not have run: {}", why.trim_start_matches("UNKNOWN ")),
+        )
     }
 
     pub fn too_large(bytes: usize, max_memory: u64) -> Self {

@@ -66,9 +66,17 @@ impl KeyPositions {
     }
 
     /// Splits the command into one command for each slot. From its first key on, the command must consist only of keys,
-    /// each with the words that go with it.
+    /// each with the words that go with it, or of streams and then their ids.
     pub fn split(self, args: &[Bytes], slot_of: impl Fn(&[u8]) -> u16) -> BTreeMap<u16, Vec<Bytes>> {
         let mut by_slot: BTreeMap<u16, Vec<Bytes>> = BTreeMap::new();
+        if let Some(streams @ Movable::AfterStreams(_)) = self.movable
+            && let Some(keys) = streams.find(args)
+        {
+            for (key, word) in keys.clone().cycle().zip(&args[keys.start..]) {
+                by_slot.entry(slot_of(&args[key])).or_insert_with(|| args[..keys.start].to_vec()).push(word.clone());
+            }
+            return by_slot;
+        }
         for words in
             args[self.first..].chunks(if self.has_complete_groups(args.len()) { self.step } else { args.len() })
         {

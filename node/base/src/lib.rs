@@ -18,7 +18,7 @@ pub use error::{Error, Result, excerpt};
 pub use front::Front;
 pub use key_positions::{KeyPositions, Movable};
 pub use latest::{Latest, Subscription};
-pub use reply::{Protocol, Reply, ValueReply, write_value};
+pub use reply::{Protocol, Reply, ValueReply, is_null, write_value};
 pub use shutdown::Shutdown;
 
 /// The version of Redis whose behaviour the commands follow. Some clients choose features by it.

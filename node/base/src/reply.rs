@@ -86,6 +86,11 @@ impl dyn Reply + '_ {
     }
 }
 
+/// Whether the value is either kind of null.
+pub fn is_null(value: &Value) -> bool {
+    matches!(value.kind, Some(Kind::Null(_) | Kind::NullArray(_)))
+}
+
 /// Builds the result as a [`Value`].
 #[derive(Default)]
 pub struct ValueReply {

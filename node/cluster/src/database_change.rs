@@ -7,6 +7,8 @@
 use ringcache_store::SPREADABLE_DATABASES;
 use serde::{Deserialize, Serialize};
 
+use crate::database_placement::choose;
+use crate::placement::candidates;
 use crate::{Ack, ClusterMap, Database, Detector, Level, Report};
 
 const MAX_NAME_BYTES: usize = 64;
@@ -40,6 +42,8 @@ impl DatabaseChange {
         if let Some(zone) = self.zone {
             check_zone(map, will_be_whole, &zone)?;
             database.zone = zone;
+            // The nodes are chosen at once, so that the cluster does not count as settled before the database has moved.
+            database.nodes = choose(map, &candidates(map), db, &database);
         }
         database.evicts = self.evicts.or(database.evicts);
         database.ack = self.ack.or(database.ack);

@@ -27,8 +27,7 @@ pub(crate) fn place_databases(map: &mut ClusterMap, detector: &Detector) {
     for db in numbers.into_iter().filter(|_| !nodes.is_empty()) {
         let mut database = map.databases.get(db);
         database.weight = if database.is_whole { weigh(map, detector, db, database.weight) } else { 0.0 };
-        let is_placed = database.is_whole && (database.weight > 0.0 || !database.zone.is_empty());
-        database.nodes = if is_placed { choose(map, &nodes, db, &database) } else { Vec::new() };
+        database.nodes = choose(map, &nodes, db, &database);
         map.databases.set(db, database);
     }
 }
@@ -48,8 +47,12 @@ fn weigh(map: &ClusterMap, detector: &Detector, db: u8, weight: f64) -> f64 {
     }
 }
 
-/// Returns the least loaded nodes for a database, given where the others are. The primary comes first.
-fn choose(map: &ClusterMap, nodes: &[Candidate], db: u8, database: &Database) -> Vec<String> {
+/// Returns the least loaded nodes for a database, given where the others are. The primary comes first. Returns none
+/// if the ring is to decide.
+pub(crate) fn choose(map: &ClusterMap, nodes: &[Candidate], db: u8, database: &Database) -> Vec<String> {
+    if !database.is_whole || database.weight == 0.0 && database.zone.is_empty() {
+        return Vec::new();
+    }
     let in_sync = map.slots.get(home_slot(db)).in_sync().map(|copy| map.member(copy).profile.name.clone());
     let present: Vec<String> = if database.nodes.is_empty() { in_sync.collect() } else { database.nodes.clone() };
     // With `copies` of 1 this compares what the nodes lead, and otherwise all that they hold.

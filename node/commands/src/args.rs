@@ -85,7 +85,7 @@ pub(crate) fn is(word: &[u8], name: &str) -> bool {
 const MAX_TIMEOUT_MS: f64 = 1e12;
 
 /// Reads a timeout in seconds. Zero means for ever, and is `None`.
-pub fn timeout_ms(text: &[u8]) -> Result<Option<u64>> {
+pub(crate) fn timeout_ms(text: &[u8]) -> Result<Option<u64>> {
     let seconds = double(text).ok_or(Error::fixed("ERR timeout is not a float or out of range"))?;
     match (seconds * 1000.0).ceil() {
         ms if ms >= i64::MAX as f64 => Err(Error::fixed("ERR timeout is out of range")),

@@ -38,6 +38,7 @@ pub(crate) static GROUPS: &[&Group] = &[
     &crate::keys::object::GROUP,
     &crate::keys::scan::GROUP,
     &crate::keys::exports::GROUP,
+    &crate::keys::copies::GROUP,
     &crate::keys::expiry::GROUP,
     &crate::collections::element_expiry::HASHES,
     &crate::collections::element_expiry::LISTS,

@@ -69,7 +69,7 @@ impl Dispatcher {
     ) -> Attempt {
         let KeyedCommand { spec, args, now_ms, client, .. } = command;
         let Handler::Keyed(handler, _) = spec.handler else { unreachable!("{} has no keys", spec.name) };
-        shards[0].count_command();
+
         for shard in shards.iter_mut() {
             shard.begin_command(spec.event, now_ms);
             shard.sink.observers.origin = command.origin;
@@ -78,6 +78,7 @@ impl Dispatcher {
             if spec.flags.contains(Flags::USES_UNDECLARED_KEYS) { self.caller(command.user) } else { Caller::Trusted };
         let mut call = Call::new(&command, &caller, shards, &self.parts);
         if !command.is_retry {
+            call.shards[0].count_command();
             call.sample_keys(spec);
             self.parts.show_to_monitors(command.first_key.db, Sender::Client(client), spec, args);
         }

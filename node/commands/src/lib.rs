@@ -19,13 +19,15 @@ mod strings;
 #[cfg(feature = "testing")]
 pub mod testing;
 
-pub use args::{Words, borrow, number, timeout_ms};
+pub use args::{Words, borrow, number};
 pub use catalog::table;
-pub use collections::pops::AWAIT;
+pub use collections::pops::{AWAIT, CANCEL};
 pub use connection::block::Block;
 pub use connection::pubsub::{check_topics, push_message, unsubscribe_moved_channels};
 pub use dispatcher::{Attempt, Dispatcher};
 pub use handler::{
-    Configure, DiskSettings, Flags, Handler, KeyedCommand, LocalFn, Merge, NodeInfo, Parts, Route, Scripts, Session,
-    SlowLog, Spec, StatsSource, Storage, Sweep, Table, Visitor, stored_bytes,
+    Blocking, Configure, DiskSettings, Flags, Handler, KeyedCommand, LocalFn, Merge, NodeInfo, Parts, Route, Scripts,
+    Session, SlowLog, Spec, StatsSource, Storage, Sweep, Table, Visitor, Wait, stored_bytes,
 };
+pub use keys::copies::{COPY_OF, WithCopies};
+pub use streams::reads::LAST_ID;

@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::keyspace::Keyspace;
 use crate::locks;
-use crate::observe::{KeyId, Turn, WakeCondition};
+use crate::observe::{Queue, Turn, WakeCondition};
 
 /// A waiter checks its key this often even if nothing wakes it. If two checks in a row find the condition, the waiter that
 /// was woken for that condition must have gone, so this one goes ahead.
@@ -32,7 +32,8 @@ pub async fn await_wake(keyspace: &Keyspace, views: &Views, closing: &Cancellati
     let mut changes = views.changes();
     let Some(view) = views.get() else { return false };
     let key = view.key(want.db, want.key);
-    let place = WaiterGuard { keyspace, key: (&key).into(), turn: (want.since_us, rand::random()) };
+    let queue = Queue { id: (&key).into(), key: want.key.clone(), cue: want.cue };
+    let place = WaiterGuard { keyspace, queue, turn: (want.since_us, rand::random()) };
     let mut go_ahead_at = Some(Instant::now());
     loop {
         let (woken, recheck_after) = {
@@ -43,11 +44,11 @@ pub async fn await_wake(keyspace: &Keyspace, views: &Views, closing: &Cancellati
             }
             // The waiter is added before the key is read, because the read may remove an expired lock, and that removal
             // wakes a waiter.
-            let woken = shard.sink.observers.waiters.add(place.key, place.turn, want.cue);
+            let woken = shard.sink.observers.waiters.add(&place.queue, place.turn);
             locks::follow_wall_clock(&mut shard, now);
             let kind = shard.get(&key, now.unix_ms, Access::Update).map(|entry| entry.kind);
             let leased_until_ms = shard.sink.observers.leases.held_until_ms(
-                place.key,
+                place.queue.id,
                 shard.sink.copies.epoch(key.slot),
                 now.monotonic_ms,
             );
@@ -56,6 +57,8 @@ pub async fn await_wake(keyspace: &Keyspace, views: &Views, closing: &Cancellati
                 (WakeCondition::Vacancy, _) => (kind != Some(ringcache_store::Kind::Lock), RECHECK_INTERVAL),
                 (WakeCondition::Fill, Some(until_ms)) => (false, Duration::from_millis(until_ms - now.monotonic_ms)),
                 (WakeCondition::Fill, None) => return true,
+                // A reader of a stream is not woken, since its command is always held on the primary.
+                (WakeCondition::Entries | WakeCondition::GroupEntries, _) => return false,
             };
             go_ahead_at = has_cue.then(|| go_ahead_at.unwrap_or_else(|| Instant::now() + RECHECK_INTERVAL));
             if go_ahead_at.is_some_and(|time| time <= Instant::now()) {
@@ -74,12 +77,12 @@ pub async fn await_wake(keyspace: &Keyspace, views: &Views, closing: &Cancellati
 /// Holds a place among a key's waiters, and gives the place up when dropped.
 struct WaiterGuard<'a> {
     keyspace: &'a Keyspace,
-    key: KeyId,
+    queue: Queue,
     turn: Turn,
 }
 
 impl Drop for WaiterGuard<'_> {
     fn drop(&mut self) {
-        self.keyspace.lock_slot(self.key.slot).sink.observers.waiters.remove(self.key, self.turn);
+        self.keyspace.lock_slot(self.queue.id.slot).sink.observers.waiters.remove(&self.queue, self.turn);
     }
 }

@@ -17,6 +17,7 @@ mod progress;
 mod record;
 mod replay;
 pub mod replication;
+mod replies;
 mod sink;
 #[cfg(any(test, feature = "testing"))]
 pub mod testing;
@@ -30,4 +31,5 @@ pub use keyspace::{Budget, DistinctKeys, HeldShard, Keyspace, ShardGuard, Shorta
 pub use progress::Progress;
 pub use record::split_records;
 pub use replay::Replay;
-pub use sink::{Shard, Sink};
+pub use replies::{Recalled, RequestId};
+pub use sink::{Shard, Sink, scratch_shard};

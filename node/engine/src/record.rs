@@ -9,6 +9,7 @@
 //! offer    = epoch:u64 token:u64 position
 //! saved    =                                       only in a log
 //! lock     = db:u8 remaining_ms:u64 key            only on a link, from feature level 2
+//! reply    = lane:u64 sequence:u64 value           only on a link, from feature level 2; the value is protobuf
 //! position = epoch:u64 sequence:u64
 //! ```
 
@@ -19,6 +20,8 @@ use ringcache_base::limits::MAX_REQUEST_BYTES;
 use ringcache_cluster::Position;
 use ringcache_store::{Change, Malformed, can_hold};
 
+use crate::replies::RequestId;
+
 /// This limit is above the size of the largest key, field and value together.
 const MAX_RECORD_BYTES: usize = 2 * MAX_REQUEST_BYTES;
 
@@ -27,6 +30,7 @@ const END: u8 = 17;
 const OFFER: u8 = 18;
 const SAVED: u8 = 19;
 const LOCK_LEASE: u8 = 20;
+const REPLY: u8 = 21;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Record<'a> {
@@ -53,6 +57,11 @@ pub(crate) enum Record<'a> {
         key: &'a [u8],
         remaining_ms: u64,
     },
+    /// A forwarded command has run, with this reply. This does not advance the position either.
+    Reply {
+        id: RequestId,
+        reply: &'a [u8],
+    },
 }
 
 impl<'a> Record<'a> {
@@ -78,6 +87,10 @@ impl<'a> Record<'a> {
                 out.extend([LOCK_LEASE, db]);
                 out.put_u64_le(remaining_ms);
                 out.extend_from_slice(key);
+            }
+            Self::Reply { id, reply } => {
+                put_numbers(REPLY, &[id.lane, id.sequence]);
+                out.extend_from_slice(reply);
             }
             Self::Change(change) => change.encode(out, last_key),
         }
@@ -114,6 +127,10 @@ impl<'a> Record<'a> {
                 Self::Offer { epoch, token, position: position(&mut body)? }
             }
             SAVED => Self::Saved,
+            REPLY => {
+                let id = RequestId { lane: body.try_get_u64_le()?, sequence: body.try_get_u64_le()? };
+                Self::Reply { id, reply: body }
+            }
             LOCK_LEASE => {
                 let db = database_in(slot, body.try_get_u8()?)?;
                 Self::LockLease { db, remaining_ms: body.try_get_u64_le()?, key: body }

@@ -47,7 +47,7 @@ impl Keyspace {
                 (Replay::AfterSaved | Replay::Lost | Replay::None, _) | (_, Record::Saved) => {}
                 (_, Record::Begin { .. }) => drop_copy(shard, slot),
                 (_, Record::End(position)) => shard.sink.mark_whole(slot, position),
-                (_, Record::Offer { .. } | Record::LockLease { .. }) => {
+                (_, Record::Offer { .. } | Record::LockLease { .. } | Record::Reply { .. }) => {
                     return Err(Malformed("a record that belongs on a link is stored"));
                 }
                 (_, Record::Change(change)) => {

@@ -2,13 +2,15 @@
 
 use ringcache_base::clock::Millis;
 use ringcache_cluster::{Level, Position};
-use ringcache_store::{Change, ChangeSink, Key};
+use ringcache_proto::SLOT_COUNT;
+use ringcache_store::{Change, ChangeSink, Key, KeyHasher, ShardConfig};
 
 use crate::copies::{Admission, Copies, Phase, Role, SlotCopy};
 use crate::journal::Journal;
 use crate::lock_leases::LockLeases;
 use crate::observe::Observers;
 use crate::record::Record;
+use crate::replies::{Replies, RequestId};
 
 pub type Shard = ringcache_store::Shard<Sink>;
 
@@ -18,6 +20,7 @@ pub struct Sink {
     pub copies: Copies,
     pub journal: Journal,
     pub observers: Observers,
+    pub replies: Replies,
     pub(crate) lock_leases: LockLeases,
     /// The cluster has reached this feature level, which decides what kinds of record may be written.
     pub(crate) level: Level,
@@ -31,6 +34,7 @@ impl Sink {
             copies: Copies::new(shard, shard_count, slot_count),
             journal: Journal::default(),
             observers: Observers::new(shard_count),
+            replies: Replies::default(),
             lock_leases: LockLeases::default(),
             level: Level::FIRST,
             layout_version: 0,
@@ -46,6 +50,12 @@ impl Sink {
         }
     }
 
+    /// Keeps the reply to a command that has just run on a led slot, here and on the followers.
+    pub fn keep_reply(&mut self, slot: u16, id: RequestId, reply: &[u8]) {
+        let reply = self.replies.keep(slot, id, reply);
+        self.copies.feed(slot, Record::Reply { id, reply });
+    }
+
     /// Notes that the copy is whole, and is at this position.
     pub(crate) fn mark_whole(&mut self, slot: u16, position: Position) {
         let copy = self.copies.get_mut(slot);
@@ -59,6 +69,7 @@ impl Sink {
         let copy = self.copies.get_mut(slot);
         copy.position = Position::default();
         copy.is_whole = false;
+        self.replies.forget_slot(slot);
         self.journal.push(slot, Record::Begin { epoch: 0, token: 0 });
     }
 
@@ -111,6 +122,18 @@ impl ChangeSink for Sink {
     fn is_copying(&self, slot: u16) -> bool {
         self.journal.is_saving(slot) || self.copies.get(slot).feeds().iter().any(|feed| feed.phase == Phase::Copying)
     }
+}
+
+/// Makes a small shard that belongs to no keyspace, in which a command can read copies of other nodes' keys. It takes keys of
+/// any slot, as long as no two have the same name.
+pub fn scratch_shard(hasher: KeyHasher) -> Shard {
+    let (slot_count, shard_count) = (SLOT_COUNT, SLOT_COUNT.into());
+    let mut shard = Shard::new(
+        ShardConfig { slot_count, shard_count, large_regions: false },
+        Sink::new(0, shard_count, slot_count),
+    );
+    shard.set_hasher(hasher);
+    shard
 }
 
 /// Removes this node's copy of the slot.

@@ -108,7 +108,8 @@ impl Clients {
             max_bytes,
             held_bytes: 0.into(),
             stall_ms: STALL_MS.into(),
-            next_id: 1.into(),
+            // Each node starts at a random place, so that an id names one connection in the cluster. It fits a double.
+            next_id: (rand::random_range(0..1 << 20) << 32 | 1).into(),
             open: Mutex::default(),
         })
     }

@@ -1,9 +1,12 @@
 //! Decides whether a command may run here and now, and what its reply must wait for.
 
+use std::collections::VecDeque;
+
 use ringcache_base::Error;
 use ringcache_base::clock::Millis;
 use ringcache_cluster::{Incarnation, View};
 use ringcache_commands::{Flags, Spec};
+use ringcache_engine::observe::Queue;
 use ringcache_engine::replication::Ticket;
 use ringcache_engine::{Admission, Shard};
 use ringcache_proto::v1::{ErrorCode, Routing};
@@ -50,6 +53,8 @@ pub(crate) struct Gate<'a> {
     pub(crate) clock: CommandClock<'a>,
     /// The replies of the latest commands wait for these.
     pub(crate) tickets: Vec<Ticket>,
+    /// The latest commands have made these queues of blocked clients ready.
+    pub(crate) ready: VecDeque<Queue>,
 }
 
 impl Gate<'_> {
@@ -123,6 +128,13 @@ impl Gate<'_> {
         }
         if self.clock.latest_ms() >= valid_until {
             self.tickets.push(shard.sink.lease_ticket(slot));
+        }
+    }
+
+    #[inline]
+    pub(crate) fn collect_ready(&mut self, shard: &mut Shard) {
+        if shard.sink.observers.waiters.has_ready() {
+            self.ready.extend(shard.sink.observers.waiters.take_ready());
         }
     }
 

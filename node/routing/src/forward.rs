@@ -6,10 +6,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
-use ringcache_client::internal::{Channel, Dialer, Link, Listener, Pending};
+use ringcache_client::internal::{Dialer, Link, Listener, Pending};
 use ringcache_cluster::{ClusterMap, Incarnation, Views};
 use ringcache_engine::{Keyspace, tracking};
-use ringcache_proto::v1::{Command, Invalidation, Routing, Value};
+use ringcache_proto::v1::{Command, ErrorCode, Invalidation, Routing, Value};
+
+use crate::lanes::Lanes;
 
 /// A waiter looks again after this long even if nothing signalled, since leases also change with time alone.
 pub(crate) const RECHECK: Duration = Duration::from_millis(20);
@@ -18,9 +20,8 @@ pub struct Forwarder {
     dialer: Dialer,
     views: Arc<Views>,
     relay: Arc<Relay>,
+    pub(crate) lanes: Lanes,
     links: Mutex<HashMap<Incarnation, Arc<Link>>>,
-    /// These channels carry long calls, which have to be cancelled one by one.
-    channels: Mutex<HashMap<Incarnation, Channel>>,
 }
 
 /// Passes on what other nodes say about the keys that this one has read there for its clients.
@@ -32,7 +33,7 @@ struct Relay {
 impl Forwarder {
     pub fn new(dialer: Dialer, keyspace: Arc<Keyspace>, views: Arc<Views>) -> Self {
         let relay = Arc::new(Relay { keyspace, views: views.clone() });
-        Self { dialer, views, relay, links: Mutex::default(), channels: Mutex::default() }
+        Self { dialer, views, relay, lanes: Lanes::default(), links: Mutex::default() }
     }
 
     pub(crate) fn link_to(&self, member: Incarnation, map: &ClusterMap) -> Arc<Link> {
@@ -42,24 +43,30 @@ impl Forwarder {
         self.links.lock().entry(member).or_insert_with(connect).clone()
     }
 
-    pub(crate) async fn channel_to(&self, member: Incarnation, map: &ClusterMap) -> Option<Channel> {
-        if let Some(channel) = self.channels.lock().get(&member) {
-            return Some(channel.clone());
+    /// Runs a command that may wait for long on another node. It gets a call of its own rather than the shared stream, so
+    /// that dropping the future ends the wait there. The error says how the node was lost after it may have got the command.
+    pub(crate) async fn send_blocking(
+        &self,
+        member: Incarnation,
+        map: &ClusterMap,
+        command: Command,
+    ) -> Result<Value, String> {
+        let link = self.link_to(member, map);
+        let answer = link.blocking().execute(link.address(), command).await;
+        // An old connection would go on reconnecting with the certificates that it began with.
+        if answer
+            .as_ref()
+            .ok()
+            .is_none_or(|value| value.as_error().is_some_and(|error| error.code() == ErrorCode::Unavailable))
+        {
+            link.blocking().redial();
         }
-        let channel = self.dialer.dial(&map.member(member).profile.addresses.grpc()).await.ok()?;
-        Some(self.channels.lock().entry(member).or_insert(channel).clone())
-    }
-
-    /// Drops the channel to a member, so that the next call dials anew. An old channel would go on reconnecting with
-    /// the certificates that it began with.
-    pub(crate) fn forget_channel(&self, member: Incarnation) {
-        self.channels.lock().remove(&member);
+        answer
     }
 
     /// Forgets the links to members that are not up. Each closes when its last request has finished with it.
     pub fn prune(&self, map: &ClusterMap) {
         self.links.lock().retain(|&member, _| map.is_up(member));
-        self.channels.lock().retain(|&member, _| map.is_up(member));
     }
 
     /// Runs a command without keys on every other node that is up. A failure to reach one is an error among the results.

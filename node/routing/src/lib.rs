@@ -6,11 +6,14 @@
 
 mod admission;
 mod batch;
+mod blocked;
 mod blocking;
 mod clock;
 mod confirm;
 mod executor;
 mod forward;
+mod gather;
+mod lanes;
 mod options;
 pub mod pipeline;
 mod prefetch;

@@ -6,7 +6,8 @@ use ringcache_base::limits::{Limits, MAX_ARGS, check_sizes};
 use ringcache_base::{Error, Result};
 use ringcache_cluster::{Ack, View};
 use ringcache_commands::{Flags, Handler, Spec, Table};
-use ringcache_proto::v1::{Command, Routing};
+use ringcache_engine::RequestId;
+use ringcache_proto::v1::{self, Command, Routing};
 use ringcache_pubsub::Origin;
 
 /// Says how a command is to be run.
@@ -20,6 +21,8 @@ pub struct Options {
     pub user: UserId,
     /// The sender knows in which slots the whole databases are.
     pub knows_whole_databases: bool,
+    /// The command may have run before under this id, and must not run twice.
+    pub request: Option<RequestId>,
 }
 
 impl Options {
@@ -32,6 +35,7 @@ impl Options {
             origin: Origin::default(),
             user: UserId::default(),
             knows_whole_databases: false,
+            request: None,
         }
     }
 
@@ -39,6 +43,23 @@ impl Options {
     /// that routes by a key's hash would follow a whole database's `MOVED` in circles.
     pub(crate) fn forwards(self, view: &View) -> bool {
         self.routing == Routing::Forward || !self.knows_whole_databases && view.layout.home_of(self.db).is_some()
+    }
+
+    /// Makes the command that a primary is to run, with these options.
+    pub(crate) fn for_primary(self, args: Vec<Bytes>) -> Command {
+        let (lane, sequence) = self.request.map_or((0, 0), |id| (id.lane, id.sequence));
+        Command {
+            args,
+            database: self.db.into(),
+            routing: Routing::Direct.into(),
+            ack: self.ack.map_or(v1::Ack::Unspecified, v1::Ack::from).into(),
+            origin: self.origin.0,
+            user: self.user.0,
+            knows_whole_databases: true,
+            lane,
+            sequence,
+            ..Command::default()
+        }
     }
 
     #[inline]
@@ -60,6 +81,7 @@ impl Options {
             origin: Origin(command.origin),
             user: UserId(command.user),
             knows_whole_databases: command.knows_whole_databases,
+            request: (command.lane != 0).then_some(RequestId { lane: command.lane, sequence: command.sequence }),
         })
     }
 }

@@ -1,7 +1,7 @@
 //! The router is the entry to the slow path. It runs commands wherever in the cluster they belong, waiting as long as
 //! that takes.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -10,7 +10,7 @@ use ringcache_cluster::{Settings, Slots, Views};
 use ringcache_commands::{Flags, Handler, Route, Session, Spec, borrow};
 use ringcache_engine::replication::Ticket;
 use ringcache_proto::SLOT_COUNT;
-use ringcache_proto::v1::{Command, Value};
+use ringcache_proto::v1::{Command, Routing, Value};
 use ringcache_telemetry::Counters;
 use tokio_util::sync::CancellationToken;
 
@@ -18,6 +18,7 @@ use crate::blocking::Blocker;
 use crate::confirm::confirm;
 use crate::executor::Executor;
 use crate::forward::Forwarder;
+use crate::gather::Gather;
 use crate::options::{Options, check};
 use crate::scatter::Scatter;
 
@@ -28,6 +29,8 @@ pub struct Router {
     counters: Arc<Counters>,
     /// Blocked commands give up when this is cancelled.
     closing: CancellationToken,
+    /// A blocked command can leave work behind for the router, which must then outlive it.
+    shared: Weak<Self>,
 }
 
 impl Router {
@@ -37,14 +40,15 @@ impl Router {
         views: Arc<Views>,
         counters: Arc<Counters>,
         closing: CancellationToken,
-    ) -> Self {
-        Self { executor, forwarder, views, counters, closing }
+    ) -> Arc<Self> {
+        Arc::new_cyclic(|shared| Self { executor, forwarder, views, counters, closing, shared: shared.clone() })
     }
 
     /// Runs commands wherever they belong, and reports each result with its command's index as soon as it is known.
     ///
     /// Commands for one slot run in order. A command without keys runs after all before it, and before all after it.
-    /// So does one that blocks.
+    /// So does one that blocks, or that needs copies from other slots. One that may wake other clients waits for the writes
+    /// before it.
     pub async fn run_all(&self, commands: Vec<Command>, mut done: impl FnMut(usize, Value) + Send) {
         let mut scatter = self.scatter();
         for (index, mut command) in commands.into_iter().enumerate() {
@@ -55,12 +59,31 @@ impl Router {
                     continue;
                 }
             };
+            if let Some(wait) = spec.wait(&command.args) {
+                scatter.run(&mut done).await;
+                done(index, Box::pin(self.blocker().run(spec, wait, options, command)).await);
+                continue;
+            }
+            if spec.flags.contains(Flags::READS_COPIES)
+                && let Some(view) = self.views.get()
+                && let Some(gather) = Gather::of(&view, spec, options, &command.args)
+            {
+                scatter.run(&mut done).await;
+                let max_bytes = self.executor.replicator.keyspace.budget.max_write_bytes() / 2;
+                done(index, Box::pin(gather.run(self, &view, spec, command, max_bytes)).await);
+                continue;
+            }
             match (&spec.handler, command.slots) {
-                _ if spec.blocks_for.is_some() => {
-                    scatter.run(&mut done).await;
-                    done(index, self.blocker().run(spec, options, command).await);
+                (Handler::Keyed(..), _) => {
+                    let slot = || self.views.layout().slot_of(options.db, spec.keys.first_of(&command.args));
+                    if spec.flags.contains(Flags::WAKES)
+                        && options.routing == Routing::Forward
+                        && scatter.has_write_outside(slot())
+                    {
+                        scatter.run(&mut done).await;
+                    }
+                    scatter.add_keyed(index, spec, options, command, &mut done);
                 }
-                (Handler::Keyed(..), _) => scatter.add_keyed(index, spec, options, command, &mut done),
                 (Handler::Sweep(..), Some(range)) if range.first <= range.last && range.last < SLOT_COUNT.into() => {
                     let slots = range.first as u16..range.last as u16 + 1;
                     scatter.add_sweep(index, spec, options, command, [slots], true);
@@ -103,8 +126,9 @@ impl Router {
     }
 
     fn blocker(&self) -> Blocker<'_> {
-        let Self { executor, forwarder, views, counters, closing } = self;
-        Blocker { router: self, keyspace: &executor.replicator.keyspace, forwarder, views, counters, closing }
+        let Self { executor, forwarder, views, counters, closing, shared } = self;
+        let router = shared.upgrade().expect("the router is borrowed, so it exists");
+        Blocker { router, executor, forwarder, views, counters, closing }
     }
 }
 

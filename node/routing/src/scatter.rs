@@ -3,12 +3,15 @@
 //! Work goes in rounds. Each round runs what it can here, sends the rest to their primaries, one message for each, and
 //! waits for the answers. Once a part is held, redirected or sent, later parts for its slot are treated the same way,
 //! which keeps them in order.
+//!
+//! In a whole database, and with `sync`, a forwarded write has a [`Lane`]. If its primary fails, it is then sent to the next
+//! one, which knows whether it has run.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use prost::Message;
 use ringcache_base::clock::{self, SystemClock};
 use ringcache_base::{Error, ValueReply};
@@ -18,13 +21,14 @@ use ringcache_commands::{Flags, Handler, Merge, Spec, borrow};
 use ringcache_engine::replication::Ticket;
 
 use ringcache_proto::SLOT_COUNT;
-use ringcache_proto::v1::{self, Command, ErrorCode, Routing, SlotRange, Value};
+use ringcache_proto::v1::{Command, ErrorCode, Routing, SlotRange, Value};
 
 use crate::admission::Outcome;
 use crate::batch::Batch;
 use crate::confirm::confirm;
 use crate::executor::Executor;
 use crate::forward::{Forwarder, RECHECK};
+use crate::lanes::Lane;
 use crate::options::Options;
 use crate::prefetch::Prepared;
 
@@ -49,13 +53,13 @@ struct Job {
     index: usize,
     spec: &'static Spec,
     options: Options,
-    ack: i32,
     track: bool,
     /// This combines the parts' results. It is `None` if the command has one part, whose result is the command's.
     merge: Option<Merge>,
     /// If this is set, slots that another node leads are left out, rather than forwarded or redirected.
     skips_others: bool,
-    key_slots: Vec<u16>,
+    /// A command that has been split has its keys here, each with its slot.
+    keys: Vec<(u16, Bytes)>,
     parts_left: usize,
     results: Vec<(u16, Value)>,
     result_bytes: usize,
@@ -65,6 +69,9 @@ struct Part {
     job: usize,
     args: Vec<Bytes>,
     slots: Slots,
+    lane: Option<Lane>,
+    /// The part may have run, having been sent under this version of the map.
+    in_doubt_since: Option<u64>,
 }
 
 /// Tracks one message on its way to a primary.
@@ -111,19 +118,18 @@ impl<'a> Scatter<'a> {
             options.routing = Routing::Forward;
         }
         let merge = if let Handler::Keyed(_, merge) = spec.handler { merge } else { None };
-        let key_slots: Vec<u16> =
-            merge.iter().flat_map(|_| spec.keys.indexes(&args)).map(|key| slot_of(&args[key])).collect();
-        if key_slots.iter().all(|&slot| slot == first) {
-            self.pending.push_back(Part { job, args, slots: first..first + 1 });
-            self.jobs.push(Job { track, ..Job::new(index, spec, options, command.ack, 1) });
+        if merge.is_none() || spec.keys.indexes(&args).all(|key| slot_of(&args[key]) == first) {
+            self.pending.push_back(Part::new(job, args, first..first + 1));
+            self.jobs.push(Job { track, ..Job::new(index, spec, options, 1) });
             return;
         }
         if options.routing != Routing::Forward {
             return done(index, self.executor.dispatcher.refuse_cross_slot(options.db).into());
         }
+        let keys = spec.keys.indexes(&args).map(|key| (slot_of(&args[key]), args[key].clone())).collect();
         let by_slot = spec.keys.split(&args, slot_of);
-        self.jobs.push(Job { merge, key_slots, track, ..Job::new(index, spec, options, command.ack, by_slot.len()) });
-        self.pending.extend(by_slot.into_iter().map(|(slot, args)| Part { job, args, slots: slot..slot + 1 }));
+        self.jobs.push(Job { merge, keys, track, ..Job::new(index, spec, options, by_slot.len()) });
+        self.pending.extend(by_slot.into_iter().map(|(slot, args)| Part::new(job, args, slot..slot + 1)));
     }
 
     /// Adds a sweep, cut into pieces. `is_exact` means that the command named its slots, so none of them may be left
@@ -145,13 +151,18 @@ impl<'a> Scatter<'a> {
             let slots = slots.start.max(bounds.start)..slots.end.min(bounds.end);
             let pieces =
                 slots.clone().step_by(PIECE_SLOTS.into()).map(|start| start..slots.end.min(start + PIECE_SLOTS));
-            self.pending.extend(pieces.map(|slots| Part { job, args: command.args.clone(), slots }));
+            self.pending.extend(pieces.map(|slots| Part::new(job, command.args.clone(), slots)));
         }
         let parts = self.pending.len() - before;
         let is_piece = is_exact && parts == 1 && options.routing != Routing::Forward;
         let merge = if let (Handler::Sweep(_, merge), false) = (&spec.handler, is_piece) { Some(*merge) } else { None };
         let skips_others = !is_exact && options.routing != Routing::Forward;
-        self.jobs.push(Job { merge, skips_others, ..Job::new(index, spec, options, command.ack, parts) });
+        self.jobs.push(Job { merge, skips_others, ..Job::new(index, spec, options, parts) });
+    }
+
+    /// Whether a write has been added for any slot but this one.
+    pub(crate) fn has_write_outside(&self, slot: u16) -> bool {
+        self.pending.iter().any(|part| part.slots != (slot..slot + 1) && self.jobs[part.job].writes())
     }
 
     /// Runs everything that has been added.
@@ -193,6 +204,11 @@ impl<'a> Scatter<'a> {
         let mut batch = Batch::new(self.executor, view, &SystemClock, None);
         while let Some(mut part) = self.pending.pop_front() {
             let is_sweep = matches!(self.jobs[part.job].spec.handler, Handler::Sweep(..));
+            if part.in_doubt_since.is_some_and(|version| view.map.may_have_restored_since(version)) {
+                // A copy from a disk may have the command's changes, but not the reply that would say so.
+                self.complete(&part, Some(unknown("its slot came back from disk")), done);
+                continue;
+            }
             let result = if is_sweep {
                 self.try_sweep(&mut batch, view, &mut part)
             } else {
@@ -229,7 +245,7 @@ impl<'a> Scatter<'a> {
         if let Some(&outcome) = round.slot_outcomes.get(&part.slots.start) {
             return Err(outcome);
         }
-        let Job { spec, options, .. } = self.jobs[part.job];
+        let (spec, options) = (self.jobs[part.job].spec, self.jobs[part.job].options_of(part));
         let args = borrow(&part.args);
         let mut reply = ValueReply::default();
         let command = Prepared::new(spec, &args, options.db, view);
@@ -246,11 +262,7 @@ impl<'a> Scatter<'a> {
         let primary = view.map.slots.get(part.slots.start).primary;
         let other = view.map.slots.within(part.slots.clone()).find(|(_, slot)| slot.primary != primary);
         if let Some((other, _)) = other.filter(|_| job.merge.is_some()) {
-            self.pending.push_front(Part {
-                job: part.job,
-                args: part.args.clone(),
-                slots: other.start..part.slots.end,
-            });
+            self.pending.push_front(Part::new(part.job, part.args.clone(), other.start..part.slots.end));
             job.parts_left += 1;
             part.slots.end = other.start;
         }
@@ -270,6 +282,7 @@ impl<'a> Scatter<'a> {
             });
             let fitting = fitting.count().max(1);
             round.held.extend(parts.split_off(fitting));
+            self.assign_lanes(view, &mut parts);
             let link = self.forwarder.link_to(primary, &view.map);
             let replies =
                 link.send_together(parts.iter().map(|part| self.jobs[part.job].command(part)).collect()).await;
@@ -282,33 +295,62 @@ impl<'a> Scatter<'a> {
             round.unconfirmed.into_iter().for_each(|(part, value)| self.complete(&part, Some(value), done));
         }
         for Sent { primary, link, parts, replies } in sent {
-            // A read that is run again must not see a write that was sent after it.
-            let written: Vec<u16> =
-                parts.iter().filter(|part| self.jobs[part.job].writes()).map(|part| part.slots.start).collect();
-            for (part, reply) in parts.into_iter().zip(replies) {
-                let mut value = self.forwarder.await_reply(primary, &link, reply).await;
+            let written = self.written_slots(&parts);
+            for (mut part, reply) in parts.into_iter().zip(replies) {
+                let value = self.forwarder.await_reply(primary, &link, reply).await;
                 match value.as_error().map(|error| (error.code(), &error.message)) {
                     Some((ErrorCode::Moved | ErrorCode::Unavailable, _)) => self.pending.push_back(part),
-                    Some((ErrorCode::OutcomeUnknown, _)) if !written.contains(&part.slots.start) => {
+                    Some((_, why)) if *why == Error::REPLY_LOST.message => self.complete(&part, Some(value), done),
+                    // A read that is run again must not see a write that was sent after it.
+                    Some((ErrorCode::OutcomeUnknown, _))
+                        if part.lane.is_none() && !written.contains(&part.slots.start) =>
+                    {
                         self.pending.push_back(part)
                     }
-                    error => {
-                        if let Some((code @ ErrorCode::OutcomeUnknown, why)) = error {
-                            let why = why.trim_start_matches("UNKNOWN ");
-                            value =
-                                Error::new(code, format!("UNKNOWN the command may or may not have run: {why}")).into();
-                        }
-                        self.complete(&part, Some(value), done);
+                    Some((ErrorCode::OutcomeUnknown, _)) if part.lane.is_some() => {
+                        part.in_doubt_since.get_or_insert(view.map.version);
+                        self.pending.push_back(part);
                     }
+                    Some((ErrorCode::OutcomeUnknown, why)) => self.complete(&part, Some(unknown(why)), done),
+                    _ => self.complete(&part, Some(value), done),
                 }
             }
         }
         self.pending.extend(round.held);
     }
 
+    fn written_slots(&self, parts: &[Part]) -> HashSet<u16> {
+        parts.iter().filter(|part| self.jobs[part.job].writes()).map(|part| part.slots.start).collect()
+    }
+
+    /// Gives a lane to each part that should survive a failover, and that could not simply be run again.
+    fn assign_lanes(&self, view: &View, parts: &mut [Part]) {
+        let wants_lane = |job: &Job| {
+            matches!(job.spec.handler, Handler::Keyed(..))
+                && job.options.request.is_none()
+                && (job.options.is_sync(view) || view.layout.home_of(job.options.db).is_some())
+        };
+        if parts.iter().any(|part| wants_lane(&self.jobs[part.job])) {
+            let written = self.written_slots(parts);
+            for part in parts.iter_mut().filter(|part| part.lane.is_none() && written.contains(&part.slots.start)) {
+                part.lane = wants_lane(&self.jobs[part.job]).then(|| self.forwarder.lanes.take(view)).flatten();
+            }
+        }
+    }
+
     /// Records a part's result, or with `None` that it was left out.
     fn complete(&mut self, part: &Part, value: Option<Value>, done: &mut Done<'_>) {
         let job = &mut self.jobs[part.job];
+        // These errors would tell the client that the command has not run.
+        let value = value.map(|value| match value.as_error() {
+            Some(error)
+                if part.in_doubt_since.is_some()
+                    && !matches!(error.code(), ErrorCode::Rejected | ErrorCode::OutcomeUnknown) =>
+            {
+                unknown(&error.message)
+            }
+            _ => value,
+        });
         let Some(merge) = job.merge else { return done(job.index, value.unwrap_or_default()) };
         job.result_bytes += value.as_ref().map_or(0, Value::encoded_len);
         if let Err(error) = self.executor.dispatcher.reply_limit().check(job.result_bytes) {
@@ -318,22 +360,21 @@ impl<'a> Scatter<'a> {
         }
         job.parts_left -= 1;
         if job.parts_left == 0 {
-            done(job.index, merge.apply(std::mem::take(&mut job.results), &job.key_slots, job.writes()));
+            done(job.index, merge.apply(std::mem::take(&mut job.results), &job.keys, job.writes()));
         }
     }
 }
 
 impl Job {
-    fn new(index: usize, spec: &'static Spec, options: Options, ack: i32, parts_left: usize) -> Self {
+    fn new(index: usize, spec: &'static Spec, options: Options, parts_left: usize) -> Self {
         Self {
             index,
             spec,
             options,
-            ack,
             track: false,
             merge: None,
             skips_others: false,
-            key_slots: Vec::new(),
+            keys: Vec::new(),
             parts_left,
             results: Vec::new(),
             result_bytes: 0,
@@ -347,17 +388,21 @@ impl Job {
     /// Returns the command that the part's primary is to run.
     fn command(&self, part: &Part) -> Command {
         let range = SlotRange { first: part.slots.start.into(), last: u32::from(part.slots.end) - 1 };
-        Command {
-            args: part.args.clone(),
-            database: self.options.db.into(),
-            routing: v1::Routing::Direct.into(),
-            ack: self.ack,
-            track: self.track,
-            origin: self.options.origin.0,
-            user: self.options.user.0,
-            knows_whole_databases: true,
-            slots: matches!(self.spec.handler, Handler::Sweep(..)).then_some(range),
-            ..Default::default()
-        }
+        let slots = matches!(self.spec.handler, Handler::Sweep(..)).then_some(range);
+        Command { track: self.track, slots, ..self.options_of(part).for_primary(part.args.clone()) }
     }
+
+    fn options_of(&self, part: &Part) -> Options {
+        Options { request: part.lane.as_ref().map(|lane| lane.id).or(self.options.request), ..self.options }
+    }
+}
+
+impl Part {
+    fn new(job: usize, args: Vec<Bytes>, slots: Slots) -> Self {
+        Self { job, args, slots, lane: None, in_doubt_since: None }
+    }
+}
+
+fn unknown(why: &str) -> Value {
+    Error::unknown_outcome(why).into()
 }

@@ -12,7 +12,7 @@ use ringcache_telemetry::{Counters, Latencies};
 
 /// A front reaches the data only through the router.
 pub(crate) struct Frontend {
-    pub(crate) router: Router,
+    pub(crate) router: Arc<Router>,
     pub(crate) views: Arc<Views>,
     pub(crate) access: Arc<Access>,
     pub(crate) inboxes: Arc<Inboxes>,

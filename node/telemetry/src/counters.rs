@@ -16,9 +16,21 @@ pub struct Counters {
     keyless_commands: AtomicU64,
     accepted: AtomicU64,
     open: Arc<AtomicU64>,
-    blocked: Arc<AtomicU64>,
+    /// These are indexed by [`WaitPlace`].
+    blocked: [Arc<AtomicU64>; 3],
     cross_slot_errors: [AtomicU64; DATABASES],
     split_transactions: [AtomicU64; DATABASES],
+}
+
+/// Says where a blocked client is connected, and where its command waits.
+#[derive(Clone, Copy)]
+pub enum WaitPlace {
+    /// The client is connected to this node, which does the waiting.
+    Here,
+    /// The client is connected to this node, and its command waits on another.
+    AtPeer,
+    /// The client is connected to another node, and its command waits here.
+    ForPeer,
 }
 
 /// Adds one to a count until it is dropped.
@@ -49,11 +61,14 @@ impl Counters {
             let split_transactions = self.split_transactions[usize::from(db)].load(Relaxed);
             databases.add(db, Database { cross_slot_errors, split_transactions, ..Database::default() });
         }
+        let [here, blocked_at_peers, blocked_for_peers] = self.blocked.each_ref().map(|count| count.load(Relaxed));
         Stats {
             databases,
+            blocked_at_peers,
+            blocked_for_peers,
             commands: self.keyless_commands.load(Relaxed),
             connections: self.open.load(Relaxed),
-            blocked_clients: self.blocked.load(Relaxed),
+            blocked_clients: here + blocked_at_peers,
             accepted_connections: self.accepted.load(Relaxed),
             uptime_ms: self.started.elapsed().as_millis() as u64,
             ..Stats::default()
@@ -77,8 +92,8 @@ impl Counters {
         CountGuard::new(&self.open)
     }
 
-    pub fn count_blocked(&self) -> CountGuard {
-        CountGuard::new(&self.blocked)
+    pub fn count_blocked(&self, place: WaitPlace) -> CountGuard {
+        CountGuard::new(&self.blocked[place as usize])
     }
 }
 

@@ -9,7 +9,7 @@ mod logging;
 mod stats;
 
 pub use anomalies::AnomalyDetector;
-pub use counters::{CountGuard, Counters};
+pub use counters::{CountGuard, Counters, WaitPlace};
 pub use databases::{Database, Databases};
 pub use history::{History, Sample, Span};
 pub use latency::{BOUNDS_US, Histogram, Latencies, Stopwatch};

@@ -26,6 +26,10 @@ pub struct Stats {
     pub unevictable_bytes: u64,
     pub no_evict_quota_bytes: u64,
     pub blocked_clients: u64,
+    /// This many of `blocked_clients` have their commands waiting on other nodes.
+    pub blocked_at_peers: u64,
+    /// This many commands of other nodes' clients are waiting here.
+    pub blocked_for_peers: u64,
     pub connections: u64,
     pub accepted_connections: u64,
     pub uptime_ms: u64,
@@ -81,6 +85,8 @@ impl Stats {
         self.no_evict_quota_bytes += other.no_evict_quota_bytes;
         self.expired_elements += other.expired_elements;
         self.blocked_clients += other.blocked_clients;
+        self.blocked_at_peers += other.blocked_at_peers;
+        self.blocked_for_peers += other.blocked_for_peers;
         self.connections += other.connections;
         self.accepted_connections += other.accepted_connections;
         self.user_cpu_us += other.user_cpu_us;

@@ -21,28 +21,28 @@ const KEY_THEN_COUNTED: KeyPositions = KEY.and(Movable::CountedAt(2));
 
 #[rustfmt::skip]
 pub(crate) static SETS: Group = Group { title: "Sets", rows: &[
-    keyed("sunion", -2, READ, KEYS, |c, r| of_sets(c, r, Union, Members), "key..."),
-    keyed("sinter", -2, READ, KEYS, |c, r| of_sets(c, r, Intersection, Members), "key..."),
-    keyed("sdiff", -2, READ, KEYS, |c, r| of_sets(c, r, Difference, Members), "key..."),
+    keyed("sunion", -2, COMBINE, KEYS, |c, r| of_sets(c, r, Union, Members), "key..."),
+    keyed("sinter", -2, COMBINE, KEYS, |c, r| of_sets(c, r, Intersection, Members), "key..."),
+    keyed("sdiff", -2, COMBINE, KEYS, |c, r| of_sets(c, r, Difference, Members), "key..."),
     keyed("sunionstore", -3, STORE, KEYS, |c, r| of_sets(c, r, Union, Stored), "destination key...").stores_at(1),
     keyed("sinterstore", -3, STORE, KEYS, |c, r| of_sets(c, r, Intersection, Stored), "destination key...").stores_at(1),
     keyed("sdiffstore", -3, STORE, KEYS, |c, r| of_sets(c, r, Difference, Stored), "destination key...").stores_at(1),
-    keyed("sintercard", -3, READ, COUNTED, count_common, "numkeys key... [LIMIT limit]"),
+    keyed("sintercard", -3, COMBINE, COUNTED, count_common, "numkeys key... [LIMIT limit]"),
 ] };
 
 #[rustfmt::skip]
 pub(crate) static SORTED_SETS: Group = Group { title: "Sorted sets", rows: &[
-    keyed("zunion", -3, READ, COUNTED, |c, r| of_sorted(c, r, Union, Members),
+    keyed("zunion", -3, COMBINE, COUNTED, |c, r| of_sorted(c, r, Union, Members),
         "numkeys key... [WEIGHTS weight...] [AGGREGATE (SUM | MIN | MAX)] [WITHSCORES]"),
-    keyed("zinter", -3, READ, COUNTED, |c, r| of_sorted(c, r, Intersection, Members),
+    keyed("zinter", -3, COMBINE, COUNTED, |c, r| of_sorted(c, r, Intersection, Members),
         "numkeys key... [WEIGHTS weight...] [AGGREGATE (SUM | MIN | MAX)] [WITHSCORES]"),
-    keyed("zdiff", -3, READ, COUNTED, |c, r| of_sorted(c, r, Difference, Members), "numkeys key... [WITHSCORES]"),
+    keyed("zdiff", -3, COMBINE, COUNTED, |c, r| of_sorted(c, r, Difference, Members), "numkeys key... [WITHSCORES]"),
     keyed("zunionstore", -4, STORE, KEY_THEN_COUNTED, |c, r| of_sorted(c, r, Union, Stored),
         "destination numkeys key... [WEIGHTS weight...] [AGGREGATE (SUM | MIN | MAX)]").stores_at(1),
     keyed("zinterstore", -4, STORE, KEY_THEN_COUNTED, |c, r| of_sorted(c, r, Intersection, Stored),
         "destination numkeys key... [WEIGHTS weight...] [AGGREGATE (SUM | MIN | MAX)]").stores_at(1),
     keyed("zdiffstore", -4, STORE, KEY_THEN_COUNTED, |c, r| of_sorted(c, r, Difference, Stored), "destination numkeys key...").stores_at(1),
-    keyed("zintercard", -3, READ, COUNTED, |c, r| of_sorted(c, r, Intersection, Count), "numkeys key... [LIMIT limit]"),
+    keyed("zintercard", -3, COMBINE, COUNTED, |c, r| of_sorted(c, r, Intersection, Count), "numkeys key... [LIMIT limit]"),
 ] };
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -19,10 +19,10 @@ pub(crate) static GROUP: Group = Group { title: "Expiry of elements", rows: &[
     keyed("hgetex", -5, FAST_WRITE, KEY, get_fields_ex, "key [TIME | PERSIST] FIELDS count field..."),
     keyed("hgetdel", -5, FAST_WRITE, KEY, get_fields_del, "key FIELDS count field...").event("hdel"),
     keyed("hsetex", -6, FAST_STORE, KEY, set_fields, "key [FNX | FXX] [TIME | KEEPTTL] FIELDS count (field value)...").event("hset"),
-    keyed("lpushex", -7, FAST_STORE, KEY, |c, r| push(c, r, Head), "key TIME ELEMENTS count item...").event("lpush"),
-    keyed("rpushex", -7, FAST_STORE, KEY, |c, r| push(c, r, Tail), "key TIME ELEMENTS count item...").event("rpush"),
+    keyed("lpushex", -7, PUSH, KEY, |c, r| push(c, r, Head), "key TIME ELEMENTS count item...").event("lpush"),
+    keyed("rpushex", -7, PUSH, KEY, |c, r| push(c, r, Tail), "key TIME ELEMENTS count item...").event("rpush"),
     keyed("saddex", -7, FAST_STORE, KEY, |c, r| add(c, r, Set), "key TIME MEMBERS count member...").event("sadd"),
-    keyed("zaddex", -8, FAST_STORE, KEY, |c, r| add(c, r, SortedSet), "key TIME MEMBERS count (score member)...").event("zadd"),
+    keyed("zaddex", -8, PUSH, KEY, |c, r| add(c, r, SortedSet), "key TIME MEMBERS count (score member)...").event("zadd"),
 ] };
 
 /// What a command does to the deadline of each field that it names.

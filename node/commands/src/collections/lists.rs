@@ -12,16 +12,16 @@ use crate::handler::rows::*;
 
 #[rustfmt::skip]
 pub(crate) static GROUP: Group = Group { title: "Lists", rows: &[
-    keyed("lpush", -3, FAST_STORE, KEY, |c, r| push(c, r, Head, &c.args[2..], None), "key item..."),
-    keyed("rpush", -3, FAST_STORE, KEY, |c, r| push(c, r, Tail, &c.args[2..], None), "key item..."),
-    keyed("lpushx", -3, FAST_STORE, KEY, |c, r| push_if_present(c, r, Head), "key item...").event("lpush"),
-    keyed("rpushx", -3, FAST_STORE, KEY, |c, r| push_if_present(c, r, Tail), "key item...").event("rpush"),
+    keyed("lpush", -3, PUSH, KEY, |c, r| push(c, r, Head, &c.args[2..], None), "key item..."),
+    keyed("rpush", -3, PUSH, KEY, |c, r| push(c, r, Tail, &c.args[2..], None), "key item..."),
+    keyed("lpushx", -3, PUSH, KEY, |c, r| push_if_present(c, r, Head), "key item...").event("lpush"),
+    keyed("rpushx", -3, PUSH, KEY, |c, r| push_if_present(c, r, Tail), "key item...").event("rpush"),
     keyed("llen", 2, FAST_READ, KEY, |c, r| elements::len(c, r, List), "key"),
     keyed("lindex", 3, READ, KEY, index, "key index"),
     keyed("lrange", 4, READ, KEY, range, "key start stop"),
     keyed("lpos", -3, READ, KEY, position, "key item [RANK rank] [COUNT count] [MAXLEN length]"),
     keyed("lset", 4, STORE, KEY, set, "key index item"),
-    keyed("linsert", 5, STORE, KEY, insert, "key (BEFORE | AFTER) pivot item"),
+    keyed("linsert", 5, STORE.union(WAKES), KEY, insert, "key (BEFORE | AFTER) pivot item"),
     keyed("lrem", 4, WRITE, KEY, remove, "key count item"),
     keyed("ltrim", 4, WRITE, KEY, trim, "key start stop"),
 ] };

@@ -1,8 +1,9 @@
 //! Taking elements off the ends of lists and sorted sets.
 //!
 //! The blocking forms only check their timeout, and answer null if there is nothing to take. The waiting is done
-//! outside, in `route::blocking`.
+//! outside, by the router.
 
+use bytes::Bytes;
 use ringcache_base::limits::ReplyLimit;
 use ringcache_base::{Error, Front, KeyPositions, Reply, Result};
 use ringcache_cluster::Views;
@@ -16,30 +17,42 @@ use tokio_util::sync::CancellationToken;
 use super::elements::{Shape, checked_len};
 use crate::args::{Args, Keyword, at_least, integer, timeout_ms};
 use crate::handler::rows::*;
-use crate::handler::{Call, Editor, Request, Spec};
+use crate::handler::{Call, Editor, Request, Wait};
 use End::{Head, Tail};
 
 /// This internal command takes a key, a kind and the time when the client began to wait. It replies 1 once the key has
 /// elements of that kind, or 0 once this node no longer leads the key's slot.
 pub const AWAIT: &str = "ringcache.await";
 
+/// This internal command takes a key, and replies with null. It is sent with the request id of a blocked command, which then
+/// can no longer run. If that command has run already, this one gets its reply instead.
+pub const CANCEL: &str = "ringcache.cancel";
+
 const KEYS_THEN_TIMEOUT: KeyPositions = KeyPositions::range(1, -2);
 const COUNTED: KeyPositions = KeyPositions::counted_at(1);
 const TIMEOUT_THEN_COUNTED: KeyPositions = KeyPositions::counted_at(2);
+const FOR_ITEMS: Blocking = Blocking::on(Elements(List));
+const FOR_MEMBERS: Blocking = Blocking::on(Elements(SortedSet)).gives_back(|_, reply| add_back(reply));
 
 #[rustfmt::skip]
 pub(crate) static LISTS: Group = Group { title: "Lists", rows: &[
     keyed("lpop", -2, FAST_WRITE, KEY, |c, r| pop_items(c, r, Head), "key [count]"),
     keyed("rpop", -2, FAST_WRITE, KEY, |c, r| pop_items(c, r, Tail), "key [count]"),
     keyed("lmpop", -4, WRITE, COUNTED, |c, r| pop_many(c, r, List, 1), "numkeys key... (LEFT | RIGHT) [COUNT count]"),
-    keyed("lmove", 5, STORE, TWO_KEYS, move_item, "source destination (LEFT | RIGHT) (LEFT | RIGHT)"),
-    keyed("rpoplpush", 3, STORE, TWO_KEYS, move_item, "source destination"),
-    keyed("blpop", -3, WRITE, KEYS_THEN_TIMEOUT, |c, r| pop_first(c, r, List, Head), "key... timeout").blocks_for(Elements(List)),
-    keyed("brpop", -3, WRITE, KEYS_THEN_TIMEOUT, |c, r| pop_first(c, r, List, Tail), "key... timeout").blocks_for(Elements(List)),
+    keyed("lmove", 5, STORE.union(WAKES), TWO_KEYS, move_item, "source destination (LEFT | RIGHT) (LEFT | RIGHT)"),
+    keyed("rpoplpush", 3, STORE.union(WAKES), TWO_KEYS, move_item, "source destination"),
+    keyed("blpop", -3, WRITE, KEYS_THEN_TIMEOUT, |c, r| pop_first(c, r, List, Head), "key... timeout")
+        .blocks(FOR_ITEMS.gives_back(|_, reply| push_back(Head, reply))),
+    keyed("brpop", -3, WRITE, KEYS_THEN_TIMEOUT, |c, r| pop_first(c, r, List, Tail), "key... timeout")
+        .blocks(FOR_ITEMS.gives_back(|_, reply| push_back(Tail, reply))),
     keyed("blmpop", -5, WRITE, TIMEOUT_THEN_COUNTED, |c, r| pop_many(c, r, List, 2),
-        "timeout numkeys key... (LEFT | RIGHT) [COUNT count]").blocks_for(Elements(List)),
-    keyed("blmove", 6, STORE, TWO_KEYS, move_item, "source destination (LEFT | RIGHT) (LEFT | RIGHT) timeout").blocks_for(Elements(List)),
-    keyed("brpoplpush", 4, STORE, TWO_KEYS, move_item, "source destination timeout").blocks_for(Elements(List)),
+        "timeout numkeys key... (LEFT | RIGHT) [COUNT count]")
+        .blocks(FOR_ITEMS.waits(timeout_first).gives_back(push_back_many)),
+    keyed("blmove", 6, STORE.union(WAKES), TWO_KEYS, move_item, "source destination (LEFT | RIGHT) (LEFT | RIGHT) timeout")
+        .blocks(FOR_ITEMS),
+    keyed("brpoplpush", 4, STORE.union(WAKES), TWO_KEYS, move_item, "source destination timeout")
+        .blocks(FOR_ITEMS),
+    keyed(CANCEL, 2, INTERNAL.union(FAST_READ), KEY, cancel, ""),
     waiting(AWAIT, 4, INTERNAL, awaited!(await_elements; keyspace, views, closing), ""),
 ] };
 
@@ -49,11 +62,12 @@ pub(crate) static SORTED_SETS: Group = Group { title: "Sorted sets", rows: &[
     keyed("zpopmax", -2, FAST_WRITE, KEY, |c, r| pop_members(c, r, Tail), "key [count]"),
     keyed("zmpop", -4, WRITE, COUNTED, |c, r| pop_many(c, r, SortedSet, 1), "numkeys key... (MIN | MAX) [COUNT count]"),
     keyed("bzpopmin", -3, FAST_WRITE, KEYS_THEN_TIMEOUT, |c, r| pop_first(c, r, SortedSet, Head), "key... timeout")
-        .blocks_for(Elements(SortedSet)),
+        .blocks(FOR_MEMBERS),
     keyed("bzpopmax", -3, FAST_WRITE, KEYS_THEN_TIMEOUT, |c, r| pop_first(c, r, SortedSet, Tail), "key... timeout")
-        .blocks_for(Elements(SortedSet)),
+        .blocks(FOR_MEMBERS),
     keyed("bzmpop", -5, WRITE, TIMEOUT_THEN_COUNTED, |c, r| pop_many(c, r, SortedSet, 2),
-        "timeout numkeys key... (MIN | MAX) [COUNT count]").blocks_for(Elements(SortedSet)),
+        "timeout numkeys key... (MIN | MAX) [COUNT count]")
+        .blocks(FOR_MEMBERS.waits(timeout_first)),
 ] };
 
 /// An end of a list or sorted set. A sorted set's head is the member with the lowest score.
@@ -90,11 +104,43 @@ impl End {
     }
 }
 
-impl Spec {
-    /// Returns the index of the timeout in a blocking command that has this many words.
-    pub fn timeout_index(&self, words: usize) -> usize {
-        if self.keys == TIMEOUT_THEN_COUNTED { 1 } else { words - 1 }
+fn timeout_first(args: &[&[u8]]) -> Option<Wait> {
+    Some(Wait::seconds(args[1]))
+}
+
+/// Makes the push that undoes a pop from this end, whose reply has the key and then the items.
+fn push_back(end: End, reply: Value) -> Vec<Bytes> {
+    let mut words = words_of(reply);
+    words[1..].reverse();
+    [vec![if end == Head { "lpush" } else { "rpush" }.into()], words].concat()
+}
+
+fn push_back_many(args: &[Bytes], reply: Value) -> Vec<Bytes> {
+    // The end is the last word, unless `COUNT` and its number follow.
+    let end = args.iter().rev().find_map(|word| End::parse(word, List).ok());
+    push_back(end.unwrap_or(Head), reply)
+}
+
+/// Makes the command that undoes a pop from a sorted set, whose reply has the key and then each member and its score.
+fn add_back(reply: Value) -> Vec<Bytes> {
+    let mut words = words_of(reply);
+    words[1..].chunks_exact_mut(2).for_each(<[Bytes]>::reverse);
+    words.insert(1, "nx".into());
+    [vec!["zadd".into()], words].concat()
+}
+
+/// Returns the strings and scores of a reply, however they are nested.
+fn words_of(reply: Value) -> Vec<Bytes> {
+    match reply.kind {
+        Some(value::Kind::Data(data)) => vec![data],
+        Some(value::Kind::Double(score)) => vec![format!("{score:e}").into()],
+        _ => reply.into_items().into_iter().flat_map(words_of).collect(),
     }
+}
+
+fn cancel(_: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    reply.null_array();
+    Ok(())
 }
 
 async fn await_elements(

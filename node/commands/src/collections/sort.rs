@@ -16,7 +16,7 @@ const MAX_LOOKUPS: usize = 1 << 22;
 
 #[rustfmt::skip]
 pub(crate) static GROUP: Group = Group { title: "Keys", rows: &[
-    keyed("sort", -2, STORE.union(Flags::USES_UNDECLARED_KEYS), KEY.and(Movable::Stored), |c, r| sort(c, r, true),
+    keyed("sort", -2, STORE.union(WAKES).union(Flags::USES_UNDECLARED_KEYS), KEY.and(Movable::Stored), |c, r| sort(c, r, true),
         "key [BY pattern] [LIMIT offset count] [GET pattern]... [ASC | DESC] [ALPHA] [STORE destination]").event("sortstore"),
     keyed("sort_ro", -2, READ.union(Flags::USES_UNDECLARED_KEYS), KEY, |c, r| sort(c, r, false),
         "key [BY pattern] [LIMIT offset count] [GET pattern]... [ASC | DESC] [ALPHA]"),

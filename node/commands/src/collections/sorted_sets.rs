@@ -13,8 +13,8 @@ use crate::handler::rows::*;
 
 #[rustfmt::skip]
 pub(crate) static GROUP: Group = Group { title: "Sorted sets", rows: &[
-    keyed("zadd", -4, FAST_STORE, KEY, |c, r| add(c, r, AddOptions::default()), "key [NX | XX] [GT | LT] [CH] [INCR] (score member)...").element_at(3),
-    keyed("zincrby", 4, FAST_STORE, KEY, |c, r| add(c, r, AddOptions { increments: true, ..AddOptions::default() }), "key increment member").element_at(3),
+    keyed("zadd", -4, PUSH, KEY, |c, r| add(c, r, AddOptions::default()), "key [NX | XX] [GT | LT] [CH] [INCR] (score member)...").element_at(3),
+    keyed("zincrby", 4, PUSH, KEY, |c, r| add(c, r, AddOptions { increments: true, ..AddOptions::default() }), "key increment member").element_at(3),
     keyed("zrem", -3, FAST_WRITE, KEY, |c, r| elements::remove(c, r, SortedSet), "key member...").element_at(2),
     keyed("zcard", 2, FAST_READ, KEY, |c, r| elements::len(c, r, SortedSet), "key"),
     keyed("zscore", 3, FAST_READ, KEY, score, "key member").element_at(2),

@@ -1,22 +1,35 @@
-//! Listing and closing this node's Redis and gRPC connections.
+//! Lists and closes connections: this node's, and on the plain port also the other nodes' Redis connections.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use ringcache_base::{Error, Protocol, Reply, Result, clock, excerpt};
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::OptionFuture;
+use ringcache_base::{Error, Front, Protocol, Reply, Result, clock, excerpt};
+use ringcache_cluster::Level;
 use ringcache_net::{Client, ClientInfo, Clients, Port, SubscriptionCounts};
+use ringcache_proto::v1::Value;
+use ringcache_proto::v1::value::Kind;
 use ringcache_pubsub::TopicKind;
 
-use crate::args::{Args, Keyword, integer, is};
+use crate::args::{Args, Keyword, borrow, integer, is};
 use crate::handler::rows::*;
-use crate::handler::{Context, Flags, Session};
+use crate::handler::{Context, Flags, Request, Session};
+
+/// These internal commands take the filters of `CLIENT LIST` and `CLIENT KILL`, and apply them to the Redis connections.
+const LIST_STEP: &str = "ringcache.client.list";
+const KILL_STEP: &str = "ringcache.client.kill";
+const ADMIN: Flags = Flags::NO_SCRIPT.union(Flags::KEEPS_CACHING);
 
 #[rustfmt::skip]
 pub(crate) static GROUP: Group = Group { title: "Connection", rows: &[
     local("client|info", 2, CLIENT, info, ""),
-    local_with("client|list", -2, Flags::NO_SCRIPT.union(Flags::KEEPS_CACHING), given!(list; clients), "[TYPE type | ID id...]").needs(Need::Admin),
-    local_with("client|kill", -3, Flags::NO_SCRIPT.union(Flags::KEEPS_CACHING), given!(kill; clients), "address | (ID id | ADDR address | USER name | TYPE type | SKIPME yes/no)...")
+    waiting("client|list", -2, ADMIN, awaited!(list; clients), "[TYPE type | ID id...]").needs(Need::Admin),
+    waiting("client|kill", -3, ADMIN, awaited!(kill; clients), "address | (ID id | ADDR address | USER name | TYPE type | SKIPME yes/no)...")
         .needs(Need::Admin),
+    local_with(LIST_STEP, -1, INTERNAL, given!(list_step; clients), "").since(Level::SECOND),
+    local_with(KILL_STEP, -3, INTERNAL, given!(kill_step; clients), "").since(Level::SECOND),
 ] };
 
 impl Session {
@@ -42,9 +55,58 @@ fn info(context: &mut Context<'_>, reply: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-fn list(context: &mut Context<'_>, clients: &Clients, reply: &mut dyn Reply) -> Result {
-    let mut clients = clients.of_data_ports();
-    match &context.args[2..] {
+async fn list(request: Request<'_>, clients: &Clients) -> Result<Value> {
+    let filters = &request.args[2..];
+    let mut text = list_among(clients.of_data_ports(), &borrow(filters))?;
+    for answer in on_other_nodes(&request, LIST_STEP, filters).await {
+        if let Some(Kind::Text(lines)) = answer.kind {
+            text += &lines;
+        }
+    }
+    Ok(Kind::Text(text).into())
+}
+
+fn list_step(context: &mut Context<'_>, clients: &Clients, reply: &mut dyn Reply) -> Result {
+    reply.text(&list_among(of_redis_ports(clients), &context.args[1..])?);
+    Ok(())
+}
+
+async fn kill(request: Request<'_>, clients: &Clients) -> Result<Value> {
+    let is_bare = request.args.len() == 3;
+    let by_address = ["ADDR".into(), request.args[2].clone(), "SKIPME".into(), "no".into()];
+    let filters = if is_bare { &by_address[..] } else { &request.args[2..] };
+    let own = kill_among(clients.of_data_ports(), &borrow(filters), request.session)?;
+    let count =
+        own + on_other_nodes(&request, KILL_STEP, filters).await.iter().filter_map(Value::as_integer).sum::<i64>();
+    match (is_bare, count) {
+        (true, 0) => Err(Error::fixed("ERR No such client")),
+        (true, _) => Ok(Kind::Status("OK".into()).into()),
+        (false, count) => Ok(Kind::Integer(count).into()),
+    }
+}
+
+fn kill_step(context: &mut Context<'_>, clients: &Clients, reply: &mut dyn Reply) -> Result {
+    reply.integer(kill_among(of_redis_ports(clients), &context.args[1..], context.session)?);
+    Ok(())
+}
+
+/// The plain ports together stand for one Redis. Applications find their workers there by the names of their connections.
+fn on_other_nodes<'a>(
+    request: &Request<'a>,
+    step: &'static str,
+    filters: &[Bytes],
+) -> impl Future<Output = Vec<Value>> + use<'a> {
+    let answers =
+        (request.session.front == Front::Plain).then(|| request.router.broadcast([&[step.into()], filters].concat()));
+    OptionFuture::from(answers).map(Option::unwrap_or_default)
+}
+
+fn of_redis_ports(clients: &Clients) -> Vec<Arc<Client>> {
+    clients.of_data_ports().into_iter().filter(|client| client.port == Port::Redis).collect()
+}
+
+fn list_among(mut clients: Vec<Arc<Client>>, filters: &[&[u8]]) -> Result<String> {
+    match filters {
         [] => {}
         [option, name] if is(option, "type") => keep_type(&mut clients, name)?,
         [option, ids @ ..] if is(option, "id") && !ids.is_empty() => {
@@ -54,18 +116,14 @@ fn list(context: &mut Context<'_>, clients: &Clients, reply: &mut dyn Reply) -> 
         }
         _ => return Err(Error::SYNTAX),
     }
-    reply.text(&clients.iter().map(|client| describe(client)).collect::<String>());
-    Ok(())
+    Ok(clients.iter().map(|client| describe(client)).collect())
 }
 
-fn kill(context: &mut Context<'_>, clients: &Clients, reply: &mut dyn Reply) -> Result {
+/// Closes the connections that pass the filters, and returns how many there were.
+fn kill_among(mut clients: Vec<Arc<Client>>, words: &[&[u8]], session: &mut Session) -> Result<i64> {
     const MAX_WORDS: usize = 16;
-    let by_address = [b"ADDR", context.args[2]];
-    let is_bare = context.args.len() == 3;
-    let words = if is_bare { &by_address[..] } else { &context.args[2..] };
     let mut args = Args::new(words);
-    let mut spares_itself = !is_bare;
-    let mut clients = clients.of_data_ports();
+    let mut spares_itself = true;
     if words.len() > MAX_WORDS {
         return Err(Error::SYNTAX);
     }
@@ -79,16 +137,11 @@ fn kill(context: &mut Context<'_>, clients: &Clients, reply: &mut dyn Reply) -> 
             _ => return Err(Error::SYNTAX),
         }
     }
-    clients.retain(|client| !(spares_itself && client.id == context.session.id));
+    clients.retain(|client| !(spares_itself && client.id == session.id));
     for client in &clients {
-        if client.id == context.session.id { context.session.quitting = true } else { client.hang_up("CLIENT KILL") }
+        if client.id == session.id { session.quitting = true } else { client.hang_up("CLIENT KILL") }
     }
-    match (is_bare, clients.len()) {
-        (true, 0) => return Err(Error::fixed("ERR No such client")),
-        (true, _) => reply.ok(),
-        (false, count) => reply.integer(count as i64),
-    }
-    Ok(())
+    Ok(clients.len() as i64)
 }
 
 fn keep_type(clients: &mut Vec<Arc<Client>>, name: &[u8]) -> Result {

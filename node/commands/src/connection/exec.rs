@@ -67,8 +67,9 @@ pub(super) async fn run(
                     router.run_keyless(session, step.spec, command).await
                 }
                 Handler::Keyed(_, Some(merge)) if parts.len() > 1 => {
-                    let slots: Vec<u16> = keys_of(step).map(|(db, key)| scope.slot_of(db, key)).collect();
-                    merge.apply(std::mem::take(parts), &slots, step.spec.flags.intersects(Flags::WRITE))
+                    let keys: Vec<(u16, Bytes)> =
+                        keys_of(step).map(|(db, key)| (scope.slot_of(db, key), key.clone())).collect();
+                    merge.apply(std::mem::take(parts), &keys, step.spec.flags.intersects(Flags::WRITE))
                 }
                 _ => parts.pop().unwrap_or_default().1,
             });

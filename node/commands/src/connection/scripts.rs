@@ -27,9 +27,9 @@ const WITH_SHA: &str = "sha1 numkeys [key...] [arg...]";
 pub(crate) const GROUP: Group = Group {
     title: "Scripts",
     rows: &[
-        script_row("eval", WRITE, |call, reply| eval(call, Scripts::by_text, false, reply), WITH_TEXT),
+        script_row("eval", WRITE.union(WAKES), |call, reply| eval(call, Scripts::by_text, false, reply), WITH_TEXT),
         script_row("eval_ro", READ, |call, reply| eval(call, Scripts::by_text, true, reply), WITH_TEXT),
-        script_row("evalsha", WRITE, |call, reply| eval(call, Scripts::by_sha, false, reply), WITH_SHA)
+        script_row("evalsha", WRITE.union(WAKES), |call, reply| eval(call, Scripts::by_sha, false, reply), WITH_SHA)
             .with_script_text("eval"),
         script_row("evalsha_ro", READ, |call, reply| eval(call, Scripts::by_sha, true, reply), WITH_SHA)
             .with_script_text("eval_ro"),

@@ -21,7 +21,7 @@ pub struct KeyedCommand<'a> {
     pub view: &'a View,
     /// Every shard is locked, and the command may use any key.
     pub has_every_slot: bool,
-    /// The command has asked for room before, and may not ask again.
+    /// The command has been run before, so it is not counted again, and may not ask for room.
     pub is_retry: bool,
     pub client: Option<&'a Client>,
     /// Keys that the command uses without naming them are checked against this user's rights. The front has already
@@ -41,6 +41,10 @@ pub struct Call<'a, 'shard> {
     /// Whether the command may use any key. If not, it may use the keys that it names and the keys of its first key's
     /// slot.
     pub(crate) has_every_slot: bool,
+    /// The command was admitted to this slot, which is that of its first key unless it runs inside another.
+    pub(super) own_slot: u16,
+    /// If this is present, it has copies of the command's keys in every other slot.
+    pub(super) copies: Option<&'a mut Shard>,
     pub(crate) room: RoomRequest,
     /// The transaction or script has begun to write, so a quota should no longer stop it halfway.
     pub(crate) has_written: bool,
@@ -81,6 +85,8 @@ impl<'a, 'shard> Call<'a, 'shard> {
             first_key,
             shards,
             has_every_slot,
+            own_slot: first_key.slot,
+            copies: None,
             room,
             has_written: false,
             keyspace: &parts.keyspace,
@@ -184,9 +190,11 @@ impl<'a, 'shard> Call<'a, 'shard> {
     /// several entries at once.
     pub(crate) fn peek(&self, index: usize) -> Option<Entry<'_>> {
         let key = self.locate(self.args[index]);
-        self.shards[self.keyspace.position_among(self.shards, key.slot)]
-            .peek(&key)
-            .filter(|entry| !entry.is_expired(self.now_ms))
+        let shard: &Shard = match &self.copies {
+            Some(copies) if key.slot != self.own_slot => copies,
+            _ => &self.shards[self.keyspace.position_among(self.shards, key.slot)],
+        };
+        shard.peek(&key).filter(|entry| !entry.is_expired(self.now_ms))
     }
 
     /// Returns a key that need not be among the command's declared keys, and its shard. Fails with `refusal` if the
@@ -198,7 +206,10 @@ impl<'a, 'shard> Call<'a, 'shard> {
         refusal: Error,
     ) -> Result<(&mut Shard, Key<'k>)> {
         let key = self.view.key(db, bytes);
-        if key.slot == self.first_key.slot || self.has_every_slot && self.shard_of(key.slot).leads(key.slot) {
+        if key.slot == self.own_slot
+            || self.copies.is_some()
+            || self.has_every_slot && self.shard_of(key.slot).leads(key.slot)
+        {
             return Ok((self.shard_of(key.slot), key));
         }
         self.parts.counters.count_cross_slot_error(self.first_key.db);
@@ -220,7 +231,7 @@ impl<'a, 'shard> Call<'a, 'shard> {
         }
         self.check_no_evict_quota(self.first_key.db, bytes)?;
         let excess = budget.excess(bytes);
-        let slot = self.first_key.slot;
+        let slot = self.own_slot;
         let has_room = match self.room {
             _ if !self.keyspace.can_evict(self.view.map.settings.eviction) => {
                 excess == 0 && !self.shard_of(slot).sink.copies.has_full_follower(slot)
@@ -251,7 +262,10 @@ impl<'a, 'shard> Call<'a, 'shard> {
 
     #[inline]
     pub(crate) fn shard_of(&mut self, slot: u16) -> &mut Shard {
-        &mut self.shards[self.keyspace.position_among(self.shards, slot)]
+        match &mut self.copies {
+            Some(copies) if slot != self.own_slot => copies,
+            _ => &mut self.shards[self.keyspace.position_among(self.shards, slot)],
+        }
     }
 }
 

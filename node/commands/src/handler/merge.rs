@@ -1,9 +1,12 @@
 //! Merges the results of a command that was run in parts, each on its own slots.
 
+use std::collections::VecDeque;
+
+use bytes::Bytes;
 use hashbrown::HashMap;
 use ringcache_base::Error;
 use ringcache_proto::v1::value::Kind;
-use ringcache_proto::v1::{ErrorCode, Value, Values};
+use ringcache_proto::v1::{ErrorCode, Null, Value, Values};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Merge {
@@ -14,13 +17,15 @@ pub enum Merge {
     Concatenate,
     /// Each part's array has one item per key. The items are put back in the order of the command's keys.
     ByKey,
+    /// Each part is null, or a map from some of its keys. The pairs are put back in the order of the command's keys.
+    ByStream,
     /// The result is an array with one item for each part.
     List,
 }
 
 impl Merge {
-    /// `parts` has each part's first slot and result, and `key_slots` the slot of each key in the command.
-    pub fn apply(self, mut parts: Vec<(u16, Value)>, key_slots: &[u16], writes: bool) -> Value {
+    /// `parts` has each part's first slot and result, and `keys` each key of the command with its slot.
+    pub fn apply(self, mut parts: Vec<(u16, Value)>, keys: &[(u16, Bytes)], writes: bool) -> Value {
         if let Some(failure) = failure(&parts, writes) {
             return failure;
         }
@@ -34,18 +39,30 @@ impl Merge {
             Self::List => array(parts.into_iter().map(|(_, value)| value).collect()),
             Self::Concatenate => array(parts.into_iter().flat_map(|(_, value)| value.into_items()).collect()),
             Self::ByKey => {
-                let mut by_slot: HashMap<u16, std::vec::IntoIter<Value>> =
-                    parts.into_iter().map(|(slot, value)| (slot, value.into_items().into_iter())).collect();
+                let mut by_slot = items_by_slot(parts);
                 array(
-                    key_slots
-                        .iter()
-                        .map(|slot| by_slot.get_mut(slot).and_then(Iterator::next).unwrap_or_default())
+                    keys.iter()
+                        .map(|(slot, _)| by_slot.get_mut(slot).and_then(VecDeque::pop_front).unwrap_or_default())
                         .collect(),
                 )
+            }
+            Self::ByStream => {
+                let mut by_slot = items_by_slot(parts);
+                let mut items: Vec<Value> = Vec::new();
+                for (slot, key) in keys {
+                    let is_next =
+                        |rest: &&mut VecDeque<Value>| rest.len() >= 2 && rest[0].kind == Some(Kind::Data(key.clone()));
+                    items.extend(by_slot.get_mut(slot).filter(is_next).into_iter().flat_map(|rest| rest.drain(..2)));
+                }
+                if items.is_empty() { Kind::NullArray(Null::default()) } else { Kind::ListedMap(Values { items }) }
             }
         }
         .into()
     }
+}
+
+fn items_by_slot(parts: Vec<(u16, Value)>) -> HashMap<u16, VecDeque<Value>> {
+    parts.into_iter().map(|(slot, value)| (slot, value.into_items().into())).collect()
 }
 
 /// Returns the first error among the parts. If another part of a write may have run, the error becomes

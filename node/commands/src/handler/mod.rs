@@ -3,6 +3,7 @@
 //! These types refer to each other, since a script is a command that looks up and runs other commands.
 
 mod backends;
+mod blocking;
 mod call;
 mod context;
 mod flags;
@@ -21,6 +22,7 @@ mod transcript;
 mod unsupported;
 
 pub use backends::{Configure, Route, StatsSource, Storage};
+pub use blocking::{Blocking, Wait};
 pub(crate) use call::{Call, Editor, RoomRequest, check_collection_key};
 pub use call::{KeyedCommand, stored_bytes};
 pub(crate) use context::{Context, Request};

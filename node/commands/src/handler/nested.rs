@@ -1,6 +1,7 @@
 //! Running one command inside another, on the shards that the outer one holds.
 
 use ringcache_base::{Error, Front, Reply, Result};
+use ringcache_engine::Shard;
 use ringcache_proto::v1::{ErrorCode, Routing};
 use ringcache_proto::{SLOT_COUNT, size};
 use ringcache_store::Key;
@@ -99,6 +100,20 @@ impl Call<'_, '_> {
         result
     }
 
+    /// Runs a command in the database `db`. Those of its keys that are in other slots are read from `copies`.
+    pub(crate) fn run_with_copies(
+        &mut self,
+        copies: &mut Shard,
+        db: u8,
+        spec: &Spec,
+        args: &[&[u8]],
+        reply: &mut dyn Reply,
+    ) -> Result {
+        let sender = Sender::Client(self.client);
+        let first_key = Key { db, ..self.first_key };
+        Call { copies: Some(copies), ..self.reborrow(args, first_key) }.run_inner(sender, spec, args, reply)
+    }
+
     fn sweep(&mut self, spec: &Spec, args: &[&[u8]], run: impl FnOnce(&mut Sweep<'_>) -> Result) -> Result {
         let Key { slot, db, .. } = self.first_key;
         let slots =
@@ -124,15 +139,20 @@ impl<'shard> Call<'_, 'shard> {
         for (db, index) in spec.keys_in(args, self.first_key.db) {
             first_key = first_key.or(Some(self.accessible_key(db, args[index], FOREIGN_KEY)?.1));
         }
-        let Self { now_ms, has_every_slot, has_written, keyspace, view, parts, client, caller, .. } = *self;
         let first_key = first_key.unwrap_or(self.first_key);
-        let shards = &mut *self.shards;
-        Ok(Call {
+        Ok(self.reborrow(args, first_key))
+    }
+
+    fn reborrow<'i>(&'i mut self, args: &'i [&'i [u8]], first_key: Key<'i>) -> Call<'i, 'shard> {
+        let Self { now_ms, has_every_slot, own_slot, has_written, keyspace, view, parts, client, caller, .. } = *self;
+        Call {
             args,
             now_ms,
             first_key,
-            shards,
+            shards: &mut *self.shards,
             has_every_slot,
+            own_slot,
+            copies: self.copies.as_deref_mut(),
             room: RoomRequest::NotAllowed,
             has_written,
             keyspace,
@@ -140,6 +160,6 @@ impl<'shard> Call<'_, 'shard> {
             parts,
             client,
             caller,
-        })
+        }
     }
 }

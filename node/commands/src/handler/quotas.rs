@@ -25,7 +25,7 @@ impl Call<'_, '_> {
         if !self.view.layout.protected.contains(db) {
             return Ok(());
         }
-        let (budget, slot) = (&self.keyspace.budget, self.first_key.slot);
+        let (budget, slot) = (&self.keyspace.budget, self.own_slot);
         let allowed = budget.no_evict_quota() + if self.has_written { budget.max_overdraft_bytes() } else { 0 };
         let full_node = match self.shard_of(slot).sink.copies.follower_over_quota(slot) {
             _ if self.keyspace.unevictable_bytes() + bytes > allowed => self.view.me,

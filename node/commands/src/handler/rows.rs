@@ -1,5 +1,6 @@
 //! The constants, constructors and macros with which the table's rows are written.
 
+pub(crate) use super::blocking::Blocking;
 pub(crate) use super::spec::Group;
 use ringcache_base::KeyPositions;
 
@@ -18,6 +19,9 @@ pub(crate) const FAST_READ: Flags = READ.union(FAST);
 pub(crate) const FAST_WRITE: Flags = WRITE.union(FAST);
 pub(crate) const FAST_STORE: Flags = STORE.union(FAST);
 pub(crate) const QUICK_STORE: Flags = STORE.union(Flags::QUICK);
+pub(crate) const WAKES: Flags = Flags::WAKES;
+pub(crate) const PUSH: Flags = FAST_STORE.union(WAKES);
+pub(crate) const COMBINE: Flags = READ.union(Flags::READS_COPIES);
 pub(crate) const SESSION: Flags = Flags::SESSION.union(FAST);
 pub(crate) const CLIENT: Flags = SESSION.union(Flags::KEEPS_CACHING);
 pub(crate) const INTERNAL: Flags = Flags::INTERNAL;

@@ -54,7 +54,7 @@ impl SlowLog {
     ) {
         if settings.slow_us.is_none_or(|slow_us| duration_us < slow_us)
             || spec.flags.intersects(Flags::INTERNAL)
-            || spec.may_wait()
+            || spec.may_wait(args)
         {
             return;
         }

@@ -5,10 +5,11 @@ use ringcache_access::{Caller, Login, Need};
 use ringcache_base::limits::Limits;
 use ringcache_base::{Error, KeyPositions, Reply, Result};
 use ringcache_cluster::{Layout, Level, Settings};
-use ringcache_engine::observe::WakeCondition;
+
 use ringcache_proto::v1::Value;
 
-use super::{Call, Context, Flags, Merge, Parts, Request, Sweep};
+use super::{Blocking, Call, Context, Flags, Merge, Parts, Request, Sweep, Wait};
+use crate::args::Words;
 
 const QUICK_WORDS: usize = 16;
 const QUICK_BYTES: usize = 64 << 10;
@@ -28,8 +29,8 @@ pub struct Spec {
     pub(crate) usage: &'static str,
     /// The event name that keyspace notifications use for the command's changes.
     pub(crate) event: &'static str,
-    /// If a blocking command's reply is null, the command waits for this condition on one of its keys, and then runs again.
-    pub blocks_for: Option<WakeCondition>,
+    /// If a blocking command's reply is null, the command waits for a condition on one of its keys, and then runs again.
+    pub blocking: Option<Blocking>,
     /// The index of the word that usually names an element, so that the element can be prefetched.
     pub element_at: Option<u8>,
     /// A command that walks the keyspace by itself, such as `SCAN`, uses this handler inside a script or transaction
@@ -104,7 +105,7 @@ impl Spec {
             level: Level::FIRST,
             usage,
             event: name,
-            blocks_for: None,
+            blocking: None,
             element_at: None,
             with_every_shard: None,
             login: None,
@@ -128,9 +129,9 @@ impl Spec {
         Self { keys, need: Need::Read(keys), ..self }
     }
 
-    /// Declares that the command writes only the key at this index, and reads its other keys.
+    /// Declares that the command writes only the key at this index, and reads its other keys. What it stores may wake others.
     pub(crate) const fn stores_at(self, word: usize) -> Self {
-        Self { need: Need::Derive(self.keys, word), ..self }
+        Self { need: Need::Derive(self.keys, word), ..self }.and(Flags::READS_COPIES.union(Flags::WAKES))
     }
 
     /// Sets the feature level that the command needs. Use it when a node below that level would not understand a change
@@ -151,8 +152,8 @@ impl Spec {
         Self { element_at: Some(word), ..self }
     }
 
-    pub(crate) const fn blocks_for(self, cue: WakeCondition) -> Self {
-        Self { blocks_for: Some(cue), ..self }
+    pub(crate) const fn blocks(self, blocking: Blocking) -> Self {
+        Self { blocking: Some(blocking), ..self }
     }
 
     pub(crate) const fn with_every_shard(self, handler: SweepFn) -> Self {
@@ -222,9 +223,20 @@ impl Spec {
             && args.iter().all(|arg| arg.as_ref().len() <= QUICK_BYTES)
     }
 
+    /// Says how the command waits if there is nothing for it. The result is `None` if, with these arguments, it does not.
+    #[inline]
+    pub fn wait(&self, args: &[impl AsRef<[u8]>]) -> Option<Wait> {
+        (self.blocking.as_ref()?.wait)(&args.iter().map(AsRef::as_ref).collect::<Words<'_>>())
+    }
+
+    /// Returns the index of the key that the command writes, if it only reads the others.
+    pub fn destination(&self) -> Option<usize> {
+        if let Need::Derive(_, word) = self.need { Some(word) } else { None }
+    }
+
     /// Whether the command may wait by design, so that its duration says nothing about the node's speed.
-    pub fn may_wait(&self) -> bool {
-        self.blocks_for.is_some() || self.flags.intersects(Flags::MAY_TAKE_LONG)
+    pub fn may_wait(&self, args: &[impl AsRef<[u8]>]) -> bool {
+        self.wait(args).is_some() || self.flags.intersects(Flags::MAY_TAKE_LONG)
     }
 
     /// Returns the name as people write it, such as `CLIENT LIST`.

@@ -20,7 +20,7 @@ pub(crate) static GROUP: Group = Group { title: "Keys", rows: &[
 
 /// Replies with the key's export, or with null if the key is missing or is a lock. A lock is left out because its token
 /// would mean nothing in another cluster.
-fn export_key(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+pub(super) fn export_key(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let exists = call.get_any(1, Access::Update).is_some_and(|entry| !entry.kind.is_lock_like());
     let limit = call.reply_limit();
     let (shard, key) = call.key();
@@ -44,7 +44,7 @@ fn import_key(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     let bytes = call.args[3..].concat();
     let now_ms = call.now_ms;
     let max_value_bytes = call.limits().value_bytes;
-    let invalid = |Malformed(why)| Error::rejected(format!("ERR this is not what KEY.EXPORT gives: {why}"));
+
     let changes = Export::changes(&bytes).map_err(invalid)?;
     let (kind, is_pinned) = check(changes.clone(), max_value_bytes).map_err(invalid)?;
     if kind == Kind::Stream {
@@ -74,6 +74,18 @@ fn import_key(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     })?;
     reply.integer(call.get_any(1, Access::Update).is_some().into());
     Ok(())
+}
+
+/// Gives a key the value of an export, in a shard that has no quotas.
+pub(super) fn build(shard: &mut Shard, key: Key<'_>, export: &[u8], now_ms: u64) -> Result {
+    let changes = Export::changes(export).map_err(invalid)?;
+    check(changes.clone(), usize::MAX).map_err(invalid)?;
+    shard.discard(&key, Cause::Replaced);
+    changes.flatten().try_for_each(|change| apply(shard, key, change, now_ms))
+}
+
+fn invalid(Malformed(why): Malformed) -> Error {
+    Error::rejected(format!("ERR this is not what KEY.EXPORT gives: {why}"))
 }
 
 /// Validates an export's changes. Returns the kind of its value, and whether the key is pinned.

@@ -14,7 +14,7 @@ use crate::handler::rows::*;
 pub(crate) static GROUP: Group = Group { title: "Fill leases", rows: &[
     keyed("lease.get", -3, FAST_WRITE, KEY, |c, r| get(c, r, false), "key lease-ms [REFRESH ttl-ms] [TAG tag]... [QUIET]"),
     keyed("lease.wait", -4, WRITE, KEY, |c, r| get(c, r, true), "key lease-ms [REFRESH ttl-ms] [TAG tag]... timeout")
-        .blocks_for(WakeCondition::Fill),
+        .blocks(Blocking::on(WakeCondition::Fill)),
     keyed("lease.fill", -4, STORE, KEY, fill, "key token value [ttl-ms]").event("set"),
     keyed("lease.renew", 4, FAST_WRITE, KEY, renew, "key token lease-ms"),
     keyed("lease.release", 3, FAST_WRITE, KEY, release, "key token"),

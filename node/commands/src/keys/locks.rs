@@ -21,9 +21,9 @@ const LOCK: Flags = Flags::SYNC.union(Flags::NO_SCRIPT).union(Flags::NO_TRANSACT
 #[rustfmt::skip]
 pub(crate) static GROUP: Group = Group { title: "Locks", rows: &[
     keyed("lock.acquire", 4, FAST_STORE.union(LOCK), KEY, acquire, "key owner lease-ms").event("lock"),
-    keyed("lock.wait", 5, STORE.union(LOCK), KEY, acquire, "key owner lease-ms timeout").event("lock").blocks_for(WakeCondition::Vacancy),
+    keyed("lock.wait", 5, STORE.union(LOCK), KEY, acquire, "key owner lease-ms timeout").event("lock").blocks(Blocking::on(WakeCondition::Vacancy)),
     keyed("lock.renew", 4, FAST_WRITE.union(LOCK), KEY, renew, "key owner lease-ms"),
-    keyed("lock.release", 3, FAST_WRITE.union(LOCK), KEY, release, "key owner"),
+    keyed("lock.release", 3, FAST_WRITE.union(LOCK), KEY, release, "key owner").and(WAKES),
     keyed("lock.info", 2, FAST_READ.union(LOCK), KEY, info, "key"),
 ] };
 

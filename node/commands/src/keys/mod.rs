@@ -1,6 +1,7 @@
 //! Commands on keys of any type, and on the fill leases and locks that are kept by key.
 
 pub(super) mod basics;
+pub(super) mod copies;
 pub(super) mod expiry;
 pub(super) mod exports;
 pub(super) mod hot_keys;

@@ -18,9 +18,9 @@ const OTHER_SLOT: Error = Error::fixed(
 /// `rename_to`.
 #[rustfmt::skip]
 pub(crate) static GROUP: Group = Group { title: "Keys", rows: &[
-    keyed("rename", 3, WRITE, TWO_KEYS, |c, r| rename(c, true).map(|_| r.ok()), "key new-key").event(""),
-    keyed("renamenx", 3, FAST_WRITE, TWO_KEYS, |c, r| rename(c, false).map(|done| r.integer(done.into())), "key new-key").event(""),
-    keyed("move", 3, FAST_WRITE.union(Flags::USES_UNDECLARED_KEYS), KEY, move_to_database, "key database").event(""),
+    keyed("rename", 3, WRITE.union(WAKES), TWO_KEYS, |c, r| rename(c, true).map(|_| r.ok()), "key new-key").event(""),
+    keyed("renamenx", 3, FAST_WRITE.union(WAKES), TWO_KEYS, |c, r| rename(c, false).map(|done| r.integer(done.into())), "key new-key").event(""),
+    keyed("move", 3, FAST_WRITE.union(WAKES).union(Flags::USES_UNDECLARED_KEYS), KEY, move_to_database, "key database").event(""),
     keyed("copy", -3, STORE, TWO_KEYS, copy, "source destination [DB database] [REPLACE]").event("").stores_at(2)
         .destination_database(|args| CopyOptions::parse(args).ok()?.db),
 ] };

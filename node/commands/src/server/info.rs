@@ -38,6 +38,8 @@ async fn info(
         ["server", "cluster", "replication", "persistence"].map(is_named).iter().filter(|&&named| named).count();
     if session.routing == Routing::Forward && (wants_all || local_section_count < args.len() - 1) {
         source.of_peers().await.iter().for_each(|peer| stats.add(peer));
+        // A command is counted where it waits, since only that node knows at once when it has been answered.
+        stats.blocked_clients = stats.blocked_clients.saturating_sub(stats.blocked_at_peers) + stats.blocked_for_peers;
     }
     let sections = sections(node, views, session, &stats, &storage.status())
         .into_iter()

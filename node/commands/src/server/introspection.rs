@@ -101,7 +101,7 @@ fn describe(name: &str, spec: Option<&Spec>, reply: &mut dyn Reply) {
         reply.set(set.clone().count());
         set.for_each(|(_, name)| reply.status(name));
     };
-    let blocks = spec.is_some_and(|spec| spec.blocks_for.is_some());
+    let blocks = spec.is_some_and(|spec| spec.blocking.is_some());
     reply.array(10);
     reply.string(name);
     reply.integer(arity.into());

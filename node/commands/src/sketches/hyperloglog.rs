@@ -11,7 +11,7 @@ use crate::strings::patches::{Patches, replace};
 #[rustfmt::skip]
 pub(crate) static GROUP: Group = Group { title: "HyperLogLog", rows: &[
     keyed("pfadd", -2, FAST_STORE, KEY, add, "key [item...]"),
-    keyed("pfcount", -2, READ, KEYS, count, "key..."),
+    keyed("pfcount", -2, COMBINE, KEYS, count, "key..."),
     keyed("pfmerge", -2, STORE, KEYS, merge, "destination [key...]").event("pfadd").stores_at(1),
 ] };
 

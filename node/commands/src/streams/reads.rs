@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use ringcache_base::{Error, KeyPositions, Movable, Reply, Result};
+use ringcache_base::{Error, KeyPositions, Movable, Reply, Result, clock};
+use ringcache_engine::observe::WakeCondition::{Entries, GroupEntries};
 use ringcache_store::stream::{Stream, StreamId};
 use ringcache_store::{Access, integer};
 use smallvec::SmallVec;
@@ -11,16 +12,25 @@ use super::delivery::{Delivery, GroupRead, Wanted};
 use super::ids;
 use super::lookup::{self, can_overdraw, check_name, make_room_for_pending, no_key_or_group, row};
 use super::replies::{ReplySize, write_entries};
-use crate::args::Args;
-use crate::handler::Call;
+use crate::args::{Args, is};
 use crate::handler::rows::*;
+use crate::handler::{Call, Merge, Wait};
+
+/// This internal command replies with the id that `$` stands for in a stream. A reader that waits goes by that from then on,
+/// so that it misses no entry while its slot changes hands.
+pub const LAST_ID: &str = "ringcache.last_id";
+
+/// A reader that waits with `CLAIM` looks this often for pending entries that have become idle enough.
+const CLAIM_RETRY_MS: u64 = 50;
 
 #[rustfmt::skip]
 pub(crate) static GROUP: Group = Group { title: "Streams", rows: &[
     row("xread", -4, READ, KeyPositions::NONE.and(Movable::AfterStreams(1)), read,
-        "[COUNT count] [BLOCK ms] STREAMS key... (id | $ | +)..."),
+        "[COUNT count] [BLOCK ms] STREAMS key... (id | $ | +)...").split(Merge::ByStream).blocks(Blocking::on(Entries).waits(|words| wait(words, false))),
     row("xreadgroup", -7, WRITE, KeyPositions::NONE.and(Movable::AfterStreams(4)), read_as_group,
-        "GROUP group consumer [COUNT count] [BLOCK ms] [CLAIM min-idle-ms] [NOACK] STREAMS key... (id | >)..."),
+        "GROUP group consumer [COUNT count] [BLOCK ms] [CLAIM min-idle-ms] [NOACK] STREAMS key... (id | >)...")
+        .blocks(Blocking::on(GroupEntries).waits(|words| wait(words, true))),
+    row(LAST_ID, 2, INTERNAL.union(FAST_READ), KEY, last_id, ""),
 ] };
 
 /// The arguments of `XREAD` or `XREADGROUP`. The ids are not read yet, since their errors come after their keys'.
@@ -28,8 +38,9 @@ pub(crate) struct StreamRead<'a> {
     /// The most entries to read from each stream.
     pub(crate) count: usize,
     /// How long `BLOCK` asks to wait, if it was given. Zero means for ever.
-    #[expect(dead_code, reason = "a handler never waits")]
     pub(crate) block_ms: Option<u64>,
+    /// The indexes of each `BLOCK` and its timeout.
+    block_words: Vec<usize>,
     pub(crate) group: Option<GroupRead<'a>>,
     /// The indexes of the keys among the command's words. Their ids follow them, in the same order.
     pub(crate) keys: Range<usize>,
@@ -39,14 +50,18 @@ impl<'a> StreamRead<'a> {
     /// Reads all of a command's words. `has_group` says whether the command is `XREADGROUP`.
     pub(crate) fn parse(words: &'a [&'a [u8]], has_group: bool, now_ms: u64) -> Result<Self> {
         let (mut count, mut block_ms, mut names) = (usize::MAX, None, None);
-        let (mut needs_no_ack, mut claim_idle_ms) = (false, None);
+        let (mut needs_no_ack, mut claim_idle_ms, mut block_words) = (false, None, Vec::new());
         let mut args = Args::new(&words[1..]);
         loop {
             let keyword = args.keyword().ok_or(Error::SYNTAX)?;
             match (keyword.as_bytes(), args.rest()) {
                 (b"STREAMS", [_, ..]) => break,
                 (b"COUNT", _) => count = args.integer()?.try_into().ok().filter(|&n| n > 0).unwrap_or(usize::MAX),
-                (b"BLOCK", _) => block_ms = Some(timeout_ms(args.value()?, now_ms)?),
+                (b"BLOCK", rest) => {
+                    let at = words.len() - rest.len();
+                    block_words.extend([at - 1, at]);
+                    block_ms = Some(timeout_ms(args.value()?, now_ms)?);
+                }
                 (b"GROUP", [_, _, ..]) | (b"NOACK", _) | (b"CLAIM", [_, ..]) if !has_group => {
                     let option = keyword.as_bytes().escape_ascii();
                     let message =
@@ -67,13 +82,31 @@ impl<'a> StreamRead<'a> {
             return Err(Error::rejected(message));
         }
         let group = names.map(|(group, consumer)| GroupRead { group, consumer, needs_no_ack, claim_idle_ms });
-        Ok(Self { count, block_ms, group, keys: words.len() - rest..words.len() - rest / 2 })
+        Ok(Self { count, block_ms, block_words, group, keys: words.len() - rest..words.len() - rest / 2 })
     }
 
     /// Returns the index of each key with the index of its id.
     pub(crate) fn keys_and_ids(&self) -> impl Iterator<Item = (usize, usize)> + use<> {
         self.keys.clone().zip(self.keys.end..)
     }
+}
+
+/// Says how the command waits. One that cannot be read does not, and is left for its handler to refuse.
+fn wait(words: &[&[u8]], has_group: bool) -> Option<Wait> {
+    words.iter().any(|word| is(word, "block")).then_some(())?;
+    let read = StreamRead::parse(words, has_group, clock::unix_ms()).ok()?;
+    let relative_ids = read.keys_and_ids().filter(|&(_, id)| !has_group && matches!(words[id], b"$" | b"+"));
+    Some(Wait {
+        limit_ms: Some(read.block_ms?).filter(|&ms| ms > 0),
+        retry_ms: read.group.and_then(|group| group.claim_idle_ms).map(|_| CLAIM_RETRY_MS),
+        relative_ids: relative_ids.collect(),
+        option_words: read.block_words,
+    })
+}
+
+fn last_id(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    reply.string(&position(b"$", lookup::read(call, 1, Access::Update)?)?.to_string());
+    Ok(())
 }
 
 fn timeout_ms(text: &[u8], now_ms: u64) -> Result<u64> {

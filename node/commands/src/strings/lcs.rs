@@ -10,7 +10,7 @@ use crate::handler::rows::*;
 
 #[rustfmt::skip]
 pub(crate) static GROUP: Group = Group { title: "Strings", rows: &[
-    keyed("lcs", -3, READ, TWO_KEYS, common, "key key [LEN] [IDX] [MINMATCHLEN length] [WITHMATCHLEN]"),
+    keyed("lcs", -3, COMBINE, TWO_KEYS, common, "key key [LEN] [IDX] [MINMATCHLEN length] [WITHMATCHLEN]"),
 ] };
 
 #[derive(Default)]

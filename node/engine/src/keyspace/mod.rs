@@ -32,6 +32,8 @@ const LARGE_REGIONS_FROM_BYTES: u64 = 128 << 20;
 /// A shard tells the budget of its size once that has changed by this much, so that threads seldom contend for the
 /// shared counter.
 const PUBLISH_BYTES: usize = 8 << 10;
+/// The kept replies to forwarded commands may take one part in this many of a shard's memory.
+const REPLIES_SHARE: usize = 32;
 
 pub struct Keyspace {
     shards: Box<[ShardCell]>,
@@ -67,7 +69,8 @@ impl Keyspace {
         let shard_count = (1 << for_threads.min(affordable).ilog2()).max(needed.next_power_of_two()).min(1024);
         let large_regions = max_memory / shard_count as u64 >= LARGE_REGIONS_FROM_BYTES;
         let cell = |index: usize| {
-            let sink = Sink::new(index, shard_count, slot_count);
+            let mut sink = Sink::new(index, shard_count, slot_count);
+            sink.replies.max_reply_bytes = max_memory as usize / shard_count / REPLIES_SHARE;
             let shard = Shard::new(ShardConfig { slot_count, shard_count, large_regions }, sink);
             let locked = RankedMutex::new(Rank::Shard(index), Locked { shard, published_bytes: 0, commands: 0 });
             let [led_bytes, entry_bytes, evictable_bytes, pinned_bytes, protected_bytes, led_protected_bytes] =

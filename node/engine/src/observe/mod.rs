@@ -18,6 +18,7 @@ use std::sync::Arc;
 
 use ringcache_cluster::ClusterMap;
 use ringcache_pubsub::{Hub, Origin};
+use ringcache_store::stream::StreamChange;
 use ringcache_store::{Cause, Change, Key, KeyHasher, Kind};
 
 use self::events::Events;
@@ -28,7 +29,7 @@ pub use self::inbox::{Inbox, Inboxes, PendingInvalidations};
 pub use self::locality::{DISTANCE_BOUNDS, Distances, Locality};
 pub use self::readers::Readers;
 pub use self::tracker::Tracker;
-pub use self::waiters::{Turn, Waiters, WakeCondition};
+pub use self::waiters::{Queue, Turn, Waiters, WakeCondition};
 pub use self::watches::Watches;
 
 /// Tracked keys, and leases, may each take one part in this many of a shard's memory.
@@ -59,7 +60,7 @@ pub struct Observers {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct KeyId {
     pub slot: u16,
-    db: u8,
+    pub db: u8,
     hash: u64,
 }
 
@@ -127,7 +128,7 @@ impl Observers {
     #[inline]
     pub fn end_fill_lease(&mut self, key: KeyId) {
         if !self.leases.is_empty() && self.leases.remove(key) {
-            self.waiters.wake_all(key);
+            self.waiters.lease_ended(key);
         }
     }
 
@@ -142,7 +143,7 @@ impl Observers {
         let (db, key, cause) = match change {
             Change::Clear { db } => {
                 self.readers.forget(KeyId::all_of(slot, db));
-                self.waiters.wake_for_vacancies(KeyId::all_of(slot, db));
+                self.waiters.cleared(KeyId::all_of(slot, db));
                 if let Some(hub) = self.subscribed_hub() {
                     hub.cleared.notify_one();
                 }
@@ -150,6 +151,9 @@ impl Observers {
             }
             // These changes leave the value as it was, and even a read can cause `Renew`.
             Change::Renew { .. } | Change::Retain { .. } | Change::Tag { .. } => return,
+            Change::Stream { db, key, change: StreamChange::RemoveGroup { .. } } => {
+                return self.waiters.mark_ready((&self.hasher.key(slot, db, key)).into(), WakeCondition::GroupEntries);
+            }
             Change::Stream { change, .. } if !change.alters_entries() => return,
             Change::Put { db, key, .. }
             | Change::Patch { db, key, .. }
@@ -163,12 +167,18 @@ impl Observers {
         let key = self.hasher.key(slot, db, key);
         self.touch(&key, !matches!(cause, Some(Cause::Expired | Cause::Evicted)));
         match change {
-            Change::PutElement { kind, .. } => self.waiters.wake_one((&key).into(), WakeCondition::Elements(kind)),
-            Change::Remove { .. } => self.waiters.wake_one((&key).into(), WakeCondition::Vacancy),
+            Change::PutElement { kind, .. } => self.waiters.mark_ready((&key).into(), WakeCondition::Elements(kind)),
+            Change::Stream { change: StreamChange::PutEntry(_), .. } => {
+                self.waiters.mark_ready((&key).into(), WakeCondition::Entries);
+                self.waiters.mark_ready((&key).into(), WakeCondition::GroupEntries);
+            }
+            Change::Put { .. } => self.waiters.mark_ready((&key).into(), WakeCondition::GroupEntries),
+            Change::Remove { .. } => self.waiters.removed((&key).into()),
             Change::Rename { to_db, to, .. } => {
                 let to = self.hasher.key(slot, to_db, to);
                 self.touch(&to, true);
-                self.waiters.wake_all((&to).into());
+                self.waiters.removed((&key).into());
+                self.waiters.replaced((&to).into());
             }
             _ => {}
         }

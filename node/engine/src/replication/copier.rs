@@ -88,7 +88,7 @@ impl Replicator {
             }
             (Some(feed), _) if feed.phase == Phase::Wanted && copier.kept.remove(&slot) == Some(position) => {
                 feed.conclude(lane, slot, Record::Offer { epoch, token: feed.token, position });
-                send_lock_leases(&shard, link, slot, now);
+                send_unstored_state(&shard, link, slot, now);
                 return 0;
             }
             (Some(feed), _) if feed.phase == Phase::Wanted => {
@@ -105,7 +105,7 @@ impl Replicator {
             let feed =
                 shard.sink.copies.get_mut(slot).feed_to(link.peer).expect("the shard has been held since it was found");
             feed.conclude(lane, slot, Record::End(position));
-            send_lock_leases(&shard, link, slot, now);
+            send_unstored_state(&shard, link, slot, now);
         } else {
             copier.cursor = Some((cursor, token));
         }
@@ -113,10 +113,11 @@ impl Replicator {
     }
 }
 
-/// Queues the leases of the slot's locks. The shard has been held since the copy was concluded, so the follower gets them in
-/// the same chunk, and has them by the time it is in sync.
-fn send_lock_leases(shard: &ShardGuard<'_>, link: &Link, slot: u16, now: Millis) {
-    for record in locks::lease_records(shard, slot, now) {
+/// Queues the leases of the slot's locks, and the replies that it keeps. The shard has been held since the copy was concluded,
+/// so the follower gets them in the same chunk, and has them by the time it is in sync.
+fn send_unstored_state(shard: &ShardGuard<'_>, link: &Link, slot: u16, now: Millis) {
+    let replies = shard.sink.replies.of_slot(slot).map(|(id, reply)| Record::Reply { id, reply });
+    for record in locks::lease_records(shard, slot, now).chain(replies) {
         link.queue.push(shard.index(), slot, record, None);
     }
 }

@@ -182,7 +182,11 @@ impl Replicator {
     fn apply(&self, shard: &mut Shard, peer: Incarnation, slot: u16, record: Record<'_>) -> bool {
         let copy = shard.sink.copies.get_mut(slot);
         match record {
-            Record::Change(_) | Record::End(_) | Record::LockLease { .. } if copy.source() != Some(peer) => false,
+            Record::Change(_) | Record::End(_) | Record::LockLease { .. } | Record::Reply { .. }
+                if copy.source() != Some(peer) =>
+            {
+                false
+            }
             Record::Change(change) => {
                 let next = copy.position.next(copy.epoch);
                 shard.sink.lock_leases.forget_replaced(slot, change);
@@ -205,6 +209,10 @@ impl Replicator {
             }
             Record::LockLease { db, key, remaining_ms } => {
                 locks::note_lease(shard, (slot, db, key), clock::monotonic().saturating_add(remaining_ms));
+                true
+            }
+            Record::Reply { id, reply } => {
+                shard.sink.replies.keep(slot, id, reply);
                 true
             }
             Record::Saved => false,

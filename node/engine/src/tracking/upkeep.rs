@@ -1,10 +1,10 @@
 //! Does the periodic work that no change triggers: it invalidates the tracked keys of slots that may have changed
-//! unseen, and forgets lapsed fill leases.
+//! unseen, and forgets lapsed fill leases and old replies.
 
 use std::time::Duration;
 
 use ringcache_base::clock::{self, Millis};
-use ringcache_cluster::{View, Views};
+use ringcache_cluster::{Incarnation, Member, View, Views};
 use tokio::time::timeout;
 
 use crate::copies::Admission;
@@ -23,8 +23,13 @@ pub async fn run_upkeep(replicator: &Replicator, views: &Views, has_leader: impl
         let Some(view) = views.get() else { continue };
         let has_leader = has_leader();
         let mut used = 0;
+        let has_left = |node: Incarnation| {
+            node.0 <= view.map.version && !view.map.members.get(&node).is_some_and(Member::may_return)
+        };
         for mut shard in keyspace.shards() {
             invalidate_doubtful(replicator, &view, has_leader, &mut shard, clock::monotonic());
+            shard.sink.replies.prune(clock::monotonic(), has_left);
+            used += shard.sink.replies.bytes();
             let observers = &mut shard.sink.observers;
             observers.leases.forget_lapsed(clock::monotonic());
             used += observers.readers.bytes() + observers.leases.bytes() + shard.sink.lock_leases.bytes();

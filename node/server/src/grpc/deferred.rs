@@ -32,7 +32,7 @@ impl Deferred {
     pub(super) fn take_blocking(&mut self, frontend: &Frontend) -> Vec<Command> {
         let table = frontend.dispatcher().table();
         self.commands
-            .extract_if(.., |command| table.resolve(&command.args).is_ok_and(|spec| spec.blocks_for.is_some()))
+            .extract_if(.., |command| table.resolve(&command.args).is_ok_and(|spec| spec.wait(&command.args).is_some()))
             .collect()
     }
 
@@ -43,7 +43,7 @@ impl Deferred {
             }
         };
         let table = frontend.dispatcher().table();
-        let is_timed = |command: &Command| table.resolve(&command.args).is_ok_and(|spec| !spec.may_wait());
+        let is_timed = |command: &Command| table.resolve(&command.args).is_ok_and(|spec| !spec.may_wait(&command.args));
         let pending: Vec<(u64, bool)> = self.commands.iter().map(|command| (command.id, is_timed(command))).collect();
         let routed = frontend.router.run_all(self.commands, |index, value| {
             let (id, is_timed) = pending[index];

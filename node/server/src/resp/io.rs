@@ -6,6 +6,7 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use ringcache_access::Caller;
 use ringcache_net::Stream;
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -112,20 +113,24 @@ impl Connection {
         self.flush().await?;
         self.shutdown_guard = Some(self.frontend.shutdown.requests.token());
         let mut waiting = pin!(waiting);
+        if let Some(result) = waiting.as_mut().now_or_never() {
+            return Ok(result);
+        }
         loop {
             self.update_memory_charge(0);
             let has_room = self.has_room_to_wait();
             tokio::select! {
                 biased;
+                // The socket comes first, so that a client that has left is not given an element.
+                bytes = buffers::read(&mut self.stream, &mut self.input), if has_room => if bytes? == 0 {
+                    return Err(io::ErrorKind::UnexpectedEof.into());
+                },
                 result = &mut waiting => return Ok(result),
                 () = self.inbox.ready() => {
                     self.push_invalidations();
                     self.flush().await?;
                     self.shutdown_guard = Some(self.frontend.shutdown.requests.token());
                 }
-                bytes = buffers::read(&mut self.stream, &mut self.input), if has_room => if bytes? == 0 {
-                    return Err(io::ErrorKind::UnexpectedEof.into());
-                },
             }
         }
     }

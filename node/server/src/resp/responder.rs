@@ -16,6 +16,8 @@ use crate::frontend::Frontend;
 
 /// Replies are sent once there are this many bytes of them, even if more commands have arrived.
 pub(super) const FLUSH_BYTES: usize = 128 << 10;
+/// A command with one of these flags waits until the connection's earlier writes to other slots have been confirmed.
+pub(super) const WAKES_OTHERS: Flags = Flags::WAKES.union(Flags::PUBLISHES);
 
 /// Pairs the parser's batch of commands with the input that holds their words.
 pub(super) struct Parsed<'a> {
@@ -111,6 +113,12 @@ impl RespResponder<'_> {
         // Looking an invalid command up again gives its error.
         let spec = spec.map_or_else(|| dispatcher.table().resolve(args), Ok)?;
         spec.authorize(&session.caller, args)?;
+        if !self.tickets.is_empty() && spec.flags.intersects(WAKES_OTHERS) {
+            let slot = if let Resolved::Keyed(command) = command { Some(command.slot) } else { None };
+            if self.tickets.iter().any(|(_, ticket)| Some(ticket.slot()) != slot) {
+                return Ok(Decision::SetAside);
+            }
+        }
         if let Resolved::Keyed(command) = command {
             if let (Some(tracker), Some(batch)) = (session.tracker_for(spec), batch) {
                 batch.release();

@@ -12,7 +12,7 @@ use ringcache_routing::Router;
 use ringcache_routing::pipeline::MAX_COMMANDS;
 
 use super::connection::Connection;
-use super::responder::note_writes;
+use super::responder::{WAKES_OTHERS, note_writes};
 use super::writer::Writer;
 
 const ROUTED_BATCH_BYTES: usize = 8 << 20;
@@ -29,21 +29,26 @@ impl Connection {
         }
         let specs = self.specs_to_route(first);
         let (spec, count) = (specs[0], specs.len());
+        if self.must_confirm_before(&specs) {
+            self.confirm().await;
+            return Ok(first);
+        }
         if let Handler::Local(_) = spec.handler {
             self.run_login(spec, first).await;
             return Ok(first + 1);
         }
         let mut commands: Vec<Command> =
             specs.iter().zip(first..).map(|(spec, index)| self.begin_routed(spec, index)).collect();
-        if spec.may_wait() {
+        let may_wait = spec.may_wait(&commands[0].args);
+        if may_wait {
             self.stopwatch.stop(&frontend.latencies, self.session.front);
         }
         let values: Vec<Value> = match spec.handler {
-            _ if spec.blocks_for.is_some() => self.while_connected(frontend.router.run_each(commands)).await?,
+            Handler::Keyed(..) if may_wait => self.while_connected(frontend.router.run_each(commands)).await?,
             Handler::Keyed(..) => self.run_together(&frontend.router, commands).await,
             _ => vec![frontend.router.run_keyless(&mut self.session, spec, commands.remove(0)).await],
         };
-        self.stopwatch.count(if spec.may_wait() { 0 } else { count });
+        self.stopwatch.count(if may_wait { 0 } else { count });
         self.session.end_command(spec);
         values.into_iter().for_each(|value| write_value(&value, &mut self.output));
         Ok(first + count)
@@ -54,12 +59,18 @@ impl Connection {
         let may_join = |&(spec, index): &(&Spec, usize)| {
             let args: Words<'_> = self.parser.command(index, &self.input).collect();
             matches!(spec.handler, Handler::Keyed(..))
-                && spec.blocks_for.is_none()
+                && spec.wait(&args).is_none()
                 && spec.authorize(&self.session.caller, &args).is_ok()
         };
         let specs = self.pipeline.commands[first..].iter().map_while(|command| command.spec());
         let count = specs.clone().take(self.routed_batch_len).zip(first..).take_while(may_join).count();
         specs.take(count.max(1)).collect()
+    }
+
+    /// Whether these commands may wake another client while earlier writes still wait for their followers. A failover could
+    /// otherwise keep the push of a job, and lose its data. A transaction may hold any command.
+    fn must_confirm_before(&self, specs: &[&Spec]) -> bool {
+        !self.tickets.is_empty() && specs.iter().any(|spec| spec.flags.intersects(WAKES_OTHERS | Flags::UNQUEUED))
     }
 
     /// Runs a command that logs in. A local command is set aside only when its password needs the slow check.

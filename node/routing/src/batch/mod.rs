@@ -1,20 +1,25 @@
 //! Runs commands on this node's shards.
 
+mod locked;
+mod serving;
+
+use std::collections::VecDeque;
 use std::ops::ControlFlow;
 use std::sync::atomic::Ordering::Relaxed;
 
-use ringcache_base::clock::{Clock, Millis};
+use ringcache_base::clock::Clock;
 use ringcache_base::{Error, Reply, ValueReply};
 use ringcache_cluster::{Slots, View};
-use ringcache_commands::{Attempt, Flags, Handler, KeyedCommand, SlowLog, Spec, Sweep, Visitor, stored_bytes};
+use ringcache_commands::{Attempt, Flags, Handler, SlowLog, Spec, Sweep, Visitor, stored_bytes};
 use ringcache_engine::replication::Ticket;
-use ringcache_engine::{HeldShard, Keyspace, Shard, ShardGuard, Shortage, locks};
+use ringcache_engine::{HeldShard, Keyspace, ShardGuard, Shortage, locks};
 use ringcache_net::Client;
 
 use ringcache_proto::v1::{Routing, Value};
 use ringcache_store::Key;
 use smallvec::{SmallVec, smallvec};
 
+use self::locked::run_locked;
 use crate::admission::{Gate, Obstacle, Outcome};
 use crate::clock::CommandClock;
 use crate::executor::Executor;
@@ -56,7 +61,7 @@ impl<'a> Batch<'a> {
         if let Some(client) = client {
             client.used_at.store(started_us / 1000, Relaxed);
         }
-        let gate = Gate { executor, view, clock, tickets: Vec::new() };
+        let gate = Gate { executor, view, clock, tickets: Vec::new(), ready: VecDeque::new() };
         Self { gate, shards: HeldShard::new(&executor.replicator.keyspace), client, started_us }
     }
 
@@ -90,7 +95,14 @@ impl<'a> Batch<'a> {
 
     #[inline]
     pub fn run(&mut self, command: Prepared, args: &[&[u8]], options: Options, reply: &mut dyn Reply) -> Outcome {
-        match self.try_run(command, args, options, reply) {
+        if command.spec.wait(args).is_some() {
+            return Outcome::Hold;
+        }
+        let result = self.try_run(command, args, options, false, reply);
+        if !self.gate.ready.is_empty() {
+            self.serve_ready();
+        }
+        match result {
             Ok(()) => Outcome::Done,
             Err(Obstacle::NotHere(outcome)) => outcome,
             Err(Obstacle::Refused(error)) => {
@@ -106,6 +118,7 @@ impl<'a> Batch<'a> {
         command: Prepared,
         args: &[&[u8]],
         options: Options,
+        is_retry: bool,
         reply: &mut dyn Reply,
     ) -> Result<(), Obstacle> {
         let Prepared { spec, slot, hash, .. } = command;
@@ -117,7 +130,7 @@ impl<'a> Batch<'a> {
             self.gate.clock.read();
         }
         let started_us = self.gate.clock.monotonic_us();
-        if spec.blocks_for.is_some() || !dispatcher.has_script(spec, args) {
+        if !dispatcher.has_script(spec, args) {
             return Err(Obstacle::NotHere(Outcome::Hold));
         }
         spec.check_level(settings).and_then(|()| spec.check_keys(args, settings.limits)).map_err(Obstacle::Refused)?;
@@ -140,7 +153,7 @@ impl<'a> Batch<'a> {
                 && options.routing == Routing::Forward,
             is_timed,
         };
-        match self.run_with_room(&running, reply) {
+        match self.run_with_room(&running, is_retry, reply) {
             Err(Obstacle::NotHere(_)) if slots.len() > 1 => return Err(Obstacle::NotHere(Outcome::Split)),
             result => result?,
         }
@@ -156,6 +169,13 @@ impl<'a> Batch<'a> {
         let mut slots: SmallVec<[u16; 8]> = smallvec![slot];
         slots.extend(spec.slots(args, options.db, &self.gate.view.layout).filter(|&other| other != slot));
         let may_span = self.gate.view.is_alone || matches!(spec.handler, Handler::Keyed(_, Some(_)));
+        if slots.len() > 1
+            && !may_span
+            && options.routing == Routing::Forward
+            && spec.flags.contains(Flags::READS_COPIES)
+        {
+            return Err(Obstacle::NotHere(Outcome::Split));
+        }
         if slots.len() > 1 && !(may_span && options.routing == Routing::Forward) {
             return Err(Obstacle::Refused(self.gate.executor.dispatcher.refuse_cross_slot(options.db)));
         }
@@ -166,7 +186,12 @@ impl<'a> Batch<'a> {
 
     /// Makes room for a write, runs the command, and runs it once more if it asks for more room.
     #[inline]
-    fn run_with_room(&mut self, command: &Running<'_>, reply: &mut dyn Reply) -> Result<(), Obstacle> {
+    fn run_with_room(
+        &mut self,
+        command: &Running<'_>,
+        mut is_retry: bool,
+        reply: &mut dyn Reply,
+    ) -> Result<(), Obstacle> {
         let runs_writes = command.spec.flags.contains(Flags::RUNS_COMMANDS | Flags::WRITE);
         if command.spec.flags.contains(Flags::GROWS) {
             self.make_room(stored_bytes(command.args), command)?;
@@ -174,7 +199,7 @@ impl<'a> Batch<'a> {
             // A script or a transaction might do nothing but delete, so it runs whether or not there is room.
             let _ = self.make_room(stored_bytes(command.args), command);
         }
-        let mut is_retry = false;
+
         while let Attempt::NeedsRoom(bytes) = self.lock_and_run(command, is_retry, reply)? {
             self.make_room(bytes, command)?;
             is_retry = true;
@@ -258,6 +283,7 @@ impl<'a> Batch<'a> {
             locks::follow_wall_clock(shard, now);
             shard.sink.observers.origin = options.origin;
             let flow = visit(shard);
+            gate.collect_ready(shard);
             gate.clock.catch_up();
             gate.add_tickets(shard, slot, permit.valid_until, spec, options);
             flow
@@ -265,6 +291,7 @@ impl<'a> Batch<'a> {
         let mut reply = ValueReply::default();
         let result =
             handler(&mut Sweep { args, now_ms: now.unix_ms, db: options.db, slots, map, caller, enter }, &mut reply);
+        self.serve_ready();
         match (obstacle, result) {
             (Some(Obstacle::NotHere(outcome)), _) => Err(outcome),
             (Some(Obstacle::Refused(error)), _) | (None, Err(error)) => Ok(error.into()),
@@ -276,73 +303,4 @@ impl<'a> Batch<'a> {
     fn keyspace(&self) -> &'a Keyspace {
         &self.gate.executor.replicator.keyspace
     }
-}
-
-/// Admits a command whose shards are locked, runs it, and notes what its reply must wait for.
-#[inline]
-fn run_locked(
-    gate: &mut Gate<'_>,
-    command: &Running<'_>,
-    shards: &mut [ShardGuard<'_>],
-    is_retry: bool,
-    reply: &mut dyn Reply,
-) -> Result<Attempt, Obstacle> {
-    let Running { spec, args, first_key, options, client, has_every_slot, .. } = *command;
-    let keyspace = &gate.executor.replicator.keyspace;
-    gate.clock.catch_up();
-    let valid_until = admit_every_slot(gate, command, shards)?;
-
-    shards.iter_mut().for_each(|shard| locks::follow_wall_clock(shard, gate.clock.now()));
-    let now_ms = gate.clock.unix_ms();
-    let view = gate.view;
-    let Options { user, origin, .. } = options;
-    let keyed = KeyedCommand { spec, args, first_key, now_ms, view, has_every_slot, is_retry, client, user, origin };
-    let attempt = gate.executor.dispatcher.run_keyed(keyed, shards, reply);
-    if attempt != Attempt::Answered {
-        return Ok(attempt);
-    }
-
-    if command.is_timed {
-        gate.clock.read();
-    }
-    for &slot in command.slots {
-        gate.add_tickets(&shards[keyspace.position_among(shards, slot)], slot, valid_until, spec, options);
-    }
-    if has_every_slot {
-        // The command may have written keys of any shard. A shard's first slot stands for its log.
-        shards.iter().for_each(|shard| gate.add_tickets(shard, shard.index() as u16, Millis::MAX, spec, options));
-    }
-    Ok(Attempt::Answered)
-}
-
-/// Admits the command on each of its slots. Returns the time at which the earliest of the leases behind those permits
-/// ends.
-#[inline]
-fn admit_every_slot(gate: &Gate<'_>, command: &Running<'_>, shards: &[ShardGuard<'_>]) -> Result<Millis, Obstacle> {
-    let view = gate.view;
-    let replicator = &gate.executor.replicator;
-    // The slots of undeclared keys are not admitted one by one, which is safe only while no other node has joined.
-    if command.has_every_slot && replicator.newest_version() != view.map.version {
-        return Err(Obstacle::NotHere(Outcome::Hold));
-    }
-    let mut valid_until = Millis::MAX;
-    for &slot in command.slots {
-        let shard = &shards[replicator.keyspace.position_among(shards, slot)];
-        let permit = gate.admit(shard, slot, command.spec, command.options)?;
-        // A follower may not remove expired elements, and so cannot hide them.
-        if permit.is_follower && has_due_key(gate, command, shard) {
-            return Err(Obstacle::NotHere(Outcome::Elsewhere(view.map.slots.get(slot).primary)));
-        }
-        valid_until = valid_until.min(permit.valid_until);
-    }
-    Ok(valid_until)
-}
-
-/// Returns whether one of the command's keys, which are all in one slot, has expired or has an element that has.
-fn has_due_key(gate: &Gate<'_>, command: &Running<'_>, shard: &Shard) -> bool {
-    let Key { slot, db, .. } = command.first_key;
-    command.spec.keys.indexes(command.args).any(|index| {
-        let key = gate.view.hasher.key(slot, db, command.args[index]);
-        shard.peek(&key).is_some_and(|entry| entry.is_due(gate.clock.unix_ms()))
-    })
 }
