@@ -138,3 +138,31 @@ async fn a_database_is_led_in_its_zone_whenever_a_node_is_there() {
     cluster.start_node(2);
     eventually("the database has returned", async || cluster.nodes_by_role(20).await[0] == 2).await;
 }
+
+#[tokio::test]
+async fn no_job_is_handed_to_the_clients_of_a_node_that_hangs_once_it_is_down() {
+    let cluster = Cluster::start(3, &[]).await;
+    let nodes = cluster.nodes_by_role(20).await;
+    let (mut worker, mut pusher) = (cluster[nodes[2]].database(20).await, cluster[nodes[0]].database(20).await);
+    worker.write("BRPOP queue 0\r\n").await;
+    eventually("the worker waits", async || pusher.info("blocked_clients").await == 1).await;
+    cluster[nodes[2]].pause();
+    eventually("it no longer waits", async || pusher.info("blocked_clients").await == 0).await;
+    assert_eq!(pusher.last_of("LPUSH queue job; LLEN queue").await, 1);
+    cluster[nodes[2]].resume();
+    assert_eq!(worker.read().await.texts(), ["queue", "job"]);
+}
+
+#[tokio::test]
+async fn an_old_snapshot_brings_no_key_back_into_a_slot_where_it_no_longer_belongs() {
+    let mut cluster = Cluster::start(3, &["--persistence=snapshot"]).await;
+    cluster[0].order("db set 4 --placement whole").await;
+    let mut redis = cluster[0].plain().await;
+    assert_eq!(redis.last_of("SELECT 3; MSET a 1 b 2; SELECT 4; MSET a 1 b 2; WAIT 1 0; SAVE; FLUSHALL").await, "OK");
+    cluster[0].order("db set 3 --placement whole").await;
+    cluster[0].order("db set 4 --placement spread").await;
+    cluster.iter_mut().for_each(|node| node.kill());
+    let cluster = cluster.launch().await;
+    cluster[0].await_event("slots-restored").await;
+    assert_eq!(cluster.await_replication(1).await, 0);
+}

@@ -203,3 +203,21 @@ async fn stream_readers_get_what_is_added_after_they_began_or_hear_that_their_gr
     let all = writer.run(&format!("XREAD STREAMS {} 0 7-7 0", streams.join(" "))).await;
     assert!(all.items().iter().map(|stream| stream.items()[0].text()).eq([&streams[0], &streams[2]]));
 }
+
+#[tokio::test]
+async fn a_client_that_leaves_at_once_takes_nothing_from_a_list_that_has_elements() {
+    let cluster = Cluster::start(3, &["--slowlog-threshold=0s"]).await;
+    let nodes = cluster.nodes_by_role(20).await;
+    let (mut pusher, mut leaver) = (cluster[nodes[0]].database(20).await, cluster[nodes[2]].database(20).await);
+    pusher.run("RPUSH q job").await;
+    cluster[nodes[2]].signal(Signal::STOP);
+    leaver.write("BLPOP q 0\r\n").await;
+    drop(leaver);
+    cluster[nodes[2]].signal(Signal::CONT);
+    eventually("the element has been taken and put back", async || {
+        let log = pusher.run("SLOWLOG GET 100").await;
+        log.items().iter().any(|entry| entry.items()[3].texts() == ["lpush", "q", "job"])
+    })
+    .await;
+    assert_eq!(pusher.run("LRANGE q 0 -1").await.texts(), ["job"]);
+}

@@ -85,7 +85,7 @@ async fn pins_hold_under_pressure_and_through_a_failover_up_to_their_quota() {
     cache.rename(format!("{{{own}}}draft"), &own).await.unwrap();
     let mut pinned = 0;
     let refusal = loop {
-        match cache.set(format!("config:{{a}}{pinned}"), [0; 100_000]).await {
+        match cache.set(format!("config:{{a}}{pinned}"), vec![0; 100_000]).await {
             Ok(()) => pinned += 1,
             Err(error) => break error,
         }
@@ -94,8 +94,8 @@ async fn pins_hold_under_pressure_and_through_a_failover_up_to_their_quota() {
         matches!(&refusal, Error::OutOfMemory(why) if why.contains("pin-quota")) && pinned == 20,
         "{pinned}: {refusal}"
     );
-    cache.set("config:{a}0", [1; 100_000]).await.unwrap();
-    cache.set("{a}loose", [0; 100_000]).await.unwrap();
+    cache.set("config:{a}0", vec![1; 100_000]).await.unwrap();
+    cache.set("{a}loose", vec![0; 100_000]).await.unwrap();
     assert!(matches!(cache.pin("{a}loose").await, Err(Error::OutOfMemory(_))));
     assert!(matches!(cache.rename("{a}loose", "config:{a}more").await, Err(Error::OutOfMemory(_))));
     assert!(matches!(cache.set_range("config:{a}0", 1 << 20, "x").await, Err(Error::OutOfMemory(_))));

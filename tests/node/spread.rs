@@ -11,7 +11,12 @@ async fn a_worker_that_takes_a_job_finds_the_data_that_was_written_before_it() {
         let mut redis = cluster[0].plain().await;
         for job in 0..JOBS {
             let writes = format!("HSET job:{job} data {}; RPUSH {queue} job:{job}", "x".repeat(20_000));
-            redis.last_of(&if job % 2 == 0 { writes } else { format!("MULTI; {writes}; EXEC") }).await;
+            let commands = match job % 3 {
+                0 => writes,
+                1 => format!("MULTI; {writes}; EXEC"),
+                _ => format!("MULTI; {writes}; RPUSH {{job:{job}}}:log queued; EXEC"),
+            };
+            redis.last_of(&commands).await;
         }
     };
     let work = async {

@@ -133,7 +133,7 @@ mod tests {
             ("config", "set"),
             ("get k --ack maybe", "async, sync"),
             ("set k v --nx --xx", "--xx"),
-            ("--db 16 get k", "16"),
+            ("--db 256 get k", "256"),
             ("status --node 7400", "HOST:PORT"),
             ("bench --pipeline 8", "--resp"),
         ] {

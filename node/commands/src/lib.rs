@@ -21,7 +21,7 @@ pub mod testing;
 
 pub use args::{Words, borrow, number};
 pub use catalog::table;
-pub use collections::pops::{AWAIT, CANCEL};
+pub use collections::pops::{AWAIT, CANCEL, PUT_BACK};
 pub use connection::block::Block;
 pub use connection::pubsub::{check_topics, push_message, unsubscribe_moved_channels};
 pub use dispatcher::{Attempt, Dispatcher};

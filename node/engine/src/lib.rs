@@ -31,5 +31,5 @@ pub use keyspace::{Budget, DistinctKeys, HeldShard, Keyspace, ShardGuard, Shorta
 pub use progress::Progress;
 pub use record::split_records;
 pub use replay::Replay;
-pub use replies::{Recalled, RequestId};
+pub use replies::{MAX_RESEND_MS, Recalled, RequestId};
 pub use sink::{Shard, Sink, scratch_shard};

@@ -3,8 +3,8 @@
 //! A node that forwards a command gives it a [`RequestId`]. The primary sends the reply to the followers together with the
 //! command's changes. So whichever copy leads next has either both or neither, and can answer the command or run it.
 //!
-//! A *lane* carries one command at a time, so only the last reply of each lane is kept. That is forgotten only when the
-//! lane's node has left for good. To save memory, a reply may be reduced to the fact that its command ran.
+//! A *lane* carries one command at a time, so only the last reply of each lane is kept. It is forgotten after
+//! twice the time for which a sender may ask for it. To save memory, it may be reduced to the fact that its command ran.
 
 use std::collections::BTreeSet;
 
@@ -12,8 +12,12 @@ use hashbrown::HashMap;
 use ringcache_base::clock::{self, Millis};
 use ringcache_cluster::Incarnation;
 
-/// A reply is reduced after this long, by when its sender has long stopped asking for it.
-const KEEP_MS: Millis = 120_000;
+/// A command may be sent again for this long after it was first sent.
+pub const MAX_RESEND_MS: Millis = 300_000;
+/// When there is no room for a reply, those that are older than this are reduced. Nearly all of them have been delivered.
+const MIN_KEEP_MS: Millis = 2000;
+/// A pass over all the lanes is made at most this often.
+const PRUNE_INTERVAL_MS: Millis = 1000;
 /// A lane takes roughly this much memory beyond its reply.
 const LANE_OVERHEAD_BYTES: usize = 96;
 
@@ -29,6 +33,10 @@ pub struct RequestId {
 impl RequestId {
     pub fn new(node: Incarnation, lane: u16, sequence: u64) -> Self {
         Self { lane: node.0 << u16::BITS | u64::from(lane), sequence }
+    }
+
+    pub fn sender(self) -> Incarnation {
+        Incarnation(self.lane >> u16::BITS)
     }
 }
 
@@ -46,6 +54,7 @@ pub struct Replies {
     /// Each lane is listed here under the slot of its last command.
     by_slot: BTreeSet<(u16, u64)>,
     reply_bytes: usize,
+    pruned_at: Millis,
     pub(crate) max_reply_bytes: usize,
 }
 
@@ -72,6 +81,10 @@ impl Replies {
     /// Keeps a reply, and returns as much of it as was kept. The slots of a shard may have different primaries, so a lane's
     /// replies can arrive out of order.
     pub(crate) fn keep<'r>(&mut self, slot: u16, id: RequestId, reply: &'r [u8]) -> &'r [u8] {
+        let now = clock::monotonic();
+        if self.reply_bytes + reply.len() > self.max_reply_bytes {
+            self.prune(now, MIN_KEEP_MS);
+        }
         let old = self.lanes.get(&id.lane);
         if old.is_some_and(|old| old.sequence > id.sequence) {
             return &[];
@@ -79,7 +92,7 @@ impl Replies {
         self.reply_bytes -= old.map_or(0, |old| old.reply.len());
         let reply = if self.reply_bytes + reply.len() <= self.max_reply_bytes { reply } else { &[] };
         self.reply_bytes += reply.len();
-        let kept = Kept { slot, sequence: id.sequence, kept_at: clock::monotonic(), reply: reply.into() };
+        let kept = Kept { slot, sequence: id.sequence, kept_at: now, reply: reply.into() };
         let old_slot = self.lanes.insert(id.lane, kept).map(|old| old.slot);
         if old_slot != Some(slot) {
             old_slot.into_iter().for_each(|old_slot| _ = self.by_slot.remove(&(old_slot, id.lane)));
@@ -103,15 +116,27 @@ impl Replies {
         }
     }
 
-    /// Reduces the old replies, and forgets the lanes of the nodes that have left.
-    pub(crate) fn prune(&mut self, now: Millis, has_left: impl Fn(Incarnation) -> bool) {
+    /// Forgets the lanes that nobody may ask about any more.
+    pub(crate) fn forget_old(&mut self, now: Millis) {
+        if now >= self.pruned_at + 10 * PRUNE_INTERVAL_MS {
+            self.prune(now, 2 * MAX_RESEND_MS);
+        }
+    }
+
+    /// Forgets the old lanes, and reduces the replies that are older than `max_age_ms`.
+    fn prune(&mut self, now: Millis, max_age_ms: Millis) {
+        if now < self.pruned_at + PRUNE_INTERVAL_MS {
+            return;
+        }
+        self.pruned_at = now;
         self.lanes.retain(|&lane, kept| {
-            let is_over = has_left(Incarnation(lane >> u16::BITS));
-            if is_over || now > kept.kept_at + KEEP_MS {
+            let age_ms = now.saturating_sub(kept.kept_at);
+            if age_ms > max_age_ms {
                 self.reply_bytes -= std::mem::take(&mut kept.reply).len();
             }
-            !(is_over && self.by_slot.remove(&(kept.slot, lane)))
+            !(age_ms > 2 * MAX_RESEND_MS && self.by_slot.remove(&(kept.slot, lane)))
         });
+        self.lanes.shrink_to(2 * self.lanes.len());
     }
 }
 
@@ -131,11 +156,11 @@ mod tests {
         assert_eq!(replies.recall(id(1, 6)), Some(Recalled::Forgotten));
         assert_eq!(replies.recall(id(0, 7)), None);
 
-        replies.prune(clock::monotonic() + 2 * KEEP_MS, |_| false);
+        replies.prune(clock::monotonic() + MAX_RESEND_MS, MIN_KEEP_MS);
         assert_eq!(replies.recall(id(0, 5)), Some(Recalled::Forgotten));
         replies.forget_slot(1);
         assert_eq!(replies.recall(id(0, 5)), None);
-        replies.prune(0, |node| node == Incarnation(7));
+        replies.forget_old(clock::monotonic() + 3 * MAX_RESEND_MS);
         assert_eq!((replies.bytes(), replies.of_slot(2).count()), (0, 0));
     }
 }

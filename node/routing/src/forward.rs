@@ -32,8 +32,9 @@ struct Relay {
 
 impl Forwarder {
     pub fn new(dialer: Dialer, keyspace: Arc<Keyspace>, views: Arc<Views>) -> Self {
+        let lanes = Lanes::new(keyspace.budget.max_memory());
         let relay = Arc::new(Relay { keyspace, views: views.clone() });
-        Self { dialer, views, relay, lanes: Lanes::default(), links: Mutex::default() }
+        Self { dialer, views, relay, lanes, links: Mutex::default() }
     }
 
     pub(crate) fn link_to(&self, member: Incarnation, map: &ClusterMap) -> Arc<Link> {

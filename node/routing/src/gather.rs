@@ -3,15 +3,15 @@
 use bytes::Bytes;
 use ringcache_base::{Error, is_null};
 use ringcache_cluster::View;
-use ringcache_commands::{COPY_OF, Flags, Route, Spec, WithCopies, borrow};
+use ringcache_commands::{COPY_OF, Route, Spec, WithCopies, borrow, number};
 use ringcache_proto::size;
 use ringcache_proto::v1::value::Kind;
-use ringcache_proto::v1::{Command, ErrorCode, Routing, Value};
+use ringcache_proto::v1::{Command, ErrorCode, Value};
 
 use crate::options::Options;
 
 /// This many copies are fetched at a time, which bounds how far their total can pass its limit.
-const COPIES_AT_ONCE: usize = 16;
+const COPIES_AT_ONCE: usize = 8;
 
 /// Says where a command is to run, and which of its keys are elsewhere.
 pub(crate) struct Gather {
@@ -23,7 +23,7 @@ pub(crate) struct Gather {
 impl Gather {
     /// Returns `None` unless the command both needs copies and may have them.
     pub(crate) fn of(view: &View, spec: &Spec, options: Options, args: &[Bytes]) -> Option<Self> {
-        if !spec.flags.contains(Flags::READS_COPIES) || options.routing != Routing::Forward || view.is_alone {
+        if !options.may_gather(view, spec) {
             return None;
         }
         let words = borrow(args);
@@ -53,7 +53,10 @@ impl Gather {
         let mut with_copies = WithCopies::new(spec, key, command.database as u8);
         let mut bytes: usize = 0;
         for keys in self.others.chunks(COPIES_AT_ONCE) {
-            let fetches = keys.iter().map(|key| Command { args: vec![COPY_OF.into(), key.clone()], ..command.clone() });
+            let fetches = keys.iter().map(|key| Command {
+                args: vec![COPY_OF.into(), key.clone(), number(max_bytes - bytes)],
+                ..command.clone()
+            });
             for (key, copy) in keys.iter().zip(router.run_each(fetches.collect()).await) {
                 match &copy.kind {
                     Some(Kind::Data(export)) if bytes + export.len() > max_bytes => return too_large(max_bytes).into(),
@@ -61,6 +64,7 @@ impl Gather {
                         bytes += export.len();
                         with_copies.push(key.clone(), export, limits.value_bytes);
                     }
+                    Some(Kind::Boolean(false)) => return too_large(max_bytes).into(),
                     _ if is_null(&copy) => {}
                     _ => return copy,
                 }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use ringcache_access::UserId;
 use ringcache_base::limits::{Limits, MAX_ARGS, check_sizes};
 use ringcache_base::{Error, Result};
-use ringcache_cluster::{Ack, View};
+use ringcache_cluster::{Ack, Level, View};
 use ringcache_commands::{Flags, Handler, Spec, Table};
 use ringcache_engine::RequestId;
 use ringcache_proto::v1::{self, Command, Routing};
@@ -43,6 +43,14 @@ impl Options {
     /// that routes by a key's hash would follow a whole database's `MOVED` in circles.
     pub(crate) fn forwards(self, view: &View) -> bool {
         self.routing == Routing::Forward || !self.knows_whole_databases && view.layout.home_of(self.db).is_some()
+    }
+
+    /// Whether the command may be run on copies of its keys, if those are in several slots.
+    pub(crate) fn may_gather(self, view: &View, spec: &Spec) -> bool {
+        spec.flags.contains(Flags::READS_COPIES)
+            && self.routing == Routing::Forward
+            && !view.is_alone
+            && view.map.settings.level >= Level::SECOND
     }
 
     /// Makes the command that a primary is to run, with these options.

@@ -13,15 +13,16 @@ use std::sync::Arc;
 use bytes::Bytes;
 use hashbrown::{HashMap, HashSet};
 use prost::Message;
-use ringcache_base::clock::{self, SystemClock};
+use ringcache_base::clock::{self, Millis, SystemClock};
 use ringcache_base::{Error, ValueReply};
 use ringcache_client::internal::{Link, Pending};
 use ringcache_cluster::{Incarnation, Settings, Slots, View, Views};
 use ringcache_commands::{Flags, Handler, Merge, Spec, borrow};
+use ringcache_engine::MAX_RESEND_MS;
 use ringcache_engine::replication::Ticket;
 
 use ringcache_proto::SLOT_COUNT;
-use ringcache_proto::v1::{Command, ErrorCode, Routing, SlotRange, Value};
+use ringcache_proto::v1::{self, Command, ErrorCode, Routing, SlotRange, Value};
 
 use crate::admission::Outcome;
 use crate::batch::Batch;
@@ -70,8 +71,8 @@ struct Part {
     args: Vec<Bytes>,
     slots: Slots,
     lane: Option<Lane>,
-    /// The part may have run, having been sent under this version of the map.
-    in_doubt_since: Option<u64>,
+    /// The part may have run, having been sent under this version of the map and at this time.
+    in_doubt_since: Option<(u64, Millis)>,
 }
 
 /// Tracks one message on its way to a primary.
@@ -204,9 +205,16 @@ impl<'a> Scatter<'a> {
         let mut batch = Batch::new(self.executor, view, &SystemClock, None);
         while let Some(mut part) = self.pending.pop_front() {
             let is_sweep = matches!(self.jobs[part.job].spec.handler, Handler::Sweep(..));
-            if part.in_doubt_since.is_some_and(|version| view.map.may_have_restored_since(version)) {
-                // A copy from a disk may have the command's changes, but not the reply that would say so.
-                self.complete(&part, Some(unknown("its slot came back from disk")), done);
+            // A copy from a disk may have the command's changes, but not the reply that would say so.
+            let cannot_resend = |(version, at): (u64, Millis)| {
+                view.map.may_have_restored_since(version) || clock::monotonic() > at + MAX_RESEND_MS
+            };
+            if part.in_doubt_since.is_some_and(cannot_resend) {
+                self.complete(
+                    &part,
+                    Some(unknown("its primary was lost, and its slot may have come back from disk")),
+                    done,
+                );
                 continue;
             }
             let result = if is_sweep {
@@ -273,6 +281,7 @@ impl<'a> Scatter<'a> {
     }
 
     async fn finish_round(&mut self, view: &View, mut round: Round, done: &mut Done<'_>) {
+        let sent_at = clock::monotonic();
         let mut sent: Vec<Sent> = Vec::new();
         for (primary, mut parts) in round.outbound {
             let mut bytes = 0;
@@ -308,7 +317,7 @@ impl<'a> Scatter<'a> {
                         self.pending.push_back(part)
                     }
                     Some((ErrorCode::OutcomeUnknown, _)) if part.lane.is_some() => {
-                        part.in_doubt_since.get_or_insert(view.map.version);
+                        part.in_doubt_since.get_or_insert((view.map.version, sent_at));
                         self.pending.push_back(part);
                     }
                     Some((ErrorCode::OutcomeUnknown, why)) => self.complete(&part, Some(unknown(why)), done),
@@ -341,14 +350,9 @@ impl<'a> Scatter<'a> {
     /// Records a part's result, or with `None` that it was left out.
     fn complete(&mut self, part: &Part, value: Option<Value>, done: &mut Done<'_>) {
         let job = &mut self.jobs[part.job];
-        // These errors would tell the client that the command has not run.
+
         let value = value.map(|value| match value.as_error() {
-            Some(error)
-                if part.in_doubt_since.is_some()
-                    && !matches!(error.code(), ErrorCode::Rejected | ErrorCode::OutcomeUnknown) =>
-            {
-                unknown(&error.message)
-            }
+            Some(error) if part.in_doubt_since.is_some() && is_refusal(error) => unknown(&error.message),
             _ => value,
         });
         let Some(merge) = job.merge else { return done(job.index, value.unwrap_or_default()) };
@@ -401,6 +405,11 @@ impl Part {
     fn new(job: usize, args: Vec<Bytes>, slots: Slots) -> Self {
         Self { job, args, slots, lane: None, in_doubt_since: None }
     }
+}
+
+/// Whether the error may come from before a command is admitted, and so would tell the client that it has never run.
+fn is_refusal(error: &v1::Error) -> bool {
+    !matches!(error.code(), ErrorCode::Rejected | ErrorCode::OutcomeUnknown) || error.message.starts_with("MISCONF")
 }
 
 fn unknown(why: &str) -> Value {

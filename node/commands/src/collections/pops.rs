@@ -17,7 +17,7 @@ use tokio_util::sync::CancellationToken;
 use super::elements::{Shape, checked_len};
 use crate::args::{Args, Keyword, at_least, integer, timeout_ms};
 use crate::handler::rows::*;
-use crate::handler::{Call, Editor, Request, Wait};
+use crate::handler::{Call, Editor, Request, Sender, Wait};
 use End::{Head, Tail};
 
 /// This internal command takes a key, a kind and the time when the client began to wait. It replies 1 once the key has
@@ -27,6 +27,10 @@ pub const AWAIT: &str = "ringcache.await";
 /// This internal command takes a key, and replies with null. It is sent with the request id of a blocked command, which then
 /// can no longer run. If that command has run already, this one gets its reply instead.
 pub const CANCEL: &str = "ringcache.cancel";
+
+/// This internal command runs the push that its other words make, even past a quota. It returns an element to where it was a
+/// moment ago.
+pub const PUT_BACK: &str = "ringcache.put_back";
 
 const KEYS_THEN_TIMEOUT: KeyPositions = KeyPositions::range(1, -2);
 const COUNTED: KeyPositions = KeyPositions::counted_at(1);
@@ -53,6 +57,7 @@ pub(crate) static LISTS: Group = Group { title: "Lists", rows: &[
     keyed("brpoplpush", 4, STORE.union(WAKES), TWO_KEYS, move_item, "source destination timeout")
         .blocks(FOR_ITEMS),
     keyed(CANCEL, 2, INTERNAL.union(FAST_READ), KEY, cancel, ""),
+    keyed(PUT_BACK, -4, INTERNAL.union(WRITE), KeyPositions::range(2, 2), put_back, ""),
     waiting(AWAIT, 4, INTERNAL, awaited!(await_elements; keyspace, views, closing), ""),
 ] };
 
@@ -136,6 +141,16 @@ fn words_of(reply: Value) -> Vec<Bytes> {
         Some(value::Kind::Double(score)) => vec![format!("{score:e}").into()],
         _ => reply.into_items().into_iter().flat_map(words_of).collect(),
     }
+}
+
+fn put_back(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
+    let push = &call.args[1..];
+    let spec = call.table().resolve(push)?;
+    if !spec.flags.contains(PUSH) || spec.keys != KEY {
+        return Err(Error::SYNTAX);
+    }
+    call.has_written = true;
+    call.run_inner(Sender::Client(call.client), spec, push, reply)
 }
 
 fn cancel(_: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {

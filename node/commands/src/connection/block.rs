@@ -91,9 +91,9 @@ fn run(call: &mut Call<'_, '_>, reply: &mut dyn Reply, may_write: bool) -> Resul
     }
     // As in Redis, a transaction that would store more while there is no room is refused as a whole.
     let mut total_bytes = 0;
-    for (db, _, args) in steps.iter().filter(|(_, spec, _)| spec.flags.contains(Flags::GROWS)) {
+    for (db, spec, args) in steps.iter().filter(|(_, spec, _)| spec.flags.contains(Flags::GROWS)) {
         total_bytes += stored_bytes(args);
-        call.check_no_evict_quota(*db, total_bytes)?;
+        call.check_no_evict_quota(spec.written_database(args, *db), total_bytes)?;
     }
     reply.array(steps.len());
     let mut result = ValueReply::default();

@@ -118,7 +118,7 @@ async fn run_blocks(plan: Plan, step_count: usize, session: &mut Session, router
     let is_only_block = blocks.len() == 1;
     let mut parts: Vec<Vec<(u16, Value)>> = vec![Vec::new(); step_count];
     let mut failure: Option<Value> = None;
-    for group in blocks.chunk_by_mut(|_, next| next.last_waking_step.is_none()) {
+    for group in blocks.chunk_by_mut(|_, next| next.rank.is_none()) {
         let commands = group.iter_mut().map(|SlotBlock { db, block, .. }| {
             let mut command = session.command(std::mem::take(block).into_args());
             command.database = (*db).into();

@@ -104,7 +104,7 @@ fn all_keys<'a>(guards: &'a [WatchedKey], steps: &'a [QueuedCommand]) -> impl It
 
 /// Holds the blocks of one stage.
 pub(super) struct Plan {
-    /// The blocks that wake nobody come first, and the others follow in the order of their last waking steps.
+    /// The blocks that wake nobody come first, and the others follow by their `rank`.
     pub(super) blocks: Vec<SlotBlock>,
     /// `None` stands for every slot.
     pub(super) written_slots: Vec<Option<u16>>,
@@ -119,7 +119,11 @@ pub(super) struct SlotBlock {
     pub(super) block: Block,
     /// These steps have a part in the block.
     pub(super) steps: Vec<usize>,
-    pub(super) last_waking_step: Option<usize>,
+    /// This is the last step that writes and wakes nobody, as one that stores a job's data does.
+    last_plain_write: Option<usize>,
+    /// A block that may wake others is ranked by the last plain write before its last waking step, or else by that step. So
+    /// where two blocks each have a write before the other's waking step, the one with the data goes first.
+    pub(super) rank: Option<usize>,
 }
 
 impl Plan {
@@ -131,7 +135,8 @@ impl Plan {
             db,
             block: Block::guarded(key.clone(), guards),
             steps: Vec::new(),
-            last_waking_step: None,
+            last_plain_write: None,
+            rank: None,
         };
         if !guards.is_empty() {
             blocks.insert(scope.slot_of(scope.db, &scope.key), new(scope.db, &scope.key));
@@ -150,7 +155,9 @@ impl Plan {
                 block.block.push(step.spec, step.db, args);
                 block.steps.push(index);
                 if step.spec.flags.contains(Flags::WAKES) {
-                    block.last_waking_step = Some(index);
+                    block.rank = block.last_plain_write.or(Some(index));
+                } else if step.spec.flags.contains(Flags::WRITE) {
+                    block.last_plain_write = Some(index);
                 }
                 if step.spec.flags.contains(Flags::WRITE) {
                     written_slots.push((scope.reach != Reach::Everything).then_some(slot));
@@ -168,7 +175,7 @@ impl Plan {
             }
         }
         let mut blocks: Vec<SlotBlock> = blocks.into_values().collect();
-        blocks.sort_by_key(|block| block.last_waking_step);
+        blocks.sort_by_key(|block| block.rank);
         Self { blocks, written_slots, is_keyless: all_keys(guards, stage).next().is_none() }
     }
 }

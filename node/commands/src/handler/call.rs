@@ -48,6 +48,8 @@ pub struct Call<'a, 'shard> {
     pub(crate) room: RoomRequest,
     /// The transaction or script has begun to write, so a quota should no longer stop it halfway.
     pub(crate) has_written: bool,
+    /// What the command stores counts against this database.
+    pub(super) written_db: u8,
     pub(crate) keyspace: &'a Keyspace,
     pub(crate) view: &'a View,
     /// The node's parts are needed to run nested commands. The field is hidden from handlers.
@@ -89,6 +91,7 @@ impl<'a, 'shard> Call<'a, 'shard> {
             copies: None,
             room,
             has_written: false,
+            written_db: command.spec.written_database(args, first_key.db),
             keyspace: &parts.keyspace,
             view,
             parts,
@@ -229,7 +232,7 @@ impl<'a, 'shard> Call<'a, 'shard> {
         if bytes > budget.max_write_bytes() {
             return Err(Error::too_large(bytes, budget.max_memory()));
         }
-        self.check_no_evict_quota(self.first_key.db, bytes)?;
+        self.check_no_evict_quota(self.written_db, bytes)?;
         let excess = budget.excess(bytes);
         let slot = self.own_slot;
         let has_room = match self.room {

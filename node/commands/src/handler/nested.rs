@@ -140,7 +140,7 @@ impl<'shard> Call<'_, 'shard> {
             first_key = first_key.or(Some(self.accessible_key(db, args[index], FOREIGN_KEY)?.1));
         }
         let first_key = first_key.unwrap_or(self.first_key);
-        Ok(self.reborrow(args, first_key))
+        Ok(Call { written_db: spec.written_database(args, first_key.db), ..self.reborrow(args, first_key) })
     }
 
     fn reborrow<'i>(&'i mut self, args: &'i [&'i [u8]], first_key: Key<'i>) -> Call<'i, 'shard> {
@@ -155,6 +155,7 @@ impl<'shard> Call<'_, 'shard> {
             copies: self.copies.as_deref_mut(),
             room: RoomRequest::NotAllowed,
             has_written,
+            written_db: first_key.db,
             keyspace,
             view,
             parts,

@@ -12,8 +12,8 @@ impl Call<'_, '_> {
     /// Refuses a command if storing `bytes()` would exceed a quota.
     #[inline]
     pub(crate) fn check_quotas(&mut self, spec: &Spec, bytes: impl Fn() -> usize) -> Result {
-        if self.view.layout.protected.contains(self.first_key.db) {
-            return self.check_no_evict_quota(self.first_key.db, bytes());
+        if self.view.layout.protected.contains(self.written_db) {
+            return self.check_no_evict_quota(self.written_db, bytes());
         }
         self.check_pins(spec, bytes)
     }

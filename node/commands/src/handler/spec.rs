@@ -178,6 +178,12 @@ impl Spec {
         self.keys.indexes(args).map(move |index| destination.filter(|&(_, at)| at == index).unwrap_or((db, index)))
     }
 
+    /// Returns the database in which the command stores, when `db` is selected.
+    #[inline]
+    pub(crate) fn written_database(&self, args: &[&[u8]], db: u8) -> u8 {
+        self.destination_database.and_then(|find| find(args)).unwrap_or(db)
+    }
+
     /// Returns the slot of each key that the command names.
     pub fn slots(&self, args: &[&[u8]], db: u8, layout: &Layout) -> impl Iterator<Item = u16> {
         self.keys_in(args, db).map(|(db, index)| layout.slot_of(db, args[index]))

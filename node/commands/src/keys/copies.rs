@@ -19,7 +19,8 @@ use crate::args::{Args, at_least, database, number};
 use crate::handler::rows::*;
 use crate::handler::{Call, Flags, Spec};
 
-/// This internal command reads a key, and replies with its export, or with null if it is missing.
+/// This internal command takes a key and a number of bytes. It reads the key, and replies with its export, with null if it
+/// is missing, or with false if it takes over twice that much memory, and so is not worth exporting.
 pub const COPY_OF: &str = "ringcache.copy_of";
 const READ_WITH_COPIES: &str = "ringcache.read_with_copies";
 const WRITE_WITH_COPIES: &str = "ringcache.write_with_copies";
@@ -29,7 +30,7 @@ const WITH_COPIES: Flags = INTERNAL.union(Flags::RUNS_COMMANDS);
 
 #[rustfmt::skip]
 pub(crate) static GROUP: Group = Group { title: "Keys", rows: &[
-    keyed(COPY_OF, 2, INTERNAL.union(READ), KEY, copy_of, "").since(Level::SECOND),
+    keyed(COPY_OF, 3, INTERNAL.union(READ), KEY, copy_of, "").since(Level::SECOND),
     keyed(READ_WITH_COPIES, -5, WITH_COPIES.union(READ), KEY, |c, r| run(c, r, false), "").since(Level::SECOND),
     keyed(WRITE_WITH_COPIES, -5, WITH_COPIES.union(WRITE), KEY, |c, r| run(c, r, true), "").since(Level::SECOND),
 ] };
@@ -64,6 +65,12 @@ impl WithCopies {
 fn copy_of(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
     call.get_any(1, Access::Read);
     call.refuse_lock()?;
+    let max_bytes = at_least(0, call.args[2], "ERR syntax error")?;
+    let (shard, key) = call.key();
+    if shard.bytes_of(&key).is_some_and(|bytes| bytes / 2 > max_bytes) {
+        reply.boolean(false);
+        return Ok(());
+    }
     export_key(call, reply)
 }
 

@@ -103,7 +103,7 @@ fn copy(call: &mut Call<'_, '_>, reply: &mut dyn Reply) -> Result {
         check_destination(call, &to)?;
         let bytes = call.shard_of(from.slot).bytes_of(&from);
         call.check_pin(&to, bytes.unwrap_or(0))?;
-        call.check_no_evict_quota(to.db, bytes.unwrap_or(0))?;
+
         call.make_room(bytes.unwrap_or(0))?;
         let value = call.shard_of(from.slot).duplicate(&from).ok_or(Error::NO_SUCH_KEY)?;
         let shard = call.shard_of(to.slot);

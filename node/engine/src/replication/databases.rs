@@ -1,11 +1,14 @@
-//! Measures what the planner must know about this node's databases.
+//! Measures what the planner must know about this node's databases, and keeps their keys in the slots that it has chosen.
 
 use std::collections::BTreeMap;
+use std::ops::ControlFlow;
 
 use ringcache_base::clock::Millis;
 use ringcache_cluster::ClusterMap;
+use ringcache_store::{Cause, home_slot};
 
 use crate::keyspace::Keyspace;
+use crate::sink::Shard;
 
 const MEASURE_EVERY_MS: Millis = 1000;
 /// A database's largest size is reported for this long, so that a queue that fills and drains does not move slots.
@@ -61,4 +64,23 @@ pub(super) fn closed_with_keys(keyspace: &Keyspace, map: &ClusterMap) -> Vec<(u8
     found.sort_unstable();
     found.dedup();
     found
+}
+
+/// Removes the keys that a copy from a disk has from before their database's placement changed. They had been deleted by then,
+/// and no command could reach them in this slot.
+pub(super) fn remove_misplaced_keys(shard: &mut Shard, slot: u16, map: &ClusterMap) {
+    for (db, database) in map.databases.changed().filter(|(_, database)| database.placed_in > 0) {
+        if slot != home_slot(db) {
+            if database.is_whole {
+                shard.clear(slot, db);
+            }
+        } else if !database.is_whole {
+            let mut misplaced: Vec<Box<[u8]>> = Vec::new();
+            shard.scan(slot, db, 0, |entry| {
+                misplaced.extend((ringcache_proto::slot_of(entry.key) != slot).then(|| entry.key.into()));
+                ControlFlow::Continue(())
+            });
+            misplaced.iter().for_each(|key| shard.discard(&shard.hasher().key(slot, db, key), Cause::Replaced));
+        }
+    }
 }

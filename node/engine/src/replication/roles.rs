@@ -7,6 +7,7 @@ use std::sync::Arc;
 use ringcache_base::clock::{Millis, Now};
 use ringcache_cluster::{Assignment, ClusterMap, Follower, Incarnation, Placement, Position};
 
+use super::databases::remove_misplaced_keys;
 use super::link::Link;
 use crate::copies::{Feed, Phase, Role};
 use crate::locks;
@@ -105,6 +106,9 @@ impl Roles<'_> {
         });
         copy.role = Role::Leading { open: false, feeds: feeds.collect() };
         copy.epoch = assignment.epoch;
+        if assignment.restored {
+            remove_misplaced_keys(shard, slot, self.map);
+        }
     }
 
     fn feed(&self, follower: &Follower) -> Feed {

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use ringcache_base::clock::{self, Millis};
-use ringcache_cluster::{Incarnation, Member, View, Views};
+use ringcache_cluster::{View, Views};
 use tokio::time::timeout;
 
 use crate::copies::Admission;
@@ -23,12 +23,9 @@ pub async fn run_upkeep(replicator: &Replicator, views: &Views, has_leader: impl
         let Some(view) = views.get() else { continue };
         let has_leader = has_leader();
         let mut used = 0;
-        let has_left = |node: Incarnation| {
-            node.0 <= view.map.version && !view.map.members.get(&node).is_some_and(Member::may_return)
-        };
         for mut shard in keyspace.shards() {
             invalidate_doubtful(replicator, &view, has_leader, &mut shard, clock::monotonic());
-            shard.sink.replies.prune(clock::monotonic(), has_left);
+            shard.sink.replies.forget_old(clock::monotonic());
             used += shard.sink.replies.bytes();
             let observers = &mut shard.sink.observers;
             observers.leases.forget_lapsed(clock::monotonic());

@@ -169,11 +169,7 @@ impl<'a> Batch<'a> {
         let mut slots: SmallVec<[u16; 8]> = smallvec![slot];
         slots.extend(spec.slots(args, options.db, &self.gate.view.layout).filter(|&other| other != slot));
         let may_span = self.gate.view.is_alone || matches!(spec.handler, Handler::Keyed(_, Some(_)));
-        if slots.len() > 1
-            && !may_span
-            && options.routing == Routing::Forward
-            && spec.flags.contains(Flags::READS_COPIES)
-        {
+        if slots.len() > 1 && options.may_gather(self.gate.view, spec) {
             return Err(Obstacle::NotHere(Outcome::Split));
         }
         if slots.len() > 1 && !(may_span && options.routing == Routing::Forward) {

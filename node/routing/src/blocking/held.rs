@@ -7,16 +7,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
+
 use ringcache_base::clock::SystemClock;
 use ringcache_base::{Error, is_null};
 use ringcache_cluster::{Incarnation, View};
-use ringcache_commands::{Blocking, CANCEL, Flags, Route};
+use ringcache_commands::{CANCEL, Flags};
+use ringcache_engine::RequestId;
 use ringcache_engine::observe::{Queue, WakeCondition};
 use ringcache_proto::v1::{Command, ErrorCode, Routing, Value};
 use ringcache_telemetry::WaitPlace;
 use tokio::time::sleep;
 
+use super::undo::Undo;
 use super::{Blocker, Waiter, is_unavailable, timed_out};
 use crate::batch::Batch;
 use crate::blocked::Blocked;
@@ -73,7 +75,8 @@ impl Blocker<'_> {
         // The node that has forwarded a command is the one that knows whether its client got the answer.
         let mut undo = options.request.is_none().then(|| {
             let blocked = blocked.clone();
-            self.undo_if_dropped(
+            Undo::new(
+                &self.router,
                 waiter,
                 blocked.args.clone(),
                 Box::pin(async move {
@@ -97,7 +100,7 @@ impl Blocker<'_> {
     /// Returns once the command has been answered, has timed out, or can no longer wait here.
     async fn await_answer(&self, waiter: &Waiter, view: &View, blocked: &Blocked) {
         let slot = blocked.queues.first().map_or(0, |queue| queue.id.slot);
-        let mut moved = std::pin::pin!(self.await_move(view, slot));
+        let mut moved = std::pin::pin!(self.await_move(view, slot, waiter.options.request.map(RequestId::sender)));
         while !blocked.is_over() {
             let interval = match waiter.wait.retry_ms {
                 _ if blocked.is_held() => RECHECK,
@@ -133,7 +136,8 @@ impl Blocker<'_> {
         let cancel = Command { routing: Routing::Forward.into(), ..options.for_primary(vec![CANCEL.into(), key]) };
         let mut undo = lane.clone().map(|lane| {
             let (router, cancel) = (self.router.clone(), cancel.clone());
-            self.undo_if_dropped(
+            Undo::new(
+                &self.router,
                 waiter,
                 args.clone(),
                 Box::pin(async move {
@@ -151,7 +155,7 @@ impl Blocker<'_> {
             biased;
             answer = self.forwarder.send_blocking(peer, &view.map, Command { waited_us, is_further_wait: is_further, ..options.for_primary(args) }) => answer.ok(),
             () = self.closing.cancelled() => None,
-            () = self.await_move(view, slot) => None,
+            () = self.await_move(view, slot, None) => None,
             () = overdue => None,
         };
         let answer = match answer.as_ref().map(|answer| answer.as_error().map(|error| error.code())) {
@@ -176,10 +180,16 @@ impl Blocker<'_> {
         }
     }
 
-    /// Returns once the command would be routed otherwise than under this view.
-    async fn await_move(&self, view: &View, slot: u16) {
+    /// Returns once the command would be routed otherwise than under this view, or once the node that forwarded it is down. A
+    /// node that hangs closes no connection, and elements must not go on being handed to it.
+    async fn await_move(&self, view: &View, slot: u16, sender: Option<Incarnation>) {
         let route = |view: &View| (view.me, view.other_primary(slot), view.is_alone, view.layout.version);
-        self.views.wait_for(|newer| route(newer) != route(view)).await;
+        self.views
+            .wait_for(|newer| {
+                route(newer) != route(view)
+                    || sender.is_some_and(|node| node.0 <= newer.map.version && !newer.map.is_up(node))
+            })
+            .await;
     }
 
     fn with_batch<T>(&self, work: impl FnOnce(&mut Batch<'_>) -> T) -> Option<T> {
@@ -188,16 +198,6 @@ impl Blocker<'_> {
         let result = work(&mut batch);
         batch.serve_ready();
         Some(result)
-    }
-
-    fn undo_if_dropped(&self, waiter: &Waiter, args: Vec<Bytes>, answer: BoxFuture<'static, Option<Value>>) -> Undo {
-        Undo {
-            router: self.router.clone(),
-            blocking: waiter.blocking,
-            options: waiter.options,
-            args,
-            answer: Some(answer),
-        }
     }
 }
 
@@ -218,39 +218,5 @@ impl Drop for Queued<'_> {
     fn drop(&mut self) {
         self.blocked.end();
         self.executor.blocked.remove(&self.executor.replicator.keyspace, self.blocked);
-    }
-}
-
-/// Puts back what a command has taken, if its client leaves before it has the answer.
-struct Undo {
-    router: Arc<dyn Route>,
-    blocking: Blocking,
-    options: Options,
-    args: Vec<Bytes>,
-    /// This ends the command, and gives its answer if it has one.
-    answer: Option<BoxFuture<'static, Option<Value>>>,
-}
-
-impl Undo {
-    fn disarm(&mut self) {
-        self.answer = None;
-    }
-}
-
-impl Drop for Undo {
-    fn drop(&mut self) {
-        let (Some(answer), Ok(runtime)) = (self.answer.take(), tokio::runtime::Handle::try_current()) else { return };
-        let (router, blocking, options, args) =
-            (self.router.clone(), self.blocking, self.options, std::mem::take(&mut self.args));
-        runtime.spawn(async move {
-            let Some(args) = answer.await.and_then(|answer| blocking.undo(&args, answer)) else { return };
-            let command = Command { routing: Routing::Forward.into(), ..options.for_primary(args) };
-            if let Some(error) = router.run_each(vec![command]).await.remove(0).as_error() {
-                tracing::warn!(
-                    "an element that was taken for a client that has left could not be put back: {}",
-                    error.message
-                );
-            }
-        });
     }
 }

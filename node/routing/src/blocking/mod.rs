@@ -9,6 +9,7 @@
 //! Either wait begins again elsewhere when a slot moves or fails over.
 
 mod held;
+mod undo;
 mod woken;
 
 use std::sync::Arc;
@@ -28,6 +29,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use self::held::Held;
+use self::undo::Undo;
 use crate::executor::Executor;
 use crate::forward::{Forwarder, RECHECK};
 use crate::options::Options;
@@ -140,8 +142,10 @@ impl Blocker<'_> {
 
     /// Runs the command without waiting. Returns `None` if there was nothing for it.
     async fn poll(&self, waiter: &Waiter, command: &Command) -> Option<Value> {
-        let run =
-            async |args: Vec<Bytes>| self.router.run_each(vec![Command { args, ..command.clone() }]).await.remove(0);
+        let run = |args: Vec<Bytes>| {
+            let (router, command) = (self.router.clone(), Command { args, ..command.clone() });
+            async move { router.run_each(vec![command]).await.remove(0) }
+        };
         let option_words = &waiter.wait.option_words;
         if !option_words.is_empty() {
             let kept = command.args.iter().enumerate().filter(|(index, _)| !option_words.contains(index));
@@ -152,8 +156,13 @@ impl Blocker<'_> {
             // No command waits inside a block.
             let mut block = Block::new(Bytes::copy_from_slice(waiter.spec.keys.first_of(&args)));
             block.push(waiter.spec, waiter.options.db, &args);
-            let value = run(block.into_args()).await;
-            let value = if value.as_error().is_some() { value } else { value.into_items().pop().unwrap_or_default() };
+            let only_item = |value: Value| {
+                if value.as_error().is_some() { value } else { value.into_items().pop().unwrap_or_default() }
+            };
+            let answer = run(block.into_args()).map(only_item).boxed().shared();
+            let mut undo = Undo::new(&self.router, waiter, args, answer.clone().map(Some).boxed());
+            let value = answer.await;
+            undo.disarm();
             if !is_null(&value) {
                 return Some(value);
             }

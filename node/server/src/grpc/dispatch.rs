@@ -11,11 +11,11 @@ use ringcache_access::Caller;
 use ringcache_base::clock::SystemClock;
 use ringcache_base::limits::Limits;
 use ringcache_base::{Error, Front, Result, ValueReply};
-use ringcache_commands::{Spec, Table, Words};
+use ringcache_commands::{Flags, Spec, Table, Words};
 use ringcache_engine::observe::Tracker;
 use ringcache_engine::replication::Ticket;
 use ringcache_net::Client;
-use ringcache_proto::v1::{Command, Reply, Value};
+use ringcache_proto::v1::{Command, Reply, Routing, Value};
 use ringcache_routing::pipeline::{Decision, MAX_COMMANDS, Pipeline, Requests, Resolved, Responder, Stop};
 use ringcache_routing::{Batch, Options, Prepared};
 use smallvec::SmallVec;
@@ -205,6 +205,12 @@ impl Responder for GrpcResponder<'_> {
         let is_free =
             || !is_all && (slots.is_empty() || only_slot(command, args).is_some_and(|slot| !slots.contains(&slot)));
         match (&self.checked[index], command) {
+            // A write that may wake others must not overtake one that is being forwarded.
+            (Ok(Options { routing: Routing::Forward, .. }), Resolved::Keyed(Prepared { spec, .. }))
+                if !slots.is_empty() && spec.flags.contains(Flags::WAKES) =>
+            {
+                Decision::SetAside
+            }
             (Ok(options), Resolved::Keyed(prepared)) if is_free() => Decision::Run(prepared, *options),
             (Ok(_), _) => Decision::SetAside,
             (Err(error), _) => {
