@@ -180,4 +180,4 @@ def test_cachectl_describes_a_stream(cluster):
     assert (inspected["type"], inspected["length"]) == ("stream", 3)
     assert b"stream" in cluster.cachectl("analyze").stdout
     refusal = cluster.cachectl("get", "events:1")
-    assert (refusal.returncode, b"WRONGTYPE" in refusal.stderr) == (2, True)
+    assert (refusal.returncode, b"WRONGTYPE" in refusal.stderr) == (3, True)

@@ -119,10 +119,10 @@ impl Movable {
                 while !is(at, "streams")? {
                     at += if is(at, "group")? {
                         3
-                    } else if is(at, "noack")? {
-                        1
-                    } else {
+                    } else if is(at, "count")? || is(at, "block")? || is(at, "claim")? {
                         2
+                    } else {
+                        is(at, "noack")?.then_some(1)?
                     };
                 }
                 let rest = Some(args.len() - at - 1).filter(|rest| rest.is_multiple_of(2))?;

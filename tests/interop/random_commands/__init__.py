@@ -35,8 +35,8 @@ STEPS_PER_ROUND = 50
 SCANS = {b"SCAN", b"HSCAN", b"SSCAN", b"ZSCAN"}
 # To judge these takes further commands, for which there is no room inside a transaction or a script.
 NEVER_NESTED = {*SCANS, b"SPOP", b"SRANDMEMBER", b"HRANDFIELD", b"ZRANDMEMBER", b"XINFO"}
-# A word more would make a key of the timeout.
-NEVER_EXTENDED = {b"BLPOP", b"BRPOP", b"BZPOPMIN", b"BZPOPMAX"}
+# More words would make a key of the timeout, or of an id.
+NEVER_EXTENDED = {b"BLPOP", b"BRPOP", b"BZPOPMIN", b"BZPOPMAX", b"XREAD", b"XREADGROUP"}
 
 
 def steps(dice: Dice, mix: Mix) -> Iterator[list[Command]]:

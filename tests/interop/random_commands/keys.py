@@ -3,7 +3,7 @@
 from .dice import Dice
 from .words import Draw, Group, between, mostly, one_of, own_key
 
-database = mostly(one_of(b"0", b"0", b"0", b"0", b"1"), b"15", b"16", b"-1", b"x")
+database = mostly(one_of(b"0", b"0", b"0", b"0", b"1"), b"15", b"256", b"-1", b"x")
 TWO_ALIKE = "(string string|hash hash|list list|set set|zset zset|stream stream)"
 
 KEYS = Group(
