@@ -14,6 +14,8 @@ use crate::support::tools::{redis_cli, write_command};
 
 const LENGTHS: [(u64, &str); 2] = [(10_000, "10K"), (10_000_000, "10M")];
 const PIPELINE: u64 = 32;
+/// Filling is not timed, so it takes fewer round trips.
+const FILLING_PIPELINE: u64 = 1000;
 /// One round of a measurement handles this many entries.
 const ENTRIES_PER_ROUND: u64 = 960_000;
 /// The group reads this many entries at a stretch, which the short stream has room for.
@@ -47,9 +49,9 @@ fn fill(server: &Server, len: u64) -> Result<f64> {
     let before = server.process.resident_bytes()?;
     let entries = len.max(MIN_MEASURED_ENTRIES);
     let commands = (0..entries).map(|number| format!("XADD stream:{} {}", number / len, entry(number % len, true)));
-    send(server, commands, |_| Ok(()))?;
+    send(server, FILLING_PIPELINE, commands, |_| Ok(()))?;
     let grown_bytes = server.process.resident_bytes()? as f64 - before as f64;
-    send(server, [format!("XGROUP CREATE {KEY} workers 0")].into_iter(), |_| Ok(()))?;
+    send(server, 1, [format!("XGROUP CREATE {KEY} workers 0")].into_iter(), |_| Ok(()))?;
     Ok(grown_bytes / entries as f64)
 }
 
@@ -67,12 +69,12 @@ fn read(server: &Server, len: u64) -> Result<f64> {
     });
     // An `XACK` answers 1 only if the read before it has delivered its entry.
     let check = |line: &str| if line == ":0" { Err("an entry was not delivered".into()) } else { Ok(()) };
-    per_cpu_second(server, || send(server, commands, check))
+    per_cpu_second(server, || send(server, PIPELINE, commands, check))
 }
 
 fn add(server: &Server, len: u64) -> Result<f64> {
     let commands = (0..ENTRIES_PER_ROUND).map(|number| format!("XADD {KEY} MAXLEN ~ {len} {}", entry(number, false)));
-    let speed = per_cpu_second(server, || send(server, commands, |_| Ok(())))?;
+    let speed = per_cpu_second(server, || send(server, PIPELINE, commands, |_| Ok(())))?;
     let held: u64 = redis_cli(server.redis_port, &["XLEN", KEY])?.parse()?;
     if (len..=len + 100).contains(&held) { Ok(speed) } else { Err(format!("the stream has {held} entries").into()) }
 }
@@ -96,7 +98,12 @@ fn entry(number: u64, has_own_id: bool) -> String {
 
 /// Sends commands, whose words are divided by spaces, and shows `check` each line of their replies. No word may hold a
 /// line break. It fails if a reply is an error.
-fn send(server: &Server, commands: impl Iterator<Item = String>, check: impl Fn(&str) -> Result<()>) -> Result<()> {
+fn send(
+    server: &Server,
+    pipeline: u64,
+    commands: impl Iterator<Item = String>,
+    check: impl Fn(&str) -> Result<()>,
+) -> Result<()> {
     Core::Load.run(|| {
         let mut connection = BufReader::new(TcpStream::connect((HOST, server.redis_port))?);
         connection.get_ref().set_nodelay(true)?;
@@ -104,7 +111,7 @@ fn send(server: &Server, commands: impl Iterator<Item = String>, check: impl Fn(
         while commands.peek().is_some() {
             let mut lines_left: i64 = 0;
             request.clear();
-            for command in commands.by_ref().take(PIPELINE as usize) {
+            for command in commands.by_ref().take(pipeline as usize) {
                 write_command(&mut request, &command.split(' ').collect::<Vec<&str>>())?;
                 lines_left += 1;
             }
