@@ -15,7 +15,7 @@ HOST = "127.0.0.1"
 # A bound for things that hang. No test depends on how long anything takes.
 PATIENCE_S = 120
 # `.ci/install redis-server` makes this link, once it has checked the program's version.
-REDIS_SERVER = Path(__file__).parents[2] / "target/peers/bin/redis-server"
+REDIS_SERVER = Path(__file__).resolve().parents[2] / "target/peers/bin/redis-server"
 
 
 def wait_until(what, condition):
@@ -188,12 +188,12 @@ def settled_cluster(bin_dir: Path, directory: Path, size, *flags, **options):
 
 
 @contextlib.contextmanager
-def redis_server(directory: Path, *, clustered=False):
+def redis_server(directory: Path, *flags, clustered=False):
     """Yields the port of a Redis 8.8."""
     assert REDIS_SERVER.is_file(), f"there is no {REDIS_SERVER}: run `.ci/install redis-server`"
     port, bus_port = free_ports(2)
     # Blocked commands time out only `hz` times a second, and SORT follows the locale.
-    settings = ["--save", "", "--dir", directory, "--hz", 500, "--locale-collate", "C"]
+    settings = ["--save", "", "--dir", directory, "--hz", 500, "--locale-collate", "C", *flags]
     settings += ["--cluster-enabled", "yes", "--cluster-port", bus_port] if clustered else []
     with serving([REDIS_SERVER, "--bind", HOST, "--port", port, *settings], directory / "redis.log"):
         wait_until("Redis answers", lambda: run("redis-cli", "-h", HOST, "-p", port, "PING").stdout == b"PONG\n")
