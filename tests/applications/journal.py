@@ -1,7 +1,7 @@
 """The file in which jobs record that they ran. It is outside the cache, so it does not depend on what is tested."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,15 +16,14 @@ class Journal:
         # What follows the last newline is still being written.
         return self.path.read_text().split("\n")[:-1] if self.path.exists() else []
 
-    def await_entries(self, expected: Iterable[object], meanwhile: Callable[[], None] = lambda: None) -> None:
-        """Waits for as long as the expected entries keep coming, and calls `meanwhile` between looks."""
+    def await_entries(self, expected: Iterable[object]) -> None:
+        """Waits for as long as the expected entries keep coming."""
         missing = set(map(str, expected))
         deadline = time.monotonic() + PATIENCE_S
         while remaining := missing.difference(self.entries()):
             if remaining != missing:
                 missing, deadline = remaining, time.monotonic() + PATIENCE_S
             assert time.monotonic() < deadline, f"{len(missing)} jobs never ran, among them {sorted(missing)[:20]}"
-            meanwhile()
             time.sleep(0.1)
 
     def await_exactly(self, expected: Iterable[object]) -> None:

@@ -27,30 +27,22 @@ def test_every_accepted_job_runs(own_cluster, programs, journal, tmp_path, libra
     database = whole_database(own_cluster, DATABASE)
     leader = leader_of(own_cluster, DATABASE)
     producer_command, worker_command = PRODUCERS_AND_WORKERS[library]
-    workers = {url: programs.start(worker_command, url) for url in [database.worker_url, database.producer_url]}
-    exits = []
-
-    def restart_workers():
-        """Does what a service manager would, since a worker may exit when a command fails."""
-        for url, worker in workers.items():
-            if worker.poll() is not None:
-                exits.append(worker.returncode)
-                workers[url] = programs.start(worker_command, url)
+    workers = [programs.start(worker_command, url) for url in [database.worker_url, database.producer_url]]
 
     accepted = Journal(tmp_path / "accepted")
     producer = programs.start(producer_command, database.producer_url, ACCEPTED=str(accepted.path))
-    journal.await_entries([0])
-    accepted.await_entries([JOBS // 2])
+    journal.await_entries(range(JOBS // 2))
     assert leader_of(own_cluster, DATABASE) is leader
     own_cluster.kill(leader)
     accepted_before, run_before = len(accepted.entries()), len(journal.entries())
     assert accepted_before < JOBS
 
-    accepted.await_entries([JOBS - 1], restart_workers)
+    accepted.await_entries([JOBS - 1])
     assert producer.wait(PATIENCE_S) == 0
-    journal.await_entries(accepted.entries(), restart_workers)
+    journal.await_entries(accepted.entries())
 
     refused, runs = JOBS - len(accepted.entries()), journal.entries()
     print(f"The leader was killed when {accepted_before} jobs had been accepted and {run_before} had run.")
-    print(f"Refused: {refused}. Run twice: {len(runs) - len(set(runs))}. Workers restarted: {len(exits)}.")
+    print(f"Refused: {refused}. Run twice: {len(runs) - len(set(runs))}.")
     assert refused <= MOST_REFUSED
+    assert [worker.poll() for worker in workers] == [None, None], "a worker has exited"
