@@ -17,13 +17,13 @@ class Journal:
         return self.path.read_text().split("\n")[:-1] if self.path.exists() else []
 
     def await_entries(self, expected: Iterable[object]) -> None:
-        """Waits for as long as the expected entries keep coming."""
-        missing = set(map(str, expected))
-        deadline = time.monotonic() + PATIENCE_S
-        while remaining := missing.difference(self.entries()):
-            if remaining != missing:
-                missing, deadline = remaining, time.monotonic() + PATIENCE_S
-            assert time.monotonic() < deadline, f"{len(missing)} jobs never ran, among them {sorted(missing)[:20]}"
+        """Waits for these entries, for as long as the journal keeps growing."""
+        wanted = set(map(str, expected))
+        size, deadline = 0, time.monotonic() + PATIENCE_S
+        while missing := wanted.difference(entries := self.entries()):
+            if len(set(entries)) > size:
+                size, deadline = len(set(entries)), time.monotonic() + PATIENCE_S
+            assert time.monotonic() < deadline, f"{len(missing)} entries never came, among them {sorted(missing)[:20]}"
             time.sleep(0.1)
 
     def await_exactly(self, expected: Iterable[object]) -> None:
