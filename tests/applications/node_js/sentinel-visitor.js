@@ -1,4 +1,4 @@
-// This is ioredis behind Sentinel. It adds each visitor on its input to a set, and records its server's port and the set.
+// This is ioredis behind Sentinel. It adds each visitor on its input to a set, and records the port and the set.
 
 import { appendFileSync } from "node:fs";
 import process from "node:process";
