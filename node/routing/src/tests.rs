@@ -198,10 +198,9 @@ fn writes_are_refused_with_too_few_copies() {
 fn no_stream_is_made_or_imported_before_the_second_level() {
     const EMPTY_STREAM: &str = "\x01\x07\0\0\0\x0d\0\0\0\0\0\x01";
     for (level, is_allowed) in [(Level::FIRST, false), (Level::SECOND, true)] {
-        let mut settings = Settings::default();
-        settings.level = level;
-        let node = TestNode::alone(64 << 20, 1, settings);
-        let bench = Bench::on(&node);
+        let node = alone();
+        let mut bench = Bench::on(&node);
+        Arc::make_mut(&mut bench.view.map).settings.level = level;
         let batch = &mut bench.batch();
         for (key, command) in [("a", "XADD a * field value".into()), ("b", format!("KEY.IMPORT b KEEP {EMPTY_STREAM}"))]
         {
