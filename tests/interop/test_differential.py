@@ -12,19 +12,22 @@ import pytest
 from comparison import Comparison, batches
 from random_commands import SHARED, steps
 from random_commands.dice import KEY_NAMES, Dice
+from servers import settled_cluster
 from tolerated import is_comparable
 from wire import Wire
 
 
 @pytest.fixture
 def compare(redis_port, protocol, large, seed, pytestconfig):
-    def compare(port, *, salt, step_count, tags=(b"",), before_batch=lambda ringcache, batch: None):
+    def compare(
+        port, *, salt, step_count, tags=(b"",), is_wanted=lambda step: True, before_batch=lambda ringcache, batch: None
+    ):
         dice = Dice(100 * seed + 10 * salt + protocol, large=large, tags=tags)
         differences = {}
         with Wire(port, protocol) as ringcache, Wire(redis_port, protocol) as redis:
             comparison = Comparison(ringcache, redis, large)
             comparison.reset()
-            sequence = filter(is_comparable, steps(dice, SHARED))
+            sequence = filter(is_wanted, filter(is_comparable, steps(dice, SHARED)))
             for batch in batches(dice, islice(sequence, step_count // (3 if large else 1))):
                 before_batch(ringcache, batch)
                 if case := comparison.first_difference(batch):
@@ -45,6 +48,25 @@ def test_one_node_with_keys_of_any_slots(compare, lone_node):
 def test_three_nodes_with_replies_that_are_forwarded(compare, cluster):
     tags = [tag for node in cluster.nodes for tag in cluster.tags_led_by(node, 1)]
     compare(cluster.nodes[0].redis_port, salt=1, step_count=6000, tags=tags)
+
+
+@pytest.fixture(scope="module")
+def cluster_with_whole_database(bin_dir, tmp_path_factory):
+    with settled_cluster(bin_dir, tmp_path_factory.mktemp("whole"), 3) as cluster:
+        # Both servers can then use the same number.
+        cluster.report("db", "set", "0", "--placement", "whole", "--evict", "yes")
+        yield cluster
+
+
+def stays_in_its_database(step):
+    words = {word.upper() for command in step for word in command}
+    return not words & {b"SELECT", b"MOVE", b"DB", b"FLUSHALL"} and not any(b"SELECT" in word for word in words)
+
+
+def test_a_whole_database_through_a_node_that_does_not_lead_it(compare, cluster_with_whole_database):
+    (database,) = cluster_with_whole_database.report("db", "list")["databases"]
+    node = next(node for node in cluster_with_whole_database.nodes if node.name != database["primary"])
+    compare(node.redis_port, salt=3, step_count=4000, is_wanted=stays_in_its_database)
 
 
 def add_elements_that_expire(ringcache, batch):

@@ -3,10 +3,12 @@
 import hashlib
 import struct
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
+import redis
 
 from servers import Cluster, Node, run, wait_until
 from upgrade import Upgrade
@@ -104,6 +106,30 @@ def test_a_released_member_that_is_down_holds_the_level_until_it_is_removed(star
     await_levels(upgrade, new, NEW_LEVEL, [NEW_LEVEL] * 2)
     assert upgraded_events(upgrade, new, replaced[0]) == 1
     upgrade.check()
+
+
+def test_whole_databases_and_streams_wait_for_the_upgrade_and_a_blocked_client_does_not(start_cluster, new):
+    upgrade = start_cluster()
+    first, *others = upgrade.nodes
+    upgrade.restart(first, program=new)
+    client = redis.Redis(port=first.redis_port, socket_timeout=60)
+    for command in ["SELECT 20", "XADD stream * field value", "EVAL redis.call('select',20) 0"]:
+        with pytest.raises(redis.ResponseError, match="finish the upgrade"):
+            client.execute_command(*command.split())
+
+    for node in upgrade.nodes:
+        queue = b"%s:queue" % upgrade.cluster.tags_led_by(node, 1)[0]
+        with ThreadPoolExecutor() as pool:
+            job = pool.submit(client.blpop, queue, 30)
+            wait_until("the client is blocked", lambda: client.info("clients")["blocked_clients"] == 1)
+            client.rpush(queue, "job")
+            assert job.result() == (queue, b"job")
+
+    for node in others:
+        upgrade.restart(node, program=new)
+    await_levels(upgrade, new, NEW_LEVEL, [NEW_LEVEL] * 3)
+    with redis.Redis(port=first.redis_port, db=20) as whole:
+        assert whole.xadd("stream", {"field": "value"}, id="1-1") == b"1-1"
 
 
 def test_a_cluster_that_the_new_program_founds_starts_at_the_new_level(start_cluster, new):
