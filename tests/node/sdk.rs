@@ -71,7 +71,7 @@ async fn expiry_keys_and_databases() -> Result<(), Error> {
     assert_eq!((cache.db_size().await?, other.db_size().await?), (0, 1));
     cache.flush_all().await?;
     assert_eq!(other.db_size().await?, 0);
-    assert!(matches!(cache.with_database(16).get("a").await, Err(Error::Rejected(_))));
+    assert_eq!(cache.with_database(16).get("a").await, Ok(None));
     Ok(())
 }
 

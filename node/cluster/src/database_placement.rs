@@ -81,3 +81,65 @@ pub(crate) fn choose(map: &ClusterMap, nodes: &[Candidate], db: u8, database: &D
     chosen.sort_by_key(|node| (Some(node) != primary.as_ref(), node.name.clone()));
     chosen.into_iter().map(|node| node.name).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Edit, Incarnation, Placement, Profile, Report, Settings};
+
+    /// Plans a cluster whose databases have these sizes until nothing changes, and returns its map.
+    fn settled(nodes: u64, replicas: u8, sizes: &[(u8, u16)]) -> ClusterMap {
+        let profile = |id: u64| {
+            let mut profile = Profile { id, nonce: id, name: format!("n{id}"), weight: 1.0, ..Profile::default() };
+            profile.addresses.host = profile.name.clone();
+            profile
+        };
+        let mut map = ClusterMap::founded(profile(1), Settings::default(), 0, 16384);
+        map.settings.replicas = replicas;
+        for id in 2..=nodes {
+            map = map.draft();
+            Edit::join(profile(id)).apply(&mut map).unwrap();
+        }
+        let mut detector = Detector::default();
+        detector.hear(Report { database_sizes: sizes.to_vec(), ..Report::new(Incarnation(1), map.version) }, &map, 0);
+        for _ in 0..10 {
+            let before = map.databases.clone();
+            place_databases(&mut map, &detector);
+            if map.databases == before {
+                return map;
+            }
+        }
+        panic!("{sizes:?} never settled on {nodes} nodes");
+    }
+
+    #[test]
+    fn databases_of_any_sizes_settle() {
+        for seed in 0..300u64 {
+            let draw = |salt: u8, below: u64| xxh3_64_with_seed(&[salt], seed) % below;
+            let sizes: Vec<(u8, u16)> =
+                (16..17 + draw(0, 12) as u8).map(|db| (db, 10 + draw(db, 200) as u16)).collect();
+            let (nodes, replicas) = (2 + draw(1, 6), draw(2, 3) as u8);
+            let map = settled(nodes, replicas, &sizes);
+            let copies = nodes.min(u64::from(replicas) + 1) as usize;
+            assert!(sizes.iter().all(|&(db, _)| map.databases.get(db).nodes.len() == copies), "seed {seed}");
+        }
+    }
+
+    #[test]
+    fn large_databases_get_different_primaries_which_lead_fewer_other_slots() {
+        for (nodes, count) in [(3, 1), (3, 2), (3, 3), (5, 4)] {
+            let sizes: Vec<(u8, u16)> = (20..20 + count).map(|db| (db, 150)).collect();
+            let targets = Placement::of(&settled(nodes, 1, &sizes)).targets;
+            let led = |node: Incarnation| -> usize {
+                targets.iter().filter(|(_, target)| target[0] == node).map(|(slots, _)| slots.len()).sum()
+            };
+            let mut primaries: Vec<Incarnation> = sizes.iter().map(|&(db, _)| targets.get(home_slot(db))[0]).collect();
+            primaries.sort_unstable();
+            primaries.dedup();
+            assert_eq!(primaries.len(), sizes.len(), "{count} on {nodes}");
+            for other in (1..=nodes).map(Incarnation).filter(|node| !primaries.contains(node)) {
+                assert!(primaries.iter().all(|&primary| led(primary) < led(other)), "{count} on {nodes}");
+            }
+        }
+    }
+}

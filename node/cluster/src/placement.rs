@@ -32,6 +32,8 @@ pub(crate) struct Candidate {
     pub(crate) name: String,
     pub(crate) zone: String,
     pub(crate) weight: f64,
+    /// The node's share of the followers' copies goes by this, and its share of the primaries by `weight`.
+    follower_weight: f64,
     demoted: bool,
 }
 
@@ -47,11 +49,7 @@ impl Placement {
         let placed = map.databases.changed().filter(|(_, database)| !database.nodes.is_empty());
         let placed: Vec<(u8, &Database)> = placed.collect();
         let mut candidates = candidates(map);
-        for node in &mut candidates {
-            let held = placed.iter().filter(|(_, database)| database.nodes.contains(&node.name));
-            node.weight = (node.weight - held.map(|(_, database)| database.weight).sum::<f64>())
-                .max(node.weight * MIN_RING_SHARE);
-        }
+        candidates.iter_mut().for_each(|node| node.deduct(&placed, map.settings.replicas));
         let chosen: Vec<(u16, Vec<String>)> =
             placed.iter().map(|(db, database)| (home_slot(*db), database.nodes.clone())).collect();
         let replicas = map.settings.replicas;
@@ -63,7 +61,8 @@ impl Placement {
             // A small node has few virtual nodes, so chance alone could make it follow far more than its share. The first
             // release did not cap that, and its clusters keep their placement.
             let caps_copies = map.settings.weight_unit_bytes.is_some()
-                && candidates.iter().any(|candidate| candidate.weight != candidates[0].weight);
+                && candidates.iter().any(|candidate| candidate.weight != candidates[0].weight)
+                || placed.iter().any(|(_, database)| database.weight > 0.0);
             let ring = place(&candidates, replicas.into(), map.slots.slot_count(), caps_copies);
             let homes =
                 chosen.iter().map(|(slot, names)| (*slot..slot + 1, prefer(names, ring.get(*slot), &candidates)));
@@ -91,6 +90,24 @@ impl Placement {
     }
 }
 
+impl Candidate {
+    /// Takes what the node leads of these whole databases from its share of the primaries, and what it follows from its share of
+    /// the followers. A full node has one part of its memory for the first, and `replicas` parts for the second.
+    fn deduct(&mut self, databases: &[(u8, &Database)], replicas: u8) {
+        let (mut led, mut followed) = (0.0, 0.0);
+        for (_, database) in databases {
+            match database.nodes.iter().position(|name| *name == self.name) {
+                Some(0) => led += database.weight,
+                Some(_) => followed += database.weight,
+                None => {}
+            }
+        }
+        let (copies, least) = (f64::from(replicas) + 1.0, self.weight * MIN_RING_SHARE);
+        self.follower_weight = (self.weight - followed * copies / f64::from(replicas.max(1))).max(least);
+        self.weight = (self.weight - led * copies).max(least);
+    }
+}
+
 pub(crate) fn candidates(map: &ClusterMap) -> Vec<Candidate> {
     let is_willing = |member: &Member| member.placed && !member.draining;
     let is_any_sound = map.nodes().any(|(_, member)| is_willing(member) && !member.has_failed_disk);
@@ -101,6 +118,7 @@ pub(crate) fn candidates(map: &ClusterMap) -> Vec<Candidate> {
             name: member.profile.name.clone(),
             zone: member.profile.zone.clone(),
             weight: member.weight,
+            follower_weight: member.weight,
             demoted: member.demoted,
         })
         .collect();
@@ -126,11 +144,13 @@ fn place(nodes: &[Candidate], replicas: usize, slot_count: u16, caps_copies: boo
         ring.extend((0..points).map(|point| (xxh3_64_with_seed(node.name.as_bytes(), point), index)));
     }
     ring.sort_unstable();
-    let total_weight: f64 = nodes.iter().map(|node| node.weight).sum();
-    let cap = |node: &Candidate| (f64::from(slot_count) * MAX_LOAD * node.weight / total_weight).ceil() as usize;
-    let mut room: Vec<usize> = nodes.iter().map(cap).collect();
+    let caps = |weight: fn(&Candidate) -> f64| {
+        let total_weight: f64 = nodes.iter().map(weight).sum();
+        nodes.iter().map(move |node| (f64::from(slot_count) * MAX_LOAD * weight(node) / total_weight).ceil() as usize)
+    };
+    let mut room: Vec<usize> = caps(|node| node.weight).collect();
     let mut follower_room: Vec<usize> =
-        room.iter().map(|room| if caps_copies { room * replicas } else { usize::MAX }).collect();
+        caps(|node| node.follower_weight).map(|cap| if caps_copies { cap * replicas } else { usize::MAX }).collect();
     let mut zones: Vec<&str> = nodes.iter().map(|node| &*node.zone).collect();
     zones.sort_unstable();
     zones.dedup();
@@ -175,6 +195,7 @@ mod tests {
             name: format!("node-{n}"),
             zone: String::new(),
             weight: 1.0,
+            follower_weight: 1.0,
             demoted: false,
         };
         (0..count).map(node).collect()
@@ -213,7 +234,8 @@ mod tests {
     fn with_capped_copies_a_small_node_holds_little_more_than_its_share_whatever_its_name() {
         for name in 0..20 {
             let mut nodes = nodes(4);
-            (nodes[3].name, nodes[3].weight) = (format!("small-{name}"), 0.125);
+            nodes[3] =
+                Candidate { name: format!("small-{name}"), weight: 0.125, follower_weight: 0.125, ..nodes[3].clone() };
             let targets = place(&nodes, 1, 16384, true);
             let held = targets.iter().filter(|(_, target)| target.contains(&Incarnation(3)));
             let held: usize = held.map(|(slots, _)| slots.len()).sum();
