@@ -82,11 +82,6 @@ impl<S: ChangeSink> Shard<S> {
         self.find(key).map(|handle| self.entries.bytes(handle.0))
     }
 
-    /// Returns false only if no slot has keys in the database. It can return true for an empty database.
-    pub fn has_database(&self, db: u8) -> bool {
-        self.index.has_database(db)
-    }
-
     pub fn count(&self, slot: u16, db: u8) -> KeyCount {
         let table = self.index.table(slot, db);
         table.map(|table| KeyCount { keys: table.len() as u64, expiring: table.expiring.into() }).unwrap_or_default()

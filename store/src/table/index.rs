@@ -36,12 +36,6 @@ impl Index {
         self.bytes
     }
 
-    pub(crate) fn has_database(&self, db: u8) -> bool {
-        let first = self.number(0, db);
-        let blocks = first / BLOCK_TABLES..(first + self.slots).div_ceil(BLOCK_TABLES);
-        self.blocks[blocks].iter().any(Option::is_some)
-    }
-
     #[inline]
     pub(crate) fn table(&self, slot: u16, db: u8) -> Option<&Table> {
         let number = can_hold(slot, db).then(|| self.number(slot, db))?;

@@ -3,42 +3,37 @@
 //! Work goes in rounds. Each round runs what it can here, sends the rest to their primaries, one message for each, and
 //! waits for the answers. Once a part is held, redirected or sent, later parts for its slot are treated the same way,
 //! which keeps them in order.
-//!
-//! In a whole database, and with `sync`, a forwarded write has a [`Lane`]. If its primary fails, it is then sent to the next
-//! one, which knows whether it has run.
+
+mod job;
+mod remote;
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
 
-use bytes::Bytes;
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashMap;
 use prost::Message;
 use ringcache_base::clock::{self, Millis, SystemClock};
 use ringcache_base::{Error, ValueReply};
-use ringcache_client::internal::{Link, Pending};
+
 use ringcache_cluster::{Incarnation, Settings, Slots, View, Views};
-use ringcache_commands::{Flags, Handler, Merge, Spec, borrow};
+use ringcache_commands::{Flags, Handler, Spec, borrow};
 use ringcache_engine::MAX_RESEND_MS;
 use ringcache_engine::replication::Ticket;
 
 use ringcache_proto::SLOT_COUNT;
-use ringcache_proto::v1::{self, Command, ErrorCode, Routing, SlotRange, Value};
+use ringcache_proto::v1::{self, Command, ErrorCode, Routing, Value};
 
+use self::job::{Job, Part};
 use crate::admission::Outcome;
 use crate::batch::Batch;
-use crate::confirm::confirm;
+
 use crate::executor::Executor;
 use crate::forward::{Forwarder, RECHECK};
-use crate::lanes::Lane;
+
 use crate::options::Options;
 use crate::prefetch::Prepared;
 
 /// A sweep goes at most this many slots at a time, so that other requests get in between.
 const PIECE_SLOTS: u16 = 64;
-/// At most this much goes to one primary in a round, unless a single part is larger. The primary would break the
-/// stream, which others share, over a message that is too large.
-const MESSAGE_BYTES: usize = 96 << 20;
-
 type Done<'a> = dyn FnMut(usize, Value) + Send + 'a;
 
 pub(crate) struct Scatter<'a> {
@@ -47,40 +42,6 @@ pub(crate) struct Scatter<'a> {
     views: &'a Views,
     jobs: Vec<Job>,
     pending: VecDeque<Part>,
-}
-
-/// Tracks one command, which runs as one or more parts.
-struct Job {
-    index: usize,
-    spec: &'static Spec,
-    options: Options,
-    track: bool,
-    /// This combines the parts' results. It is `None` if the command has one part, whose result is the command's.
-    merge: Option<Merge>,
-    /// If this is set, slots that another node leads are left out, rather than forwarded or redirected.
-    skips_others: bool,
-    /// A command that has been split has its keys here, each with its slot.
-    keys: Vec<(u16, Bytes)>,
-    parts_left: usize,
-    results: Vec<(u16, Value)>,
-    result_bytes: usize,
-}
-
-struct Part {
-    job: usize,
-    args: Vec<Bytes>,
-    slots: Slots,
-    lane: Option<Lane>,
-    /// The part may have run, having been sent under this version of the map and at this time.
-    in_doubt_since: Option<(u64, Millis)>,
-}
-
-/// Tracks one message on its way to a primary.
-struct Sent {
-    primary: Incarnation,
-    link: Arc<Link>,
-    parts: Vec<Part>,
-    replies: Vec<Pending>,
 }
 
 /// Holds what one round leaves to wait for.
@@ -280,73 +241,6 @@ impl<'a> Scatter<'a> {
         batch.sweep(job.spec, part.slots.clone(), &borrow(&part.args), job.options)
     }
 
-    async fn finish_round(&mut self, view: &View, mut round: Round, done: &mut Done<'_>) {
-        let sent_at = clock::monotonic();
-        let mut sent: Vec<Sent> = Vec::new();
-        for (primary, mut parts) in round.outbound {
-            let mut bytes = 0;
-            let fitting = parts.iter().take_while(|part| {
-                bytes += part.args.iter().map(|arg| arg.len() + size_of::<Bytes>()).sum::<usize>();
-                bytes <= MESSAGE_BYTES
-            });
-            let fitting = fitting.count().max(1);
-            round.held.extend(parts.split_off(fitting));
-            self.assign_lanes(view, &mut parts);
-            let link = self.forwarder.link_to(primary, &view.map);
-            let replies =
-                link.send_together(parts.iter().map(|part| self.jobs[part.job].command(part)).collect()).await;
-            sent.push(Sent { primary, link, parts, replies });
-        }
-        if !round.tickets.is_empty() {
-            for index in confirm(&self.executor.replicator, view.map.settings.hold_ms(), round.tickets).await {
-                round.unconfirmed[index].1 = Error::UNCONFIRMED.into();
-            }
-            round.unconfirmed.into_iter().for_each(|(part, value)| self.complete(&part, Some(value), done));
-        }
-        for Sent { primary, link, parts, replies } in sent {
-            let written = self.written_slots(&parts);
-            for (mut part, reply) in parts.into_iter().zip(replies) {
-                let value = self.forwarder.await_reply(primary, &link, reply).await;
-                match value.as_error().map(|error| (error.code(), &error.message)) {
-                    Some((ErrorCode::Moved | ErrorCode::Unavailable, _)) => self.pending.push_back(part),
-                    Some((_, why)) if *why == Error::REPLY_LOST.message => self.complete(&part, Some(value), done),
-                    // A read that is run again must not see a write that was sent after it.
-                    Some((ErrorCode::OutcomeUnknown, _))
-                        if part.lane.is_none() && !written.contains(&part.slots.start) =>
-                    {
-                        self.pending.push_back(part)
-                    }
-                    Some((ErrorCode::OutcomeUnknown, _)) if part.lane.is_some() => {
-                        part.in_doubt_since.get_or_insert((view.map.version, sent_at));
-                        self.pending.push_back(part);
-                    }
-                    Some((ErrorCode::OutcomeUnknown, why)) => self.complete(&part, Some(unknown(why)), done),
-                    _ => self.complete(&part, Some(value), done),
-                }
-            }
-        }
-        self.pending.extend(round.held);
-    }
-
-    fn written_slots(&self, parts: &[Part]) -> HashSet<u16> {
-        parts.iter().filter(|part| self.jobs[part.job].writes()).map(|part| part.slots.start).collect()
-    }
-
-    /// Gives a lane to each part that should survive a failover, and that could not simply be run again.
-    fn assign_lanes(&self, view: &View, parts: &mut [Part]) {
-        let wants_lane = |job: &Job| {
-            matches!(job.spec.handler, Handler::Keyed(..))
-                && job.options.request.is_none()
-                && (job.options.is_sync(view) || view.layout.home_of(job.options.db).is_some())
-        };
-        if parts.iter().any(|part| wants_lane(&self.jobs[part.job])) {
-            let written = self.written_slots(parts);
-            for part in parts.iter_mut().filter(|part| part.lane.is_none() && written.contains(&part.slots.start)) {
-                part.lane = wants_lane(&self.jobs[part.job]).then(|| self.forwarder.lanes.take(view)).flatten();
-            }
-        }
-    }
-
     /// Records a part's result, or with `None` that it was left out.
     fn complete(&mut self, part: &Part, value: Option<Value>, done: &mut Done<'_>) {
         let job = &mut self.jobs[part.job];
@@ -366,44 +260,6 @@ impl<'a> Scatter<'a> {
         if job.parts_left == 0 {
             done(job.index, merge.apply(std::mem::take(&mut job.results), &job.keys, job.writes()));
         }
-    }
-}
-
-impl Job {
-    fn new(index: usize, spec: &'static Spec, options: Options, parts_left: usize) -> Self {
-        Self {
-            index,
-            spec,
-            options,
-            track: false,
-            merge: None,
-            skips_others: false,
-            keys: Vec::new(),
-            parts_left,
-            results: Vec::new(),
-            result_bytes: 0,
-        }
-    }
-
-    fn writes(&self) -> bool {
-        self.spec.flags.contains(Flags::WRITE)
-    }
-
-    /// Returns the command that the part's primary is to run.
-    fn command(&self, part: &Part) -> Command {
-        let range = SlotRange { first: part.slots.start.into(), last: u32::from(part.slots.end) - 1 };
-        let slots = matches!(self.spec.handler, Handler::Sweep(..)).then_some(range);
-        Command { track: self.track, slots, ..self.options_of(part).for_primary(part.args.clone()) }
-    }
-
-    fn options_of(&self, part: &Part) -> Options {
-        Options { request: part.lane.as_ref().map(|lane| lane.id).or(self.options.request), ..self.options }
-    }
-}
-
-impl Part {
-    fn new(job: usize, args: Vec<Bytes>, slots: Slots) -> Self {
-        Self { job, args, slots, lane: None, in_doubt_since: None }
     }
 }
 
