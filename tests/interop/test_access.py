@@ -36,15 +36,17 @@ BEFORE_LOGIN = {"auth", "hello", "quit", "reset"}
 # These touch no key or channel, or pass over those that their caller has no right to.
 ANY_USER_NAMES = """ping echo select readonly readwrite asking multi exec discard unwatch wait info time role
     lastsave keys scan randomkey invalidate.tag unsubscribe punsubscribe sunsubscribe
-    config|get config|help object|help memory|help
+    config|get config|help object|help memory|help xgroup|help xinfo|help
     pubsub|channels pubsub|shardchannels pubsub|numpat pubsub|help script|load script|exists script|debug script|help
-    command cluster client slowlog|help"""
+    command cluster client sentinel slowlog|help"""
 ANY_USER = set(ANY_USER_NAMES.split())
 ADMIN = {"save", "bgsave", "hot.keys", "key.import", "config|set", "script|flush", "script|kill", "monitor"}
 ADMIN |= {"slowlog|get", "slowlog|len", "slowlog|reset", "client|list", "client|kill"}
 PUBLISHES = {"publish", "spublish"}
 # What these do to their keys is checked as they do it.
 SCRIPTS = {"eval", "evalsha"}
+# These have no key until a keyword has come.
+ARGUMENTS = {b"xread": b"STREAMS 1 1", b"xreadgroup": b"GROUP 1 1 STREAMS 1 1"}
 
 
 @pytest.fixture(scope="module")
@@ -88,7 +90,8 @@ def table(cluster):
                 name, arity = row.body[0].body, int(row.body[1].body)
                 words = name.split(b"|")
                 count = arity if arity > 0 else max(-arity, 4)
-                yield name.decode(), set(row.body[2].leaves()), words + [b"1"] * (count - len(words))
+                arguments = ARGUMENTS.get(name, b"1 " * (count - len(words))).split()
+                yield name.decode(), set(row.body[2].leaves()), words + arguments
 
 
 def refusal(port, user, words):

@@ -155,6 +155,12 @@ def sorts_an_empty_element(case: Case) -> bool:
     return b"" in elements and all(is_number(element) for element in elements if element)
 
 
+def sorts_elements_without_names(step: list[Command]) -> bool:
+    """Only digits have names to be sorted by, so the elements of any other key are all of equal weight."""
+    by_name = (command for command in step if command[0].upper() == b"SORT" and b"name*" in command)
+    return any(not command[1].startswith(b"digit") for command in by_name)
+
+
 def is_number(word: bytes) -> bool:
     try:
         float(word)
@@ -302,6 +308,7 @@ TOLERATED: list[Tolerance | Avoidance] = [
         lambda step: uses(step, b"LSET", MIN, MAX),
     ),
     Avoidance("A node remembers the script of an EVAL that it then refuses", evaluates_with_bad_key_count),
+    Avoidance("SORT BY with ALPHA may give elements of equal weight in another order", sorts_elements_without_names),
 ]
 
 
