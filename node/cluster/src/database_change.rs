@@ -78,7 +78,8 @@ fn check_zone(map: &ClusterMap, is_whole: bool, zone: &str) -> Result<(), String
     }
 }
 
-/// Opens each closed database about which the nodes have said enough.
+/// Ends each change of placement that can now be decided, and lets the database take writes again. The placement changes only
+/// if every node has reported that it has no key in the database.
 pub(crate) fn finish_changes(map: &mut ClusterMap, detector: &Detector) {
     let closed = map.databases.changed().filter_map(|(db, database)| Some((db, database.closed_in?)));
     for (db, closed_in) in closed.collect::<Vec<(u8, u64)>>() {

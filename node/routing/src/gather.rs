@@ -21,7 +21,7 @@ pub(crate) struct Gather {
 }
 
 impl Gather {
-    /// Returns `None` unless the command both needs copies and may have them.
+    /// Returns `None` if the command's keys are all in one slot, or if it may not be run on copies of its keys.
     pub(crate) fn of(view: &View, spec: &Spec, options: Options, args: &[Bytes]) -> Option<Self> {
         if !options.may_gather(view, spec) {
             return None;

@@ -25,9 +25,11 @@ pub struct Wait {
     pub limit_ms: Option<u64>,
     /// The command's outcome can change with time alone, so it is run again this often.
     pub retry_ms: Option<u64>,
-    /// Without these words the command does not wait. There are none if it always does.
+    /// These are the indexes of the words that ask for the wait, such as `BLOCK` and its timeout. The list is empty for a
+    /// command that always waits.
     pub option_words: Vec<usize>,
-    /// These ids mean the end of a stream as it is when the command begins. Each comes after the index of its key.
+    /// Each pair has the index of a stream's key and the index of its id, where that id is `$` or `+`. Such an id stands for
+    /// the end of the stream when the command began.
     pub relative_ids: Vec<(usize, usize)>,
 }
 

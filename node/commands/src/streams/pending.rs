@@ -58,7 +58,7 @@ struct Release {
     ids: Ids,
     /// Turns the count of deliveries into what the mode asks for.
     recount: fn(u64) -> u64,
-    /// This count wins over the mode's.
+    /// If the command gives a count of deliveries, the entry gets that one, and `recount` is not used.
     deliveries: Option<u64>,
     /// Whether an entry that is not pending becomes so.
     is_forced: bool,

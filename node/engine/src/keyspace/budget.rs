@@ -32,7 +32,8 @@ pub struct Budget {
     headroom: AtomicUsize,
     /// Protected databases take no writes once this many bytes cannot be evicted.
     no_evict_quota: AtomicUsize,
-    /// A pinned key that this node leads stands for this many, since the node follows about as many for each replica.
+    /// Each key has this many copies, the primary's included. Pinned bytes are counted only in led slots, so they are
+    /// multiplied by this to estimate the node's led and followed pins together.
     copies: AtomicUsize,
 }
 

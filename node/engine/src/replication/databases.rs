@@ -11,7 +11,7 @@ use crate::keyspace::Keyspace;
 use crate::sink::Shard;
 
 const MEASURE_EVERY_MS: Millis = 1000;
-/// A database's largest size is reported for this long, so that a queue that fills and drains does not move slots.
+/// A database's largest size is reported for this long, so that short bursts do not move slots back and forth.
 const PEAK_HOLD_MS: Millis = 60_000;
 
 #[derive(Default)]

@@ -11,8 +11,8 @@ use crate::blocked::{Attempted, Blocked};
 use crate::prefetch::Prepared;
 
 impl Batch<'_> {
-    /// Serves the queues of these queues' shards that no command has served, as after an expiry. With `even_unchanged`, these
-    /// queues are served whether or not they are ready.
+    /// Serves whatever is ready in the shards of `queues`. An expiry can make a queue ready with no command running to serve
+    /// it. With `even_unchanged`, `queues` themselves are served too, whether or not they are ready.
     pub(crate) fn serve_queues(&mut self, queues: &[Queue], even_unchanged: bool) {
         for queue in queues {
             self.gate.collect_ready(self.shards.lock(queue.id.slot));

@@ -34,7 +34,8 @@ const SERVE_INTERVAL: Duration = Duration::from_millis(500);
 /// Holds the words of a command that is to wait on one primary.
 pub(super) struct Held {
     pub(super) args: Vec<Bytes>,
-    /// The same client also waits with another such command, by which it is counted.
+    /// The client waits for several keys, with one command for each, and this is not the first. Only the first counts in
+    /// `blocked_clients`.
     pub(super) is_further: bool,
 }
 
